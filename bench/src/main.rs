@@ -1,0 +1,3 @@
+//! The `spindown` command.
+
+fn main() {}

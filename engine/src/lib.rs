@@ -1,0 +1,1 @@
+//! Spindown's engine.
