@@ -1,0 +1,20 @@
+//! The subcommands. Each is one file with its own `Args` and a `run` function.
+
+mod completions;
+
+use crate::error::Result;
+use crate::output::Output;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+}
+
+impl Command {
+    pub fn run(self, output: &Output) -> Result<()> {
+        match self {
+            Self::Completions(args) => completions::run(&args, output),
+        }
+    }
+}
