@@ -1,1 +1,3 @@
-//! Spindown's engine.
+//! A RAID engine that lets disks sleep.
+
+pub mod config;

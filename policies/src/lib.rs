@@ -1,1 +1,63 @@
-//! Spindown's policies.
+//! The decisions of the Spindown RAID engine: who sleeps, where writes wait and what stays cached.
+//!
+//! The engine owns every mechanism. A [`Policy`] watches what happens, picks among the [`Way`]s that
+//! the engine offers and gives [`Order`]s. So a bad policy can waste energy and time, but it cannot
+//! lose or corrupt data. Nothing here does I/O or reads a clock.
+//!
+//! This policy sends each disk to its deepest mode after a minute of silence:
+//!
+//! ```
+//! use std::time::Duration;
+//! use spindown_policies::{ArrayInfo, Context, Event, Order, Policy, Step};
+//!
+//! struct Nap(ArrayInfo);
+//!
+//! impl Policy for Nap {
+//!     fn name(&self) -> &str {
+//!         "nap"
+//!     }
+//!
+//!     fn observe(&mut self, cx: &mut Context<'_>, event: &Event) {
+//!         match event {
+//!             Event::Started => {
+//!                 for disk in self.0.data_disks() {
+//!                     let deepest = self.0.model(disk).deepest();
+//!                     let ladder = deepest.map(|mode| Step::new(Duration::from_secs(60), mode));
+//!                     cx.order(Order::Rest(disk, ladder.into_iter().collect()));
+//!                 }
+//!             }
+//!             Event::Logged => cx.destage(self.0.data_disks()),
+//!             _ => {}
+//!         }
+//!     }
+//! }
+//!
+//! assert_eq!(Nap(ArrayInfo::default()).name(), "nap");
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod array;
+mod baseline;
+mod catalogue;
+mod context;
+mod ids;
+mod model;
+mod params;
+mod policy;
+mod replacement;
+pub mod units;
+mod write_through;
+
+pub use array::{ArrayInfo, DiskInfo, GroupInfo, Layout, Limits, Role, SetInfo};
+pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
+pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
+pub use ids::{BlockId, DiskId, DiskSet, Disks, StripeId};
+pub use model::{DiskModel, Joules, Mechanics, Mode, ModeId, Watts};
+pub use params::{Params, PolicyError};
+pub use policy::{
+    Access, AccessKind, DestageOrder, Event, LogPlace, Policy, Purpose, Setup, WakeCause, Way, WayKind,
+};
+
+/// The unit of caching, checksums and parity.
+pub const BLOCK_BYTES: u64 = 4096;

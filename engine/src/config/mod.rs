@@ -1,0 +1,213 @@
+//! The description of an array: its members, its layout and how it is run.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use spindown_policies::{DiskModel, Layout, Limits, Params};
+
+/// An array, built in code or loaded from an array file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ArrayConfig {
+    /// The name of the policy.
+    pub policy: String,
+    /// Each policy's own parameters, by the policy's name.
+    pub policy_params: BTreeMap<String, Params>,
+    /// RAM for data blocks. 0 turns the cache off and `u64::MAX` is unlimited.
+    pub cache_bytes: u64,
+    /// The groups, which are joined end to end.
+    pub groups: Vec<GroupConfig>,
+    /// Devices for the log and the read cache.
+    pub flash: Option<Devices>,
+    /// Non-volatile memory for the log.
+    pub nvram: Option<NvramConfig>,
+    /// The log.
+    pub log: LogConfig,
+    /// The bounds on saving.
+    pub limits: Limits,
+    /// How the real driver does its I/O.
+    pub io: IoConfig,
+}
+
+/// Devices of one size and model.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Devices {
+    /// Where they are.
+    pub members: Members,
+    /// The size of each, for files and simulated disks. Block devices know their own.
+    pub disk_bytes: Option<u64>,
+    /// Their power and timing.
+    pub model: DiskModel,
+    /// How they are put to sleep.
+    pub power: PowerConfig,
+}
+
+/// Where devices are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Members {
+    /// Files or block devices. Once created they are known by identity, so their order is free.
+    Paths(Vec<PathBuf>),
+    /// This many simulated disks.
+    Count(usize),
+}
+
+/// Disks under one layout.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GroupConfig {
+    /// How data is spread over them.
+    pub layout: Layout,
+    /// The disks.
+    pub devices: Devices,
+    /// The bytes that lie on one disk before the next disk's turn.
+    pub chunk_bytes: u64,
+    /// The number of parities of `erasure` (2 if unset) and `span` (1 if unset).
+    pub parity: Option<usize>,
+    /// The number of copies of `raid10` (2 if unset).
+    pub copies: Option<usize>,
+    /// The disks awake in each gear, ascending and ending with all of them. Empty without gears.
+    pub gears: Vec<usize>,
+}
+
+/// A memory-mapped file that is trusted not to fail.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NvramConfig {
+    /// The file.
+    pub path: PathBuf,
+    /// Its size.
+    pub bytes: u64,
+}
+
+/// The log's size and redundancy.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct LogConfig {
+    /// The usable bytes, fixed at creation. The default suits the devices' size.
+    pub bytes: Option<u64>,
+    /// The number of parities when it is coded across disks. The default is the groups' own.
+    pub parity: Option<usize>,
+    /// Accepts a log that survives only this many device losses, though the groups survive more.
+    pub survives_only: Option<usize>,
+    /// Sends streams through the log too, so that no crash can leave an unreadable sector.
+    pub every_write: bool,
+}
+
+/// How a disk is put to sleep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PowerMethod {
+    /// Detect it for a block device; as `None` for a file.
+    #[default]
+    Auto,
+    /// Track states only.
+    None,
+    /// Track states and impose the model's delays.
+    Emulate,
+    /// ATA pass-through, in its 16-byte form.
+    Ata,
+    /// ATA pass-through in the 12-byte form, for bridges that refuse the other.
+    Ata12,
+    /// SCSI power conditions, or stop and start.
+    Scsi,
+}
+
+/// How disks are put to sleep and watched.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct PowerConfig {
+    /// The commands to use.
+    pub method: PowerMethod,
+    /// Ask sleeping drives for their state now and then, to notice foreign wakes.
+    pub poll: bool,
+    /// Manage the whole disk even though the member is only a partition of it.
+    pub whole_disk: bool,
+    /// Take the modes and recovery times that a drive reports, where they differ from the model's.
+    pub detect_modes: bool,
+}
+
+impl Default for PowerConfig {
+    fn default() -> Self {
+        Self { method: PowerMethod::Auto, poll: true, whole_disk: false, detect_modes: true }
+    }
+}
+
+/// How the real driver does its I/O. Whatever the system refuses, it does without, and says why.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct IoConfig {
+    /// Use io_uring, and not plain threads.
+    pub io_uring: bool,
+    /// Bypass the page cache with `O_DIRECT`.
+    pub direct: bool,
+    /// Let a kernel thread poll each submission queue.
+    pub sqpoll: bool,
+}
+
+impl Default for IoConfig {
+    fn default() -> Self {
+        Self { io_uring: true, direct: true, sqpoll: false }
+    }
+}
+
+impl ArrayConfig {
+    /// An array of `groups` with the default policy, cache, log and limits.
+    pub fn new(groups: Vec<GroupConfig>) -> Self {
+        Self {
+            policy: "auto".to_owned(),
+            policy_params: BTreeMap::new(),
+            cache_bytes: 256 << 20,
+            groups,
+            flash: None,
+            nvram: None,
+            log: LogConfig::default(),
+            limits: Limits::default(),
+            io: IoConfig::default(),
+        }
+    }
+}
+
+impl Devices {
+    /// Devices of `disk_bytes` each that behave as `model`.
+    pub fn new(members: Members, disk_bytes: Option<u64>, model: DiskModel) -> Self {
+        Self { members, disk_bytes, model, power: PowerConfig::default() }
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        match &self.members {
+            Members::Paths(paths) => paths.len(),
+            Members::Count(count) => *count,
+        }
+    }
+}
+
+impl GroupConfig {
+    /// `devices` under `layout`, in chunks of 64 KiB.
+    pub fn new(layout: Layout, devices: Devices) -> Self {
+        Self { layout, devices, chunk_bytes: 64 << 10, parity: None, copies: None, gears: Vec::new() }
+    }
+
+    /// The disks in each redundancy set, and how many of those can be lost.
+    pub(crate) fn set_shape(&self) -> (usize, usize) {
+        let disks = self.devices.count();
+        match self.layout {
+            Layout::Raid1 => (disks, disks.saturating_sub(1)),
+            Layout::Raid10 => (self.copies.unwrap_or(2), self.copies.unwrap_or(2).saturating_sub(1)),
+            Layout::Raid5 => (disks, 1),
+            Layout::Raid6 => (disks, 2),
+            Layout::Erasure => (disks, self.parity.unwrap_or(2)),
+            Layout::Span => (disks, self.parity.unwrap_or(1)),
+            _ => (1, 0),
+        }
+    }
+}
+
+impl NvramConfig {
+    /// `bytes` of NVRAM at `path`.
+    pub fn new(path: impl Into<PathBuf>, bytes: u64) -> Self {
+        Self { path: path.into(), bytes }
+    }
+}

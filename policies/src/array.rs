@@ -1,0 +1,182 @@
+//! What a policy is told about its array when it is built.
+
+use std::ops::Range;
+
+use crate::{BlockId, DiskId, DiskModel, DiskSet, StripeId};
+
+/// How a group spreads data over its disks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layout {
+    /// Disks end to end, with no redundancy.
+    #[default]
+    Jbod,
+    /// Striped, with no redundancy.
+    Raid0,
+    /// Every disk holds everything.
+    Raid1,
+    /// Striped over sets of adjacent mirrors.
+    Raid10,
+    /// Striped with one rotating parity, left-symmetric.
+    Raid5,
+    /// Striped with two rotating parities.
+    Raid6,
+    /// Striped with any number of rotating parities.
+    Erasure,
+    /// Data disks end to end, followed by dedicated parity disks.
+    Span,
+}
+
+impl Layout {
+    /// Every layout.
+    pub const ALL: &[Self] = &[
+        Self::Jbod,
+        Self::Raid0,
+        Self::Raid1,
+        Self::Raid10,
+        Self::Raid5,
+        Self::Raid6,
+        Self::Erasure,
+        Self::Span,
+    ];
+
+    /// Its name in an array file.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Jbod => "jbod",
+            Self::Raid0 => "raid0",
+            Self::Raid1 => "raid1",
+            Self::Raid10 => "raid10",
+            Self::Raid5 => "raid5",
+            Self::Raid6 => "raid6",
+            Self::Erasure => "erasure",
+            Self::Span => "span",
+        }
+    }
+}
+
+/// What a member is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// A disk of a group.
+    #[default]
+    Data,
+    /// A device for the log and the read cache.
+    Flash,
+    /// Non-volatile memory for the log.
+    Nvram,
+}
+
+/// One member.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct DiskInfo {
+    /// Its name in reports.
+    pub name: String,
+    /// What it is for.
+    pub role: Role,
+    /// Its power and timing.
+    pub model: DiskModel,
+}
+
+/// Disks whose blocks protect each other: a parity group, one set of mirrors, or a lone disk.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SetInfo {
+    /// Its members.
+    pub disks: DiskSet,
+    /// How many of them it can lose, or leave asleep and still be read.
+    pub redundancy: usize,
+    /// Its position in [`ArrayInfo::groups`].
+    pub group: usize,
+}
+
+/// One group.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GroupInfo {
+    /// How it spreads data.
+    pub layout: Layout,
+    /// Its members.
+    pub disks: DiskSet,
+    /// The disks awake in each gear, ascending and ending with all of them. Empty without gears.
+    pub gears: Vec<usize>,
+    /// The bytes of the volume that it holds.
+    pub volume: Range<u64>,
+    /// The bytes that lie on one disk before the next disk's turn.
+    pub chunk_bytes: u64,
+}
+
+/// The bounds that the user sets on saving.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Wakes from standby for each disk in any 24 hours. The engine enforces it.
+    pub spin_ups_per_day: u32,
+    /// Wakes from `idle_b` or deeper for each disk in any 24 hours. The engine enforces it.
+    pub unloads_per_day: u32,
+    /// The share of requests that `auto` may stall.
+    pub stall_share: f64,
+    /// How many disks may be waking at once.
+    pub parallel_wakes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { spin_ups_per_day: 24, unloads_per_day: 300, stall_share: 0.01, parallel_wakes: 8 }
+    }
+}
+
+/// The array that a policy runs.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ArrayInfo {
+    /// Every member, by [`DiskId`].
+    pub disks: Vec<DiskInfo>,
+    /// The redundancy sets, in disk order.
+    pub sets: Vec<SetInfo>,
+    /// The groups, in volume order.
+    pub groups: Vec<GroupInfo>,
+    /// The blocks that the RAM cache holds. `usize::MAX` is unlimited.
+    pub cache_blocks: usize,
+    /// The bytes of flash that can serve as a read cache.
+    pub flash_cache_bytes: u64,
+    /// The size of the NVRAM, or 0.
+    pub nvram_bytes: u64,
+    /// The user's bounds.
+    pub limits: Limits,
+}
+
+impl ArrayInfo {
+    /// The members that have `role`.
+    pub fn with_role(&self, role: Role) -> DiskSet {
+        (0..self.disks.len()).filter(|&index| self.disks[index].role == role).map(DiskId::new).collect()
+    }
+
+    /// The disks of all groups.
+    pub fn data_disks(&self) -> DiskSet {
+        self.with_role(Role::Data)
+    }
+
+    /// The model of `disk`.
+    pub fn model(&self, disk: DiskId) -> &DiskModel {
+        &self.disks[disk.index()].model
+    }
+
+    /// The redundancy set of a group's disk.
+    pub fn set_of(&self, disk: DiskId) -> Option<&SetInfo> {
+        self.sets.iter().find(|set| set.disks.contains(disk))
+    }
+
+    /// The stripe that `block` belongs to.
+    pub fn stripe_of(&self, block: BlockId) -> StripeId {
+        let first = self.set_of(block.disk()).and_then(|set| set.disks.first());
+        StripeId::new(first.unwrap_or(block.disk()), block.row())
+    }
+
+    /// The size of the volume.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.groups.last().map_or(0, |group| group.volume.end)
+    }
+}

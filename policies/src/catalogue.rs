@@ -1,0 +1,57 @@
+//! The built-in policies, by name.
+
+use std::time::Duration;
+
+use crate::baseline::Baseline;
+use crate::params::Reader;
+use crate::{Access, ArrayInfo, Params, Policy, PolicyError};
+
+/// The names of the built-in policies, baselines first.
+pub const NAMES: &[&str] = &["always-on", "idle-b", "timer"];
+
+/// One use of a block that is still to come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct FutureAccess {
+    /// When its request arrives.
+    pub time: Duration,
+    /// What [`Policy::access`] will be told.
+    pub access: Access,
+}
+
+impl FutureAccess {
+    /// `access` at `time`.
+    pub fn new(time: Duration, access: Access) -> Self {
+        Self { time, access }
+    }
+}
+
+/// Whether the policy called `name` must be given every read and write in advance.
+pub fn knows_the_future(name: &str) -> bool {
+    matches!(name, "belady" | "opg" | "oracle")
+}
+
+/// Builds the policy called `name` for `array`. `future` is for those that [`knows_the_future`].
+///
+/// # Errors
+/// If there is no such policy, the array lacks what it needs, or a parameter is wrong.
+pub fn build(
+    name: &str,
+    array: &ArrayInfo,
+    params: &Params,
+    future: Option<&[FutureAccess]>,
+) -> Result<Box<dyn Policy>, PolicyError> {
+    if knows_the_future(name) && future.is_none() {
+        let need = "to know the future, so it runs only with a simulated trace".to_owned();
+        return Err(PolicyError::Unsuited { policy: name.to_owned(), need });
+    }
+    let params = Reader::new(name, params);
+    let policy: Box<dyn Policy> = match name {
+        "always-on" => Box::new(Baseline::always_on(array)),
+        "idle-b" => Box::new(Baseline::idle_b(array, &params)?),
+        "timer" => Box::new(Baseline::timer(array, &params)?),
+        _ => return Err(PolicyError::Unknown(name.to_owned())),
+    };
+    params.finish()?;
+    Ok(policy)
+}
