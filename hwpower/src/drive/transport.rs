@@ -1,0 +1,66 @@
+//! The seam between the command sets and the kernel.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+/// Carries SCSI commands to one device. [`Drive::open`](super::Drive::open) uses the `SG_IO` ioctl; a test can
+/// put a scripted drive here, with a clock of its own.
+pub trait Transport: Send {
+    /// Sends the command block `cdb` and waits for its end. The device may fill `data`, which is empty for
+    /// commands that return none. No command sends data.
+    ///
+    /// # Errors
+    /// Only if the command could not be issued. A command that the device failed is a [`Reply`].
+    fn execute(&mut self, cdb: &[u8], data: &mut [u8], timeout: Duration) -> io::Result<Reply>;
+
+    /// Flushes the device's cache without a raw command, for a process that may not send one.
+    ///
+    /// # Errors
+    /// If the flush failed, or there is no such way.
+    fn sync(&mut self) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Whether the device is behind a USB bridge. Those hide that their disk is an ATA one.
+    fn is_usb(&self) -> bool {
+        false
+    }
+
+    /// The clock that time-outs are counted on.
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    /// Waits before a retry.
+    fn pause(&mut self, duration: Duration) {
+        std::thread::sleep(duration);
+    }
+}
+
+/// How a command ended. The default is success with no data.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reply {
+    /// The SCSI status: 0 is GOOD and 2 is CHECK CONDITION.
+    pub status: u8,
+    /// The adapter's verdict, one of Linux's `DID_` codes; 0 is success.
+    pub host_status: u16,
+    /// The driver's verdict, one of Linux's `DRIVER_` codes; 0 and 8 (sense follows) are success.
+    pub driver_status: u16,
+    /// The sense bytes that were written.
+    pub sense: Vec<u8>,
+    /// How many bytes of data arrived.
+    pub transferred: usize,
+}
+
+impl Reply {
+    /// GOOD, with `transferred` bytes of data.
+    pub fn good(transferred: usize) -> Self {
+        Self { transferred, ..Self::default() }
+    }
+
+    /// CHECK CONDITION, with these sense bytes.
+    pub fn check_condition(sense: &[u8]) -> Self {
+        Self { status: 2, sense: sense.to_vec(), ..Self::default() }
+    }
+}
