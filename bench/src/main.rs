@@ -7,6 +7,7 @@ mod error;
 mod output;
 mod progress;
 mod text;
+mod trace;
 
 use std::process::ExitCode;
 

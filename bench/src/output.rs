@@ -3,6 +3,7 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -76,4 +77,13 @@ pub fn human_bytes(bytes: u64) -> String {
             format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
         }
     }
+}
+
+/// A duration for people, in the largest unit of which it has two: `23.5 ms`, `60.1 s`, `6.7 days`.
+pub fn human_duration(duration: Duration) -> String {
+    let seconds = duration.as_secs_f64();
+    let units =
+        [("years", 31_557_600.0), ("days", 86_400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3)];
+    let (unit, size) = units.into_iter().find(|(_, size)| seconds >= 2.0 * size).unwrap_or(("us", 1e-6));
+    format!("{} {unit}", format!("{:.1}", seconds / size).trim_end_matches(".0"))
 }

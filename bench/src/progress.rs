@@ -13,3 +13,11 @@ pub fn bar(label: &str, total: u64) -> ProgressBar {
         .with_prefix(label.to_owned())
         .with_finish(ProgressFinish::AndClear)
 }
+
+/// A [`bar`] over `total` bytes or, when a pipe hides their number and it is 0, a count of those read.
+pub fn bar_or_counter(label: &str, total: u64) -> ProgressBar {
+    match ProgressStyle::with_template("{prefix} {spinner} {bytes}") {
+        Ok(counter) if total == 0 => bar(label, total).with_style(counter),
+        _ => bar(label, total),
+    }
+}

@@ -83,6 +83,11 @@ impl Bytes {
         Ok(Self { name: name.to_owned(), stream: Cursor::new(head).chain(source) })
     }
 
+    /// What messages call the input.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// The first bytes of the content, which reading still yields.
     pub fn head(&self) -> &[u8] {
         self.stream.get_ref().0.get_ref()

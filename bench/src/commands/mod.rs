@@ -1,12 +1,15 @@
 //! The subcommands. Each is one file with its own `Args` and a `run` function.
 
 mod completions;
+mod inspect;
 
 use crate::error::Result;
 use crate::output::Output;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
+    /// Print a trace's format and statistics
+    Inspect(inspect::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -14,6 +17,7 @@ pub enum Command {
 impl Command {
     pub fn run(self, output: &Output) -> Result<()> {
         match self {
+            Self::Inspect(args) => inspect::run(&args, output),
             Self::Completions(args) => completions::run(&args, output),
         }
     }

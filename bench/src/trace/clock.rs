@@ -1,0 +1,167 @@
+//! A trace's time: its unit, and whether it can be believed.
+
+use std::time::Duration;
+
+use super::formats::{Event, Place};
+use crate::error::{Error, Result};
+use crate::output::human_duration;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// The longest silence between two records.
+const MAX_GAP: Duration = DAY.saturating_mul(90);
+
+/// The longest trace: one whose unit the user named, one in its format's unit, and one whose unit is in doubt.
+const MAX_SPAN: Duration = DAY.saturating_mul(3660);
+const MAX_ASSUMED_SPAN: Duration = DAY.saturating_mul(366);
+const MAX_DOUBTFUL_SPAN: Duration = DAY.saturating_mul(31);
+
+/// No device sustains this many records a second.
+const ABSURD_RATE: f64 = 2e7;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum TimeUnit {
+    #[value(name = "s", aliases = ["sec", "seconds"])]
+    Second,
+    #[value(name = "ms", aliases = ["msec", "milliseconds"])]
+    Millisecond,
+    #[value(name = "us", aliases = ["µs", "usec", "microseconds"])]
+    Microsecond,
+    #[value(name = "100ns")]
+    Tick,
+    #[value(name = "ns", aliases = ["nsec", "nanoseconds"])]
+    Nanosecond,
+}
+
+impl TimeUnit {
+    pub fn nanoseconds(self) -> u64 {
+        match self {
+            Self::Second => 1_000_000_000,
+            Self::Millisecond => 1_000_000,
+            Self::Microsecond => 1_000,
+            Self::Tick => 100,
+            Self::Nanosecond => 1,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Second => "s",
+            Self::Millisecond => "ms",
+            Self::Microsecond => "us",
+            Self::Tick => "100ns",
+            Self::Nanosecond => "ns",
+        }
+    }
+}
+
+/// How sure we are of a trace's time unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Certainty {
+    /// The user or the trace's header named it.
+    Named,
+    /// It is the format's own.
+    Assumed,
+    /// It is the format's own, but the timestamps are not written as that format writes them.
+    Doubtful,
+}
+
+/// The silence between two neighbours in time.
+#[derive(Debug, Clone, Copy, Default)]
+struct Gap {
+    length: Duration,
+    before: Place,
+    after: Place,
+    events_before: u64,
+}
+
+/// Watches one trace's events go by in time order.
+#[derive(Debug, Default)]
+pub struct Timeline {
+    events: u64,
+    first: Duration,
+    last: Duration,
+    last_place: Place,
+    longest: Gap,
+}
+
+impl Timeline {
+    pub fn observe(&mut self, event: &Event) {
+        let length = event.time - self.last;
+        if self.events == 0 {
+            self.first = event.time;
+        } else if length > self.longest.length {
+            self.longest =
+                Gap { length, before: self.last_place, after: event.place, events_before: self.events };
+        }
+        (self.last, self.last_place) = (event.time, event.place);
+        self.events += 1;
+    }
+
+    /// Refuses times that cannot be true, and returns a note on those that may not be.
+    pub fn judge(
+        &self,
+        name: &str,
+        (unit, certainty): (TimeUnit, Certainty),
+        locate: impl Fn(Place) -> String,
+    ) -> Result<Option<String>> {
+        let (span, gap) = (self.last - self.first, self.longest.length);
+        let stands_out = gap > span - span / 10;
+        let max_span = match certainty {
+            Certainty::Named => MAX_SPAN,
+            Certainty::Assumed => MAX_ASSUMED_SPAN,
+            Certainty::Doubtful => MAX_DOUBTFUL_SPAN,
+        };
+        let too_fast = self.events >= 1000 && self.events as f64 > ABSURD_RATE * span.as_secs_f64();
+        if span > max_span && !(stands_out && gap > MAX_GAP) {
+            let limit = human_duration(max_span);
+            Err(Error::in_file(
+                name,
+                format_args!("longer than the limit of {limit}: {}", readings(span, unit)),
+            ))
+        } else if gap > MAX_GAP {
+            let (gap, limit) = (self.describe_gap(locate), human_duration(MAX_GAP));
+            Err(Error::input(format_args!(
+                "{gap}, and the limit is {limit}; correct the timestamp, or name its unit with --time-unit"
+            )))
+        } else if gap > DAY && stands_out {
+            Ok(Some(format!("{}, which is nearly all of the trace; check it", self.describe_gap(locate))))
+        } else if span.is_zero() && self.events > 1 {
+            Ok(Some(format!("{name}: no time passes in this trace, so all its requests arrive at once")))
+        } else if !span.is_zero() && (certainty == Certainty::Doubtful || too_fast) {
+            Ok(Some(format!("{name}: {}", readings(span, unit))))
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Blames the side of the longest gap that has fewer events.
+    fn describe_gap(&self, locate: impl Fn(Place) -> String) -> String {
+        let Gap { length, before, after, events_before } = self.longest;
+        let (odd, relation, other) = if events_before * 2 < self.events {
+            (before, "before", after)
+        } else {
+            (after, "after", before)
+        };
+        let (odd, length, other) = (locate(odd), human_duration(length), locate(other));
+        format!("{odd}: the timestamp is {length} {relation} its nearest neighbour ({other})")
+    }
+}
+
+/// Says how long a trace lasts in `unit`, and how long it would in the others.
+fn readings(span: Duration, unit: TimeUnit) -> String {
+    let others = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond]
+        .into_iter()
+        .filter(|other| *other != unit)
+        .filter_map(|other| {
+            let seconds = span.as_secs_f64() * other.nanoseconds() as f64 / unit.nanoseconds() as f64;
+            let span = Duration::try_from_secs_f64(seconds).ok().filter(|span| *span <= MAX_SPAN)?;
+            Some(format!(", in {} {}", other.name(), human_duration(span)))
+        });
+    format!(
+        "the time unit is in doubt. Read in {} the trace lasts {}{}. Name the unit with --time-unit",
+        unit.name(),
+        human_duration(span),
+        others.collect::<String>()
+    )
+}

@@ -1,0 +1,234 @@
+//! Reads the formats that are tables, with or without titles and a header.
+//!
+//! Text may stand above the first record. From there on a line is a record, the header again, a row of
+//! totals or an error, so that no damaged record is passed over in silence.
+
+use clap::ValueEnum;
+
+use super::fields::Separator;
+use super::schema::{Column, Schema};
+use super::{Describe, Event, Format, Names, Parsed, Stage, Syntax, VolumeId, unit_or};
+use crate::trace::clock::{Certainty, TimeUnit};
+use crate::trace::number;
+
+/// The most lines of text above the first record, comments aside.
+pub const MAX_TITLE_LINES: usize = 100;
+
+/// Which cell holds each column.
+#[derive(Clone, Copy, Default)]
+struct Positions([Option<usize>; Column::Unused as usize + 1]);
+
+impl Positions {
+    fn new(schema: &Schema, cells: impl IntoIterator<Item = Option<usize>>) -> Self {
+        let mut positions = Self::default();
+        for ((column, _), cell) in schema.columns.iter().zip(cells) {
+            positions.0[*column as usize] = cell.filter(|_| *column != Column::Unused);
+        }
+        positions
+    }
+
+    fn cell<'a>(&self, column: Column, cells: &[&'a str]) -> Option<&'a str> {
+        self.0[column as usize].map(|index| cells.get(index).copied().unwrap_or_default())
+    }
+}
+
+/// How the records are laid out, as the first one shows.
+#[derive(Clone, Copy)]
+struct Shape {
+    separator: Separator,
+    positions: Positions,
+    min_cells: usize,
+    max_cells: usize,
+}
+
+pub struct Table {
+    schema: &'static Schema,
+    unit: Option<TimeUnit>,
+    title_lines: usize,
+    /// The columns' places and the number of cells, from a header that names every column.
+    header: Option<(Positions, usize)>,
+    shape: Option<Shape>,
+    hosts: Names,
+    saw_fraction: bool,
+}
+
+impl Table {
+    pub fn new(schema: &'static Schema, unit: Option<TimeUnit>) -> Self {
+        Self {
+            schema,
+            unit,
+            title_lines: 0,
+            header: None,
+            shape: None,
+            hosts: Names::default(),
+            saw_fraction: false,
+        }
+    }
+
+    /// Takes a line above the first record, or that record.
+    fn begin(&mut self, line: &str) -> Parsed {
+        let mut separator = Separator::of(line);
+        // DiskSim's columns are lined up with any mix of tabs and spaces.
+        if (self.schema.format, separator) == (Format::DiskSim, Separator::Byte(b'\t'))
+            && self.header.is_none()
+        {
+            separator = Separator::Blanks;
+        }
+        let cells = separator.split(line);
+        if !is_record(&cells) {
+            self.title_lines += 1;
+            if self.title_lines > MAX_TITLE_LINES {
+                return Err(format!(
+                    "no record comes in the first {MAX_TITLE_LINES} lines; {}",
+                    self.expected()
+                ));
+            }
+            return self.read_header(&cells).map(|()| None);
+        }
+        let columns = self.schema.columns.len();
+        let filled: Vec<_> = (0..cells.len()).filter(|index| !cells[*index].is_empty()).collect();
+        let (positions, width) = self.header.unwrap_or_else(|| match filled.len() >= columns {
+            // A spreadsheet may have empty columns among the others.
+            true => (Positions::new(self.schema, filled.into_iter().map(Some)), columns),
+            false => (Positions::new(self.schema, (0..).map(Some)), columns),
+        });
+        let needed = positions.0.iter().flatten().max().map_or(0, |last| last + 1);
+        let shape = Shape {
+            separator,
+            positions,
+            min_cells: needed.max(cells.len().min(columns)),
+            max_cells: if self.schema.open_ended { usize::MAX } else { width.max(cells.len()) },
+        };
+        let event = self.record(&shape, &cells)?;
+        self.shape = Some(shape);
+        Ok(event)
+    }
+
+    /// Learns the order of the columns, and perhaps the time unit, if `cells` name them.
+    fn read_header(&mut self, cells: &[&str]) -> Result<(), String> {
+        let headings: Vec<_> = cells.iter().map(|cell| Heading::new(cell)).collect();
+        let find =
+            |names: &[&str]| headings.iter().position(|heading| names.contains(&heading.name.as_str()));
+        let found: Vec<_> = self.schema.columns.iter().map(|(_, names)| find(names)).collect();
+        let missing = self
+            .schema
+            .columns
+            .iter()
+            .zip(&found)
+            .find(|((column, _), cell)| *column != Column::Unused && cell.is_none());
+        let positions = Positions::new(self.schema, found.iter().copied());
+        let known = found.iter().flatten().count();
+        let in_order = found.iter().flatten().is_sorted();
+        match missing {
+            None => self.header = Some((positions, cells.len())),
+            // Unfamiliar names do no harm while the familiar ones bear out the usual order.
+            Some(((_, names), _)) if known >= 3 && (!in_order || cells.len() < found.len()) => {
+                return Err(format!("the header has no `{}` column; {}", names[0], self.expected()));
+            }
+            Some(_) => {}
+        }
+        if known >= 3 {
+            self.unit =
+                self.unit.or(positions.0[Column::Time as usize].and_then(|index| headings[index].unit));
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, shape: &Shape, cells: &[&str]) -> Parsed {
+        if !(shape.min_cells..=shape.max_cells).contains(&cells.len()) {
+            return Err(format!(
+                "the line has {} of {} fields; {}",
+                cells.len(),
+                shape.min_cells,
+                self.expected()
+            ));
+        }
+        let cell = |column| shape.positions.cell(column, cells);
+        let count = |what, column| cell(column).map_or(Ok(0), |text| number::whole(what, text));
+        let time = cell(Column::Time).unwrap_or_default();
+        self.saw_fraction = self.saw_fraction || time.bytes().any(|byte| matches!(byte, b'.' | b','));
+        let time = number::time(time, self.unit.unwrap_or(self.schema.unit))?;
+        let minor = count("volume", Column::Volume)?;
+        let minor = u32::try_from(minor).map_err(|_| format!("the volume `{minor}` is absurdly large"))?;
+        let operation = cell(Column::Operation).unwrap_or_default();
+        let kind = (self.schema.operation)(operation).ok_or_else(|| {
+            format!("the operation {} is not {}", number::quoted(operation), self.schema.operations)
+        })?;
+        let offset = count("offset", Column::Offset)?.saturating_mul(self.schema.offset_unit_bytes);
+        let length = count("size", Column::Size)?.saturating_mul(self.schema.size_unit_bytes);
+        let major = match cell(Column::Host) {
+            None => 0,
+            Some("") => return Err("the host is missing".to_owned()),
+            Some(host) if host.bytes().any(|byte| byte.is_ascii_uppercase()) => {
+                self.hosts.index(&host.to_ascii_lowercase())?
+            }
+            Some(host) => self.hosts.index(host)?,
+        };
+        Event::checked(time, VolumeId { major, minor }, kind, Stage::Queued, offset, length)
+    }
+
+    /// Whether a line among the records is an empty row, a row of totals, or the header of a joined file.
+    fn is_furniture(&self, cells: &[&str]) -> bool {
+        let mut names =
+            cells.iter().filter(|cell| !cell.is_empty()).map(|cell| Heading::new(cell).name).peekable();
+        let is_column =
+            |name: &String| self.schema.columns.iter().any(|(_, known)| known.contains(&name.as_str()));
+        names.peek().is_none_or(|first| first.starts_with("total") || first.starts_with("summary"))
+            || (names.filter(is_column).count() >= 3 && !is_record(cells))
+    }
+
+    fn expected(&self) -> String {
+        let names: Vec<_> = self.schema.columns.iter().map(|(_, names)| names[0]).collect();
+        format!("{} has {}", self.schema.format.name(), names.join(", "))
+    }
+}
+
+impl Syntax for Table {
+    fn parse(&mut self, line: &str) -> Parsed {
+        let Some(shape) = self.shape else { return self.begin(line) };
+        let cells = shape.separator.split(line);
+        self.record(&shape, &cells)
+            .or_else(|cause| if self.is_furniture(&cells) { Ok(None) } else { Err(cause) })
+    }
+}
+
+impl Describe for Table {
+    fn unit(&self) -> (TimeUnit, Certainty) {
+        match unit_or(self.unit, self.schema.unit) {
+            (unit, Certainty::Assumed) if self.saw_fraction != self.schema.fractional_times => {
+                (unit, Certainty::Doubtful)
+            }
+            believed => believed,
+        }
+    }
+
+    fn volume_name(&self, id: VolumeId) -> String {
+        self.hosts.name(id.major).map_or_else(|| id.minor.to_string(), |host| format!("{host}_{}", id.minor))
+    }
+}
+
+/// Whether `cells` are a record, sound or damaged, and not a title: at least half of them are numbers.
+fn is_record(cells: &[&str]) -> bool {
+    let numbers = cells.iter().filter(|cell| number::is_numeric(cell)).count();
+    numbers >= 2 && numbers * 2 >= cells.iter().filter(|cell| !cell.is_empty()).count()
+}
+
+/// A header's cell, such as `Arrival Time (ms)` or `time_us`.
+struct Heading {
+    name: String,
+    unit: Option<TimeUnit>,
+}
+
+impl Heading {
+    fn new(cell: &str) -> Self {
+        let lower = cell.to_lowercase();
+        let mut words: Vec<_> =
+            lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let unit = words.last().and_then(|word| TimeUnit::from_str(word, false).ok());
+        if words.len() > 1 && (unit.is_some() || words.ends_with(&["bytes"]) || words.ends_with(&["sectors"]))
+        {
+            words.pop();
+        }
+        Self { name: words.concat(), unit }
+    }
+}

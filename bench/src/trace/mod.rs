@@ -1,0 +1,24 @@
+//! Block traces, read as streams in bounded memory.
+//!
+//! [`TraceArgs::open`] reads every trace once, to refuse a bad one and to sum it up. The [`TraceSet`] that it
+//! returns can then be played any number of times. On its way a request passes through `input` (the files),
+//! `formats` (their syntax), `stream` (once each, in time order) and `set` (all traces on one clock).
+
+mod args;
+mod clock;
+mod formats;
+mod input;
+mod merge;
+mod number;
+pub mod profile;
+mod record;
+mod reorder;
+mod set;
+mod stream;
+pub mod summary;
+mod survey;
+
+pub use args::TraceArgs;
+pub use formats::iolog;
+pub use record::{Kind, Record};
+pub use set::TraceSet;
