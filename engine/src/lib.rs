@@ -3,3 +3,11 @@
 #[doc(hidden)]
 pub mod coding;
 pub mod config;
+
+mod buffer;
+mod error;
+mod request;
+
+pub use buffer::Buffer;
+pub use error::{Error, Result};
+pub use request::{Completion, Request};
