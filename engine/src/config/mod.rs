@@ -1,9 +1,25 @@
 //! The description of an array: its members, its layout and how it is run.
 
+mod array_file;
+mod error;
+mod models;
+mod origin;
+mod overrides;
+mod rewrite;
+mod section;
+mod source;
+mod tree;
+mod validate;
+
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use spindown_policies::{DiskModel, Layout, Limits, Params};
+
+pub use error::ConfigError;
+pub use models::{model, model_to_toml};
+use origin::Origin;
+pub use rewrite::rewrite_member_path;
 
 /// An array, built in code or loaded from an array file.
 #[derive(Clone, Debug)]
@@ -27,6 +43,7 @@ pub struct ArrayConfig {
     pub limits: Limits,
     /// How the real driver does its I/O.
     pub io: IoConfig,
+    origin: Origin,
 }
 
 /// Devices of one size and model.
@@ -165,6 +182,7 @@ impl ArrayConfig {
             log: LogConfig::default(),
             limits: Limits::default(),
             io: IoConfig::default(),
+            origin: Origin::default(),
         }
     }
 }

@@ -1,0 +1,223 @@
+//! The keys of the array file.
+
+use std::path::Path;
+
+use spindown_policies::units::parse_bytes;
+use spindown_policies::{Layout, Limits, NAMES, Params};
+
+use super::origin::Origin;
+use super::section::{Field, Section, count, number, truth};
+use super::source::Source;
+use super::tree::{Node, Value, fold};
+use super::validate::MAX_MEMBERS;
+use super::{
+    ArrayConfig, ConfigError, Devices, GroupConfig, IoConfig, LogConfig, Members, NvramConfig, PowerMethod,
+    models, overrides,
+};
+
+const SECTIONS: &[&str] = &["array", "group", "flash", "nvram", "log", "limits", "io", "policy"];
+const DEVICE_KEYS: &[&str] = &["disks", "disk_size", "model", "power", "poll", "whole_disk", "detect_modes"];
+const LAYOUT_KEYS: &[&str] = &["layout", "chunk", "parity", "copies", "gears"];
+
+const POWER_METHODS: &[(&str, PowerMethod)] = &[
+    ("auto", PowerMethod::Auto),
+    ("none", PowerMethod::None),
+    ("emulate", PowerMethod::Emulate),
+    ("ata", PowerMethod::Ata),
+    ("ata12", PowerMethod::Ata12),
+    ("scsi", PowerMethod::Scsi),
+];
+
+impl ArrayConfig {
+    /// Reads and validates an array file. The paths in it start from its directory.
+    ///
+    /// # Errors
+    /// If it cannot be read or describes no valid array.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::load_with(path, &[])
+    }
+
+    /// As [`load`](Self::load), after setting each dotted key of `overrides` to its value, in order.
+    ///
+    /// Keys look like `limits.stall_share`, `policy.timer.timeout`, `group.0.model`, or `group.model` for
+    /// every group. Values need no quotes, an empty one removes its key, and a path starts from the current
+    /// directory.
+    ///
+    /// # Errors
+    /// As `load`, and if an override's key or value is wrong.
+    pub fn load_with(path: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        Source::read(path)
+            .and_then(|source| Self::from_source(&source, Some(path), directory_of(path), overrides))
+            .map_err(|error| error.in_file(path))
+    }
+
+    /// As [`load_with`](Self::load_with), for the `text` of a file that would lie in `base_dir`.
+    ///
+    /// ```
+    /// use spindown::config::ArrayConfig;
+    ///
+    /// let text = "[[group]]\nlayout = 'raid5'\ndisks = 5\ndisk_size = '4TB'";
+    /// let config = ArrayConfig::parse(text, ".", &[("array.cache".into(), "1GiB".into())])?;
+    /// assert_eq!((config.groups[0].devices.count(), config.cache_bytes), (5, 1 << 30));
+    /// # Ok::<(), spindown::config::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the text, with the overrides, describes no valid array.
+    pub fn parse(
+        text: &str,
+        base_dir: impl AsRef<Path>,
+        overrides: &[(String, String)],
+    ) -> Result<Self, ConfigError> {
+        Self::from_source(&Source::decode(text.into())?, None, base_dir.as_ref(), overrides)
+    }
+
+    fn from_source(
+        source: &Source,
+        file: Option<&Path>,
+        base_dir: &Path,
+        overrides: &[(String, String)],
+    ) -> Result<Self, ConfigError> {
+        let mut root = Node::parse(source)?;
+        for (key, value) in overrides {
+            overrides::apply(&mut root, key, value)?;
+        }
+        let mut config = array(&root, base_dir)?;
+        config.origin = Origin::new(file, &root);
+        config.validate().map_err(|error| config.origin.locate(error))?;
+        Ok(config)
+    }
+}
+
+pub(super) fn directory_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
+}
+
+fn array(root: &Node, base_dir: &Path) -> Result<ArrayConfig, ConfigError> {
+    let root = Field::root(root).section(SECTIONS)?;
+    let mut config = ArrayConfig::new(Vec::new());
+    if let Some(array) = root.section("array", &["policy", "cache"])? {
+        array.set("policy", |name| Ok(policy_name(name)), &mut config.policy)?;
+        array.set("cache", cache_bytes, &mut config.cache_bytes)?;
+    }
+    // One group too many is enough for validation to refuse, and each may cost the reading of a model file.
+    for field in root.field("group").iter().flat_map(Field::items).take(MAX_MEMBERS + 1) {
+        config.groups.push(group(&field, base_dir)?);
+    }
+    if let Some(flash) = root.section("flash", DEVICE_KEYS)? {
+        config.flash = Some(devices(&flash, "sata-ssd", base_dir)?);
+    }
+    if let Some(nvram) = root.section("nvram", &["path", "size"])? {
+        let path = nvram.required("path")?.path(base_dir)?;
+        config.nvram = Some(NvramConfig::new(path, nvram.required("size")?.parse(parse_bytes)?));
+    }
+    root.field("log").map_or(Ok(()), |field| log(&field, &mut config.log))?;
+    root.field("limits").map_or(Ok(()), |field| limits(&field, &mut config.limits))?;
+    root.field("io").map_or(Ok(()), |field| io(&field, &mut config.io))?;
+    root.field("policy").map_or(Ok(()), |field| policy_params(&field, &mut config))?;
+    Ok(config)
+}
+
+fn group(field: &Field<'_>, base_dir: &Path) -> Result<GroupConfig, ConfigError> {
+    let section = field.section(&[LAYOUT_KEYS, DEVICE_KEYS].concat())?;
+    let layouts = Vec::from_iter(Layout::ALL.iter().map(|&layout| (layout.name(), layout)));
+    let layout = section.required("layout")?.choice(&layouts)?;
+    let mut group = GroupConfig::new(layout, devices(&section, "nearline", base_dir)?);
+    section.set("chunk", parse_bytes, &mut group.chunk_bytes)?;
+    group.parity = section.get("parity", count)?;
+    group.copies = section.get("copies", count)?;
+    for gear in section.field("gears").iter().flat_map(Field::items) {
+        group.gears.push(gear.parse(count)?);
+    }
+    Ok(group)
+}
+
+fn devices(section: &Section<'_>, default_model: &str, base_dir: &Path) -> Result<Devices, ConfigError> {
+    let disks = section.required("disks")?;
+    let members = match &disks.node.value {
+        Value::Literal(_) => Members::Count(disks.parse(count)?),
+        Value::Text(text) if count::<usize>(text.trim()).is_ok() => Members::Count(disks.parse(count)?),
+        _ => Members::Paths(disks.items().map(|disk| disk.path(base_dir)).collect::<Result<_, _>>()?),
+    };
+    let model = match section.field("model") {
+        Some(field) => models::find(field.text()?, field.base(base_dir), |cause| field.error(cause))?,
+        None => models::model(default_model)?,
+    };
+    let mut devices = Devices::new(members, section.get("disk_size", parse_bytes)?, model);
+    if let Some(power) = section.field("power") {
+        devices.power.method = power.choice(POWER_METHODS)?;
+    }
+    section.set("poll", truth, &mut devices.power.poll)?;
+    section.set("whole_disk", truth, &mut devices.power.whole_disk)?;
+    section.set("detect_modes", truth, &mut devices.power.detect_modes)?;
+    Ok(devices)
+}
+
+fn log(field: &Field<'_>, log: &mut LogConfig) -> Result<(), ConfigError> {
+    let section = field.section(&["size", "parity", "survives_only", "every_write"])?;
+    log.bytes = section.get("size", parse_bytes)?;
+    log.parity = section.get("parity", count)?;
+    log.survives_only = section.get("survives_only", count)?;
+    section.set("every_write", truth, &mut log.every_write)
+}
+
+fn limits(field: &Field<'_>, limits: &mut Limits) -> Result<(), ConfigError> {
+    let section = field.section(&["spin_ups_per_day", "unloads_per_day", "stall_share", "parallel_wakes"])?;
+    section.set("spin_ups_per_day", count, &mut limits.spin_ups_per_day)?;
+    section.set("unloads_per_day", count, &mut limits.unloads_per_day)?;
+    section.set("stall_share", share, &mut limits.stall_share)?;
+    section.set("parallel_wakes", count, &mut limits.parallel_wakes)
+}
+
+fn io(field: &Field<'_>, io: &mut IoConfig) -> Result<(), ConfigError> {
+    let section = field.section(&["io_uring", "direct", "sqpoll"])?;
+    section.set("io_uring", truth, &mut io.io_uring)?;
+    section.set("direct", truth, &mut io.direct)?;
+    section.set("sqpoll", truth, &mut io.sqpoll)
+}
+
+fn policy_params(field: &Field<'_>, config: &mut ArrayConfig) -> Result<(), ConfigError> {
+    if field.node.scalar().is_some() {
+        return Err(field.error("the policy's name belongs under [array]"));
+    }
+    for (_, table) in field.entries()? {
+        let name = policy_name(&table.node.name);
+        if !NAMES.contains(&name.as_str()) && name != config.policy {
+            // An embedder's policy may have any name, but a near miss would be ignored in silence.
+            let error = table.error("there is no such policy").suggesting(&name, NAMES.iter().copied());
+            if error.suggestion().is_some_and(|near| strsim::osa_distance(&name, near) <= 2) {
+                return Err(error);
+            }
+        }
+        let mut params = Params::new();
+        for (key, value) in table.entries()? {
+            let items: Result<Vec<_>, _> = value.items().map(|item| item.text()).collect();
+            params.insert(key.to_owned(), items?.join(","));
+        }
+        config.policy_params.insert(name, params);
+    }
+    Ok(())
+}
+
+/// The built-in policy's own spelling of `name`, or else `name` in lower case.
+fn policy_name(name: &str) -> String {
+    NAMES
+        .iter()
+        .find(|known| fold(known) == fold(name))
+        .map_or_else(|| name.to_lowercase(), |&known| known.to_owned())
+}
+
+fn cache_bytes(text: &str) -> Result<u64, String> {
+    if text.eq_ignore_ascii_case("unlimited") {
+        return Ok(u64::MAX);
+    }
+    parse_bytes(text).map_err(|cause| cause + ", or 0 or \"unlimited\"")
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    match text.strip_suffix('%') {
+        Some(percent) => Ok(number(percent.trim_end())? / 100.0),
+        None => number(text),
+    }
+}
