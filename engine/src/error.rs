@@ -76,7 +76,9 @@ pub enum Error {
     )]
     LogLost(String),
     /// Damage is beyond what redundancy covers.
-    #[error("the block at offset {offset} is damaged beyond repair; overwrite it, or restore it from a backup")]
+    #[error(
+        "the block at offset {offset} is damaged beyond repair; overwrite it, or restore it from a backup"
+    )]
     #[non_exhaustive]
     Unreadable {
         /// Where, in the volume.

@@ -3,6 +3,7 @@
 #[doc(hidden)]
 pub mod coding;
 pub mod config;
+pub mod reliability;
 
 mod buffer;
 mod error;
