@@ -85,13 +85,13 @@ fn overview(summary: &Summary, profile: &Profile) -> String {
             "bytes",
             format!("{}; a request has {mean} on average, {largest} at most", human_bytes(counts.bytes)),
         ),
-        ("touched", format!("{about}{} in 4 KiB blocks", human_bytes(profile.touched_bytes))),
-        ("unaligned", format!("{} start or end inside a block", share(profile.unaligned_requests))),
+        ("touched", format!("{about}{} of distinct sectors", human_bytes(profile.touched_bytes))),
+        ("unaligned", format!("{} start or end inside a 4 KiB block", share(profile.unaligned_requests))),
         ("pauses", format!("the longest is {}", span(profile.longest_pause_seconds))),
     ]);
     rows.extend(profile.pauses.iter().filter(|pauses| pauses.count > 0).map(|pauses| {
-        let (least, share) = (span(pauses.at_least_seconds as f64), percent(pauses.seconds, seconds));
-        ("", format!("{} of {least} or more, {share} of the time", pauses.count))
+        let (least, share) = (pauses.at_least_seconds, percent(pauses.seconds, seconds));
+        ("", format!("{} of {least} s or more, {share} of the time", pauses.count))
     }));
     rows.push(("volumes", summary.volumes.len().to_string()));
     rows.iter().map(|(label, value)| format!("{label:<11}{value}\n")).collect()

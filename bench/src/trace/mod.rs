@@ -17,6 +17,8 @@ mod set;
 mod stream;
 pub mod summary;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use args::TraceArgs;
 pub use formats::iolog;

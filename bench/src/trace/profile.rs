@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::record::SECTOR_BYTES;
 use super::{Record, TraceSet};
 use crate::error::Result;
 use crate::progress;
@@ -15,12 +16,12 @@ const BLOCK_BYTES: u64 = 4096;
 /// The pauses that are counted apart.
 const PAUSES_SECONDS: [u64; 4] = [1, 10, 120, 600];
 
-/// The most groups of 64 blocks that a footprint remembers.
+/// The most groups of 64 sectors that a footprint remembers.
 const MAX_GROUPS: usize = 400_000;
 
 #[derive(Debug, Serialize)]
 pub struct Profile {
-    /// The size of the distinct 4 KiB blocks that are read or written.
+    /// The size of the distinct sectors that are read or written.
     pub touched_bytes: u64,
     pub touched_is_estimate: bool,
     /// Requests that start or end inside a 4 KiB block.
@@ -70,10 +71,10 @@ impl Profile {
     }
 }
 
-/// Counts distinct blocks: exactly while they fit, and then in a sample of the address space, chosen by
+/// Counts distinct sectors: exactly while they fit, and then in a sample of the address space, chosen by
 /// hash and halved whenever it overflows.
 struct Footprint {
-    /// A bit for each block, by volume and group.
+    /// A bit for each sector, by volume and group.
     groups: HashMap<(usize, u64), u64>,
     capacity: usize,
     halvings: u32,
@@ -85,7 +86,8 @@ impl Footprint {
     }
 
     fn touch(&mut self, record: &Record) {
-        let (first, last) = (record.offset / BLOCK_BYTES, (record.offset + record.length - 1) / BLOCK_BYTES);
+        let (first, last) =
+            (record.offset / SECTOR_BYTES, (record.offset + record.length - 1) / SECTOR_BYTES);
         for group in first / 64..=last / 64 {
             if is_sampled((record.volume, group), self.halvings) {
                 let (low, high) = (first.saturating_sub(group * 64), (last - group * 64).min(63));
@@ -101,8 +103,8 @@ impl Footprint {
     }
 
     fn bytes(&self) -> u64 {
-        let blocks: u64 = self.groups.values().map(|bits| u64::from(bits.count_ones())).sum();
-        (blocks * BLOCK_BYTES) << self.halvings
+        let sectors: u64 = self.groups.values().map(|bits| u64::from(bits.count_ones())).sum();
+        (sectors * SECTOR_BYTES) << self.halvings
     }
 }
 
@@ -120,12 +122,12 @@ mod tests {
     }
 
     #[test]
-    fn a_block_is_counted_once_however_it_is_touched() {
+    fn a_sector_is_counted_once_however_it_is_touched() {
         let mut footprint = Footprint::new(100);
-        for record in [read(0, 4095, 2), read(0, 0, 512), read(1, 0, 1), read(0, 63 * 4096, 130 * 4096)] {
+        for record in [read(0, 511, 2), read(0, 0, 512), read(1, 0, 1), read(0, 63 * 512, 130 * 512)] {
             footprint.touch(&record);
         }
-        assert_eq!(footprint.bytes(), (2 + 1 + 130) * 4096);
+        assert_eq!(footprint.bytes(), (2 + 1 + 130) * 512);
     }
 
     #[test]

@@ -62,7 +62,9 @@ pub fn survey(trace: &mut Trace, progress: &ProgressBar, notes: &mut Vec<String>
         return survey(trace, progress, notes);
     }
 
-    let first = first.ok_or_else(|| Error::in_file(name, "the trace has no reads or writes"))?;
+    let first = first.ok_or_else(|| {
+        Error::in_file(name, format_args!("this {} trace has no reads or writes", trace.format.name()))
+    })?;
     let (unit, certainty) = stream.reader().unit();
     notes.extend(timeline.judge(name, (unit, certainty), |place| trace.locate(place))?);
     let setback = stream.worst_setback();

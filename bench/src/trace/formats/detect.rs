@@ -3,9 +3,9 @@
 use clap::ValueEnum;
 use indicatif::ProgressBar;
 
-use super::fields::Separator;
+use super::fields::{MIN_FIELDS, Separator};
 use super::schema::{self, Schema};
-use super::table::{MAX_TITLE_LINES, Table};
+use super::table::{MAX_TITLE_LINES, Table, is_record};
 use super::{Event, Format, Syntax, blkparse, blktrace, content, iolog};
 use crate::error::{Error, Result};
 use crate::text::Lines;
@@ -48,40 +48,42 @@ pub fn detect(files: &Files) -> Result<Format> {
 /// How many lines of `sample` are likely records of `schema`.
 fn fit(schema: &'static Schema, sample: &[(u64, String)]) -> usize {
     let mut table = Table::new(schema, None);
-    let parsed = sample.iter().filter_map(|(_, line)| Some((table.parse(line).ok()?, line)));
-    parsed.filter(|(event, line)| event.is_some_and(|event| is_likely(schema.format, &event, line))).count()
+    let records = sample.iter().filter(|(_, line)| match table.parse(line) {
+        Ok(Some(event)) => table.has_header() || is_likely(schema.format, &event, line),
+        // An empty request is a record too.
+        Ok(None) => is_record(&Separator::of(line).split(line)),
+        Err(_) => false,
+    });
+    records.count()
 }
 
 /// Any five numbers parse as DiskSim, and many as CloudPhysics, so these two must also look the part.
 fn is_likely(format: Format, event: &Event, line: &str) -> bool {
+    let cells = Separator::of(line).split(line);
+    let mut cells = cells.iter().filter(|cell| !cell.is_empty());
     match format {
-        Format::CloudPhysics => event.length.is_multiple_of(SECTOR_BYTES),
-        Format::DiskSim => {
-            let cells = Separator::of(line).split(line);
-            let short_flags =
-                cells.iter().filter(|cell| !cell.is_empty()).nth(4).is_some_and(|flags| flags.len() <= 3);
-            event.volume.minor < 1 << 16 && (short_flags || !line.contains([',', ';']))
+        Format::CloudPhysics => {
+            event.length.is_multiple_of(SECTOR_BYTES)
+                && cells.next().is_some_and(|version| version.len() == 1)
         }
+        Format::DiskSim => event.volume.minor < 1 << 16 && cells.count() <= MIN_FIELDS,
         _ => true,
     }
 }
 
-/// The error for a sample that no format fits. A spreadsheet may have spoilt every line of it.
+/// The error for a sample that no format fits. One cause, such as a spreadsheet, may have spoilt every line.
 fn unknown(name: &str, sample: &[(u64, String)]) -> Error {
-    let Some((first_number, first)) = sample.first() else {
+    let record = sample.iter().find(|(_, line)| is_record(&Separator::of(line).split(line)));
+    let Some((line_number, line)) = record.or(sample.first()) else {
         return Error::in_file(name, "the trace is empty");
     };
-    let formats: Vec<_> = Format::value_variants().iter().map(|format| format.name()).collect();
-    let remedy = format!("--format names one of {}", formats.join(", "));
-    for (line_number, line) in sample {
-        if let Some(cause) = Separator::of(line).split(line).iter().find_map(|cell| number::spoilt(cell)) {
-            return Error::at_line(name, *line_number, cause);
-        }
-    }
-    let first = number::quoted(first);
-    Error::at_line(
-        name,
-        *first_number,
-        format_args!("found no records of a known trace format from {first} on; {remedy}"),
-    )
+    let cause = Separator::of(line).split(line).iter().find_map(|cell| number::spoilt(cell)).unwrap_or_else(|| {
+        let formats: Vec<_> = Format::value_variants().iter().map(|format| format.name()).collect();
+        format!(
+            "{} is not a sound record of a known trace format; name the format with --format ({}) to learn why",
+            number::quoted(line),
+            formats.join(", ")
+        )
+    });
+    Error::at_line(name, *line_number, cause)
 }

@@ -65,6 +65,11 @@ impl Table {
         }
     }
 
+    /// Whether a header has named every column.
+    pub fn has_header(&self) -> bool {
+        self.header.is_some()
+    }
+
     /// Takes a line above the first record, or that record.
     fn begin(&mut self, line: &str) -> Parsed {
         let mut separator = Separator::of(line);
@@ -136,12 +141,8 @@ impl Table {
 
     fn record(&mut self, shape: &Shape, cells: &[&str]) -> Parsed {
         if !(shape.min_cells..=shape.max_cells).contains(&cells.len()) {
-            return Err(format!(
-                "the line has {} of {} fields; {}",
-                cells.len(),
-                shape.min_cells,
-                self.expected()
-            ));
+            let (found, plural) = (cells.len(), if cells.len() == 1 { "" } else { "s" });
+            return Err(format!("the line has {found} field{plural}; {}", self.expected()));
         }
         let cell = |column| shape.positions.cell(column, cells);
         let count = |what, column| cell(column).map_or(Ok(0), |text| number::whole(what, text));
@@ -207,10 +208,10 @@ impl Describe for Table {
     }
 }
 
-/// Whether `cells` are a record, sound or damaged, and not a title: at least half of them are numbers.
-fn is_record(cells: &[&str]) -> bool {
+/// Whether `cells` are a record, sound or damaged, and not a title: most of them are numbers.
+pub fn is_record(cells: &[&str]) -> bool {
     let numbers = cells.iter().filter(|cell| number::is_numeric(cell)).count();
-    numbers >= 2 && numbers * 2 >= cells.iter().filter(|cell| !cell.is_empty()).count()
+    numbers >= 2 && numbers * 2 > cells.iter().filter(|cell| !cell.is_empty()).count()
 }
 
 /// A header's cell, such as `Arrival Time (ms)` or `time_us`.
