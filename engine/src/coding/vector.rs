@@ -52,7 +52,8 @@ pub(super) unsafe fn bulk<V: Vector, const WIDE: usize>(pass: &mut Pass<'_, '_>)
     // SAFETY: each arm has as many rows as there are outputs, and the caller vouches for the rest.
     unsafe {
         match (pass.outputs.len(), plain) {
-            (1, true) => sweep::<V, WIDE, 1, true>(pass),
+            // Plain XOR needs no register for tables, and is quick enough for the loop's own cost to show.
+            (1, true) => sweep::<V, 8, 1, true>(pass),
             (1, false) => sweep::<V, WIDE, 1, false>(pass),
             (2, true) => sweep::<V, WIDE, 2, true>(pass),
             (2, false) => sweep::<V, WIDE, 2, false>(pass),
