@@ -74,9 +74,9 @@ impl Inquiry {
             );
         };
         let (vendor, product) = (printable(&names[..8]), printable(&names[8..]));
-        let translated = vendor == "ATA"
-            || (!link.transport.is_usb() && offered_pages(link).contains(&ATA_INFORMATION_PAGE));
-        let model = if vendor == "ATA" { product } else { format!("{vendor} {product}") };
+        // The ATA Information page is no such mark: scsi_debug, for one, offers it too.
+        let translated = vendor == "ATA";
+        let model = if translated { product } else { format!("{vendor} {product}") };
         Ok(Self { model, translated })
     }
 }

@@ -1,0 +1,6 @@
+//! Drives, through the public API, against a scripted drive on a clock of its own.
+
+mod ata;
+mod faults;
+mod scripted;
+mod scsi;
