@@ -1,0 +1,237 @@
+//! The text of a recorded file, as loggers and spreadsheets write it.
+
+use std::time::Duration;
+
+use super::reading;
+use crate::meter::file::MAX_INPUTS;
+use crate::meter::text;
+
+/// A time from here on, in seconds, is a date (September 2001 or later) and not the time since a start.
+const WALL_CLOCK_FROM: f64 = 1e9;
+/// No date in seconds lies beyond this, so the unit must be smaller.
+const WALL_CLOCK_UNTIL: f64 = 1e11;
+
+/// How far down the header may be.
+const MAX_PREAMBLE_LINES: usize = 100;
+
+/// A line's number, and what is wrong there.
+type Fault = (Option<usize>, String);
+
+/// What the meter file says about the columns. Names are in lower case.
+#[derive(Clone)]
+pub(super) struct Layout {
+    /// A name or a number from 1 for each input; with none, every column but the time is one.
+    pub columns: Vec<String>,
+    pub time_column: Option<String>,
+    pub unit_seconds: Option<f64>,
+    pub utc_offset: Option<f64>,
+}
+
+impl Layout {
+    fn time_among(&self, names: &[String]) -> Result<usize, String> {
+        match &self.time_column {
+            Some(id) => column(names, id),
+            None => Ok(names.iter().position(|name| name.to_lowercase().starts_with("time")).unwrap_or(0)),
+        }
+    }
+}
+
+/// The column with the name `id`, or else with that number.
+fn column(names: &[String], id: &str) -> Result<usize, String> {
+    let mut named = (0..names.len()).filter(|&column| names[column].to_lowercase() == id);
+    let numbered = id.parse::<usize>().ok().and_then(|n| n.checked_sub(1)).filter(|&n| n < names.len());
+    match (named.next().or(numbered), named.next()) {
+        (Some(column), None) => Ok(column),
+        (Some(_), Some(_)) => Err(format!("two columns are named `{id}`; give a column's number as `id`")),
+        (None, _) => Err(format!("there is no column `{id}`; {}", text::suggest(id, names))),
+    }
+}
+
+pub(super) struct Table {
+    pub names: Vec<String>,
+    /// Seconds, strictly increasing, and a value for each name.
+    pub rows: Vec<(f64, Vec<f64>)>,
+}
+
+impl Table {
+    pub fn parse(text: &str, layout: &Layout) -> Result<Self, Fault> {
+        let is_filled = |line: &&str| !line.trim_matches([' ', '\t', ',', ';', '"']).is_empty();
+        let lines = (1..).zip(text.lines()).filter(|(_, line)| is_filled(line));
+        let header = Header::find(&lines.clone().take(MAX_PREAMBLE_LINES).collect::<Vec<_>>(), layout)?;
+        let unfinished = (!text.ends_with('\n')).then(|| text.lines().count());
+        let names = header.inputs.iter().map(|&column| header.names[column].clone()).collect();
+        let mut table = Self { names, rows: Vec::new() };
+        for (number, line) in lines.filter(|(number, line)| *number > header.line && !is_comment(line)) {
+            let fields = split(line, header.separator);
+            // Joined files repeat their header, and a logger may be in the middle of its last line.
+            if fields == header.names || (Some(number) == unfinished && table.is_wall_clock()) {
+                continue;
+            }
+            let row = header.row(&fields, layout, table.rows.last().map(|row| row.0));
+            table.rows.push(row.map_err(|cause| (Some(number), cause))?);
+        }
+        Ok(table)
+    }
+
+    pub fn is_wall_clock(&self) -> bool {
+        self.rows.first().is_some_and(|row| row.0 >= WALL_CLOCK_FROM)
+    }
+
+    /// The median time between rows.
+    pub fn usual_step(&self) -> Option<Duration> {
+        let mut steps: Vec<_> = self.rows.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+        steps.sort_unstable_by(f64::total_cmp);
+        Duration::try_from_secs_f64(*steps.get(steps.len().checked_sub(1)? / 2)?).ok()
+    }
+}
+
+fn is_comment(line: &str) -> bool {
+    line.trim_start().starts_with('#')
+}
+
+/// A line's fields, unquoted and trimmed.
+fn split(line: &str, separator: char) -> Vec<String> {
+    let (mut fields, mut field, mut quoted) = (Vec::new(), String::new(), false);
+    let mut characters = line.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' if quoted && characters.next_if_eq(&'"').is_some() => field.push('"'),
+            '"' if quoted || field.trim().is_empty() => quoted = !quoted,
+            _ if character == separator && !quoted => {
+                fields.push(std::mem::take(&mut field).trim().to_owned())
+            }
+            _ => field.push(character),
+        }
+    }
+    fields.push(field.trim().to_owned());
+    fields
+}
+
+struct Header {
+    line: usize,
+    separator: char,
+    names: Vec<String>,
+    time: usize,
+    inputs: Vec<usize>,
+    unit_seconds: f64,
+}
+
+impl Header {
+    /// The header is the last line of several fields before the first that has a time. Titles may stand above it.
+    fn find(lines: &[(usize, &str)], layout: &Layout) -> Result<Self, Fault> {
+        let mut candidate = None;
+        for &(number, line) in lines {
+            let splits = [',', '|', ';', '\t'].map(|separator| (separator, split(line, separator)));
+            let count = |fields: &[String]| fields.iter().filter(|field| !field.is_empty()).count();
+            let is_row = |fields: &[String]| {
+                let is_time =
+                    |column: usize| fields.len() > 1 && fields.get(column).is_some_and(|f| is_numeric(f));
+                is_time(0)
+                    || candidate.as_ref().is_some_and(|(_, _, names): &(_, _, Vec<_>)| {
+                        layout.time_among(names).is_ok_and(is_time)
+                    })
+            };
+            if splits.iter().any(|(_, fields)| is_row(fields)) {
+                break;
+            }
+            let widest = splits.into_iter().max_by_key(|(_, fields)| count(fields));
+            if let Some((separator, names)) = widest.filter(|(_, names)| count(names) > 1)
+                && (candidate.is_none() || !is_comment(line))
+            {
+                candidate = Some((number, separator, names));
+            }
+        }
+        let no_header =
+            "no header above the rows; the first line should name the columns, as in `time_s,d0,d1`";
+        let (line, separator, mut names) =
+            candidate.ok_or_else(|| (lines.first().map(|l| l.0), no_header.to_owned()))?;
+        names[0] = names[0].trim_start_matches(['#', ' ']).to_owned();
+        Self::new(line, separator, names, layout).map_err(|cause| (Some(line), cause))
+    }
+
+    fn new(line: usize, separator: char, names: Vec<String>, layout: &Layout) -> Result<Self, String> {
+        if names.len() > MAX_INPUTS + 1 {
+            return Err(format!("there are more columns than the limit of {MAX_INPUTS} and the time"));
+        }
+        let time = layout.time_among(&names)?;
+        let inputs: Vec<_> = if layout.columns.is_empty() {
+            let others = names.iter().enumerate().filter(|(index, name)| *index != time && !name.is_empty());
+            others.map(|(_, name)| column(&names, &name.to_lowercase())).collect::<Result<_, _>>()?
+        } else {
+            layout.columns.iter().map(|id| column(&names, id)).collect::<Result<_, _>>()?
+        };
+        if inputs.contains(&time) {
+            return Err(format!("a channel reads the time column `{}`; set `time_column`", names[time]));
+        }
+        // As in `time_ms` or `Time (ms)`.
+        let named_unit = names[time].rsplit(|c: char| !c.is_alphabetic()).find(|word| !word.is_empty());
+        let unit_seconds = layout.unit_seconds.or(named_unit.and_then(text::unit_seconds)).unwrap_or(1.0);
+        Ok(Self { line, separator, names, time, inputs, unit_seconds })
+    }
+
+    fn row(
+        &self,
+        fields: &[String],
+        layout: &Layout,
+        previous: Option<f64>,
+    ) -> Result<(f64, Vec<f64>), String> {
+        if fields.iter().skip(self.names.len()).any(|field| !field.is_empty()) {
+            return Err(format!(
+                "{} fields under a header of {}; write decimals with a point",
+                fields.len(),
+                self.names.len()
+            ));
+        }
+        let field = |column: usize| fields.get(column).map_or("", String::as_str);
+        let time = self.seconds(field(self.time), layout)?;
+        if previous.is_some_and(|previous| time <= previous) {
+            let time = text::excerpt(field(self.time));
+            return Err(format!(
+                "the time `{time}` is not after the row before; sort the rows, or log finer times"
+            ));
+        }
+        let value = |&column: &usize| {
+            self.number(field(column)).ok_or_else(|| {
+                let (value, name) = (text::excerpt(field(column)), text::excerpt(&self.names[column]));
+                format!("`{value}` under `{name}` is not a number; write one like 7.25, or list the [[channel]]s to read")
+            })
+        };
+        Ok((time, self.inputs.iter().map(value).collect::<Result<_, _>>()?))
+    }
+
+    /// Where semicolons or tabs part the fields, a comma is a decimal one.
+    fn number(&self, field: &str) -> Option<f64> {
+        reading(field).or_else(|| {
+            reading(&field.replacen(',', ".", usize::from(self.separator != ',')).replace('−', "-"))
+        })
+    }
+
+    fn seconds(&self, field: &str, layout: &Layout) -> Result<f64, String> {
+        let shown = || text::excerpt(field);
+        if let Some(seconds) =
+            self.number(field).map(|time| time * self.unit_seconds).filter(|time| time.is_finite())
+        {
+            let too_late =
+                || format!("the time `{}` is too large to be in seconds; set `time_unit`", shown());
+            return if seconds.abs() < WALL_CLOCK_UNTIL { Ok(seconds) } else { Err(too_late()) };
+        }
+        match (text::calendar_time(&field.replace(',', ".")), layout.utc_offset) {
+            (Some((seconds, true)), _) => Ok(seconds),
+            (Some((seconds, false)), Some(offset)) => Ok(seconds - offset),
+            (Some(_), None) => {
+                Err(format!("the time `{}` names no zone; set `utc_offset`, like \"+01:00\"", shown()))
+            }
+            (None, _) => Err(format!(
+                "`{}` is not a time; write seconds, or a date like 2025-03-01T12:00:00Z",
+                shown()
+            )),
+        }
+    }
+}
+
+/// Whether a field is a number or a time, in any spelling.
+fn is_numeric(field: &str) -> bool {
+    let digits = field.trim_start_matches(['+', '-', '.']);
+    digits.starts_with(|c: char| c.is_ascii_digit())
+        && digits.chars().all(|c| c.is_ascii_digit() || " .,:/+-eETZ".contains(c))
+}
