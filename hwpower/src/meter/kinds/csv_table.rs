@@ -20,7 +20,7 @@ type Fault = (Option<usize>, String);
 /// What the meter file says about the columns. Names are in lower case.
 #[derive(Clone)]
 pub(super) struct Layout {
-    /// A name or a number from 1 for each input; with none, every column but the time is one.
+    /// A name or a number from 1 for each input; with none, every column of numbers but the time is one.
     pub columns: Vec<String>,
     pub time_column: Option<String>,
     pub unit_seconds: Option<f64>,
@@ -28,10 +28,15 @@ pub(super) struct Layout {
 }
 
 impl Layout {
+    fn names_the_time(&self, name: &str) -> bool {
+        let name = name.to_lowercase();
+        self.time_column.as_ref().map_or(name.starts_with("time"), |id| *id == name)
+    }
+
     fn time_among(&self, names: &[String]) -> Result<usize, String> {
         match &self.time_column {
             Some(id) => column(names, id),
-            None => Ok(names.iter().position(|name| name.to_lowercase().starts_with("time")).unwrap_or(0)),
+            None => Ok(names.iter().position(|name| self.names_the_time(name)).unwrap_or(0)),
         }
     }
 }
@@ -85,8 +90,12 @@ impl Table {
     }
 }
 
+/// A spreadsheet's error in the first field is no comment.
 fn is_comment(line: &str) -> bool {
-    line.trim_start().starts_with('#')
+    let errors = ["N/A", "DIV/0!", "VALUE!", "REF!", "NUM!", "NAME?", "NULL!"];
+    line.trim_start()
+        .strip_prefix('#')
+        .is_some_and(|rest| !errors.iter().any(|error| rest.starts_with(error)))
 }
 
 /// A line's fields, unquoted and trimmed.
@@ -117,56 +126,72 @@ struct Header {
 }
 
 impl Header {
-    /// The header is the last line of several fields before the first that has a time. Titles may stand above it.
+    /// Titles may stand above the header. Of the lines before the first row it is the most like one, and of those
+    /// the last, so that a damaged first row is not taken for it.
     fn find(lines: &[(usize, &str)], layout: &Layout) -> Result<Self, Fault> {
-        let mut candidate = None;
-        for &(number, line) in lines {
+        let mut best: Option<(_, usize, char, Vec<String>)> = None;
+        for (index, &(_, line)) in lines.iter().enumerate() {
+            let line = line.trim_start_matches(['#', ' ']);
             let splits = [',', '|', ';', '\t'].map(|separator| (separator, split(line, separator)));
-            let count = |fields: &[String]| fields.iter().filter(|field| !field.is_empty()).count();
+            let time = best.as_ref().and_then(|best| layout.time_among(&best.3).ok()).unwrap_or(0);
             let is_row = |fields: &[String]| {
-                let is_time =
-                    |column: usize| fields.len() > 1 && fields.get(column).is_some_and(|f| is_numeric(f));
-                is_time(0)
-                    || candidate.as_ref().is_some_and(|(_, _, names): &(_, _, Vec<_>)| {
-                        layout.time_among(names).is_ok_and(is_time)
-                    })
+                fields.len() > 1 && [0, time].iter().any(|&at| fields.get(at).is_some_and(|f| is_numeric(f)))
             };
-            if splits.iter().any(|(_, fields)| is_row(fields)) {
+            if !is_comment(lines[index].1) && splits.iter().any(|(_, fields)| is_row(fields)) {
                 break;
             }
+            let count = |fields: &[String]| fields.iter().filter(|field| !field.is_empty()).count();
             let widest = splits.into_iter().max_by_key(|(_, fields)| count(fields));
-            if let Some((separator, names)) = widest.filter(|(_, names)| count(names) > 1)
-                && (candidate.is_none() || !is_comment(line))
-            {
-                candidate = Some((number, separator, names));
+            let Some((separator, names)) = widest.filter(|(_, names)| count(names) > 1) else { continue };
+            let likeness = (
+                names.iter().any(|name| layout.names_the_time(name)),
+                !names.iter().any(|name| is_numeric(name)),
+                !is_comment(lines[index].1),
+            );
+            if best.as_ref().is_none_or(|best| likeness >= best.0) {
+                best = Some((likeness, index, separator, names));
             }
         }
         let no_header =
             "no header above the rows; the first line should name the columns, as in `time_s,d0,d1`";
-        let (line, separator, mut names) =
-            candidate.ok_or_else(|| (lines.first().map(|l| l.0), no_header.to_owned()))?;
-        names[0] = names[0].trim_start_matches(['#', ' ']).to_owned();
-        Self::new(line, separator, names, layout).map_err(|cause| (Some(line), cause))
+        let (_, index, separator, names) =
+            best.ok_or_else(|| (lines.first().map(|line| line.0), no_header.to_owned()))?;
+        Self::new(&lines[index..], separator, names, layout).map_err(|cause| (Some(lines[index].0), cause))
     }
 
-    fn new(line: usize, separator: char, names: Vec<String>, layout: &Layout) -> Result<Self, String> {
+    /// `lines` are the header and the first rows.
+    fn new(
+        lines: &[(usize, &str)],
+        separator: char,
+        names: Vec<String>,
+        layout: &Layout,
+    ) -> Result<Self, String> {
         if names.len() > MAX_INPUTS + 1 {
             return Err(format!("there are more columns than the limit of {MAX_INPUTS} and the time"));
         }
         let time = layout.time_among(&names)?;
         let inputs: Vec<_> = if layout.columns.is_empty() {
-            let others = names.iter().enumerate().filter(|(index, name)| *index != time && !name.is_empty());
-            others.map(|(_, name)| column(&names, &name.to_lowercase())).collect::<Result<_, _>>()?
+            let rows: Vec<_> = lines[1..].iter().map(|line| split(line.1, separator)).collect();
+            let is_remark = |column: usize| {
+                let mut cells = rows.iter().filter_map(|row| row.get(column));
+                cells.clone().any(|cell| reading(cell).is_none())
+                    && !cells.any(|cell| cell.starts_with(char::is_numeric))
+            };
+            let others = (0..names.len()).filter(|&at| at != time && !names[at].is_empty() && !is_remark(at));
+            others.map(|at| column(&names, &names[at].to_lowercase())).collect::<Result<_, _>>()?
         } else {
             layout.columns.iter().map(|id| column(&names, id)).collect::<Result<_, _>>()?
         };
+        if inputs.is_empty() {
+            return Err("no column but the time holds numbers".to_owned());
+        }
         if inputs.contains(&time) {
             return Err(format!("a channel reads the time column `{}`; set `time_column`", names[time]));
         }
         // As in `time_ms` or `Time (ms)`.
         let named_unit = names[time].rsplit(|c: char| !c.is_alphabetic()).find(|word| !word.is_empty());
         let unit_seconds = layout.unit_seconds.or(named_unit.and_then(text::unit_seconds)).unwrap_or(1.0);
-        Ok(Self { line, separator, names, time, inputs, unit_seconds })
+        Ok(Self { line: lines[0].0, separator, names, time, inputs, unit_seconds })
     }
 
     fn row(
@@ -208,9 +233,8 @@ impl Header {
 
     fn seconds(&self, field: &str, layout: &Layout) -> Result<f64, String> {
         let shown = || text::excerpt(field);
-        if let Some(seconds) =
-            self.number(field).map(|time| time * self.unit_seconds).filter(|time| time.is_finite())
-        {
+        let number = self.number(field).map(|time| time * self.unit_seconds).or_else(|| text::seconds(field));
+        if let Some(seconds) = number.filter(|time| time.is_finite()) {
             let too_late =
                 || format!("the time `{}` is too large to be in seconds; set `time_unit`", shown());
             return if seconds.abs() < WALL_CLOCK_UNTIL { Ok(seconds) } else { Err(too_late()) };
