@@ -175,8 +175,16 @@ trait Syntax: Describe + Send {
 fn content(line: &str) -> Option<&str> {
     let text = line.trim_ascii_start();
     let text = text.strip_prefix('"').unwrap_or(text);
-    (!text.is_empty() && !text.starts_with(['#', '%']) && !text.starts_with("//"))
-        .then(|| line.trim_matches(' '))
+    let is_comment = (text.starts_with(['#', '%']) || text.starts_with("//")) && !opens_with_error_cell(text);
+    (!text.is_empty() && !is_comment).then(|| line.trim_matches(' '))
+}
+
+/// Whether `text` is a record whose first cell a spreadsheet has replaced, as with `#REF!` or `####`.
+fn opens_with_error_cell(text: &str) -> bool {
+    let Some((cell, rest)) = text.split_once([',', ';', '\t', '"']) else { return false };
+    let is_code = !cell.contains(' ') && (cell.ends_with(['!', '?']) || cell == "#N/A");
+    let is_overflow = cell.len() > 2 && cell.bytes().all(|byte| byte == b'#');
+    (is_code || is_overflow) && rest.contains(|character: char| character.is_ascii_digit())
 }
 
 struct Text<S> {

@@ -208,10 +208,11 @@ impl Describe for Table {
     }
 }
 
-/// Whether `cells` are a record, sound or damaged, and not a title: most of them are numbers.
+/// Whether `cells` are a record, sound or damaged, and not a title: they open with a number, or mostly are.
 pub fn is_record(cells: &[&str]) -> bool {
     let numbers = cells.iter().filter(|cell| number::is_numeric(cell)).count();
-    numbers >= 2 && numbers * 2 > cells.iter().filter(|cell| !cell.is_empty()).count()
+    let mostly = numbers * 2 > cells.iter().filter(|cell| !cell.is_empty()).count();
+    numbers >= 2 && (mostly || number::is_numeric(cells[0]))
 }
 
 /// A header's cell, such as `Arrival Time (ms)` or `time_us`.
