@@ -4,8 +4,10 @@
 mod cli;
 mod commands;
 mod error;
+mod job;
 mod output;
 mod progress;
+mod target;
 mod text;
 mod trace;
 

@@ -2,12 +2,15 @@
 
 mod completions;
 mod inspect;
+mod run;
 
 use crate::error::Result;
 use crate::output::Output;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
+    /// Run fio jobs on an array
+    Run(run::Args),
     /// Print a trace's format and statistics
     Inspect(inspect::Args),
     /// Print a completion script for a shell
@@ -17,6 +20,7 @@ pub enum Command {
 impl Command {
     pub fn run(self, output: &Output) -> Result<()> {
         match self {
+            Self::Run(args) => run::run(&args, output),
             Self::Inspect(args) => inspect::run(&args, output),
             Self::Completions(args) => completions::run(&args, output),
         }

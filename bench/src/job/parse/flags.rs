@@ -1,0 +1,78 @@
+//! fio's options as command-line flags. Their order matters, since each `--name` starts a section.
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use super::names::{self, Known, Support};
+use super::{Origin, Section, Setting};
+use crate::error::Result;
+
+/// The job flags, as names and values in the order given.
+#[derive(Debug, Clone, Default)]
+pub struct Flags(Vec<(&'static str, String)>);
+
+impl Flags {
+    /// The flags before the first `--name` as a global section, and then the named sections.
+    pub fn sections(&self) -> Result<(Section, Vec<Section>)> {
+        let mut leading = Section::new("global", Origin::CommandLine);
+        let mut named = Vec::new();
+        for (name, value) in &self.0 {
+            if *name == "name" {
+                named.push(Section::new(value, Origin::CommandLine));
+            }
+            let section = named.last_mut().unwrap_or(&mut leading);
+            section.settings.push(Setting::new(name, value, Origin::CommandLine)?);
+        }
+        Ok((leading, named))
+    }
+}
+
+/// As a flag, `--overwrite` is the permission to destroy data, so fio's option of that name is left out.
+fn options() -> impl Iterator<Item = &'static Known> {
+    names::all().iter().filter(|option| option.name != "overwrite")
+}
+
+fn argument(option: &'static Known) -> Arg {
+    let argument = Arg::new(option.name)
+        .long(option.name)
+        .aliases(option.aliases.iter().copied())
+        .value_name("VALUE")
+        .action(ArgAction::Append)
+        .allow_negative_numbers(true);
+    let argument = match option.support {
+        Support::Honoured(help) => argument.help(help).help_heading("Job options, as in fio"),
+        Support::Ignored | Support::Refused => argument.hide(true),
+    };
+    if option.stands_alone() {
+        // Without the `=`, the word after the flag is a job file and not its value.
+        return argument.num_args(0..=1).require_equals(true).default_missing_value("");
+    }
+    argument
+}
+
+impl clap::Args for Flags {
+    fn augment_args(command: Command) -> Command {
+        command.args(options().map(argument))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl clap::FromArgMatches for Flags {
+    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
+        let mut flags = Vec::new();
+        for option in options() {
+            let places = matches.indices_of(option.name).into_iter().flatten();
+            let values = matches.get_many::<String>(option.name).into_iter().flatten();
+            flags.extend(places.zip(values).map(|(place, value)| (place, (option.name, value.clone()))));
+        }
+        flags.sort_by_key(|(place, _)| *place);
+        Ok(Self(flags.into_iter().map(|(_, flag)| flag).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
+        self.0.extend(Self::from_arg_matches(matches)?.0);
+        Ok(())
+    }
+}

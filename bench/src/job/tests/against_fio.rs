@@ -1,0 +1,91 @@
+//! The same jobs under real fio, on its `null` engine. Without fio, each test says so and passes.
+
+use std::process::Command;
+
+use super::*;
+
+/// fio's standard output.
+fn fio(line: &str) -> Option<String> {
+    let folder = tempfile::tempdir().unwrap();
+    let Ok(output) = Command::new("fio").args(arguments(line)).current_dir(&folder).output() else {
+        eprintln!("skipped: fio is not installed");
+        return None;
+    };
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Some(String::from_utf8(output.stdout).unwrap())
+}
+
+/// Our report and fio's.
+fn both(jobs: &str) -> Option<(Value, Value)> {
+    let printed = fio(&format!("output-format=json ioengine=null thread {jobs}"))?;
+    let theirs = serde_json::from_str(&printed[printed.find("{\n")?..]).unwrap();
+    Some((run_on(&mut Memory::new(64 * MIB), jobs).0, theirs))
+}
+
+/// Checks each job's requests and bytes in each direction, and its flushes, to within a share of fio's.
+fn compare(jobs: &str, tolerance: f64) {
+    let Some((ours, theirs)) = both(jobs) else { return };
+    let [ours, theirs] = [ours, theirs].map(|report| report["jobs"].as_array().unwrap().clone());
+    assert_eq!(ours.len(), theirs.len());
+    for (ours, theirs) in ours.iter().zip(&theirs) {
+        assert_eq!((&ours["jobname"], &ours["groupid"]), (&theirs["jobname"], &theirs["groupid"]));
+        let counts =
+            ["read", "write", "trim"].map(|it| [format!("/{it}/total_ios"), format!("/{it}/io_bytes")]);
+        for key in counts.as_flattened().iter().map(String::as_str).chain(["/sync/total_ios"]) {
+            let [found, expected] = [ours, theirs].map(|job| job.pointer(key).unwrap().as_f64().unwrap());
+            let name = &ours["jobname"];
+            assert!(
+                (found - expected).abs() <= tolerance * expected,
+                "{name}{key}: {found}, and fio {expected}"
+            );
+        }
+    }
+}
+
+#[test]
+fn fixed_workloads_have_the_same_counts() {
+    let jobs = "size=1m name=read name=write rw=write bs=8k,32k name=trim rw=randtrim bs=64k \
+        name=pairs rw=trimwrite name=few rw=randtrimwrite number_ios=9 name=holes rw=write:12k \
+        name=more rw=randread io_size=2500k name=less io_size=10k name=loops rw=randwrite loops=3 \
+        name=both number_ios=7 loops=2 name=odd bs=4KiB size=1MiB name=base kb_base=1000 bs=4KiB size=1MiB \
+        name=flush rw=write fsync=10 end_fsync=1 name=aligned rw=randread ba=512 \
+        name=skewed rw=randread random_distribution=zipf:1.2 name=hex bs=0x2000 offset=64k \
+        name=clones stonewall numjobs=3 name=group new_group group_reporting numjobs=2";
+    compare(jobs, 0.0);
+}
+
+#[test]
+fn random_workloads_have_the_same_mix_and_sizes() {
+    let jobs = "size=60m bs=512 name=mix rw=randrw rwmixread=70 name=other rw=rw rwmixwrite=20 \
+        name=sizes rw=randrw bs=512,2k norandommap name=range bsrange=512-4k \
+        name=split rw=randwrite bssplit=512/50:1k/:4k/ norandommap name=mapped rw=randread bsrange=512-4k \
+        name=outranked bsrange=1k-2k bs=8k";
+    compare(jobs, 0.05);
+}
+
+#[test]
+fn the_json_has_every_key_of_fios() {
+    fn missing(ours: &Value, theirs: &Value, path: &str) -> Vec<String> {
+        let each = theirs.as_object().into_iter().flatten().map(|(key, theirs)| match ours.get(key) {
+            Some(ours) => missing(ours, theirs, &format!("{path}/{key}")),
+            None => vec![format!("{path}/{key}")],
+        });
+        each.flatten().collect()
+    }
+    let Some((ours, theirs)) = both("name=a rw=rw size=1m fsync=8 description=x") else { return };
+    let mut absent = missing(&ours["jobs"][0], &theirs["jobs"][0], "");
+    // Later releases of fio than 3.33 add this.
+    absent.retain(|key| key != "/job_start");
+    assert_eq!(absent, [""; 0]);
+    assert!(
+        ["fio version", "timestamp_ms", "time", "global options"].iter().all(|key| ours.get(key).is_some())
+    );
+}
+
+#[test]
+fn every_option_of_fio_is_known() {
+    let Some(help) = fio("cmdhelp") else { return };
+    let names: Vec<_> = help.lines().filter_map(|line| Some(line.split_once(':')?.0.trim())).collect();
+    let unknown: Vec<_> = names.iter().filter(|name| crate::job::parse::names::find(name).is_err()).collect();
+    assert!(names.len() > 200 && unknown.is_empty(), "{unknown:?}");
+}
