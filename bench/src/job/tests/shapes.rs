@@ -8,7 +8,7 @@ use super::*;
 fn small_jobs_make_exactly_these_requests() {
     for (job, expected) in [
         ("size=14k", "r0+4 r4+4 r8+4"),
-        ("rw=write:4k size=24k", "w0+4 w8+4 w16+4"),
+        ("rw=write:4k size=16k", "w0+4 w8+4 w0+4 w8+4"),
         ("rw=read:-8k size=16k", "r0+4 r12+4 r8+4 r4+4"),
         ("rw=trimwrite bs=4k,8k size=16k offset=1m", "t1024+8 w1024+8 t1032+8 w1032+8"),
         ("rw=trim bs=,,32m", "t0+32768 t32768+32768"),

@@ -130,7 +130,7 @@ impl<'a> Generator<'a> {
             // Going backwards, the last whole request comes after the first.
             (self.region.len / least - 1) * least
         });
-        if !options.mode.random && skip >= 0 && self.cursors[index] + least > self.region.len {
+        if !options.mode.random && skip == 0 && self.cursors[index] + least > self.region.len {
             self.covered();
         }
         (offset, len)
