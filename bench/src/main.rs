@@ -1,6 +1,7 @@
 //! The `spindown` command: parses the command line, runs one subcommand and turns its result into an
 //! exit status. Nothing else in the binary ends the process.
 
+mod array;
 mod cli;
 mod commands;
 mod error;

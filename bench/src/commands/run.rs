@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use crate::array::Overrides;
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
 use crate::output::{self, Output, human_bytes};
@@ -48,13 +49,8 @@ struct ArrayArgs {
     #[arg(long)]
     sim: bool,
 
-    /// The policy, instead of the array file's
-    #[arg(long, value_name = "NAME")]
-    policy: Option<String>,
-
-    /// Override a key of the array file. May be repeated
-    #[arg(long, value_name = "KEY=VALUE")]
-    set: Vec<String>,
+    #[command(flatten)]
+    overrides: Overrides,
 
     /// Allow writing to an array that holds data
     #[arg(long)]
@@ -84,6 +80,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     report.verdict()
 }
 
-fn open(_array: &ArrayArgs, _plan: &Plan) -> Result<Box<dyn Target>> {
+fn open(array: &ArrayArgs, _plan: &Plan) -> Result<Box<dyn Target>> {
+    array.array.as_ref().map(|path| array.overrides.load(path)).transpose()?;
     Err(Error::failed("this build has no driver to open an array with; only --parse-only works"))
 }
