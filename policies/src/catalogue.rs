@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use crate::auto::Auto;
 use crate::baseline::Baseline;
 use crate::params::Reader;
 use crate::{Access, ArrayInfo, Params, Policy, PolicyError};
 
 /// The names of the built-in policies, baselines first.
-pub const NAMES: &[&str] = &["always-on", "idle-b", "timer"];
+pub const NAMES: &[&str] = &["always-on", "idle-b", "timer", "auto"];
 
 /// One use of a block that is still to come.
 #[derive(Clone, Copy, Debug)]
@@ -50,6 +51,7 @@ pub fn build(
         "always-on" => Box::new(Baseline::always_on(array)),
         "idle-b" => Box::new(Baseline::idle_b(array, &params)?),
         "timer" => Box::new(Baseline::timer(array, &params)?),
+        "auto" => Box::new(Auto::new(array)),
         _ => return Err(PolicyError::Unknown(name.to_owned())),
     };
     params.finish()?;

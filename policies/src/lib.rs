@@ -38,6 +38,7 @@
 #![forbid(unsafe_code)]
 
 mod array;
+mod auto;
 mod baseline;
 mod catalogue;
 mod context;

@@ -1,0 +1,236 @@
+//! One bank's posture: which of its disks serve, which are left to sleep, and on what ladders.
+//!
+//! A disk has one of three parts. A *spare* is not needed, since reads get by without it. A *reader*
+//! is needed by reads that miss the caches. A *keeper* is a reader that also holds the log, so writes
+//! need it too. Each part has its own gaps, and so its own ladder.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::allowance::Credit;
+use super::gaps::Gaps;
+use super::ladder::{self, Terms};
+use super::load::{Demand, Load};
+use super::shape::{Cover, LogPlan, Shape};
+use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, Order, View};
+
+/// More disks are called in when those that serve would be busier than this.
+const BUSY: f64 = 0.6;
+/// They are let go once the others would have been less busy than this for [`CALM`].
+const QUIET: f64 = 0.3;
+const CALM: Duration = Duration::from_secs(20);
+/// Writes that would fill the log in this time are a flood, which the log cannot usefully defer.
+const FLOOD_S: f64 = 120.0;
+
+pub(super) struct Bank {
+    pub shape: Shape,
+    pub spares: DiskSet,
+    pub keepers: DiskSet,
+    pub demand: Demand,
+    /// Whether writes come too fast to be deferred.
+    pub flooded: bool,
+    /// From 0, with the most spares, to `top`, where nothing is saved.
+    level: usize,
+    top: usize,
+    /// Since when a lower level would have done.
+    calm_since: Option<Duration>,
+    load: Load,
+    /// The shortest gap that the disks might sleep in at the risk of a stall.
+    long_gap: Duration,
+    spare_gaps: Gaps,
+    reader_gaps: Gaps,
+    keeper_gaps: Gaps,
+}
+
+impl Bank {
+    /// A bank with every disk in service, as it is when the array opens.
+    pub fn new(array: &ArrayInfo, shape: Shape) -> Self {
+        let model = array.model(shape.disks.first().unwrap_or_default());
+        let top = match shape.cover {
+            Cover::None | Cover::Unread => 1,
+            Cover::Mirrors => 2,
+            Cover::Parity(_) => 2,
+            Cover::Gears => array.groups[shape.group].gears.len(),
+        };
+        Self {
+            shape,
+            spares: DiskSet::EMPTY,
+            keepers: DiskSet::EMPTY,
+            demand: Demand::default(),
+            flooded: false,
+            level: top,
+            top,
+            calm_since: None,
+            load: Load::new(model),
+            long_gap: ladder::shortest_stalling_gap(model),
+            spare_gaps: Gaps::default(),
+            reader_gaps: Gaps::default(),
+            keeper_gaps: Gaps::default(),
+        }
+    }
+
+    /// Whether the bank has stopped saving.
+    pub fn is_flat_out(&self) -> bool {
+        self.level == self.top
+    }
+
+    /// Whether the bank will change its level if nothing more arrives.
+    pub fn is_unsettled(&self) -> bool {
+        self.level > 0
+    }
+
+    /// The disks that are not spares.
+    pub fn serving(&self) -> DiskSet {
+        self.shape.disks - self.spares
+    }
+
+    /// Whether reads leave the disks time for other work.
+    pub fn is_quiet(&self) -> bool {
+        self.demand.busy_disks < QUIET * self.serving().len().max(1) as f64
+    }
+
+    pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) {
+        self.load.miss(bytes, disks);
+        self.reader_gaps.need(now, self.long_gap);
+        self.log_write(now);
+    }
+
+    pub fn write(&mut self, bytes: u64) {
+        self.load.write(bytes);
+    }
+
+    /// The keepers are needed now.
+    pub fn log_write(&mut self, now: Duration) {
+        if !self.keepers.is_empty() {
+            self.keeper_gaps.need(now, self.long_gap);
+        }
+    }
+
+    /// Every disk is needed now, for a destage or for the load.
+    pub fn need_all(&mut self, now: Duration) {
+        self.spare_gaps.need(now, self.long_gap);
+    }
+
+    /// How busy the serving disks would be at `level`.
+    fn utilization(&self, array: &ArrayInfo, level: usize) -> f64 {
+        let all = self.shape.disks.len();
+        let (serving, reads_each) = match self.shape.cover {
+            Cover::Gears => (array.groups[self.shape.group].gears[level], 1.0),
+            Cover::Mirrors if level == 0 => (self.sets(array).count(), 1.0),
+            Cover::Parity(spares) if level == 0 => {
+                (all - spares, 1.0 + (spares * (all - spares - 1)) as f64 / all as f64)
+            }
+            _ => (all, 1.0),
+        };
+        self.demand.busy_disks * reads_each / serving as f64
+    }
+
+    fn sets<'a>(&self, array: &'a ArrayInfo) -> impl Iterator<Item = DiskSet> + use<'a> {
+        let group = self.shape.group;
+        array.sets.iter().filter(move |set| set.group == group).map(|set| set.disks)
+    }
+
+    /// Takes the level that the load calls for, or the top one if `urgent`. Returns whether it changed.
+    pub fn shift(&mut self, cx: &mut Context<'_>, array: &ArrayInfo, log: &LogPlan, urgent: bool) -> bool {
+        let now = cx.now();
+        self.demand = self.load.demand(now);
+        let floods = self.demand.write_bytes_per_s * FLOOD_S / cx.log().capacity_bytes.max(1) as f64;
+        self.flooded = floods > if self.flooded { 0.5 } else { 1.0 };
+        let lowest_under = |most: f64| {
+            let fits = |&level: &usize| !urgent && !self.flooded && self.utilization(array, level) < most;
+            (0..self.top).find(fits).unwrap_or(self.top)
+        };
+        let (needed, enough) = (lowest_under(BUSY), lowest_under(QUIET));
+        self.calm_since = (enough < self.level).then(|| self.calm_since.unwrap_or(now));
+        if self.level > 0 && enough > 0 {
+            self.need_all(now);
+        }
+        let level = if needed > self.level {
+            needed
+        } else if self.calm_since.is_some_and(|since| now >= since + CALM) {
+            enough
+        } else {
+            return false;
+        };
+        let spares = self.spares_at(&**cx, array, log, level);
+        if self.shape.cover == Cover::Gears && level < self.level {
+            let stale: DiskSet = spares.iter().filter(|&disk| cx.disk(disk).stale_replica > 0).collect();
+            if !stale.is_empty() || cx.destaging() {
+                if !cx.destaging() {
+                    cx.order(Order::Refresh(stale));
+                }
+                return false;
+            }
+        }
+        if level > self.level {
+            cx.order(Order::Wake(self.shape.disks - spares));
+        }
+        (self.level, self.calm_since) = (level, None);
+        self.cast(&**cx, log, spares);
+        true
+    }
+
+    /// Lets other disks be the spares, if all are alike awake or asleep and that evens out the wear.
+    pub fn rotate(&mut self, view: &dyn View, array: &ArrayInfo, log: &LogPlan) {
+        let awake = self.shape.disks & view.awake();
+        if awake.is_empty() || awake == self.shape.disks {
+            self.cast(view, log, self.spares_at(view, array, log, self.level));
+        }
+    }
+
+    fn cast(&mut self, view: &dyn View, log: &LogPlan, spares: DiskSet) {
+        self.spares = spares;
+        // Banks of one disk each take the keepers' places in turn.
+        let rank = (log.pool - self.shape.disks).iter().filter(|&disk| Some(disk) < self.shape.disks.first());
+        let count = log.keepers.saturating_sub(rank.count());
+        let preference =
+            |disk| (spares.contains(disk), !self.keepers.contains(disk), !view.awake().contains(disk));
+        self.keepers = best(self.shape.disks & log.pool, count, preference);
+        self.spares = spares - self.keepers;
+    }
+
+    fn spares_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
+        // A disk that is sent to sleep will pay a spin-up, and one that is left asleep is saved one.
+        let awake = view.awake();
+        let preference = |disk: DiskId| {
+            let left = i64::from(view.disk(disk).spin_ups_left);
+            let is_awake = awake.contains(disk);
+            (is_awake, if is_awake { -left } else { left }, !self.spares.contains(disk), Reverse(disk))
+        };
+        let coded = if let LogPlace::Coded(disks) = log.place { disks } else { DiskSet::EMPTY };
+        match self.shape.cover {
+            Cover::Gears => self.shape.disks - view.gear_disks(self.shape.group, level),
+            _ if level > 0 => DiskSet::EMPTY,
+            Cover::None => DiskSet::EMPTY,
+            Cover::Unread => self.shape.disks,
+            Cover::Parity(spares) => best(self.shape.disks, spares, preference),
+            Cover::Mirrors => {
+                self.sets(array).flat_map(|set| best(set - coded, set.len() - 1, preference)).collect()
+            }
+        }
+    }
+
+    /// Gives each disk the ladder of its part.
+    pub fn rest(&self, cx: &mut Context<'_>, array: &ArrayInfo, credit: Credit) {
+        for disk in self.shape.disks {
+            let (gaps, credit) = if self.spares.contains(disk) {
+                (&self.spare_gaps, None)
+            } else if self.keepers.contains(disk) {
+                (&self.keeper_gaps, Some(credit))
+            } else {
+                (&self.reader_gaps, Some(credit))
+            };
+            let terms =
+                Terms { model: array.model(disk), limits: array.limits, disk: cx.disk(disk), gaps, credit };
+            cx.order(Order::Rest(disk, if self.is_flat_out() { Vec::new() } else { terms.ladder() }));
+        }
+    }
+}
+
+/// The `count` of `disks` that have the least `key`.
+fn best<K: Ord>(disks: DiskSet, count: usize, key: impl Fn(DiskId) -> K) -> DiskSet {
+    let mut disks: Vec<_> = disks.iter().collect();
+    disks.sort_by_key(|&disk| key(disk));
+    disks.into_iter().take(count).collect()
+}

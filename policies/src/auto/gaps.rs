@@ -1,0 +1,105 @@
+//! What has been seen of the gaps between the times that some disks were needed.
+//!
+//! Gaps are kept as hazards: for each span of idle time, the share of the gaps that reached it and
+//! ended in it. A span forgets only when a gap reaches it, so many short gaps do not wipe out what
+//! is known of the long ones.
+
+use std::time::Duration;
+
+/// The spans grow by a factor of √2, from a second to about a day.
+pub(super) const SPANS: usize = 33;
+/// A span remembers about this many gaps.
+const MEMORY: f64 = 64.0;
+/// How many imagined gaps each span starts with. Their hazard is 1/t, against which the best
+/// timeout is the break-even time.
+const PRIOR: f64 = 1.0;
+/// The needs that follow a gap are counted for this long, in whole seconds.
+const FOLLOWED_S: usize = 32;
+
+/// The idle time in seconds at which `span` begins.
+pub(super) fn edge_s(span: usize) -> f64 {
+    (1u64 << (span / 2)) as f64 * if span % 2 == 1 { std::f64::consts::SQRT_2 } else { 1.0 }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Span {
+    reached: f64,
+    ended: f64,
+    seconds: f64,
+}
+
+/// What to expect of a gap that reaches a span.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    /// The chance that it ends there.
+    pub ends: f64,
+    /// The mean time that it spends there.
+    pub seconds: f64,
+}
+
+pub(super) struct Gaps {
+    spans: [Span; SPANS],
+    last_need: Duration,
+    /// When the last gap that was long enough to sleep in ended.
+    followed_from: Option<Duration>,
+    /// The needs in each second after such gaps, and the number of those gaps.
+    followers: [f64; FOLLOWED_S],
+    followed: f64,
+}
+
+impl Default for Gaps {
+    fn default() -> Self {
+        Self {
+            spans: [Span::default(); SPANS],
+            last_need: Duration::ZERO,
+            followed_from: None,
+            followers: [0.0; FOLLOWED_S],
+            followed: 0.0,
+        }
+    }
+}
+
+impl Gaps {
+    /// The disks are needed now. A gap of `long` or more is one that they might have slept in.
+    pub fn need(&mut self, now: Duration, long: Duration) {
+        let gap = now.saturating_sub(std::mem::replace(&mut self.last_need, now));
+        if gap.as_secs() >= 1 {
+            self.record(gap.as_secs_f64());
+        }
+        if gap >= long {
+            self.followed_from = Some(now);
+            self.followers.iter_mut().for_each(|count| *count *= 1.0 - 1.0 / MEMORY);
+            self.followed = self.followed * (1.0 - 1.0 / MEMORY) + 1.0;
+        } else if let Some(from) = self.followed_from
+            && let Some(count) = self.followers.get_mut(now.saturating_sub(from).as_secs() as usize)
+        {
+            *count += 1.0;
+        }
+    }
+
+    fn record(&mut self, gap_s: f64) {
+        let kept = 1.0 - 1.0 / MEMORY;
+        for (index, span) in
+            self.spans.iter_mut().enumerate().take_while(|&(index, _)| edge_s(index) <= gap_s)
+        {
+            let end_s = edge_s(index + 1);
+            span.reached = span.reached * kept + 1.0;
+            span.ended = span.ended * kept + f64::from(gap_s < end_s);
+            span.seconds = span.seconds * kept + gap_s.min(end_s) - edge_s(index);
+        }
+    }
+
+    pub fn outlook(&self, span: usize) -> Outlook {
+        let Span { reached, ended, seconds } = self.spans[span];
+        let growth = std::f64::consts::SQRT_2;
+        Outlook {
+            ends: (ended + PRIOR * (1.0 - 1.0 / growth)) / (reached + PRIOR),
+            seconds: (seconds + PRIOR * edge_s(span) * growth.ln()) / (reached + PRIOR),
+        }
+    }
+
+    /// The requests that a wake of this length would hold up, the one that caused it included.
+    pub fn held_up_by(&self, wake: Duration) -> f64 {
+        1.0 + self.followers.iter().take(wake.as_secs() as usize).sum::<f64>() / (self.followed + PRIOR)
+    }
+}

@@ -1,0 +1,115 @@
+//! Reading the surroundings of a miss into flash, while the disks are up anyway.
+//!
+//! The volume is divided into windows, and a miss asks for its own. Each costs one from a purse, and
+//! a window that a later read hits pays back two. So reads with no locality soon stop the copying,
+//! and the flash is not worn for nothing.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+/// A window takes about as long to copy as a few dozen seeks, which is little beside a wake.
+const MOST_WINDOW_BYTES: u64 = 256 << 20;
+const LEAST_WINDOW_BYTES: u64 = 1 << 20;
+/// Windows are small enough that the flash holds this many.
+const LEAST_WINDOWS: u64 = 128;
+/// With no hit at all, the purse refills by this share of the flash in a day.
+const DAILY_SHARE: f64 = 0.125;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Wanted,
+    Fetched,
+    Repaid,
+}
+
+pub(super) struct ReadAhead {
+    window_bytes: u64,
+    /// Half the windows that the flash holds: the most that are remembered, and the purse's size.
+    most: usize,
+    purse: f64,
+    refilled: Duration,
+    windows: FxHashMap<u64, State>,
+    /// Each with the bytes of it that lie in the bank that missed. The newest comes last.
+    wanted: VecDeque<(u64, Range<u64>)>,
+    fetched: VecDeque<u64>,
+    pub fetched_bytes: u64,
+}
+
+impl ReadAhead {
+    /// `None` if the flash is too small to be worth it.
+    pub fn new(flash_bytes: u64) -> Option<Self> {
+        let window_bytes = (1 << (flash_bytes / LEAST_WINDOWS).checked_ilog2()?).min(MOST_WINDOW_BYTES);
+        let window_bytes = window_bytes.max(LEAST_WINDOW_BYTES);
+        let most = (flash_bytes / window_bytes / 2) as usize;
+        (most > 1).then(|| Self {
+            window_bytes,
+            most,
+            purse: most as f64,
+            refilled: Duration::ZERO,
+            windows: FxHashMap::default(),
+            wanted: VecDeque::new(),
+            fetched: VecDeque::new(),
+            fetched_bytes: 0,
+        })
+    }
+
+    /// A read arrived at `offset`.
+    pub fn read(&mut self, offset: u64) {
+        if let Some(state @ State::Fetched) = self.windows.get_mut(&(offset / self.window_bytes)) {
+            *state = State::Repaid;
+            self.purse += 2.0;
+        }
+    }
+
+    /// A read missed at `offset`, in the bank that holds `volume`.
+    pub fn miss(&mut self, offset: u64, volume: &Range<u64>) {
+        let window = offset / self.window_bytes;
+        if self.windows.contains_key(&window) {
+            return;
+        }
+        if self.wanted.len() == self.most
+            && let Some((oldest, _)) = self.wanted.pop_front()
+        {
+            self.windows.remove(&oldest);
+        }
+        let start = window * self.window_bytes;
+        self.windows.insert(window, State::Wanted);
+        self.wanted.push_back((window, start.max(volume.start)..(start + self.window_bytes).min(volume.end)));
+    }
+
+    /// The offset of the window that would be fetched next.
+    pub fn peek(&self) -> Option<u64> {
+        self.wanted.back().map(|(_, bytes)| bytes.start)
+    }
+
+    /// Gives up that window.
+    pub fn skip(&mut self) {
+        if let Some((window, _)) = self.wanted.pop_back() {
+            self.windows.remove(&window);
+        }
+    }
+
+    /// Takes that window, or gives it up if the purse is empty.
+    pub fn take(&mut self, now: Duration) -> Option<Range<u64>> {
+        let days = now.saturating_sub(std::mem::replace(&mut self.refilled, now)).as_secs_f64() / 86_400.0;
+        self.purse = (self.purse + days * DAILY_SHARE * 2.0 * self.most as f64).min(self.most as f64);
+        if self.purse < 1.0 {
+            self.skip();
+            return None;
+        }
+        let (window, bytes) = self.wanted.pop_back()?;
+        if self.fetched.len() == self.most
+            && let Some(oldest) = self.fetched.pop_front()
+        {
+            self.windows.remove(&oldest);
+        }
+        self.purse -= 1.0;
+        self.windows.insert(window, State::Fetched);
+        self.fetched.push_back(window);
+        self.fetched_bytes += bytes.end - bytes.start;
+        Some(bytes)
+    }
+}
