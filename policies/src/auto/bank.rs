@@ -12,6 +12,7 @@ use super::allowance::Credit;
 use super::gaps::Gaps;
 use super::ladder::{self, Terms};
 use super::load::{Demand, Load};
+use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
 use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, Order, View};
 
@@ -36,6 +37,7 @@ pub(super) struct Bank {
     /// Since when a lower level would have done.
     calm_since: Option<Duration>,
     load: Load,
+    misses: Rate,
     /// The shortest gap that the disks might sleep in at the risk of a stall.
     long_gap: Duration,
     spare_gaps: Gaps,
@@ -63,6 +65,7 @@ impl Bank {
             top,
             calm_since: None,
             load: Load::new(model),
+            misses: Rate::new(600.0),
             long_gap: ladder::shortest_stalling_gap(model),
             spare_gaps: Gaps::default(),
             reader_gaps: Gaps::default(),
@@ -92,6 +95,7 @@ impl Bank {
 
     pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) {
         self.load.miss(bytes, disks);
+        self.misses.add(1.0);
         self.reader_gaps.need(now, self.long_gap);
         self.log_write(now);
     }
@@ -110,6 +114,17 @@ impl Bank {
     /// Every disk is needed now, for a destage or for the load.
     pub fn need_all(&mut self, now: Duration) {
         self.spare_gaps.need(now, self.long_gap);
+    }
+
+    /// The energy that one more miss would cost: a seek, and a wake if it fell in a gap worth sleeping in.
+    pub fn miss_joules(&mut self, now: Duration, array: &ArrayInfo) -> f64 {
+        let model = array.model(self.shape.disks.first().unwrap_or_default());
+        let misses_per_s = self.misses.per_second_open(now);
+        let wake = |mode| {
+            ladder::transition_joules(mode) * (-misses_per_s * ladder::break_even_s(model, mode)).exp()
+        };
+        let seek_joules = (model.active_watts.0 - model.idle_watts.0) * model.access_time().as_secs_f64();
+        seek_joules + model.modes.last().map_or(0.0, wake) * self.serving().len() as f64
     }
 
     /// How busy the serving disks would be at `level`.

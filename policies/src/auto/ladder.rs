@@ -23,14 +23,19 @@ pub(super) fn delay(mode: &Mode) -> Duration {
 
 /// The idle time from which a request could meet a stall that saved energy.
 pub(super) fn shortest_stalling_gap(model: &DiskModel) -> Duration {
-    let break_even_s = |mode: &Mode| transition_joules(mode) / (model.idle_watts.0 - mode.watts.0);
-    let stalling = model.modes.iter().filter(|mode| delay(mode) >= STALL).map(break_even_s);
+    let stalling =
+        model.modes.iter().filter(|mode| delay(mode) >= STALL).map(|mode| break_even_s(model, mode));
     stalling.filter_map(|seconds| Duration::try_from_secs_f64(seconds).ok()).min().unwrap_or(Duration::MAX)
 }
 
 /// What going in and out of `mode` takes beyond resting in it.
 pub(super) fn transition_joules(mode: &Mode) -> f64 {
     (mode.enter_joules.0 + mode.wake_joules.0 - mode.watts.0 * delay(mode).as_secs_f64()).max(0.0)
+}
+
+/// The gap from which resting in `mode` takes less energy than staying awake.
+pub(super) fn break_even_s(model: &DiskModel, mode: &Mode) -> f64 {
+    transition_joules(mode) / (model.idle_watts.0 - mode.watts.0).max(1e-9)
 }
 
 /// The seconds of sleep that one more use of a daily budget must buy.

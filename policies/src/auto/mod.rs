@@ -11,22 +11,25 @@
 mod allowance;
 mod backlog;
 mod bank;
+mod cache;
 mod gaps;
 mod ladder;
 mod load;
 mod rate;
 mod read_ahead;
 mod shape;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::replacement::Lru;
 use crate::{
-    Access, AccessKind, ArrayInfo, Context, DiskSet, Event, Order, Policy, Purpose, Role, Setup, Way,
+    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, Order, Policy, Purpose, Role, Setup, Way,
 };
 use allowance::Allowance;
 use bank::Bank;
+use cache::Cache;
 use read_ahead::ReadAhead;
 use shape::LogPlan;
 
@@ -43,7 +46,9 @@ pub(crate) struct Auto {
     banks: Vec<Bank>,
     allowance: Allowance,
     read_ahead: Option<ReadAhead>,
-    cache: Lru,
+    /// The bank of each member.
+    bank_of: Vec<usize>,
+    cache: Cache,
     spares: DiskSet,
     /// What the engine was last told to keep the log and streams off.
     spared: DiskSet,
@@ -62,13 +67,16 @@ pub(crate) struct Auto {
 impl Auto {
     pub fn new(array: &ArrayInfo) -> Self {
         let has_flash = !shape::solid_flash(array).is_empty();
+        let banks: Vec<_> = shape::banks(array).into_iter().map(|shape| Bank::new(array, shape)).collect();
+        let bank_of = |disk| banks.iter().position(|bank| bank.shape.disks.contains(disk)).unwrap_or(0);
         Self {
             array: array.clone(),
             log: shape::log_plan(array),
-            banks: shape::banks(array).into_iter().map(|shape| Bank::new(array, shape)).collect(),
             allowance: Allowance::new(array.limits.stall_share),
             read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash),
-            cache: Lru::new(array.cache_blocks),
+            bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
+            cache: Cache::new(array.cache_blocks, banks.len()),
+            banks,
             spares: DiskSet::EMPTY,
             spared: DiskSet::EMPTY,
             reviewed: Duration::ZERO,
@@ -139,6 +147,7 @@ impl Auto {
                 bank.rest(cx, &self.array, allowance::Credit { burst_per_s, ..credit });
             }
             self.spare(cx);
+            self.cache.weigh(self.banks.iter_mut().map(|bank| bank.miss_joules(now, &self.array)));
         }
         self.destages += u64::from(backlog::tend(cx, &self.array, &mut self.banks, degraded));
         let waits = !degraded && self.read_ahead(cx);
@@ -250,7 +259,8 @@ impl Policy for Auto {
 
     fn access(&mut self, cx: &mut Context<'_>, access: Access) {
         if access.kind != AccessKind::Parity {
-            self.cache.access(cx, access.block);
+            let bank = self.bank_of[access.block.disk().index()];
+            self.cache.access(access.block, bank, |order| cx.order(order));
         }
     }
 
