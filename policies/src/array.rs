@@ -53,6 +53,10 @@ impl Layout {
             Self::Span => "span",
         }
     }
+
+    pub(crate) fn is_mirrored(self) -> bool {
+        matches!(self, Self::Raid1 | Self::Raid10)
+    }
 }
 
 /// What a member is for.

@@ -4,11 +4,35 @@ use std::time::Duration;
 
 use crate::auto::Auto;
 use crate::baseline::Baseline;
+use crate::paraid::Paraid;
 use crate::params::Reader;
+use crate::power_aware::PowerAware;
+use crate::reraid::Reraid;
+use crate::rimac::Rimac;
+use crate::ssd_cache::SsdCache;
 use crate::{Access, ArrayInfo, Params, Policy, PolicyError};
 
 /// The names of the built-in policies, baselines first.
-pub const NAMES: &[&str] = &["always-on", "idle-b", "timer", "auto"];
+pub const NAMES: &[&str] = &[
+    "always-on",
+    "idle-b",
+    "timer",
+    "lru",
+    "pa-lru",
+    "pb-lru",
+    "wb",
+    "wbeu",
+    "wtdu",
+    "rimac",
+    "paraid",
+    "reraid",
+    "graid",
+    "ssd-cache",
+    "auto",
+    "belady",
+    "opg",
+    "oracle",
+];
 
 /// One use of a block that is still to come.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +76,20 @@ pub fn build(
         "idle-b" => Box::new(Baseline::idle_b(array, &params)?),
         "timer" => Box::new(Baseline::timer(array, &params)?),
         "auto" => Box::new(Auto::new(array)),
+        "lru" => Box::new(PowerAware::lru(array, &params)?),
+        "pa-lru" => Box::new(PowerAware::pa_lru(array, &params)?),
+        "pb-lru" => Box::new(PowerAware::pb_lru(array, &params)?),
+        "wb" => Box::new(PowerAware::wb(array, &params)?),
+        "wbeu" => Box::new(PowerAware::wbeu(array, &params)?),
+        "wtdu" => Box::new(PowerAware::wtdu(array, &params)?),
+        "rimac" => Box::new(Rimac::new(array, &params)?),
+        "paraid" => Box::new(Paraid::new(array, &params)?),
+        "reraid" => Box::new(Reraid::new(array, &params)?),
+        "graid" => Box::new(Reraid::graid(array, &params)?),
+        "ssd-cache" => Box::new(SsdCache::new(array, &params)?),
+        "belady" => Box::new(PowerAware::belady(array, future.unwrap_or_default())),
+        "opg" => Box::new(PowerAware::opg(array, &params, future.unwrap_or_default())?),
+        "oracle" => Box::new(PowerAware::oracle(array, &params, future.unwrap_or_default())?),
         _ => return Err(PolicyError::Unknown(name.to_owned())),
     };
     params.finish()?;

@@ -42,11 +42,20 @@ mod auto;
 mod baseline;
 mod catalogue;
 mod context;
+mod dpm;
 mod ids;
 mod model;
+mod paraid;
 mod params;
 mod policy;
+mod power_aware;
 mod replacement;
+mod reraid;
+mod rimac;
+mod ssd_cache;
+mod standby;
+#[cfg(test)]
+mod testing;
 pub mod units;
 mod write_through;
 

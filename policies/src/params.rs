@@ -62,6 +62,64 @@ impl<'a> Reader<'a> {
         self.get(key, default, units::parse_duration)
     }
 
+    /// A length of time that is not zero.
+    pub fn period(&self, key: &'static str, default: Duration) -> Result<Duration, PolicyError> {
+        self.get(key, default, |text| match units::parse_duration(text)? {
+            Duration::ZERO => Err("it must be longer than zero".to_owned()),
+            period => Ok(period),
+        })
+    }
+
+    pub fn bytes(&self, key: &'static str, default: u64) -> Result<u64, PolicyError> {
+        self.get(key, default, units::parse_bytes)
+    }
+
+    /// A whole number of `least` or more.
+    pub fn count(&self, key: &'static str, default: u64, least: u64) -> Result<u64, PolicyError> {
+        self.get(key, default, |text| {
+            let count = text.trim().replace('_', "").parse().ok().filter(|&count| count >= least);
+            count.ok_or_else(|| format!("`{text}` is not a whole number of {least} or more"))
+        })
+    }
+
+    /// A number that is not negative.
+    pub fn number(&self, key: &'static str, default: f64) -> Result<f64, PolicyError> {
+        self.get(key, default, |text| {
+            let number = text.trim().parse().ok().filter(|number| (0.0..=f64::MAX).contains(number));
+            number.ok_or_else(|| format!("`{text}` is not a number of 0 or more"))
+        })
+    }
+
+    /// A share from 0 to 1, written like `0.8` or `80%`.
+    pub fn share(&self, key: &'static str, default: f64) -> Result<f64, PolicyError> {
+        self.get(key, default, |text| {
+            let (digits, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |digits| (digits, 100.0));
+            let share = digits.trim().parse().ok().map(|number: f64| number / whole);
+            let share = share.filter(|share| (0.0..=1.0).contains(share));
+            share.ok_or_else(|| format!("`{text}` is not a share from 0 to 1; write one like 0.8 or 80%"))
+        })
+    }
+
+    /// One of `choices`, by name. The first is the default.
+    pub fn choice<T: Copy>(&self, key: &'static str, choices: &[(&str, T)]) -> Result<T, PolicyError> {
+        self.get(key, choices[0].1, |text| {
+            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+            found.map(|&(_, value)| value).ok_or_else(|| {
+                let names = Vec::from_iter(choices.iter().map(|&(name, _)| name));
+                format!("`{text}` is not one of {}", names.join(", "))
+            })
+        })
+    }
+
+    /// Refuses the policy unless the array `has` what it needs.
+    pub fn require(&self, has: bool, need: &str) -> Result<(), PolicyError> {
+        if has { Ok(()) } else { Err(self.unsuited(need)) }
+    }
+
+    pub fn unsuited(&self, need: &str) -> PolicyError {
+        PolicyError::Unsuited { policy: self.policy.to_owned(), need: need.to_owned() }
+    }
+
     /// Fails if a parameter was given that nobody asked for.
     pub fn finish(self) -> Result<(), PolicyError> {
         let known = self.known.borrow();

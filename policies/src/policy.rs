@@ -81,6 +81,8 @@ pub struct Setup {
     pub log: LogPlace,
     /// Copy to flash what is read from disks, prefetched or committed, and serve reads from there.
     pub flash_cache: bool,
+    /// Blocks that the RAM cache holds beyond [`ArrayInfo::cache_blocks`](crate::ArrayInfo::cache_blocks).
+    pub extra_cache_blocks: usize,
     /// Hold new writes, and destage, while more than this many bytes have yet to go home.
     pub write_behind_bytes: Option<u64>,
     /// When the log fills with mostly dead records, copy the live ones forward and wake no disk.

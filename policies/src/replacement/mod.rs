@@ -1,6 +1,44 @@
 //! Cache replacement: which block gives way.
 
+mod arc;
 mod lru;
 mod recency;
 
+use crate::BlockId;
+pub(crate) use arc::Adaptive;
 pub(crate) use lru::Lru;
+pub(crate) use recency::Recency;
+
+/// An algorithm that ranks the blocks it holds. Its owner decides when one must go.
+pub(crate) trait Ranking: Send {
+    fn len(&self) -> usize;
+    fn contains(&self, block: BlockId) -> bool;
+    /// Notes a use of `block`, and holds it from now on.
+    fn touch(&mut self, block: BlockId);
+    /// Gives up the block that it values least.
+    fn evict(&mut self) -> Option<BlockId>;
+    /// Forgets `block`. Returns whether it was held.
+    fn remove(&mut self, block: BlockId) -> bool;
+}
+
+impl Ranking for Recency {
+    fn len(&self) -> usize {
+        self.len()
+    }
+
+    fn contains(&self, block: BlockId) -> bool {
+        self.contains(block)
+    }
+
+    fn touch(&mut self, block: BlockId) {
+        self.touch(block);
+    }
+
+    fn evict(&mut self) -> Option<BlockId> {
+        self.pop_oldest()
+    }
+
+    fn remove(&mut self, block: BlockId) -> bool {
+        self.remove(block)
+    }
+}

@@ -29,6 +29,10 @@ impl Recency {
         self.places.len()
     }
 
+    pub fn contains(&self, block: BlockId) -> bool {
+        self.places.contains_key(&block)
+    }
+
     /// Makes `block` the newest. Returns whether it was there already.
     pub fn touch(&mut self, block: BlockId) -> bool {
         let known = self.places.get(&block).copied();

@@ -1,0 +1,217 @@
+//! One group's gears: PARAID's disk manager and reliability manager (sections 4.2 to 4.4).
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Rules;
+use super::monitor::{Monitor, Sample};
+use crate::{Access, AccessKind, ArrayInfo, Context, DiskSet, Order};
+
+/// How long to wait before looking again at a spent ration.
+const RATION_RETRY: Duration = Duration::from_secs(900);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Shift {
+    /// The added disks are waking. The lower gear serves until they have.
+    Up { from: usize },
+    /// The replicas of the disks that will stop are being brought up to date.
+    Down { from: usize },
+    /// The disks are changing roles, in the top gear.
+    Rotation,
+}
+
+pub(super) struct Gearbox {
+    group: usize,
+    pub disks: DiskSet,
+    pub volume: Range<u64>,
+    top: usize,
+    /// W of the paper: what a write costs when it goes to a replica, which has parity of its own.
+    weight: f64,
+    access_time: Duration,
+    /// The gear that the group is in, or is shifting to.
+    pub gear: usize,
+    shift: Option<Shift>,
+    /// The disks that the gear below this one lacks.
+    upper: DiskSet,
+    monitor: Monitor,
+    pub sample: Sample,
+    sampled: Duration,
+    busy: Duration,
+    /// When to look again, even if no request comes.
+    pub deadline: Option<Duration>,
+    cycles_since_rotation: u64,
+    pub upshifts: u64,
+    pub downshifts: u64,
+    pub rotations: u64,
+}
+
+impl Gearbox {
+    pub fn new(array: &ArrayInfo, group: usize, window: Duration) -> Self {
+        let info = &array.groups[group];
+        let parities =
+            array.sets.iter().find(|set| set.group == group).map_or(0, |set| set.redundancy) as f64;
+        Self {
+            group,
+            disks: info.disks,
+            volume: info.volume.clone(),
+            top: info.gears.len() - 1,
+            weight: (1.0 + 2.0 * parities) / (1.0 + parities),
+            access_time: info
+                .disks
+                .iter()
+                .map(|disk| array.model(disk).access_time())
+                .max()
+                .unwrap_or_default(),
+            gear: info.gears.len() - 1,
+            shift: None,
+            upper: DiskSet::EMPTY,
+            monitor: Monitor::new(window),
+            sample: Sample::default(),
+            sampled: Duration::ZERO,
+            busy: Duration::ZERO,
+            deadline: None,
+            cycles_since_rotation: 0,
+            upshifts: 0,
+            downshifts: 0,
+            rotations: 0,
+        }
+    }
+
+    fn outside(&self, cx: &Context<'_>, gear: usize) -> DiskSet {
+        self.disks - cx.gear_disks(self.group, gear)
+    }
+
+    /// The disks whose reads and writes go to their replicas.
+    pub fn bypassed(&self, cx: &Context<'_>) -> DiskSet {
+        self.outside(cx, if let Some(Shift::Up { from }) = self.shift { from } else { self.gear })
+    }
+
+    /// The disks that may sleep.
+    pub fn stopped(&self, cx: &Context<'_>) -> DiskSet {
+        self.outside(cx, if let Some(Shift::Down { from }) = self.shift { from } else { self.gear })
+    }
+
+    pub fn count(&mut self, access: Access) {
+        if access.kind != AccessKind::Parity {
+            self.sample.accesses += 1.0;
+            self.sample.upper_writes +=
+                f64::from(access.kind == AccessKind::Write && self.upper.contains(access.block.disk()));
+        }
+    }
+
+    pub fn is_due(&self, now: Duration) -> bool {
+        now >= self.sampled + self.monitor.tick
+    }
+
+    /// Goes straight to the lowest gear, if health and the ration allow.
+    pub fn drop_to_lowest(&mut self, cx: &mut Context<'_>, rules: &Rules) {
+        if self.shift.is_none() && self.gear > 0 && self.is_healthy(cx) && self.has_ration(cx, rules, 0) {
+            self.shift_down(cx, 0);
+        }
+    }
+
+    /// Samples the load, carries on a shift, and starts one if it is called for.
+    pub fn step(&mut self, cx: &mut Context<'_>, rules: &Rules) {
+        if self.is_due(cx.now()) {
+            self.take_sample(cx);
+        }
+        if !self.is_healthy(cx) && self.gear < self.top {
+            self.shift_up(cx, self.top);
+        }
+        let mut wait = self.monitor.tick;
+        match self.shift {
+            Some(Shift::Up { from }) => self.finish_upshift(cx, rules, from),
+            Some(Shift::Down { from }) => self.finish_downshift(cx, rules, from),
+            Some(Shift::Rotation) if !cx.destaging() => self.settle(cx),
+            Some(Shift::Rotation) => {}
+            None if self.gear < self.top && self.monitor.load() > rules.threshold => {
+                self.shift_up(cx, self.gear + 1)
+            }
+            None if !self.fits_below(cx, rules) => {}
+            None if !self.has_ration(cx, rules, self.gear - 1) => wait = RATION_RETRY,
+            None if self.gear == self.top && self.cycles_since_rotation >= rules.rotate_after => {
+                cx.order(Order::RotateGears(self.group));
+                (self.shift, self.cycles_since_rotation) = (Some(Shift::Rotation), 0);
+                self.rotations += 1;
+            }
+            None => self.shift_down(cx, self.gear - 1),
+        }
+        // Only requests can call for an upshift, so the lowest gear needs no timer.
+        let may_shift_down = self.gear > 0 && self.is_healthy(cx) && rules.may_ever_stop();
+        self.deadline = (self.shift.is_some() || may_shift_down).then_some(self.sampled + wait);
+    }
+
+    fn take_sample(&mut self, cx: &Context<'_>) {
+        let total: Duration = self.disks.iter().map(|disk| cx.disk(disk).busy).sum();
+        let worked = total.saturating_sub(std::mem::replace(&mut self.busy, total));
+        let elapsed = cx.now() - std::mem::replace(&mut self.sampled, cx.now());
+        let utilization = worked.div_duration_f64(elapsed) / (self.disks - self.bypassed(cx)).len() as f64;
+        self.monitor.record(elapsed, Sample { utilization, ..std::mem::take(&mut self.sample) });
+    }
+
+    fn is_healthy(&self, cx: &Context<'_>) -> bool {
+        (self.disks & cx.unhealthy()).is_empty()
+    }
+
+    fn fits_below(&self, cx: &Context<'_>, rules: &Rules) -> bool {
+        let width = |gear| cx.gear_disks(self.group, gear).len();
+        self.gear > 0
+            && self.is_healthy(cx)
+            && self.monitor.is_full()
+            && self.monitor.load_below(width(self.gear), width(self.gear - 1), self.weight) < rules.threshold
+    }
+
+    /// Whether each disk that `gear` would stop may be cycled once more today.
+    fn has_ration(&self, cx: &Context<'_>, rules: &Rules, gear: usize) -> bool {
+        let stopping = self.outside(cx, gear) - self.outside(cx, self.gear);
+        stopping.iter().map(|disk| cx.disk(disk)).all(|disk| {
+            let spent = rules.limits.spin_ups_per_day.saturating_sub(disk.spin_ups_left);
+            disk.spin_ups_left.min(disk.unloads_left) > 0 && u64::from(spent) < rules.cycles_per_day
+        })
+    }
+
+    fn shift_up(&mut self, cx: &mut Context<'_>, to: usize) {
+        let from = if let Some(Shift::Up { from }) = self.shift { from } else { self.gear };
+        (self.gear, self.shift) = (to, Some(Shift::Up { from }));
+        self.upshifts += 1;
+        self.cycles_since_rotation += 1;
+        cx.order(Order::Wake(self.outside(cx, from) - self.outside(cx, to)));
+    }
+
+    fn finish_upshift(&mut self, cx: &mut Context<'_>, rules: &Rules, from: usize) {
+        let added = self.outside(cx, from) - self.outside(cx, self.gear);
+        if (added - cx.awake() - cx.unhealthy()).is_empty() {
+            if !rules.on_demand || !self.is_healthy(cx) {
+                cx.order(Order::Propagate(added));
+            }
+            self.settle(cx);
+        }
+    }
+
+    fn shift_down(&mut self, cx: &mut Context<'_>, to: usize) {
+        (self.gear, self.shift) = (to, Some(Shift::Down { from: self.gear }));
+        cx.order(Order::Hold(self.outside(cx, to)));
+    }
+
+    fn finish_downshift(&mut self, cx: &mut Context<'_>, rules: &Rules, from: usize) {
+        let stopping = self.outside(cx, self.gear) - self.outside(cx, from);
+        // The refresh itself keeps the disks busy, so the requests tell whether the load is back.
+        let demand = self.monitor.requests_per_s() * self.access_time.as_secs_f64();
+        if stopping.iter().all(|disk| cx.disk(disk).stale_replica == 0) {
+            self.downshifts += 1;
+            self.settle(cx);
+        } else if demand > rules.threshold * cx.gear_disks(self.group, self.gear).len() as f64 {
+            cx.order(Order::Hold(stopping));
+            self.gear = from;
+            self.settle(cx);
+        } else {
+            cx.order(Order::Refresh(stopping));
+        }
+    }
+
+    fn settle(&mut self, cx: &Context<'_>) {
+        self.shift = None;
+        self.upper = self.outside(cx, self.gear.saturating_sub(1)) - self.outside(cx, self.gear);
+        self.monitor.clear();
+    }
+}

@@ -1,0 +1,178 @@
+//! The four write policies of section 7.
+//!
+//! The paper's write-back keeps dirty blocks in volatile memory. Ours are in the log, so all four are
+//! equally durable. Its disks stand alone; ours flush by redundancy set, since a write needs its parity.
+
+use rustc_hash::FxHashSet;
+
+use super::Outcome;
+use crate::params::Reader;
+use crate::write_through::{BACKLOG_BYTES, WriteThrough};
+use crate::{
+    Access, AccessKind, ArrayInfo, BLOCK_BYTES, BlockId, Context, DiskId, DiskSet, Event, LogPlace, Order,
+    PolicyError, Role, Setup,
+};
+
+/// The part of the log that WTDU divides into regions. The rest is for record headers and destage.
+const REGIONS_SHARE: f64 = 0.6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// WT: every write goes home promptly.
+    Through,
+    /// WB: a dirty block goes home when it is evicted.
+    Back,
+    /// WBEU: and all of a disk's dirty blocks go home whenever it becomes active.
+    Eager,
+    /// WTDU: write through to an active disk, and to the log until an inactive one becomes active.
+    Deferred,
+}
+
+pub(super) struct Writes {
+    kind: Kind,
+    log: LogPlace,
+    disks: DiskSet,
+    /// The redundancy set of each disk.
+    sets: Vec<DiskSet>,
+    /// Each disk's blocks that were written in the cache and have not been sent home.
+    dirty: Vec<FxHashSet<BlockId>>,
+    /// The share of the log at which one disk's writes wake it.
+    threshold: f64,
+    /// Disks that were written since the last write-through, or that have just been sent a flush.
+    written: DiskSet,
+    flushing: DiskSet,
+    evictions: u64,
+    flushes_on_wake: u64,
+    forced_flushes: u64,
+}
+
+impl Writes {
+    pub fn through(array: &ArrayInfo) -> Self {
+        let disks = array.data_disks();
+        let set = |disk| array.set_of(disk).map_or(DiskSet::only(disk), |set| set.disks);
+        Self {
+            kind: Kind::Through,
+            log: LogPlace::Disks,
+            disks,
+            sets: disks.iter().map(set).collect(),
+            dirty: vec![FxHashSet::default(); disks.len()],
+            threshold: f64::INFINITY,
+            written: DiskSet::EMPTY,
+            flushing: DiskSet::EMPTY,
+            evictions: 0,
+            flushes_on_wake: 0,
+            forced_flushes: 0,
+        }
+    }
+
+    pub fn back(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
+        let has = |role| !array.with_role(role).is_empty();
+        let best = if has(Role::Nvram) { LogPlace::Nvram } else { LogPlace::Flash };
+        let places = [
+            ("best", best),
+            ("nvram", LogPlace::Nvram),
+            ("flash", LogPlace::Flash),
+            ("disks", LogPlace::Disks),
+        ];
+        let log = params.choice("log", &places)?;
+        params.require(log != LogPlace::Nvram || has(Role::Nvram), "an [nvram] for its log")?;
+        let need = "an [nvram] or a [flash] device for its log, or else `log = \"disks\"`";
+        params.require(log != LogPlace::Flash || has(Role::Flash), need)?;
+        Ok(Self { kind: Kind::Back, log, ..Self::through(array) })
+    }
+
+    pub fn eager(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
+        Ok(Self {
+            kind: Kind::Eager,
+            threshold: params.share("threshold", 0.25)?,
+            ..Self::back(array, params)?
+        })
+    }
+
+    pub fn deferred(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
+        let threshold = params.share("region", REGIONS_SHARE / array.data_disks().len() as f64)?;
+        Ok(Self { kind: Kind::Deferred, threshold, ..Self::back(array, params)? })
+    }
+
+    pub fn setup(&self) -> Setup {
+        let is_through = self.kind == Kind::Through;
+        let write_behind_bytes = is_through.then_some(BACKLOG_BYTES);
+        Setup { log: self.log, write_behind_bytes, compact_log: !is_through, ..Setup::default() }
+    }
+
+    pub fn observe(&mut self, cx: &mut Context<'_>, event: &Event, gather: &mut WriteThrough) {
+        let is_due = matches!(self.kind, Kind::Through | Kind::Deferred) && gather.is_due(cx, event);
+        match (self.kind, event) {
+            (Kind::Through, _) if is_due => cx.destage(self.disks),
+            (Kind::Through, _) => {}
+            // The cache knows nothing of what an earlier run left in the log.
+            (_, Event::Started) => cx.destage(self.disks),
+            (Kind::Deferred, _) if is_due => {
+                let written = std::mem::take(&mut self.written);
+                let active: DiskSet = written.iter().filter(|&disk| self.is_active(cx, disk)).collect();
+                active.iter().for_each(|disk| cx.destage(self.sets[disk.index()]));
+            }
+            (Kind::Eager | Kind::Deferred, &Event::Woke(disk)) if self.disks.contains(disk) => {
+                let has_writes = |disk| cx.disk(disk).pending + cx.disk(disk).committed > 0;
+                if self.is_active(cx, disk) && self.sets[disk.index()].iter().any(has_writes) {
+                    self.flushes_on_wake += u64::from(!self.flushing.contains(disk));
+                    self.flush(cx, disk);
+                }
+            }
+            (_, Event::Destaged) => self.flushing = DiskSet::EMPTY,
+            _ => {}
+        }
+    }
+
+    pub fn access(&mut self, cx: &mut Context<'_>, Access { block, kind }: Access, outcome: Outcome) {
+        if self.kind == Kind::Through {
+            return;
+        }
+        if let Outcome::Miss(Some(victim)) = outcome
+            && self.dirty[victim.disk().index()].remove(&victim)
+        {
+            self.evictions += 1;
+            match self.kind {
+                Kind::Eager => self.flush(cx, victim.disk()),
+                _ => cx.order(Order::Destage(victim)),
+            }
+        }
+        if kind != AccessKind::Write {
+            return;
+        }
+        let disk = block.disk();
+        if self.kind == Kind::Deferred {
+            self.written.insert(disk);
+        } else if outcome != Outcome::Bypass {
+            self.dirty[disk.index()].insert(block);
+        }
+        let logged_bytes = (cx.disk(disk).pending * BLOCK_BYTES) as f64;
+        if !self.flushing.contains(disk) && logged_bytes > self.threshold * cx.log().capacity_bytes as f64 {
+            self.forced_flushes += 1;
+            self.flush(cx, disk);
+        }
+    }
+
+    fn is_active(&self, cx: &Context<'_>, disk: DiskId) -> bool {
+        (self.sets[disk.index()] - cx.unhealthy() - cx.awake()).is_empty()
+    }
+
+    /// Sends home all that is logged for the set of `disk`.
+    fn flush(&mut self, cx: &mut Context<'_>, disk: DiskId) {
+        let set = self.sets[disk.index()];
+        set.iter().for_each(|disk| self.dirty[disk.index()].clear());
+        self.flushing |= set;
+        cx.destage(set);
+    }
+
+    pub fn counters(&self) -> Vec<(&'static str, u64)> {
+        let evictions = ("dirty_evictions", self.evictions);
+        let flushes = [("flushes_on_wake", self.flushes_on_wake), ("forced_flushes", self.forced_flushes)];
+        match self.kind {
+            Kind::Through => Vec::new(),
+            Kind::Back => vec![evictions],
+            Kind::Eager => [evictions].into_iter().chain(flushes).collect(),
+            Kind::Deferred => flushes.to_vec(),
+        }
+    }
+}
