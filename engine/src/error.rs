@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use spindown_policies::PolicyError;
 
+use crate::config::ConfigError;
+
 /// The result of the engine's operations.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -14,10 +16,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// The description of the array is wrong, or does not suit its devices.
     #[error("{0}")]
-    Config(String),
+    Config(#[from] ConfigError),
     /// The policy cannot be built for this array.
-    #[error("{0}")]
-    Policy(Arc<PolicyError>),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Policy {
+        /// The reason, with the file and the line if there are any.
+        message: String,
+        /// The reason.
+        source: PolicyError,
+    },
     /// A request reaches past the end of the volume.
     #[error("{len} bytes at offset {offset} reach past the end of the volume, which is {capacity} bytes")]
     #[non_exhaustive]
@@ -98,12 +106,6 @@ pub enum Error {
 impl Error {
     pub(crate) fn device(device: &str, action: &'static str, source: io::Error) -> Self {
         Self::Device { device: device.to_owned(), action, source: Arc::new(source) }
-    }
-}
-
-impl From<PolicyError> for Error {
-    fn from(error: PolicyError) -> Self {
-        Self::Policy(Arc::new(error))
     }
 }
 

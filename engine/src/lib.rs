@@ -1,14 +1,55 @@
-//! A RAID engine that lets disks sleep.
+//! A RAID engine that lets disks sleep without giving up redundancy.
+//!
+//! Describe an array, create it once, and then open it as a [`Volume`]:
+//!
+//! ```
+//! use spindown::Volume;
+//! use spindown::config::{self, ArrayConfig, Devices, GroupConfig, Members};
+//! use spindown::policies::Layout;
+//!
+//! # let directory = tempfile::tempdir()?;
+//! # let directory = directory.path();
+//! let paths = (0..5).map(|disk| directory.join(format!("d{disk}.img"))).collect();
+//! let disks = Devices::new(Members::Paths(paths), Some(1 << 30), config::model("nearline")?);
+//! let array = ArrayConfig::new(vec![GroupConfig::new(Layout::Raid5, disks)]);
+//! Volume::create(&array, false)?;
+//!
+//! let volume = Volume::open(&array)?;
+//! volume.write_durably_at(b"sleep well", 12_345)?;
+//! let mut bytes = [0; 10];
+//! volume.read_at(&mut bytes, 12_345)?;
+//! assert_eq!(&bytes, b"sleep well");
+//! volume.close()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! [`Volume::queue`] keeps many requests in flight, and [`Volume::submit`] gives a future. A
+//! [`Simulator`] runs the same engine on modelled disks and virtual time. Who sleeps, and when, is up to
+//! a [`Policy`](policies::Policy).
 
+mod buffer;
 #[doc(hidden)]
 pub mod coding;
 pub mod config;
-pub mod reliability;
-
-mod buffer;
+mod core;
 mod error;
+mod event;
+mod format;
+mod layout;
+mod options;
+mod real;
+pub mod reliability;
 mod request;
+mod sim;
+mod status;
 
 pub use buffer::Buffer;
 pub use error::{Error, Result};
+pub use event::{Event, EventKind};
+pub use options::{OpenOptions, describe};
+pub use real::{Pending, Queue, Volume};
 pub use request::{Completion, Request};
+pub use sim::{Shelf, Simulator};
+pub use spindown_hwpower as hwpower;
+pub use spindown_policies as policies;
+pub use status::{Counters, DiskStatus, Health, LogStatus, ScrubReport, Status};

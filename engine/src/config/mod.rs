@@ -187,6 +187,18 @@ impl ArrayConfig {
     }
 }
 
+impl ArrayConfig {
+    /// What reports call the member at `path`: as the array file lists it, if it lies beside that.
+    pub(crate) fn member_name(&self, path: &std::path::Path) -> String {
+        let directory = self.file().and_then(|file| file.parent());
+        directory
+            .and_then(|directory| path.strip_prefix(directory).ok())
+            .unwrap_or(path)
+            .display()
+            .to_string()
+    }
+}
+
 impl Devices {
     /// Devices of `disk_bytes` each that behave as `model`.
     pub fn new(members: Members, disk_bytes: Option<u64>, model: DiskModel) -> Self {

@@ -1,0 +1,213 @@
+//! Getting blocks: plan, load, compute, and plan again around whatever was bad.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+use spindown_policies::{BlockId, Purpose, WakeCause};
+
+use super::Core;
+use super::block::Block;
+use super::device::Why;
+use super::load::Source;
+use super::pending::Piece;
+use super::plan::{Node, Planner};
+use crate::format::{BLOCK, Stream};
+
+#[derive(Clone, Debug)]
+pub(super) struct Want {
+    pub block: BlockId,
+    /// With these, what is pending is laid over the base, and only these bytes of the result count.
+    pub bytes: Option<Range<usize>>,
+}
+
+impl Want {
+    pub fn base(block: BlockId) -> Self {
+        Self { block, bytes: None }
+    }
+
+    pub fn current(block: BlockId) -> Self {
+        Self { block, bytes: Some(0..BLOCK) }
+    }
+}
+
+/// What could not be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lost {
+    Base,
+    Piece,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct How {
+    pub purpose: Purpose,
+    pub why: Why,
+    /// See [`Planner::verify`]. Damage is then left to the caller.
+    pub verify: bool,
+}
+
+impl How {
+    pub fn new(purpose: Purpose, cause: WakeCause) -> Self {
+        Self { purpose, why: cause.into(), verify: false }
+    }
+
+    pub fn maintenance(cause: WakeCause) -> Self {
+        Self::new(Purpose::Maintenance, cause)
+    }
+}
+
+pub(super) struct Fetched {
+    pub blocks: SmallVec<[Result<Block, Lost>; 1]>,
+    bad: FxHashSet<Source>,
+}
+
+impl Fetched {
+    /// Whether the home of `block` failed its checksum, or could not be read.
+    pub fn was_damaged(&self, block: BlockId) -> bool {
+        self.bad.contains(&Source::Home { block, digest: None })
+    }
+}
+
+struct Plan {
+    /// The position of its want.
+    index: usize,
+    /// `None` if what is pending hides it.
+    base: Option<Node>,
+    pieces: Vec<(Piece, Node)>,
+    /// The flash cache expects the base.
+    to_flash: bool,
+}
+
+struct Loaded<'a> {
+    sources: &'a [Source],
+    blocks: &'a [Option<Block>],
+}
+
+impl Core {
+    fn plan(&self, planner: &Planner<'_>, index: usize, want: &Want, purpose: Purpose) -> Result<Plan, Lost> {
+        let (mut pieces, mut hidden) = (Vec::new(), false);
+        if let Some(bytes) = &want.bytes
+            && let pending = self.pending.borrow()
+            && pending.count(want.block.disk()) > 0
+        {
+            hidden = pending.covers(want.block, bytes);
+            for piece in pending.pieces(want.block) {
+                if piece.live().start < bytes.end && bytes.start < piece.live().end {
+                    let node = planner.logged(Stream::Data, piece.lsn, piece.logged().len(), piece.digest);
+                    pieces.push((piece, node.ok_or(Lost::Piece)?));
+                }
+            }
+        }
+        let base = if hidden { None } else { Some(planner.choose(want.block, purpose).ok_or(Lost::Base)?) };
+        let from_disks = matches!(base, Some(Node::Load(Source::Home { .. }) | Node::Decode(..)));
+        let is_worth_a_copy = purpose == Purpose::Read && from_disks || purpose == Purpose::Prefetch;
+        let to_flash = is_worth_a_copy && self.expect_in_flash(want.block);
+        Ok(Plan { index, base, pieces, to_flash })
+    }
+
+    fn evaluate(&self, node: &Node, loaded: &Loaded<'_>) -> Option<Block> {
+        match node {
+            Node::Ready(bytes) => Some(bytes.clone()),
+            Node::Load(source) => loaded.blocks[loaded.sources.binary_search(source).ok()?].clone(),
+            Node::Decode(block, inputs) => {
+                let input = |(shard, node): &(usize, Node)| Some((*shard, self.evaluate(node, loaded)?));
+                let inputs = inputs.iter().map(input).collect::<Option<SmallVec<[_; 8]>>>()?;
+                self.count(|counters| counters.reconstructed_blocks += 1);
+                if inputs.iter().all(|input| input.1.is_zero()) {
+                    return Some(Block::Zero);
+                }
+                let have: SmallVec<[_; 8]> =
+                    inputs.iter().map(|(shard, bytes)| (*shard, &bytes[..])).collect();
+                let stripe = self.layout.stripe(*block)?;
+                Some(Block::build(|out| stripe.code.reconstruct(&have, stripe.shard(block.disk()), out)))
+            }
+        }
+    }
+
+    fn overlay(&self, base: Block, pieces: &[(Piece, Node)], loaded: &Loaded<'_>) -> Option<Block> {
+        let piece = |(piece, node): &(Piece, Node)| Some((*piece, self.evaluate(node, loaded)?));
+        let pieces = pieces.iter().map(piece).collect::<Option<SmallVec<[_; 2]>>>()?;
+        Some(match &pieces[..] {
+            [] => base,
+            [(piece, bytes)] if piece.live().len() == BLOCK => bytes.clone(),
+            _ if base.is_zero() && pieces.iter().all(|piece| piece.1.is_zero()) => base,
+            _ => Block::build(|out| {
+                out.copy_from_slice(&base);
+                for (piece, bytes) in &pieces {
+                    out[piece.live()]
+                        .copy_from_slice(&bytes.head(piece.logged().len())[piece.live_within_logged()]);
+                }
+            }),
+        })
+    }
+
+    /// Gets each of `wants` as it is at some moment during the call.
+    pub(super) async fn fetch(&self, wants: &[Want], how: How) -> Fetched {
+        let mut fetched =
+            Fetched { blocks: wants.iter().map(|_| Err(Lost::Base)).collect(), bad: FxHashSet::default() };
+        let mut left: SmallVec<[usize; 2]> = (0..wants.len()).collect();
+        while !left.is_empty() {
+            self.wait_for_streams(wants).await;
+            let planner = Planner { core: self, bad: &fetched.bad, verify: how.verify };
+            let (mut plans, mut sources) = (SmallVec::<[Plan; 1]>::new(), SmallVec::<[Source; 2]>::new());
+            for index in std::mem::take(&mut left) {
+                match self.plan(&planner, index, &wants[index], how.purpose) {
+                    Ok(plan) => plans.push(plan),
+                    Err(lost) => fetched.blocks[index] = Err(lost),
+                }
+            }
+            for node in
+                plans.iter().flat_map(|plan| plan.base.iter().chain(plan.pieces.iter().map(|piece| &piece.1)))
+            {
+                node.visit_sources(&mut |source| sources.push(*source));
+            }
+            sources.sort_unstable();
+            sources.dedup();
+            let tick = self.cache.borrow().tick();
+            let rotations = self.gears.borrow().rotations;
+            let blocks = self.load(&sources, how.why).await;
+
+            for (source, bytes) in sources.iter().zip(&blocks) {
+                match (*source, bytes) {
+                    (Source::Home { block, .. }, Some(bytes)) => self.fill_cache(block, bytes, tick),
+                    (_, Some(_)) => {}
+                    (source, None) => {
+                        fetched.bad.insert(source);
+                        self.note_bad(source, how.verify);
+                    }
+                }
+            }
+            // A replica's stripe has other members once the gears have been rotated.
+            let is_current = rotations == self.gears.borrow().rotations;
+            let loaded = Loaded { sources: &sources, blocks: &blocks };
+            for plan in plans {
+                let block = wants[plan.index].block;
+                let base = plan.base.as_ref().map_or(Some(Block::Zero), |node| self.evaluate(node, &loaded));
+                let base = base.filter(|_| is_current);
+                if plan.to_flash {
+                    self.deliver_to_flash(block, base.as_ref(), how.purpose);
+                }
+                if let (Some(_), Some(base)) = (&plan.base, &base) {
+                    self.fill_cache(block, base, tick);
+                }
+                match base.and_then(|base| self.overlay(base, &plan.pieces, &loaded)) {
+                    Some(bytes) => fetched.blocks[plan.index] = Ok(bytes),
+                    None => left.push(plan.index),
+                }
+            }
+        }
+        fetched
+    }
+
+    fn fill_cache(&self, block: BlockId, bytes: &Block, tick: u64) {
+        self.cache.borrow_mut().fill(self.layout.first_copy(block), bytes, tick);
+    }
+
+    fn note_bad(&self, source: Source, verify: bool) {
+        match source {
+            Source::Home { block, .. } if !verify => self.queue_repair(block),
+            Source::Flash { disk, offset, digest } => self.distrust_flash(disk, offset, digest),
+            _ => {}
+        }
+    }
+}

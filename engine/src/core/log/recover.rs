@@ -1,0 +1,155 @@
+//! Finding the log after a crash, and replaying it into memory.
+//!
+//! Replay is idempotent: a record whose work was already done only makes it pending again. Recovery
+//! changes nothing on the disks but damaged shards, so a crash during it is just another crash.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use spindown_policies::{DiskId, WakeCause};
+
+use super::Queue;
+use super::area::Area;
+use super::scan::Window;
+use crate::core::Core;
+use crate::format::{BLOCK, Label, Stream, Streams, Superblock};
+use crate::{Error, Result};
+
+/// Skipped when a log is discarded, so that no old record can ever be taken for a new one.
+const DISCARD_GAP: u64 = 1 << 44;
+
+impl Core {
+    /// Every area that has a sound label on a working device.
+    async fn find_areas(&self) -> Vec<Area> {
+        let mut reads = Vec::new();
+        for disk in self.layout.all() - self.failed() {
+            let places = self.layout.places(disk);
+            let read = |slot| self.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
+            reads.extend((0..places.slots).map(|slot| ((disk, slot as u16), read(slot))));
+        }
+        let fits = |&(disk, slot): &(DiskId, u16), first: DiskId| {
+            let places = |disk| self.layout.all().contains(disk).then(|| self.layout.places(disk));
+            let (own, first) = (places(disk)?, places(first)?);
+            Some(u64::from(slot) < own.slots && own.slot_bytes == first.slot_bytes)
+        };
+        let mut labels = BTreeMap::new();
+        for (slot, read) in reads {
+            let label = read.bytes().await.and_then(|bytes| Label::decode(self.array, &bytes));
+            let is_sound = |label: &Label| {
+                label.shards.contains(&slot)
+                    && label.shards.iter().all(|shard| fits(shard, label.shards[0].0) == Some(true))
+            };
+            labels.extend(label.filter(is_sound).map(|label| (slot, label)));
+        }
+        let is_first_copy = |(slot, label): &(&(DiskId, u16), &Label)| {
+            label.shards.iter().find(|shard| labels.get(shard) == Some(label)) == Some(slot)
+        };
+        let area = |(_, label): (_, &Label)| {
+            // A slot with another sound label has been given to another area.
+            let is_ours = |disk, slot| {
+                self.healthy().contains(disk) && labels.get(&(disk, slot)).is_none_or(|found| found == label)
+            };
+            Area::new(&self.layout, label.clone(), is_ours)
+        };
+        labels.iter().filter(is_first_copy).map(area).collect()
+    }
+
+    /// Starts both streams empty, where the superblock left them.
+    pub(in crate::core) fn start_empty_log(&self, at: Streams<u64>) {
+        *self.log.queues.borrow_mut() = Streams::from_fn(|stream| Queue::starting_at(at[stream]));
+    }
+
+    /// Starts both streams beyond everything that was ever written to them.
+    pub(in crate::core) async fn discard_log(&self, superblock: &Superblock) {
+        let end = self.find_areas().await.iter().map(Area::end).max().unwrap_or(0);
+        self.start_empty_log(Streams::from_fn(|stream| end.max(superblock.durable[stream]) + DISCARD_GAP));
+    }
+
+    /// Replays the log. `stamped` is how far the disks have seen it reach.
+    pub(in crate::core) async fn recover_log(
+        &self,
+        superblock: &Superblock,
+        stamped: Streams<u64>,
+    ) -> Result<()> {
+        let areas = self.find_areas().await;
+        self.start_empty_log(areas.iter().fold(superblock.tail, |tail, area| tail.max(area.label.tail)));
+        for stream in Stream::BOTH {
+            let areas: Vec<_> = areas.iter().filter(|area| area.label.stream == stream).collect();
+            let claimed = self.replay(stream, superblock, &areas).await?;
+            let bases = areas.iter().map(|area| area.label.base);
+            let reached =
+                bases.chain([claimed, superblock.durable[stream], stamped[stream]]).max().unwrap_or(0);
+            let head = self.log.head()[stream];
+            if head < reached {
+                return Err(self.log_ends_early(reached - head));
+            }
+            self.log.queues.borrow_mut()[stream].durable = head;
+        }
+        Ok(())
+    }
+
+    pub(in crate::core) fn log_ends_early(&self, missing_bytes: u64) -> Error {
+        let nvram = self.layout.with_role(spindown_policies::Role::Nvram).first();
+        let cause = match nvram.filter(|&nvram| self.log_was_on(nvram)) {
+            Some(nvram) => format!("{} is older than the last destage, or is damaged", self.name(nvram)),
+            None => "every copy of a record is damaged or gone".to_owned(),
+        };
+        Error::LogLost(format!("it ends at least {missing_bytes} bytes early, because {cause}"))
+    }
+
+    /// Follows `stream` from its tail to its end. Gives how far later records say that it was durable.
+    async fn replay(&self, stream: Stream, superblock: &Superblock, areas: &[&Area]) -> Result<u64> {
+        let mut claimed: Vec<Option<Rc<Area>>> = vec![None; areas.len()];
+        let (mut current, mut window) = (None, Window::default());
+        // Only at the start of an area can there be a better choice than the current one.
+        let bases: std::collections::BTreeSet<_> = areas.iter().map(|area| area.label.base).collect();
+        'records: loop {
+            let lsn = self.log.head()[stream];
+            let at_boundary = bases.contains(&lsn) || lsn == superblock.epoch_start[stream];
+            if let Some(index) = current.filter(|_| !at_boundary)
+                && let Some(record) = self.record_at(areas[index], &mut window, lsn).await
+            {
+                self.log.queues.borrow_mut()[stream].extend(record.span.end);
+                self.apply_recovered(stream, &record)?;
+                continue;
+            }
+            let candidates = candidates(areas, lsn, superblock.epoch_start[stream], superblock.epoch);
+            for &index in &candidates {
+                let mut fresh = Window::default();
+                let Some(record) = self.record_at(areas[index], &mut fresh, lsn).await else { continue };
+                if claimed[index].is_none() {
+                    self.mend_labels(areas[index]).await;
+                }
+                let area = claimed[index].get_or_insert_with(|| areas[index].claim(&self.log.slots)).clone();
+                self.log.weak.set(self.log.weak.get() || area.disks.len() < area.shards.len());
+                (current, window) = (Some(index), fresh);
+                self.log.queues.borrow_mut()[stream].begin_extent(area);
+                self.log.queues.borrow_mut()[stream].extend(record.span.end);
+                self.apply_recovered(stream, &record)?;
+                continue 'records;
+            }
+            let mut durable = 0;
+            for index in candidates
+                .into_iter()
+                .filter(|&index| Some(index) == current || areas[index].label.base == lsn)
+            {
+                durable = durable.max(self.durable_claimed_after(areas[index], lsn).await);
+            }
+            return Ok(durable);
+        }
+    }
+}
+
+/// The areas that may hold the record at `lsn`, the likeliest first. What an epoch wrote past the
+/// start of the next is void. A cluster is taken from NVRAM while it is there, because its copy on the
+/// disks may be unfinished.
+fn candidates(areas: &[&Area], lsn: u64, epoch_start: u64, last_epoch: u64) -> Vec<usize> {
+    let begun = || areas.iter().enumerate().filter(move |(_, area)| area.label.base <= lsn);
+    let epoch =
+        if lsn >= epoch_start { Some(last_epoch) } else { begun().map(|(_, area)| area.label.epoch).max() };
+    let mut found: Vec<_> =
+        begun().filter(|(_, area)| Some(area.label.epoch) == epoch && lsn < area.end()).collect();
+    found.sort_by_key(|(_, area)| (Reverse(area.label.base), !area.is_in_nvram()));
+    found.into_iter().map(|(index, _)| index).collect()
+}

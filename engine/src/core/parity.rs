@@ -1,0 +1,250 @@
+//! Changing the bases of data blocks, and their stripes' parity with them.
+
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+use spindown_policies::{Access, AccessKind, BlockId, Purpose, WakeCause, Way, WayKind};
+
+use super::Core;
+use super::block::Block;
+use super::fetch::{How, Lost, Want};
+use super::journal::{Bytes, Item};
+use crate::format::{BLOCK, Entry};
+use crate::layout::Stripe;
+use crate::{Buffer, EventKind, Result};
+
+/// What a change stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reason {
+    /// The target takes in what is pending for it.
+    Commit,
+    /// As a commit, where all that is pending is a discard.
+    Discard,
+    /// The target is the replica of a block whose image goes no further.
+    Offload,
+    /// The target is the replica of a block whose base stays where it is.
+    Refresh,
+}
+
+/// A data block that is to get new bytes.
+pub(super) struct Change {
+    pub target: BlockId,
+    pub source: Want,
+    /// Where those bytes may lie whole in the data stream, and their digest there.
+    pub origin: Option<(u64, u32)>,
+    pub reason: Reason,
+}
+
+/// The changes of one stripe, and how its parity is to follow.
+struct Update<'a> {
+    stripe: Stripe<'a>,
+    changes: &'a [Change],
+    /// Update the old parity, and do not compute it afresh.
+    direct: bool,
+}
+
+impl Update<'_> {
+    fn shard(&self, change: &Change) -> usize {
+        self.stripe.shard(change.target.disk())
+    }
+}
+
+type Inputs = SmallVec<[BlockId; 8]>;
+
+impl Core {
+    fn parities(&self, stripe: &Stripe<'_>) -> Inputs {
+        let shards = if stripe.is_mirror() { 0..0 } else { stripe.data..stripe.width };
+        shards.map(|shard| stripe.block(shard)).filter(|&block| self.is_usable(block)).collect()
+    }
+
+    /// The bases that an update reads, besides what its sources need.
+    fn inputs(&self, update: &Update<'_>) -> Inputs {
+        let (parities, targets) =
+            (self.parities(&update.stripe), update.changes.iter().map(|change| change.target));
+        if parities.is_empty() {
+            Inputs::new()
+        } else if update.direct {
+            targets.chain(parities).collect()
+        } else {
+            let data = update.stripe.blocks().take(update.stripe.data);
+            data.filter(|block| targets.clone().all(|target| target != *block)).collect()
+        }
+    }
+
+    /// Asks the policy whether to update the parity directly.
+    fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change]) -> bool {
+        let parities = self.parities(&stripe);
+        parities.iter().for_each(|&block| self.report_access(Access::new(block, AccessKind::Parity)));
+        // The parity of replicas is always made afresh: after a rotation, the old one means nothing.
+        if parities.is_empty() || changes.len() == stripe.data || self.layout.is_replica(changes[0].target) {
+            return false;
+        }
+        let none = FxHashSet::default();
+        let planner = self.planner(&none);
+        let is_partial = |change: &&Change| !self.pending.borrow().covers(change.target, &(0..BLOCK));
+        let way = |kind: WayKind| {
+            let direct = kind == WayKind::DirectUpdate;
+            let mut blocks = self.inputs(&Update { stripe, changes, direct });
+            blocks.extend(changes.iter().filter(|_| !direct).filter(is_partial).map(|change| change.target));
+            let nodes =
+                blocks.into_iter().map(|block| planner.usual(block)).collect::<Option<SmallVec<[_; 8]>>>()?;
+            Some(planner.way(kind, &nodes))
+        };
+        let ways: SmallVec<[Way; 2]> =
+            [WayKind::DirectUpdate, WayKind::ComplementaryUpdate].into_iter().filter_map(way).collect();
+        self.ask(Purpose::Parity, &ways).is_some_and(|chosen| ways[chosen].kind == WayKind::DirectUpdate)
+    }
+
+    /// Journals `changes`, in which those of one stripe are adjacent, with the parity that they need.
+    /// Gives the sources of those that damage stood in the way of. The caller holds the mutator lock.
+    pub(super) async fn change_bases(&self, changes: &[Change], cause: WakeCause) -> Result<Vec<BlockId>> {
+        self.fence(changes.iter().map(|change| change.source.block), cause).await?;
+        // An origin may die while this waits, and must stay in the log until its image holds it.
+        let (tail, below) = (self.log.tail().data, self.log.head().data);
+        let is_pinned = tail < below;
+        is_pinned.then(|| self.log.queues.borrow_mut().data.hold(tail, 1));
+        let result = self.change_pinned(changes, (tail, below), cause).await;
+        is_pinned.then(|| self.log.queues.borrow_mut().data.release(tail, 1));
+        result
+    }
+
+    async fn change_pinned(
+        &self,
+        changes: &[Change],
+        logged: (u64, u64),
+        cause: WakeCause,
+    ) -> Result<Vec<BlockId>> {
+        let same_stripe = |a: &Change, b: &Change| {
+            a.target.row() == b.target.row()
+                && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())
+        };
+        let mut updates = Vec::new();
+        for changes in changes.chunk_by(same_stripe) {
+            let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
+            updates.push(Update { stripe, changes, direct: self.prefers_direct(stripe, changes) });
+        }
+        let (mut items, mut stuck) = (Vec::new(), Vec::new());
+        for is_last_try in [false, true] {
+            let inputs: Vec<_> = updates.iter().map(|update| self.inputs(update)).collect();
+            let mut wants = Vec::new();
+            for (update, inputs) in updates.iter().zip(&inputs) {
+                wants.extend(update.changes.iter().map(|change| change.source.clone()));
+                wants.extend(inputs.iter().copied().map(Want::base));
+            }
+            let fetched = self.fetch(&wants, How::maintenance(cause)).await;
+            let (mut rest, mut again) = (&fetched.blocks[..], Vec::new());
+            for (update, inputs) in updates.into_iter().zip(inputs) {
+                let (news, olds);
+                (news, rest) = rest.split_at(update.changes.len());
+                (olds, rest) = rest.split_at(inputs.len());
+                let parities = self.new_parities(&update, news, &inputs, olds);
+                if parities.is_none() && !is_last_try && !self.layout.is_replica(update.changes[0].target) {
+                    again.push(Update { direct: !update.direct, ..update });
+                } else {
+                    self.add_items(&update, news, parities, logged, &mut items, &mut stuck);
+                }
+            }
+            updates = again;
+        }
+        self.sync_log(cause).await?;
+        self.journal(&items, cause).await?;
+        Ok(stuck)
+    }
+
+    /// Every parity of the stripe, or `None` if something that they depend on is lost.
+    fn new_parities(
+        &self,
+        update: &Update<'_>,
+        news: &[Result<Block, Lost>],
+        inputs: &[BlockId],
+        olds: &[Result<Block, Lost>],
+    ) -> Option<SmallVec<[Block; 3]>> {
+        let stripe = &update.stripe;
+        if self.parities(stripe).is_empty() {
+            return Some(SmallVec::new());
+        }
+        // The parities are the sum of these terms, which for a direct update include the old parities.
+        let mut terms = SmallVec::<[(usize, &Block); 8]>::new();
+        let mut unchanged = Inputs::new();
+        for (change, new) in update.changes.iter().zip(news) {
+            match new {
+                Ok(new) => terms.push((update.shard(change), new)),
+                Err(Lost::Base) if update.direct => unchanged.push(change.target),
+                Err(_) => return None,
+            }
+        }
+        for (block, old) in inputs.iter().zip(olds).filter(|(block, _)| !unchanged.contains(block)) {
+            terms.push((stripe.shard(block.disk()), old.as_ref().ok()?));
+        }
+        terms.retain(|term| !term.1.is_zero());
+        if terms.is_empty() {
+            return Some((stripe.data..stripe.width).map(|_| Block::Zero).collect());
+        }
+        let old_parity =
+            |shard| terms.iter().find(|term| term.0 == shard).map(|term| Buffer::from(&term.1[..]));
+        let mut parities: SmallVec<[_; 3]> = (stripe.data..stripe.width)
+            .map(|shard| old_parity(shard).unwrap_or_else(|| Buffer::new(BLOCK)))
+            .collect();
+        let mut outs: SmallVec<[_; 3]> = parities.iter_mut().map(|parity| &mut parity[..]).collect();
+        for (shard, bytes) in terms.iter().filter(|term| term.0 < stripe.data) {
+            stripe.code.update(*shard, bytes, &mut outs);
+        }
+        drop(outs);
+        Some(parities.into_iter().map(|parity| Block::Within(parity.into(), 0)).collect())
+    }
+
+    fn add_items(
+        &self,
+        update: &Update<'_>,
+        news: &[Result<Block, Lost>],
+        parities: Option<SmallVec<[Block; 3]>>,
+        (tail, below): (u64, u64),
+        items: &mut Vec<Item>,
+        stuck: &mut Vec<BlockId>,
+    ) {
+        let (stripe, start) = (&update.stripe, items.len());
+        for (change, new) in update.changes.iter().zip(news) {
+            // Without parity, only its own disk would hold it. Until then it is safer in the log.
+            let is_safe = parities.is_some()
+                || change.reason == Reason::Discard
+                || change.reason == Reason::Commit && self.is_usable(change.target);
+            let bytes = match new {
+                Ok(_) if change.reason == Reason::Discard && new.as_ref().is_ok_and(Block::is_zero) => {
+                    Bytes::Discarded
+                }
+                Ok(bytes) if is_safe => {
+                    Bytes::New(bytes.clone(), change.origin.filter(|origin| origin.0 >= tail))
+                }
+                Err(Lost::Piece) => {
+                    self.count(|counters| counters.lost_blocks += 1);
+                    self.emit(change.target.disk(), EventKind::Lost(1));
+                    Bytes::Lost
+                }
+                _ => {
+                    stuck.push(change.source.block);
+                    continue;
+                }
+            };
+            items.push(Item::Image(change.target, bytes));
+            if stripe.is_mirror() {
+                items.extend(stripe.blocks().skip(1).map(|mirror| Item::Image(mirror, Bytes::Same)));
+            }
+            items.push(match change.reason {
+                Reason::Commit | Reason::Discard => Item::Absorbed(change.target, below),
+                Reason::Offload => Item::Entry(Entry::Offloaded(change.source.block)),
+                Reason::Refresh => Item::Refreshed(change.source.block),
+            });
+        }
+        if items.len() > start && !stripe.is_mirror() {
+            let all_discarded = update.changes.iter().all(|change| change.reason == Reason::Discard);
+            for (index, block) in stripe.blocks().skip(stripe.data).enumerate() {
+                let bytes = match parities.as_ref().and_then(|parities| parities.get(index)) {
+                    Some(Block::Zero) if all_discarded => Bytes::Discarded,
+                    Some(bytes) => Bytes::New(bytes.clone(), None),
+                    None => Bytes::Lost,
+                };
+                items.push(Item::Image(block, bytes));
+            }
+        }
+        items.push(Item::End);
+    }
+}

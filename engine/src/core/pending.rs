@@ -1,0 +1,171 @@
+//! The writes and discards that are in the log and that parity does not cover yet.
+//!
+//! A *piece* is the part of a write that lies in one block. Pieces never overlap: a newer one carves
+//! up those under it. Discarded rows lie under all pieces. Each holds its record in the data stream.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use spindown_policies::{BlockId, DiskId};
+
+use super::log::Queue;
+use super::runs::Runs;
+use crate::format::BLOCK;
+
+/// Bytes of a block in the log, of which those in `start..end` still count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Piece {
+    pub lsn: u64,
+    pub digest: u32,
+    /// The bytes of the block that were logged, and that the digest covers.
+    logged: (u16, u16),
+    start: u16,
+    end: u16,
+}
+
+impl Piece {
+    pub fn new(lsn: u64, digest: u32, bytes: Range<usize>) -> Self {
+        let (start, end) = (bytes.start as u16, bytes.end as u16);
+        Self { lsn, digest, logged: (start, end), start, end }
+    }
+
+    pub fn live(&self) -> Range<usize> {
+        self.start.into()..self.end.into()
+    }
+
+    pub fn logged(&self) -> Range<usize> {
+        self.logged.0.into()..self.logged.1.into()
+    }
+
+    /// The part of the logged bytes that still counts.
+    pub fn live_within_logged(&self) -> Range<usize> {
+        (self.start - self.logged.0).into()..(self.end - self.logged.0).into()
+    }
+}
+
+#[derive(Clone, Default)]
+struct Disk {
+    /// By row and first live byte.
+    pieces: BTreeMap<u64, Piece>,
+    /// With the LSN of the discard.
+    zeros: Runs<u64>,
+}
+
+pub(super) struct Pending {
+    disks: Vec<Disk>,
+    bytes: u64,
+}
+
+fn keys(rows: Range<u64>) -> Range<u64> {
+    rows.start * BLOCK as u64..rows.end * BLOCK as u64
+}
+
+impl Pending {
+    /// Past every row.
+    pub const END: u64 = 1 << 48;
+
+    pub fn new(disks: usize) -> Self {
+        Self { disks: vec![Disk::default(); disks], bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// The ranges that are pending for `disk`.
+    pub fn count(&self, disk: DiskId) -> u64 {
+        let disk = &self.disks[disk.index()];
+        (disk.pieces.len() + disk.zeros.run_count()) as u64
+    }
+
+    /// The pieces in `rows` of `disk`, in order, each with its row.
+    pub fn within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Piece)> {
+        self.disks[disk.index()].pieces.range(keys(rows)).map(|(key, piece)| (key / BLOCK as u64, *piece))
+    }
+
+    pub fn pieces(&self, block: BlockId) -> impl Iterator<Item = Piece> {
+        self.within(block.disk(), block.row()..block.row() + 1).map(|(_, piece)| piece)
+    }
+
+    pub fn zeros(&self, disk: DiskId) -> &Runs<u64> {
+        &self.disks[disk.index()].zeros
+    }
+
+    /// The first of `rows` that has anything pending.
+    pub fn first_in(&self, disk: DiskId, rows: Range<u64>) -> Option<u64> {
+        let piece = self.within(disk, rows.clone()).next().map(|(row, _)| row);
+        piece.into_iter().chain(self.zeros(disk).first_in(rows)).min()
+    }
+
+    /// The row after the last that has anything pending.
+    pub fn end(&self, disk: DiskId) -> u64 {
+        let disk = &self.disks[disk.index()];
+        disk.pieces.last_key_value().map_or(0, |(key, _)| key / BLOCK as u64 + 1).max(disk.zeros.end())
+    }
+
+    /// Whether what is pending hides the base in all these bytes of `block`.
+    pub fn covers(&self, block: BlockId, bytes: &Range<usize>) -> bool {
+        let step =
+            |reached, piece: Piece| if piece.live().contains(&reached) { piece.live().end } else { reached };
+        self.zeros(block.disk()).contains(block.row())
+            || self.pieces(block).fold(bytes.start, step) >= bytes.end
+    }
+
+    pub fn touches(&self, block: BlockId) -> bool {
+        self.count(block.disk()) > 0 && self.first_in(block.disk(), block.row()..block.row() + 1).is_some()
+    }
+
+    fn add(&mut self, log: &mut Queue, block: BlockId, piece: Piece) {
+        log.hold(piece.lsn, 1);
+        self.bytes += piece.live().len() as u64;
+        self.disks[block.disk().index()]
+            .pieces
+            .insert(block.row() * BLOCK as u64 + u64::from(piece.start), piece);
+    }
+
+    pub fn write(&mut self, log: &mut Queue, block: BlockId, new: Piece) {
+        let base = block.row() * BLOCK as u64;
+        loop {
+            let pieces = &mut self.disks[block.disk().index()].pieces;
+            let under = pieces.range(base..base + u64::from(new.end)).next_back();
+            let Some((&key, &old)) = under.filter(|(_, old)| old.end > new.start) else { break };
+            pieces.remove(&key);
+            self.bytes -= old.live().len() as u64;
+            if old.start < new.start {
+                self.add(log, block, Piece { end: new.start, ..old });
+            }
+            if old.end > new.end {
+                self.add(log, block, Piece { start: new.end, ..old });
+            }
+            log.release(old.lsn, 1);
+        }
+        self.add(log, block, new);
+    }
+
+    pub fn discard(&mut self, log: &mut Queue, disk: DiskId, rows: Range<u64>, lsn: u64) {
+        self.remove(log, disk, rows.clone(), u64::MAX);
+        log.hold(lsn, rows.end - rows.start);
+        self.disks[disk.index()].zeros.insert(rows, lsn);
+    }
+
+    /// Forgets what was logged for `rows` of `disk` before the LSN `below`.
+    pub fn remove(&mut self, log: &mut Queue, disk: DiskId, rows: Range<u64>, below: u64) {
+        let pieces = &mut self.disks[disk.index()].pieces;
+        for (_, piece) in pieces.extract_if(keys(rows.clone()), |_, piece| piece.lsn < below) {
+            self.bytes -= piece.live().len() as u64;
+            log.release(piece.lsn, 1);
+        }
+        self.remove_zeros(log, disk, rows, below);
+    }
+
+    pub fn remove_zeros(&mut self, log: &mut Queue, disk: DiskId, rows: Range<u64>, below: u64) {
+        let zeros = &mut self.disks[disk.index()].zeros;
+        if zeros.is_empty() {
+            return;
+        }
+        for (run, lsn) in zeros.within(rows).filter(|run| run.1 < below).collect::<Vec<_>>() {
+            log.release(lsn, run.end - run.start);
+            zeros.remove(run);
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! The ways to get a block's base, and the policy's choice among them.
+//!
+//! A plan is made in one step, so everything in it belongs to the same version of its stripe.
+
+use rustc_hash::FxHashSet;
+use smallvec::{SmallVec, smallvec};
+use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, Way, WayKind};
+
+use super::Core;
+use super::block::Block;
+use super::images::Stored;
+use super::load::Source;
+use crate::format::{BLOCK, Stream, ZERO_DIGEST, digest};
+
+/// How to get some bytes.
+pub(super) enum Node {
+    Ready(Block),
+    Load(Source),
+    /// The base of a block, from enough other shards of its stripe.
+    Decode(BlockId, Vec<(usize, Node)>),
+}
+
+impl Node {
+    pub fn visit_sources(&self, visit: &mut impl FnMut(&Source)) {
+        match self {
+            Self::Ready(_) => {}
+            Self::Load(source) => visit(source),
+            Self::Decode(_, inputs) => inputs.iter().for_each(|(_, input)| input.visit_sources(visit)),
+        }
+    }
+}
+
+pub(super) struct Planner<'a> {
+    pub core: &'a Core,
+    /// Places that have failed this fetch.
+    pub bad: &'a FxHashSet<Source>,
+    /// Pass over the caches and read each block from its own place, to find out whether that is sound.
+    pub verify: bool,
+}
+
+type Ways = SmallVec<[(WayKind, Node); 3]>;
+
+impl Planner<'_> {
+    fn load(&self, source: Source) -> Option<Node> {
+        (self.bad.is_empty() || !self.bad.contains(&source)).then_some(Node::Load(source))
+    }
+
+    pub fn logged(&self, stream: Stream, lsn: u64, len: usize, expected: u32) -> Option<Node> {
+        let recent = self.core.log.queues.borrow()[stream].recall(lsn, len);
+        let clustered =
+            || self.core.in_cluster(stream, lsn, len).filter(|bytes| digest(bytes.bytes()) == expected);
+        match recent.or_else(clustered) {
+            Some(bytes) => Some(Node::Ready(Block::verified(&bytes, expected))),
+            None => self.load(Source::Log { stream, lsn, len: len as u16, digest: expected }),
+        }
+    }
+
+    /// From memory, the log or flash: a way that reads no disk's home.
+    fn near(&self, block: BlockId) -> Option<Node> {
+        let (core, known_as) = (self.core, self.core.layout.first_copy(block));
+        if !self.verify
+            && let Some(bytes) = core.cache.borrow().get(known_as)
+        {
+            return Some(Node::Ready(bytes.clone()));
+        }
+        let images = core.images.borrow();
+        let own = match images.get(block).map(|image| (image.stored, image.digest)) {
+            Some((Stored::Nowhere, ZERO_DIGEST)) => Some(Node::Ready(Block::Zero)),
+            Some((Stored::Log(stream, lsn), digest)) => images
+                .staged(block)
+                .cloned()
+                .map(Node::Ready)
+                .or_else(|| self.logged(stream, lsn, BLOCK, digest)),
+            Some(_) => None,
+            None => (core.is_known_zero(block) && core.is_at_home(block)).then_some(Node::Ready(Block::Zero)),
+        };
+        own.or_else(|| match core.flash_node(known_as).filter(|_| !self.verify)? {
+            Node::Load(source) => self.load(source),
+            ready => Some(ready),
+        })
+    }
+
+    fn home(&self, block: BlockId) -> Option<Node> {
+        let digest = match self.core.images.borrow().get(block) {
+            Some(image) if image.stored == Stored::Home => Some(image.digest),
+            Some(_) => return None,
+            None => None,
+        };
+        self.load(Source::Home { block, digest }).filter(|_| self.core.is_at_home(block))
+    }
+
+    fn replica(&self, block: BlockId) -> Option<Node> {
+        self.cheapest(self.core.current_replica(block)?)
+    }
+
+    /// The best way that does not use the block's own stripe.
+    fn alone(&self, block: BlockId) -> Option<Node> {
+        self.near(block).or_else(|| self.best(self.home(block).into_iter().chain(self.replica(block))))
+    }
+
+    fn best(&self, nodes: impl Iterator<Item = Node>) -> Option<Node> {
+        nodes.min_by_key(|node| self.cost(node))
+    }
+
+    fn cost(&self, node: &Node) -> (usize, usize, u32, u32) {
+        let way = self.way(WayKind::Home, [node]);
+        (way.asleep.len(), way.spared.len(), way.reads, way.queue)
+    }
+
+    /// What it takes to get all of `nodes`.
+    pub fn way<'n>(&self, kind: WayKind, nodes: impl IntoIterator<Item = &'n Node>) -> Way {
+        let mut way = Way::default();
+        for node in nodes {
+            node.visit_sources(&mut |source| {
+                if let Source::Home { block, .. } = source {
+                    way.disks.insert(block.disk());
+                    way.reads += 1;
+                }
+            });
+        }
+        let queue = |disk| self.core.device(disk, |device| device.queue() as u32);
+        (way.kind, way.queue) = (kind, way.disks.iter().map(queue).max().unwrap_or(0));
+        (way.asleep, way.spared) =
+            (way.disks - self.core.devices.awake.get(), way.disks & self.core.spared());
+        way
+    }
+
+    fn ways(&self, block: BlockId, home: Option<Node>) -> Ways {
+        let mut ways: Ways = home.map_or(smallvec![], |home| smallvec![(WayKind::Home, home)]);
+        ways.extend(self.replica(block).map(|node| (WayKind::Replica, node)));
+        let Some(stripe) = self.core.layout.stripe(block).filter(|stripe| stripe.width > stripe.data) else {
+            return ways;
+        };
+        let others = (0..stripe.width).filter(|&shard| stripe.block(shard) != block);
+        let others = others.filter_map(|shard| Some((shard, self.alone(stripe.block(shard))?)));
+        if stripe.is_mirror() {
+            ways.extend(others.map(|(_, node)| (WayKind::Mirror, node)));
+            return ways;
+        }
+        let mut inputs: Vec<_> = others.collect();
+        if inputs.len() > stripe.data {
+            inputs.sort_by_cached_key(|(shard, node)| {
+                let (asleep, spared, reads, _) = self.cost(node);
+                (asleep, spared, reads, *shard)
+            });
+            inputs.truncate(stripe.data);
+        }
+        if inputs.len() == stripe.data {
+            ways.push((WayKind::Reconstruct, Node::Decode(block, inputs)));
+        }
+        ways
+    }
+
+    /// Whether nothing could serve `block` better than its home.
+    fn is_plain(&self, block: BlockId) -> bool {
+        let core = self.core;
+        let handy = (core.devices.awake.get() - core.spared()).contains(block.disk());
+        let set = core.layout.set_of(block.disk());
+        self.verify
+            || handy
+                && !core.setup.weigh_every_read
+                && (set.redundancy == 0 || set.disks.len() - set.redundancy > 1)
+    }
+
+    /// The way that disturbs the least, without asking the policy.
+    fn cheapest(&self, block: BlockId) -> Option<Node> {
+        self.near(block).or_else(|| match self.home(block) {
+            Some(home) if self.is_plain(block) => Some(home),
+            home => self.best(self.ways(block, home).into_iter().map(|way| way.1)),
+        })
+    }
+
+    /// The way that a plain array would take, to weigh a parity update by.
+    pub fn usual(&self, block: BlockId) -> Option<Node> {
+        self.near(block).or_else(|| self.home(block)).or_else(|| self.cheapest(block))
+    }
+
+    /// The way that the policy takes. `None` means that the block is lost.
+    pub fn choose(&self, block: BlockId, purpose: Purpose) -> Option<Node> {
+        if let Some(node) = self.near(block) {
+            return Some(node);
+        }
+        let mut ways = match self.home(block) {
+            Some(home) if self.is_plain(block) => return Some(home),
+            home => self.ways(block, home),
+        };
+        let offers: SmallVec<[Way; 3]> = ways.iter().map(|(kind, node)| self.way(*kind, [node])).collect();
+        let (_, node) = ways.swap_remove(self.core.ask(purpose, &offers)?);
+        if let (Node::Decode(_, inputs), Some(stripe)) = (&node, self.core.layout.stripe(block)) {
+            for (shard, _) in
+                inputs.iter().filter(|input| input.0 >= stripe.data && purpose != Purpose::Prefetch)
+            {
+                self.core.report_access(Access::new(stripe.block(*shard), AccessKind::Parity));
+            }
+        }
+        Some(node)
+    }
+}
+
+/// Where a read would find a block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tier {
+    Memory,
+    Flash,
+    Log,
+    Disks,
+}
+
+impl Core {
+    pub(super) fn planner<'a>(&'a self, bad: &'a FxHashSet<Source>) -> Planner<'a> {
+        Planner { core: self, bad, verify: false }
+    }
+
+    pub(super) fn tier(&self, block: BlockId) -> Tier {
+        match self.planner(&FxHashSet::default()).near(block) {
+            Some(Node::Ready(_)) => Tier::Memory,
+            Some(Node::Load(Source::Flash { .. })) => Tier::Flash,
+            Some(_) => Tier::Log,
+            None => Tier::Disks,
+        }
+    }
+
+    /// The disks that hold `block` or a mirror of it.
+    pub(super) fn own_disks(&self, block: BlockId) -> DiskSet {
+        let set = self.layout.set_of(block.disk());
+        if set.disks.len() - set.redundancy == 1 { set.disks } else { DiskSet::only(block.disk()) }
+    }
+}

@@ -1,0 +1,249 @@
+//! Freeing the log: moving its tails, and making room when the policy has left it too late.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use spindown_policies::{BlockId, DiskSet, LogView, WakeCause};
+
+use super::Core;
+use super::device::Why;
+use super::exec::{Executor, Signal};
+use super::fetch::{How, Want};
+use super::log::Claim;
+use super::pending::Pending;
+use super::write::{LEAST_ROOM, add_piece};
+use crate::format::{Entry, Header, PIECE_ALIGN, RecordBuilder, Stream, Streams};
+use crate::{Error, Result};
+
+const RELOCATE_PIECES: usize = 256;
+/// After this many rounds that free nothing for a waiting write, the log is taken to be jammed.
+const MOST_FRUITLESS_ROUNDS: u32 = 600;
+
+pub(super) struct Reclaim {
+    nudged: Signal,
+    /// A write is waiting for room.
+    starved: Cell<bool>,
+    /// The heads after the last round. Until they move, another would do no better.
+    tried_at: Cell<Option<Streams<u64>>>,
+}
+
+impl Reclaim {
+    pub fn new(exec: &Rc<Executor>) -> Self {
+        Self { nudged: Signal::new(exec), starved: Cell::new(false), tried_at: Cell::new(None) }
+    }
+}
+
+impl Core {
+    /// An extent goes once nothing needs it and whatever replaced its contents is durable.
+    pub(super) fn free_dead_extents(&self) {
+        if self.check_writable().is_err() {
+            return;
+        }
+        let Streams { data, journal } = &mut *self.log.queues.borrow_mut();
+        while data.dead_front().is_some_and(|dead_at| dead_at <= data.durable) {
+            data.extents.pop_front();
+        }
+        data.forget_if_dead();
+        let keeps_state = |later: u64, head: u64| later == head && self.journal_has_state();
+        while journal.dead_front().is_some() && !keeps_state(journal.extents[0].lsns.end, journal.head) {
+            journal.extents.pop_front();
+        }
+    }
+
+    pub(super) fn nudge_reclaim(&self) {
+        self.free_dead_extents();
+        if self.has_to_reclaim() {
+            self.reclaim.nudged.notify();
+        }
+    }
+
+    pub(super) fn admits_writes(&self) -> bool {
+        let view = self.log_view();
+        let is_behind = |limit: u64| view.live_bytes > limit.saturating_add(self.destage.stuck_bytes.get());
+        view.fill < 1.0 && !self.setup.write_behind_bytes.is_some_and(is_behind)
+    }
+
+    /// Waits for anything that may have freed room in the log, and sees to it that something will.
+    pub(super) async fn wait_for_room(&self) {
+        if !self.is_migrating()
+            || !self.admits_writes()
+            || self.lasting_placement(Claim::Write, DiskSet::EMPTY).is_none()
+        {
+            self.reclaim.starved.set(true);
+            self.reclaim.nudged.notify();
+        }
+        if self.check_writable().is_ok() {
+            self.log.space.next().await;
+        }
+    }
+
+    fn awaits_sync(&self) -> bool {
+        self.log.queues.borrow().data.dead_front().is_some()
+    }
+
+    fn is_pressed(&self) -> bool {
+        let is_untried = self.reclaim.tried_at.get() != Some(self.log.head());
+        self.reclaim.starved.get() || is_untried && self.log_view().fill >= LogView::FORCED_FILL
+    }
+
+    fn has_to_reclaim(&self) -> bool {
+        !self.is_closed() && (self.log.weak.get() || self.awaits_sync() || self.is_pressed())
+    }
+
+    pub(super) async fn run_reclaim(self: Rc<Self>) {
+        let mut fruitless = 0;
+        while self.check_writable().is_ok() {
+            self.reclaim.nudged.until(|| self.has_to_reclaim()).await;
+            let before = (self.log.head(), self.log.tail(), self.log_view().live_bytes);
+            let was_starved = self.reclaim.starved.take();
+            let outcome = if self.log.weak.get() {
+                self.renew_log().await
+            } else if self.awaits_sync() {
+                self.sync_log(WakeCause::Destage).await
+            } else {
+                self.make_room().await
+            };
+            self.free_dead_extents();
+            let is_fruitless =
+                was_starved && before == (self.log.head(), self.log.tail(), self.log_view().live_bytes);
+            fruitless = if is_fruitless && outcome.is_ok() { fruitless + 1 } else { 0 };
+            if fruitless > MOST_FRUITLESS_ROUNDS {
+                let cause = "the log is full of writes to blocks that are damaged beyond repair; overwrite those whole";
+                self.halt(Error::Refused(cause.to_owned()));
+            } else if fruitless > 1 {
+                self.exec.sleep(Duration::from_millis(100)).await;
+            }
+            self.reclaim.starved.set(false);
+            self.log.space.notify();
+            self.exec.pass().await;
+        }
+    }
+
+    async fn make_room(&self) -> Result<()> {
+        let (view, tail, head) = (self.log_view(), self.log.tail().data, self.log.head().data);
+        if self.setup.compact_log
+            && self.setup.write_behind_bytes.is_none()
+            && view.live_bytes < (head - tail) / 2
+        {
+            let _lock = self.mutator.lock().await;
+            let below = tail + (head - tail) / 8;
+            if below >= self.log.tail().data {
+                self.relocate(self.extent_end(Stream::Data, below), WakeCause::LogFull).await?;
+            }
+            if self.log.tail().data > tail {
+                return Ok(());
+            }
+        }
+        self.drain(WakeCause::LogFull).await?;
+        self.reclaim.tried_at.set(Some(self.log.head()));
+        Ok(())
+    }
+
+    /// Takes home all that is now in the log. What cannot go is copied to the head.
+    pub(super) async fn drain(&self, cause: WakeCause) -> Result<()> {
+        let work = async {
+            let closed_end = self.log.queues.borrow().data.closed_end();
+            self.commit_all().await?;
+            let _lock = self.mutator.lock().await;
+            self.close_windows(cause).await?;
+            self.write_all_back(cause).await?;
+            self.relocate(closed_end, cause).await
+        };
+        self.forced(cause, work).await
+    }
+
+    /// Also takes home what waits in gear replicas.
+    pub(super) async fn drain_all(&self, cause: WakeCause) -> Result<()> {
+        let work = async {
+            let stale: DiskSet =
+                self.info.data_disks().iter().filter(|&disk| self.has_stale_homes(disk)).collect();
+            stale.iter().for_each(|disk| self.ask_to_wake(disk, cause));
+            self.drain(cause).await?;
+            let _lock = self.mutator.lock().await;
+            self.write_all_back(cause).await?;
+            self.propagate_all(self.info.data_disks(), cause).await
+        };
+        self.forced(cause, work).await
+    }
+
+    /// Moves the log off every area that it is in now, and lets the superblock forget their devices.
+    pub(super) async fn renew_log(&self) -> Result<()> {
+        let why = Why::urgent(WakeCause::Repair);
+        self.log.weak.set(false);
+        let (heads, exposures) = {
+            let (_mutator, _data) = (self.mutator.lock().await, self.log.data_lock.lock().await);
+            self.close_area(Stream::Data, why).await?;
+            self.close_area(Stream::Journal, why).await?;
+            (self.log.head(), self.exposures())
+        };
+        self.drain(why.cause).await?;
+        if self.log.tail().journal < heads.journal {
+            let _lock = self.mutator.lock().await;
+            self.journal_room(LEAST_ROOM, DiskSet::EMPTY, why).await?;
+        }
+        self.free_dead_extents();
+        if self.log.tail().max(heads) == self.log.tail() && exposures == self.exposures() {
+            self.forget_old_exposures();
+        }
+        self.membership_settled().await
+    }
+
+    /// Logs again the pieces that lie before `below`, as far as there is room. The caller holds the
+    /// mutator lock, so that none of them is committed meanwhile.
+    async fn relocate(&self, below: u64, cause: WakeCause) -> Result<()> {
+        for disk in self.info.data_disks() {
+            let mut from = 0;
+            while self.log.tail().data < below {
+                let mut old: Vec<_> = {
+                    let pending = self.pending.borrow();
+                    pending
+                        .within(disk, from..Pending::END)
+                        .filter(|(_, piece)| piece.lsn < below)
+                        .take(RELOCATE_PIECES)
+                        .collect()
+                };
+                let Some(&(last, _)) = old.last() else { break };
+                from = if old[0].0 < last { last } else { last + 1 };
+                let want = |(row, piece): &(u64, super::pending::Piece)| Want {
+                    block: BlockId::new(disk, *row),
+                    bytes: Some(piece.live()),
+                };
+                let fetched =
+                    self.fetch(&old.iter().map(want).collect::<Vec<_>>(), How::maintenance(cause)).await;
+                let mut moves = old
+                    .drain(..)
+                    .zip(&fetched.blocks)
+                    .filter_map(|(old, bytes)| Some((old, bytes.as_ref().ok()?)))
+                    .peekable();
+                while moves.peek().is_some() {
+                    let _lock = self.log.data_lock.lock().await;
+                    let Some(room) = self.data_room(LEAST_ROOM, Claim::Upkeep, DiskSet::EMPTY, cause).await?
+                    else {
+                        return Ok(());
+                    };
+                    let (mut record, mut size) = (RecordBuilder::default(), Header::BYTES);
+                    let cost = |piece: &super::pending::Piece| {
+                        Entry::BLOCK_ENTRY_BYTES + piece.live().len().next_multiple_of(PIECE_ALIGN)
+                    };
+                    while let Some(((row, piece), bytes)) =
+                        moves.next_if(|next| size + cost(&next.0.1) <= room)
+                    {
+                        size += cost(&piece);
+                        // A write since the fetch may have carved it up.
+                        let block = BlockId::new(disk, row);
+                        if self.pending.borrow().pieces(block).any(|current| current == piece) {
+                            add_piece(&mut record, block, piece.live(), &bytes[piece.live()]);
+                        }
+                    }
+                    if !record.is_empty() {
+                        self.apply_data(&self.append(Stream::Data, record, true, Why::urgent(cause)).await?);
+                    }
+                }
+            }
+        }
+        self.sync_log(cause).await?;
+        self.free_dead_extents();
+        Ok(())
+    }
+}

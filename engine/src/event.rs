@@ -1,0 +1,43 @@
+//! What an array tells its listeners.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spindown_policies::WakeCause;
+
+/// Something that happened to one member.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Event {
+    /// The time since the array was opened.
+    pub time: Duration,
+    /// The member's position in [`Status::disks`](crate::Status::disks).
+    pub disk: usize,
+    /// What happened.
+    pub kind: EventKind,
+}
+
+/// The kinds of [`Event`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// It began to wake.
+    Waking(WakeCause),
+    /// It finished waking.
+    Woke,
+    /// It reached the mode with this name.
+    Slept(Arc<str>),
+    /// Its [`DiskStatus::power`](crate::DiskStatus::power) became this. That happens around every
+    /// operation, so it is sent only to listeners that ask for the timeline.
+    Power(Arc<str>),
+    /// It was dropped from the array, for this reason.
+    Failed(String),
+    /// This many of its blocks were found damaged, and rewritten.
+    Repaired(u64),
+    /// This many of its blocks are damaged beyond repair.
+    Lost(u64),
+    /// Its rebuild began or resumed.
+    Rebuilding,
+    /// Its rebuild is complete.
+    Rebuilt,
+}

@@ -1,0 +1,56 @@
+//! The bytes on a member, and nothing about when they are written. `docs/format.md` is the reference.
+//!
+//! Every decoder takes any bytes at all and answers `None` for those it does not accept.
+
+mod checksum;
+mod codec;
+mod header;
+mod places;
+mod record;
+mod superblock;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest};
+pub(crate) use codec::{Reader, Writer};
+pub(crate) use header::{Stamp, ZoneMap, blank_header, new_header};
+pub(crate) use places::{
+    FLASH_LINE_BLOCKS, FLASH_LINES_PER_PAGE, HEADER_BYTES, LABEL_BYTES, NVRAM_HEADER_BYTES, Places,
+    STAMP_OFFSET, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
+};
+pub(crate) use record::{
+    Content, Entry, GearState, Header, Label, PIECE_ALIGN, Position, Record, RecordBuilder, Stream, Streams,
+};
+pub(crate) use superblock::{Exposure, Found, MemberState, Superblock};
+
+/// The size of a block, for indexing.
+pub(crate) const BLOCK: usize = spindown_policies::BLOCK_BYTES as usize;
+
+/// What a power cut never tears.
+pub(crate) const SECTOR: usize = 512;
+
+/// The random identity of an array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ArrayId(pub u128);
+
+impl ArrayId {
+    /// The CRC-32 of the identity followed by `bytes`, so that no array takes another's bytes for its own.
+    pub fn crc(self, bytes: &[u8]) -> u32 {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.0.to_le_bytes());
+        hasher.update(bytes);
+        hasher.finalize()
+    }
+
+    /// Ends `bytes` with the CRC of the rest.
+    pub fn seal(self, bytes: &mut [u8]) {
+        let (body, crc) = bytes.split_at_mut(bytes.len() - 4);
+        crc.copy_from_slice(&self.crc(body).to_le_bytes());
+    }
+
+    /// What comes before the CRC, if that is right.
+    pub fn unseal(self, bytes: &[u8]) -> Option<&[u8]> {
+        let (body, crc) = bytes.split_last_chunk::<4>()?;
+        (self.crc(body) == u32::from_le_bytes(*crc)).then_some(body)
+    }
+}

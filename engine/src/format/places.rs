@@ -1,0 +1,106 @@
+//! Where things lie on a member: the header, the log's slots, and then zones or cache lines.
+
+use spindown_policies::BLOCK_BYTES;
+
+use super::{ROWS_PER_PAGE, ZoneMap};
+use crate::layout::{GroupShape, Shape};
+
+pub(crate) const SUPERBLOCK_BYTES: usize = 24 << 10;
+pub(crate) const SUPERBLOCK_OFFSETS: [u64; 3] = [0, 32 << 10, 64 << 10];
+pub(crate) const STAMP_OFFSET: u64 = 96 << 10;
+pub(crate) const ZONE_MAP_BYTES: usize = 64 << 10;
+pub(crate) const ZONE_MAP_OFFSETS: [u64; 2] = [128 << 10, 192 << 10];
+pub(crate) const HEADER_BYTES: u64 = 256 << 10;
+pub(crate) const NVRAM_HEADER_BYTES: u64 = 128 << 10;
+/// The start of each slot, which names the area that the slot belongs to.
+pub(crate) const LABEL_BYTES: u64 = BLOCK_BYTES;
+pub(crate) const FLASH_LINE_BLOCKS: u64 = 16;
+pub(crate) const FLASH_LINES_PER_PAGE: u64 = 55;
+const LEAST_ZONE_ROWS: u64 = 16 * ROWS_PER_PAGE;
+
+/// The places on one member.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Places {
+    /// The size that the member must have.
+    pub bytes: u64,
+    pub slots: u64,
+    pub slot_bytes: u64,
+    /// The blocks of a group's disk.
+    pub rows: u64,
+    /// A zone is the checksum pages of this many rows, and then those rows.
+    pub zone_rows: u64,
+    /// The cache lines of a flash device.
+    pub lines: u64,
+    log_start: u64,
+}
+
+impl Places {
+    fn new(bytes: u64, log_start: u64, slots: u64, slot_bytes: u64) -> Self {
+        Self { bytes, slots, slot_bytes, log_start, ..Self::default() }
+    }
+
+    pub fn disk(shape: &Shape, group: &GroupShape) -> Self {
+        let places = Self::new(group.disk_bytes, HEADER_BYTES, group.slots, shape.slot_bytes);
+        let blocks = places.blocks_after_log();
+        let zone_rows = blocks.div_ceil(ZoneMap::MOST_ZONES).next_power_of_two().max(LEAST_ZONE_ROWS);
+        let pages = zone_rows / ROWS_PER_PAGE;
+        let (zones, rest) = (blocks / (zone_rows + pages), blocks % (zone_rows + pages));
+        Self { rows: zones * zone_rows + rest.saturating_sub(pages), zone_rows, ..places }
+    }
+
+    pub fn flash(shape: &Shape) -> Self {
+        let places = Self::new(shape.flash_bytes, HEADER_BYTES, shape.flash_slots, shape.slot_bytes);
+        let per_page = 1 + FLASH_LINES_PER_PAGE * FLASH_LINE_BLOCKS;
+        let lines = places.blocks_after_log().saturating_sub(1) * FLASH_LINES_PER_PAGE / per_page;
+        Self { lines, ..places }
+    }
+
+    pub fn nvram(shape: &Shape) -> Self {
+        Self::new(shape.nvram_bytes, NVRAM_HEADER_BYTES, shape.nvram_slots(), shape.nvram_slot_bytes)
+    }
+
+    fn log_end(&self) -> u64 {
+        self.slot_offset(self.slots)
+    }
+
+    fn blocks_after_log(&self) -> u64 {
+        self.bytes.saturating_sub(self.log_end()) / BLOCK_BYTES
+    }
+
+    pub fn slot_offset(&self, slot: u64) -> u64 {
+        self.log_start + slot * self.slot_bytes
+    }
+
+    pub fn zone_pages(&self) -> u64 {
+        self.zone_rows / ROWS_PER_PAGE
+    }
+
+    pub fn zone_offset(&self, zone: u64) -> u64 {
+        self.log_end() + zone * (self.zone_pages() + self.zone_rows) * BLOCK_BYTES
+    }
+
+    pub fn row_offset(&self, row: u64) -> u64 {
+        self.zone_offset(row / self.zone_rows) + (self.zone_pages() + row % self.zone_rows) * BLOCK_BYTES
+    }
+
+    /// The checksum page of `row`.
+    pub fn page_offset(&self, row: u64) -> u64 {
+        self.zone_offset(row / self.zone_rows) + row % self.zone_rows / ROWS_PER_PAGE * BLOCK_BYTES
+    }
+
+    /// The first row of the checksum page at `offset`, if there is one.
+    pub fn page_at(&self, offset: u64) -> Option<u64> {
+        let block = offset.checked_sub(self.log_end()).filter(|_| self.rows > 0)? / BLOCK_BYTES;
+        let zone_blocks = self.zone_pages() + self.zone_rows;
+        let (zone, page) = (block / zone_blocks, block % zone_blocks);
+        (page < self.zone_pages()).then(|| zone * self.zone_rows + page * ROWS_PER_PAGE)
+    }
+
+    pub fn index_offset(&self, page: u64) -> u64 {
+        self.log_end() + page * BLOCK_BYTES
+    }
+
+    pub fn line_offset(&self, line: u64) -> u64 {
+        self.index_offset(self.lines.div_ceil(FLASH_LINES_PER_PAGE)) + line * FLASH_LINE_BLOCKS * BLOCK_BYTES
+    }
+}

@@ -1,0 +1,398 @@
+//! The log's bytes: the label of an area, and a record with its entries.
+//!
+//! A position in a stream is a byte count, its *LSN*. A record is a header, entries, padding and a
+//! payload that ends where the record ends. The header's CRC covers the entries, and each entry has
+//! the digest of its part of the payload.
+
+use std::ops::{Index, IndexMut, Range};
+
+use spindown_policies::{BlockId, DiskId};
+
+use super::{ArrayId, BLOCK, Reader, SECTOR, Writer, digest};
+use crate::Buffer;
+use crate::layout::Band;
+
+/// Each part of a payload starts at a multiple of this.
+pub(crate) const PIECE_ALIGN: usize = SECTOR;
+
+/// The log is two queues. A full data stream can always be destaged, because the journal that takes
+/// the new parity empties by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Stream {
+    Data,
+    Journal,
+}
+
+impl Stream {
+    pub const BOTH: [Self; 2] = [Self::Data, Self::Journal];
+}
+
+/// A value for each stream.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Streams<T> {
+    pub data: T,
+    pub journal: T,
+}
+
+impl<T> Streams<T> {
+    pub fn from_fn(mut each: impl FnMut(Stream) -> T) -> Self {
+        Self { data: each(Stream::Data), journal: each(Stream::Journal) }
+    }
+}
+
+impl<T> Index<Stream> for Streams<T> {
+    type Output = T;
+
+    fn index(&self, stream: Stream) -> &T {
+        if stream == Stream::Data { &self.data } else { &self.journal }
+    }
+}
+
+impl<T> IndexMut<Stream> for Streams<T> {
+    fn index_mut(&mut self, stream: Stream) -> &mut T {
+        if stream == Stream::Data { &mut self.data } else { &mut self.journal }
+    }
+}
+
+fn read_lsn(fields: &mut Reader<'_>) -> Option<u64> {
+    fields.u64().filter(|&lsn| lsn < 1 << 62)
+}
+
+impl Streams<u64> {
+    pub(super) fn read(fields: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { data: read_lsn(fields)?, journal: read_lsn(fields)? })
+    }
+
+    pub fn max(self, other: Self) -> Self {
+        Self::from_fn(|stream| self[stream].max(other[stream]))
+    }
+}
+
+/// Names the slots that hold one stretch of a stream. Each of them starts with a copy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    pub stream: Stream,
+    pub epoch: u64,
+    /// The LSN of the area's first byte. Everything before it was durable when the label was written.
+    pub base: u64,
+    /// Everything before these was dead when the label was written.
+    pub tail: Streams<u64>,
+    /// How many of the shards hold data. With 1, they are mirrors.
+    pub data: usize,
+    /// The member and the slot of each shard.
+    pub shards: Vec<(DiskId, u16)>,
+}
+
+impl Label {
+    const MAGIC: &[u8] = b"SPINAREA";
+
+    pub fn encode(&self, array: ArrayId) -> Buffer {
+        let mut fields = Writer::default();
+        fields.bytes(Self::MAGIC).u8(self.stream as u8).u64(self.epoch).u64(self.base);
+        fields.u64(self.tail.data).u64(self.tail.journal).small(self.data).small(self.shards.len());
+        for &(disk, slot) in &self.shards {
+            fields.small(disk.index()).u16(slot);
+        }
+        let mut out = Buffer::scratch(BLOCK);
+        fields.fill(&mut out);
+        array.seal(&mut out[..SECTOR]);
+        out
+    }
+
+    pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
+        let mut fields = Reader(array.unseal(bytes.get(..SECTOR)?)?);
+        fields.expect(Self::MAGIC)?;
+        let (stream, epoch) = (*Stream::BOTH.get(fields.small()?)?, fields.u64()?);
+        let (base, tail) = (read_lsn(&mut fields)?, Streams::read(&mut fields)?);
+        let (data, count) = (fields.small()?, fields.small()?);
+        let shards = fields.list(count, |shard| Some((shard.disk()?, shard.u16()?)))?;
+        ((1..=count).contains(&data) && count <= DiskId::LIMIT).then_some(Self {
+            stream,
+            epoch,
+            base,
+            tail,
+            data,
+            shards,
+        })
+    }
+}
+
+/// Where the bytes of a committed block are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// Nowhere: its digest says that it is zero, or that it is lost.
+    None,
+    /// At this LSN of the data stream.
+    Data(u64),
+    /// At this offset of the record's own payload.
+    Payload(u32),
+    /// At home already. Only the checksum is owed.
+    Home,
+}
+
+/// Which gear replicas and homes are out of date, as runs of a first block and a length.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct GearState {
+    pub rotations: Vec<usize>,
+    pub stale_homes: Vec<(BlockId, u64)>,
+    pub stale_replicas: Vec<(BlockId, u64)>,
+}
+
+impl GearState {
+    pub const RUN_BYTES: usize = 16;
+
+    pub(super) fn write(&self, out: &mut Writer) {
+        out.small(self.rotations.len());
+        for &rotation in &self.rotations {
+            out.small(rotation);
+        }
+        for runs in [&self.stale_homes, &self.stale_replicas] {
+            out.u32(runs.len() as u32);
+            for &(first, len) in runs {
+                out.block(first).u64(len);
+            }
+        }
+    }
+
+    pub(super) fn read(fields: &mut Reader<'_>) -> Option<Self> {
+        let rotations = fields.small().and_then(|count| fields.list(count, Reader::small))?;
+        let mut runs = || {
+            let count = fields.u32()? as usize;
+            fields.list(count, |run| Some((run.block()?, run.u64().filter(|&len| len < 1 << 48)?)))
+        };
+        Some(Self { rotations, stale_homes: runs()?, stale_replicas: runs()? })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Entry {
+    /// Data stream: these bytes of a block were written. They lie at `at` in the payload.
+    Piece { block: BlockId, bytes: Range<usize>, digest: u32, at: u32 },
+    /// Data stream: the data blocks of a band were discarded.
+    Zero(Band),
+    /// Data stream: what was logged for a band before this LSN is at home, and must not be replayed.
+    Cancel(Band, u64),
+    /// Journal: parity covers this version of the block.
+    Image { block: BlockId, digest: u32, content: Content },
+    /// Journal: the band's earlier images are at home, and must not be replayed.
+    Forget(Band),
+    /// Journal: from here on, exactly these bands may be written without the log.
+    Windows(Vec<Band>),
+    /// Journal: the block's image went to its replica, and its home is stale.
+    Offloaded(BlockId),
+    /// Journal: replaces what is known of the gears.
+    Gears(Box<GearState>),
+}
+
+fn write_band<'a>(out: &'a mut Writer, band: &Band) -> &'a mut Writer {
+    out.disks(band.disks).rows(&band.rows)
+}
+
+fn read_band(fields: &mut Reader<'_>) -> Option<Band> {
+    Some(Band { disks: fields.disks()?, rows: fields.rows()? })
+}
+
+impl Entry {
+    /// No piece, image or mark of an offload takes more.
+    pub const BLOCK_ENTRY_BYTES: usize = 22;
+    /// No entry with one band takes more.
+    pub const BAND_ENTRY_BYTES: usize = 41;
+
+    fn write(&self, out: &mut Writer) {
+        match self {
+            Self::Piece { block, bytes, digest, at } => {
+                out.u8(1).block(*block).u16(bytes.start as u16).u16(bytes.end as u16).u32(*digest).u32(*at)
+            }
+            Self::Zero(band) => write_band(out.u8(2), band),
+            Self::Cancel(band, below) => write_band(out.u8(3), band).u64(*below),
+            Self::Image { block, digest, content } => {
+                out.u8(4).block(*block).u32(*digest);
+                match *content {
+                    Content::None => out.u8(0),
+                    Content::Data(lsn) => out.u8(1).u64(lsn),
+                    Content::Payload(at) => out.u8(2).u32(at),
+                    Content::Home => out.u8(3),
+                }
+            }
+            Self::Forget(band) => write_band(out.u8(5), band),
+            Self::Windows(bands) => bands.iter().fold(out.u8(6).u32(bands.len() as u32), write_band),
+            Self::Offloaded(block) => out.u8(7).block(*block),
+            Self::Gears(state) => return state.write(out.u8(8)),
+        };
+    }
+
+    fn read(fields: &mut Reader<'_>) -> Option<Self> {
+        Some(match fields.u8()? {
+            1 => Self::Piece {
+                block: fields.block()?,
+                bytes: Some(fields.u16()?.into()..fields.u16()?.into())
+                    .filter(|bytes: &Range<usize>| !bytes.is_empty() && bytes.end <= BLOCK)?,
+                digest: fields.u32()?,
+                at: fields.u32()?,
+            },
+            2 => Self::Zero(read_band(fields)?),
+            3 => Self::Cancel(read_band(fields)?, fields.u64()?),
+            4 => Self::Image {
+                block: fields.block()?,
+                digest: fields.u32()?,
+                content: match fields.u8()? {
+                    0 => Content::None,
+                    1 => Content::Data(read_lsn(fields)?),
+                    2 => Content::Payload(fields.u32()?),
+                    3 => Content::Home,
+                    _ => return None,
+                },
+            },
+            5 => Self::Forget(read_band(fields)?),
+            6 => Self::Windows(fields.u32().and_then(|count| fields.list(count as usize, read_band))?),
+            7 => Self::Offloaded(fields.block()?),
+            8 => Self::Gears(Box::new(GearState::read(fields)?)),
+            _ => return None,
+        })
+    }
+
+    /// Its part of the payload, with the digest of that.
+    fn payload(&self) -> Option<(Range<usize>, u32)> {
+        match *self {
+            Self::Piece { ref bytes, digest, at, .. } => {
+                Some((at as usize..at as usize + bytes.len(), digest))
+            }
+            Self::Image { digest, content: Content::Payload(at), .. } => {
+                Some((at as usize..at as usize + BLOCK, digest))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// A record's place in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub stream: Stream,
+    pub epoch: u64,
+    pub lsn: u64,
+    /// How far the stream was durable when the record was written.
+    pub durable: u64,
+}
+
+/// The start of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub position: Position,
+    /// The length of the whole record.
+    pub len: usize,
+    entry_bytes: usize,
+    payload_bytes: usize,
+    entries_crc: u32,
+}
+
+impl Header {
+    const MAGIC: &[u8] = b"SPINREC";
+    pub const BYTES: usize = 52;
+
+    pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
+        let mut fields = Reader(bytes);
+        fields.expect(Self::MAGIC)?;
+        array.unseal(bytes.get(..Self::BYTES)?)?;
+        let header = Self {
+            position: Position {
+                stream: *Stream::BOTH.get(fields.small()?)?,
+                epoch: fields.u64()?,
+                lsn: read_lsn(&mut fields)?,
+                durable: read_lsn(&mut fields)?,
+            },
+            len: fields.u32()? as usize,
+            entry_bytes: fields.u32()? as usize,
+            payload_bytes: fields.u32()? as usize,
+            entries_crc: fields.u32()?,
+        };
+        let fits = Self::BYTES + header.entry_bytes + header.payload_bytes <= header.len;
+        (fits && header.len.is_multiple_of(SECTOR)).then_some(header)
+    }
+}
+
+/// A record whose every checksum is right.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Record {
+    /// Its LSNs.
+    pub span: Range<u64>,
+    /// The LSN of its payload.
+    pub payload: u64,
+    pub entries: Vec<Entry>,
+}
+
+impl Record {
+    /// `bytes` is the whole record that starts with `header`.
+    pub fn decode(header: &Header, bytes: &[u8]) -> Option<Self> {
+        let mut fields = Reader(bytes.get(Header::BYTES..Header::BYTES + header.entry_bytes)?);
+        let payload = bytes.get(header.len - header.payload_bytes..header.len)?;
+        if crc32fast::hash(fields.0) != header.entries_crc {
+            return None;
+        }
+        let mut entries = Vec::new();
+        while !fields.0.is_empty() {
+            let entry = Entry::read(&mut fields)?;
+            if entry.payload().is_some_and(|(part, sum)| payload.get(part).map(digest) != Some(sum)) {
+                return None;
+            }
+            entries.push(entry);
+        }
+        let (lsn, end) = (header.position.lsn, header.position.lsn + header.len as u64);
+        Some(Self { span: lsn..end, payload: end - header.payload_bytes as u64, entries })
+    }
+}
+
+/// Gathers one record. The payload is borrowed until [`RecordBuilder::finish`].
+#[derive(Default)]
+pub(crate) struct RecordBuilder<'a> {
+    entries: Vec<Entry>,
+    encoded: Writer,
+    parts: Vec<&'a [u8]>,
+    payload_bytes: usize,
+}
+
+impl<'a> RecordBuilder<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The record's length so far, without padding.
+    pub fn len(&self) -> usize {
+        Header::BYTES + self.encoded.0.len() + self.payload_bytes
+    }
+
+    pub fn entry(&mut self, entry: Entry) {
+        entry.write(&mut self.encoded);
+        self.entries.push(entry);
+    }
+
+    /// Adds `bytes` to the payload, and says where they lie in it.
+    pub fn payload(&mut self, bytes: &'a [u8]) -> u32 {
+        let at = self.payload_bytes;
+        self.payload_bytes += bytes.len().next_multiple_of(PIECE_ALIGN);
+        self.parts.push(bytes);
+        at as u32
+    }
+
+    /// The record at `position`, padded to a multiple of `unit`.
+    pub fn finish(self, array: ArrayId, position: Position, unit: usize) -> (Record, Buffer) {
+        let Position { stream, epoch, lsn, durable } = position;
+        let len = self.len().next_multiple_of(unit);
+        let mut head = Writer(Vec::with_capacity(Header::BYTES + self.encoded.0.len()));
+        head.bytes(Header::MAGIC).u8(stream as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
+        head.u32(self.encoded.0.len() as u32).u32(self.payload_bytes as u32);
+        head.u32(crc32fast::hash(&self.encoded.0)).u32(0);
+        array.seal(&mut head.0);
+        let mut out = Buffer::scratch(len);
+        let (front, mut payload) = out.split_at_mut(len - self.payload_bytes);
+        head.bytes(&self.encoded.0).fill(front);
+        for part in self.parts {
+            let (slot, rest) = payload.split_at_mut(part.len().next_multiple_of(PIECE_ALIGN));
+            slot[..part.len()].copy_from_slice(part);
+            slot[part.len()..].fill(0);
+            payload = rest;
+        }
+        let end = lsn + len as u64;
+        (Record { span: lsn..end, payload: end - self.payload_bytes as u64, entries: self.entries }, out)
+    }
+}

@@ -1,0 +1,230 @@
+//! Where the threads meet. The core has no thread of its own: whichever thread has news for it takes
+//! the lock, runs it, and hands on what comes out.
+
+use std::cell::Cell;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+use spindown_policies::{DiskId, DiskSet};
+
+use super::queue::Mailbox;
+use super::worker::Port;
+use crate::core::{Action, Core, Engine, Fault, Op, Reply};
+use crate::{Event, EventKind};
+
+/// A listener that falls this far behind misses events.
+const MOST_UNREAD_EVENTS: usize = 1 << 16;
+
+pub(super) type Finished = (Op, Result<(), Fault>);
+
+thread_local! {
+    pub(super) static IS_ENGINE_THREAD: Cell<bool> = const { Cell::new(false) };
+}
+
+struct Listener {
+    sender: mpsc::SyncSender<Event>,
+    wants_timeline: bool,
+}
+
+struct State {
+    engine: Engine,
+    ports: Vec<Option<Port>>,
+    /// Each with whether it takes only one reply.
+    mailboxes: FxHashMap<u64, (Arc<Mailbox>, bool)>,
+    next_client: u64,
+    listeners: Vec<Listener>,
+    /// When the timer's thread will next wake by itself.
+    alarm: Option<Duration>,
+    is_stopped: bool,
+    ops: Vec<Op>,
+    replies: Vec<Reply>,
+    events: Vec<Event>,
+}
+
+pub(super) struct Hub {
+    state: Mutex<State>,
+    timer: Condvar,
+    pub origin: Instant,
+}
+
+/// A core that has panicked is in no state to go on, and its callers would wait for ever. Ending the
+/// process is a crash like any other, which the array survives.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        std::process::abort();
+    }
+}
+
+impl Hub {
+    pub fn new(engine: Engine, origin: Instant) -> Arc<Self> {
+        let state = State {
+            ports: engine.layout.all().iter().map(|_| None).collect(),
+            engine,
+            mailboxes: FxHashMap::default(),
+            next_client: 0,
+            listeners: Vec::new(),
+            alarm: None,
+            is_stopped: false,
+            ops: Vec::new(),
+            replies: Vec::new(),
+            events: Vec::new(),
+        };
+        Arc::new(Self { state: Mutex::new(state), timer: Condvar::new(), origin })
+    }
+
+    pub fn spawn(
+        self: &Arc<Self>,
+        job: &str,
+        run: impl FnOnce(&Hub) + Send + 'static,
+    ) -> io::Result<JoinHandle<()>> {
+        let hub = self.clone();
+        std::thread::Builder::new().name(format!("spindown-{job}")).spawn(move || {
+            IS_ENGINE_THREAD.set(true);
+            let guard = AbortOnPanic;
+            run(&hub);
+            std::mem::forget(guard);
+        })
+    }
+
+    pub fn set_port(&self, disk: DiskId, port: Option<Port>) {
+        self.state.lock().ports[disk.index()] = port;
+    }
+
+    /// Gives a client's number, under which its replies reach `mailbox`.
+    pub fn register(&self, mailbox: Arc<Mailbox>, once: bool) -> u64 {
+        let state = &mut *self.state.lock();
+        state.next_client += 1;
+        state.mailboxes.insert(state.next_client, (mailbox, once));
+        state.next_client
+    }
+
+    pub fn unregister(&self, client: u64) {
+        self.state.lock().mailboxes.remove(&client);
+    }
+
+    pub fn listen(&self, wants_timeline: bool) -> mpsc::Receiver<Event> {
+        let (sender, receiver) = mpsc::sync_channel(MOST_UNREAD_EVENTS);
+        let mut state = self.state.lock();
+        if !state.is_stopped {
+            state.listeners.push(Listener { sender, wants_timeline });
+        }
+        self.step_locked(state, |core| wants_timeline.then(|| core.report_timeline()));
+        receiver
+    }
+
+    /// Hands finished operations back to the core.
+    pub fn finish(&self, finished: &mut Vec<Finished>) {
+        if !finished.is_empty() {
+            self.step(|core| finished.drain(..).for_each(|(op, result)| core.complete(op, result)));
+        }
+    }
+
+    pub fn step<T>(&self, with: impl FnOnce(&Core) -> T) -> T {
+        self.step_locked(self.state.lock(), with)
+    }
+
+    fn step_locked<T>(&self, mut guard: MutexGuard<'_, State>, with: impl FnOnce(&Core) -> T) -> T {
+        let (state, panic_guard) = (&mut *guard, AbortOnPanic);
+        state.engine.advance(self.origin.elapsed());
+        let outcome = with(&state.engine);
+        let given = state.run();
+        let port = |disk: DiskId| state.ports[disk.index()].as_ref()?.bell().cloned();
+        let bells: SmallVec<[_; 8]> = given.iter().filter_map(port).collect();
+        let mailboxes = state.deliver();
+        state.broadcast();
+        if state.engine.deadline().is_some_and(|deadline| state.alarm.is_none_or(|alarm| deadline < alarm)) {
+            state.alarm = state.engine.deadline();
+            self.timer.notify_one();
+        }
+        std::mem::forget(panic_guard);
+        drop(guard);
+        bells.iter().for_each(|bell| bell.ring());
+        mailboxes.iter().for_each(|mailbox| mailbox.announce());
+        outcome
+    }
+
+    /// Tells the core the time whenever it asks for that, until the hub is stopped.
+    pub fn run_timer(&self) {
+        loop {
+            let mut state = self.state.lock();
+            state.alarm = state.engine.deadline();
+            match state.alarm.and_then(|alarm| self.origin.checked_add(alarm)) {
+                _ if state.is_stopped => return,
+                Some(alarm) => drop(self.timer.wait_until(&mut state, alarm)),
+                None => self.timer.wait(&mut state),
+            }
+            self.step_locked(state, |_| ());
+        }
+    }
+
+    /// Ends every thread's work and every listener's events.
+    pub fn stop(&self) {
+        let mut state = self.state.lock();
+        state.is_stopped = true;
+        state.ports.iter_mut().for_each(|port| *port = None);
+        state.listeners.clear();
+        self.timer.notify_one();
+    }
+}
+
+impl State {
+    /// Runs the core and sends its operations off. Gives the disks that got any.
+    fn run(&mut self) -> DiskSet {
+        let (mut given, mut is_done) = (DiskSet::EMPTY, false);
+        while !std::mem::replace(&mut is_done, true) {
+            self.engine.run();
+            self.engine.take_ops(&mut self.ops);
+            for op in self.ops.drain(..) {
+                given.insert(op.disk);
+                let unsent =
+                    if let Some(port) = &self.ports[op.disk.index()] { port.send(op) } else { Some(op) };
+                let Some(op) = unsent else { continue };
+                let result = match op.action {
+                    Action::Enter { .. } | Action::Wake { .. } | Action::Poll { .. } => Ok(()),
+                    _ => Err(Fault::Gone(io::Error::other("it is not open"))),
+                };
+                self.engine.complete(op, result);
+                is_done = false;
+            }
+        }
+        given
+    }
+
+    /// Gives the mailboxes that got replies.
+    fn deliver(&mut self) -> SmallVec<[Arc<Mailbox>; 2]> {
+        let mut filled = SmallVec::<[Arc<Mailbox>; 2]>::new();
+        self.engine.take_replies(&mut self.replies);
+        for reply in self.replies.drain(..) {
+            let client = reply.client;
+            let Some((mailbox, once)) = self.mailboxes.get(&client) else { continue };
+            if mailbox.put(reply) && filled.last().is_none_or(|last| !Arc::ptr_eq(last, mailbox)) {
+                filled.push(mailbox.clone());
+            }
+            if *once {
+                self.mailboxes.remove(&client);
+            }
+        }
+        filled
+    }
+
+    fn broadcast(&mut self) {
+        self.engine.take_events(&mut self.events);
+        for event in self.events.drain(..) {
+            self.listeners.retain(|listener| {
+                let is_wanted = listener.wants_timeline || !matches!(event.kind, EventKind::Power(_));
+                !is_wanted
+                    || !matches!(
+                        listener.sender.try_send(event.clone()),
+                        Err(mpsc::TrySendError::Disconnected(_))
+                    )
+            });
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Opening one member's file or block device, and finding out what it holds.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+use spindown_policies::Role;
+
+use crate::coding::is_zero;
+use crate::config::ArrayConfig;
+use crate::format::{BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS};
+use crate::options::Listed;
+use crate::{Buffer, Error, Result};
+
+/// Partition tables, filesystems and other RAID labels all lie this near to an end of a device.
+const END_BYTES: u64 = 4 << 20;
+/// Of a file, up to this much of what is allocated is looked at as well.
+const MOST_SCANNED_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    /// Read only, and not locked.
+    Look,
+    Use {
+        direct: bool,
+    },
+}
+
+pub(super) struct MemberFile {
+    pub name: String,
+    pub file: File,
+    pub bytes: u64,
+    pub is_device: bool,
+    /// What the system refused, and what is done instead.
+    pub note: Option<String>,
+}
+
+pub(super) fn is_block_device(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device())
+}
+
+/// The size that a listed device has, or is to get.
+pub(crate) fn planned_size(config: &ArrayConfig, listed: &Listed<'_>) -> Result<u64> {
+    let existing =
+        listed.path.filter(|path| is_block_device(path) || listed.bytes.is_none() && path.exists());
+    match (existing, listed.bytes) {
+        (Some(path), _) if listed.role != Role::Nvram => {
+            Ok(MemberFile::open(path, &listed.name, Access::Look)?.bytes)
+        }
+        (_, Some(bytes)) => Ok(bytes),
+        _ => {
+            let key = if listed.role == Role::Flash { "flash" } else { "group.0" };
+            Err(config
+                .error_at(key, format!("{} does not exist yet, so disk_size is needed", listed.name))
+                .into())
+        }
+    }
+}
+
+impl MemberFile {
+    pub fn open(path: &Path, name: &str, access: Access) -> Result<Self> {
+        let failed = |error| Error::device(name, "open it", error);
+        let kind = path.metadata().map_err(failed)?.file_type();
+        let is_device = kind.is_block_device();
+        if !is_device && !kind.is_file() {
+            return Err(failed(io::Error::other("it is neither a file nor a block device")));
+        }
+        let is_used = access != Access::Look;
+        let open = |direct: bool| {
+            let flags =
+                if direct { libc::O_DIRECT } else { 0 } | if is_device && is_used { libc::O_EXCL } else { 0 };
+            OpenOptions::new().read(true).write(is_used).custom_flags(flags).open(path)
+        };
+        let (wants_direct, mut note) = (access != Access::Use { direct: false }, None);
+        let mut file = match open(wants_direct) {
+            Err(error) if wants_direct && error.raw_os_error() == Some(libc::EINVAL) => {
+                note = Some(format!("{name}: its filesystem refuses O_DIRECT, so the page cache is used"));
+                open(false).map_err(failed)?
+            }
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+                return Err(Error::Locked(name.to_owned()));
+            }
+            opened => opened.map_err(failed)?,
+        };
+        if is_used {
+            file.try_lock().map_err(|error| match error {
+                std::fs::TryLockError::WouldBlock => Error::Locked(name.to_owned()),
+                std::fs::TryLockError::Error(error) => Error::device(name, "lock it", error),
+            })?;
+        }
+        if is_device && sector_bytes(&file).map_err(failed)? > BLOCK {
+            return Err(failed(io::Error::other("its sectors are larger than 4096 bytes")));
+        }
+        let bytes = file.seek(SeekFrom::End(0)).map_err(failed)?;
+        Ok(Self { name: name.to_owned(), file, bytes, is_device, note })
+    }
+
+    /// Makes an empty file that only its owner can read.
+    pub fn create_empty(path: &Path, name: &str) -> Result<()> {
+        let failed = |error| Error::device(name, "create it", error);
+        OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).map_err(failed)?;
+        let directory =
+            path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        File::open(directory).and_then(|directory| directory.sync_all()).map_err(failed)
+    }
+
+    /// Makes a file at least `bytes` long. NVRAM gets its blocks now, as a mapping cannot report a full
+    /// filesystem.
+    pub fn grow(&mut self, bytes: u64, role: Role) -> Result<()> {
+        let failed = |error| Error::device(&self.name, "give it its size", error);
+        if self.is_device {
+            return Ok(());
+        } else if self.bytes < bytes {
+            self.file.set_len(bytes).map_err(failed)?;
+            self.bytes = bytes;
+        }
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        let refusal = if role == Role::Nvram {
+            unsafe { libc::posix_fallocate(self.file.as_raw_fd(), 0, bytes as i64) }
+        } else {
+            0
+        };
+        if refusal != 0 {
+            return Err(failed(io::Error::from_raw_os_error(refusal)));
+        }
+        self.file.sync_all().map_err(failed)
+    }
+
+    /// As much of `len` bytes at `offset` as there is.
+    fn read(&self, offset: u64, len: usize) -> io::Result<Buffer> {
+        let (mut bytes, mut done) = (Buffer::new(len), 0);
+        while done < len && done.is_multiple_of(BLOCK) {
+            match self.file.read_at(&mut bytes[done..], offset + done as u64) {
+                Ok(0) => break,
+                Ok(read) => done += read,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(bytes)
+    }
+
+    pub fn superblocks(&self) -> Result<Found> {
+        let copies = SUPERBLOCK_OFFSETS.map(|offset| self.read(offset, SUPERBLOCK_BYTES));
+        let found = Found::from_copies(copies.each_ref().map(|copy| copy.as_deref().ok()));
+        match (found, copies.into_iter().find_map(Result::err)) {
+            (Found::Nothing, Some(error)) => Err(Error::device(&self.name, "read it", error)),
+            (found, _) => Ok(found),
+        }
+    }
+
+    /// Refuses a device that is not blank.
+    pub fn check_blank(&self) -> Result<()> {
+        let holds = |what| Err(Error::HoldsData { device: self.name.clone(), what });
+        if !matches!(self.superblocks()?, Found::Nothing) {
+            return holds("a member of a Spindown array");
+        }
+        let last = self.bytes.saturating_sub(END_BYTES).next_multiple_of(BLOCK as u64);
+        let allocated = std::iter::successors(Some(0), |&from| self.next_data(from + END_BYTES));
+        for offset in allocated.take((MOST_SCANNED_BYTES / END_BYTES) as usize).chain([last]) {
+            if !is_zero(
+                &self
+                    .read(offset, END_BYTES as usize)
+                    .map_err(|error| Error::device(&self.name, "read it", error))?,
+            ) {
+                return holds("data");
+            }
+        }
+        Ok(())
+    }
+
+    fn next_data(&self, from: u64) -> Option<u64> {
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        let found = unsafe { libc::lseek(self.file.as_raw_fd(), from as libc::off_t, libc::SEEK_DATA) };
+        u64::try_from(found).ok().filter(|_| !self.is_device).map(|found| found / BLOCK as u64 * BLOCK as u64)
+    }
+}
+
+fn sector_bytes(device: &File) -> io::Result<usize> {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: BLKSSZGET writes one `int`, and `bytes` outlives the call.
+    match unsafe { libc::ioctl(device.as_raw_fd(), libc::BLKSSZGET, &raw mut bytes) } {
+        0 => Ok(bytes as usize),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,0 +1,27 @@
+//! The real driver: the core on files and block devices, with a thread and an io_uring for each.
+
+mod create;
+mod hub;
+mod member;
+mod power;
+mod queue;
+mod ring;
+mod running;
+mod threads;
+mod volume;
+mod worker;
+
+use std::path::Path;
+
+use crate::Result;
+use crate::config::ArrayConfig;
+use crate::options::Listed;
+pub(crate) use member::planned_size;
+pub use queue::{Pending, Queue};
+pub use volume::Volume;
+
+fn path_of<'a>(config: &ArrayConfig, listed: &Listed<'a>) -> Result<&'a Path> {
+    let key = if listed.role == spindown_policies::Role::Flash { "flash.disks" } else { "group.0.disks" };
+    let cause = "a count of disks can only be simulated; list files or block devices";
+    listed.path.ok_or_else(|| config.error_at(key, cause).into())
+}

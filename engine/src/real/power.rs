@@ -1,0 +1,120 @@
+//! Putting a real member to sleep and waking it. The commands block, so each drive has a thread for them.
+
+use std::io;
+use std::path::Path;
+
+use crossbeam_channel::Receiver;
+use spindown_hwpower::{Drive, DriveError, DriveErrorKind, DriveOptions, Method, PowerState};
+use spindown_policies::{DiskModel, Mode};
+
+use super::hub::Hub;
+use super::member::is_block_device;
+use crate::config::{PowerConfig, PowerMethod};
+use crate::core::{Action, Fault, Op};
+use crate::{Error, Result};
+
+/// What stands behind a member's power states.
+pub(super) enum Control {
+    /// Nothing: the states are only tracked.
+    Tracked,
+    /// The model's delays.
+    Emulated,
+    /// It has no states.
+    Solid,
+    Drive(Box<Drive>),
+}
+
+fn state_of(mode: &Mode) -> Option<PowerState> {
+    PowerState::from_name(&mode.name)
+}
+
+impl Control {
+    /// Finds out how `path` is controlled, and starts it if it has been stopped.
+    pub fn open(path: &Path, name: &str, config: PowerConfig, notes: &mut Vec<String>) -> Result<Self> {
+        let mut options = DriveOptions::default();
+        (options.whole_disk, options.poll) = (config.whole_disk, config.poll);
+        options.method = match config.method {
+            PowerMethod::Emulate => return Ok(Self::Emulated),
+            PowerMethod::Ata => Method::Ata,
+            PowerMethod::Ata12 => Method::Ata12,
+            PowerMethod::Scsi => Method::Scsi,
+            PowerMethod::Auto if is_block_device(path) => Method::Auto,
+            _ => return Ok(Self::Tracked),
+        };
+        if !path.exists() {
+            return Ok(Self::Tracked);
+        }
+        let is_detected = options.method == Method::Auto;
+        // Whoever names a method knows better than a drive that claims not to rotate.
+        options.rotating = (!is_detected).then_some(true);
+        let refused = |error: DriveError| Error::device(name, "manage its power", io::Error::other(error));
+        match Drive::open(path, &options) {
+            Ok(drive) if !drive.probe().rotating => Ok(Self::Solid),
+            Ok(mut drive) => {
+                // If it will not start, reading its superblock fails next, and says so.
+                notes.extend(drive.wake().err().map(|error| error.to_string()));
+                notes.extend(drive.probe().notes.iter().map(|note| format!("{name}: {note}")));
+                Ok(Self::Drive(drive.into()))
+            }
+            Err(error) => match error.kind {
+                DriveErrorKind::InUse { .. } if !config.whole_disk => Err(Error::Locked(name.to_owned())),
+                DriveErrorKind::SolidState if is_detected => Ok(Self::Solid),
+                DriveErrorKind::Unsupported { .. } if is_detected => {
+                    notes.push(format!("{name} takes no power commands, so its sleep is only modelled"));
+                    Ok(Self::Tracked)
+                }
+                _ => Err(refused(error)),
+            },
+        }
+    }
+
+    /// Leaves `model` with the modes that the device has, and the times that it reports.
+    pub fn adjust(&self, model: &mut DiskModel, detect: bool) {
+        match self {
+            Self::Solid => model.modes.clear(),
+            Self::Drive(drive) => model.modes.retain_mut(|mode| {
+                let reported =
+                    drive.probe().modes.iter().find(|reported| Some(reported.state) == state_of(mode));
+                mode.wake =
+                    reported.and_then(|reported| reported.recovery).filter(|_| detect).unwrap_or(mode.wake);
+                reported.is_some() || !detect && state_of(mode).is_some()
+            }),
+            Self::Tracked | Self::Emulated => {}
+        }
+    }
+
+    /// Whether its commands take time, and so need a thread.
+    pub fn blocks(&self) -> bool {
+        matches!(self, Self::Emulated | Self::Drive(_))
+    }
+
+    /// Serves the power commands in `ops` until they end.
+    pub fn serve(mut self, hub: &Hub, ops: &Receiver<Op>, modes: &[Mode]) {
+        for mut op in ops {
+            let result = match &mut self {
+                Self::Drive(drive) => command(drive, &mut op.action, modes)
+                    .map_err(|error| Fault::Medium(io::Error::other(error))),
+                _ => {
+                    std::thread::sleep(op.action.delay(modes));
+                    Ok(())
+                }
+            };
+            hub.finish(&mut vec![(op, result)]);
+        }
+    }
+}
+
+fn command(drive: &mut Drive, action: &mut Action, modes: &[Mode]) -> Result<(), DriveError> {
+    match action {
+        Action::Enter { to, .. } => {
+            drive.enter(state_of(&modes[to.0]).unwrap_or(PowerState::Standby)).map(drop)
+        }
+        Action::Poll { mode, spinning } => {
+            // A drive without the finer modes calls itself active in any state short of standby.
+            let is_telling = modes[mode.0].stops_spindle() || drive.probe().modes.len() > 2;
+            *spinning = matches!(drive.state()?, PowerState::Active | PowerState::IdleA) && is_telling;
+            Ok(())
+        }
+        _ => drive.wake(),
+    }
+}

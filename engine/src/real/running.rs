@@ -1,0 +1,282 @@
+//! An open array's threads: starting them, changing a member under them, and stopping them.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Instant, SystemTime};
+
+use parking_lot::Mutex;
+use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
+
+use super::hub::Hub;
+use super::member::{Access, MemberFile};
+use super::path_of;
+use super::power::Control;
+use super::queue::Mailbox;
+use super::worker::Worker;
+use crate::config::{ArrayConfig, PowerConfig};
+use crate::core::{Assembly, Candidate, Command, Reply, Token, describe_array, status_of_closed};
+use crate::format::{ArrayId, Found};
+use crate::layout::Layout;
+use crate::options::{Listed, listed};
+use crate::{Error, OpenOptions, Result, Status};
+
+pub(super) struct Running {
+    pub hub: Arc<Hub>,
+    pub capacity: u64,
+    pub uses_rings: bool,
+    pub notes: Mutex<Vec<String>>,
+    config: ArrayConfig,
+    array: ArrayId,
+    info: ArrayInfo,
+    /// Held for the whole of a replacement, and of stopping.
+    workers: Mutex<Vec<Option<Worker>>>,
+    timer: Mutex<Option<JoinHandle<()>>>,
+}
+
+fn power_of(listed: &Listed<'_>) -> PowerConfig {
+    listed.devices.map(|devices| devices.power).unwrap_or_default()
+}
+
+/// A member that cannot be opened is only missing, unless the fault is ours or the user's to mend.
+fn candidate(name: &str, file: Result<MemberFile>) -> Result<(Candidate, Option<MemberFile>)> {
+    let named = |contents| Candidate { name: name.to_owned(), contents };
+    match file.and_then(|file| Ok((file.superblocks()?, file))) {
+        Ok((found, file)) => Ok((named(Ok((found, file.bytes))), Some(file))),
+        Err(Error::Device { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {
+            Ok((named(Err("it is missing".to_owned())), None))
+        }
+        Err(Error::Device { source, .. })
+            if matches!(
+                source.raw_os_error(),
+                Some(libc::EIO | libc::ENXIO | libc::ENODEV | libc::ENOMEDIUM)
+            ) =>
+        {
+            Ok((named(Err(format!("it cannot be read: {source}"))), None))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn assemble(config: &ArrayConfig, candidates: &[Candidate]) -> Result<(Assembly, Layout, ArrayInfo)> {
+    let assembly = Assembly::new(config, candidates)?;
+    let layout = Layout::new(assembly.superblock.shape.clone());
+    let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
+    Ok((assembly, layout, info))
+}
+
+pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
+    let look = |each: &Listed<'_>| {
+        Ok(candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, Access::Look))?.0)
+    };
+    let (assembly, layout, info) =
+        assemble(config, &listed(config)?.iter().map(look).collect::<Result<Vec<_>>>()?)?;
+    Ok(status_of_closed(&assembly, &layout, &info))
+}
+
+/// Drives that have been stopped are started together, up to the cap on wakes.
+fn open_controls(
+    config: &ArrayConfig,
+    listed: &[Listed<'_>],
+    notes: &mut Vec<String>,
+) -> Result<Vec<Control>> {
+    let open = |each: &Listed<'_>| {
+        let (mut notes, path) = (Vec::new(), path_of(config, each)?);
+        let control = if each.role == Role::Nvram {
+            Control::Tracked
+        } else {
+            Control::open(path, &each.name, power_of(each), &mut notes)?
+        };
+        Ok((control, notes))
+    };
+    let mut controls = Vec::new();
+    for together in listed.chunks(config.limits.parallel_wakes.max(1)) {
+        let opened: Vec<Result<_>> = std::thread::scope(|scope| {
+            let threads: Vec<_> = together.iter().map(|each| scope.spawn(|| open(each))).collect();
+            threads
+                .into_iter()
+                .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect()
+        });
+        for each in opened {
+            let (control, more) = each?;
+            controls.push(control);
+            notes.extend(more);
+        }
+    }
+    Ok(controls)
+}
+
+impl Running {
+    pub fn start(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
+        let (listed, mut notes) = (listed(config)?, Vec::new());
+        let (mut candidates, mut devices) = (Vec::new(), Vec::new());
+        for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
+            let access = Access::Use { direct: config.io.direct && each.role != Role::Nvram };
+            let (candidate, file) =
+                candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, access))?;
+            candidates.push(candidate);
+            devices.push(file.map(|file| (file, control)));
+        }
+        let (assembly, layout, mut info) = assemble(config, &candidates)?;
+        let (mut members, mut polled) = (Vec::new(), DiskSet::EMPTY);
+        for (disk, member) in layout.all().iter().zip(&assembly.members) {
+            let (device, power) = (
+                devices[member.candidate].take().filter(|_| member.problem.is_none()),
+                power_of(&listed[disk.index()]),
+            );
+            if let Some((_, control)) = &device {
+                control.adjust(&mut info.disks[disk.index()].model, power.detect_modes);
+                polled |= if power.poll && matches!(control, Control::Drive(_)) {
+                    DiskSet::only(disk)
+                } else {
+                    DiskSet::EMPTY
+                };
+            }
+            members.push(device);
+        }
+        drop(devices);
+        let (array, started) =
+            (assembly.superblock.array, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let hub = Hub::new(
+            options.into_engine(config, (assembly, info.clone()), None, started, polled)?,
+            Instant::now(),
+        );
+        let mut running = Self {
+            hub,
+            capacity: layout.capacity(),
+            uses_rings: true,
+            notes: Mutex::new(notes),
+            config: config.clone(),
+            array,
+            info,
+            workers: Mutex::new(members.iter().map(|_| None).collect()),
+            timer: Mutex::new(None),
+        };
+        running.launch(members).inspect_err(|_| running.stop())?;
+        Ok(running)
+    }
+
+    fn launch(&mut self, members: Vec<Option<(MemberFile, Control)>>) -> Result<()> {
+        let timer = self
+            .hub
+            .spawn("timer", Hub::run_timer)
+            .map_err(|error| Error::device("the array", "start its timer", error))?;
+        *self.timer.get_mut() = Some(timer);
+        for (index, (file, control)) in
+            members.into_iter().enumerate().filter_map(|(index, member)| Some((index, member?)))
+        {
+            let worker = self.attach(DiskId::new(index), file, control)?;
+            self.uses_rings &= worker.uses_ring || self.info.disks[index].role == Role::Nvram;
+            self.workers.get_mut()[index] = Some(worker);
+        }
+        self.command(Command::Open).completion.result
+    }
+
+    fn attach(&self, disk: DiskId, file: MemberFile, control: Control) -> Result<Worker> {
+        let mut notes = Vec::from_iter(file.note);
+        let (worker, port) = Worker::start(
+            &self.hub,
+            &self.info.disks[disk.index()],
+            (file.file, control),
+            self.config.io,
+            &mut notes,
+        )?;
+        self.hub.set_port(disk, Some(port));
+        let mut known = self.notes.lock();
+        for note in notes {
+            if !known.contains(&note) {
+                tracing::warn!("{note}");
+                known.push(note);
+            }
+        }
+        Ok(worker)
+    }
+
+    pub fn command(&self, command: Command) -> Reply {
+        let mailbox = Arc::<Mailbox>::default();
+        let client = self.hub.register(mailbox.clone(), true);
+        self.hub.step(|core| core.order(Token { client, tag: 0 }, command));
+        mailbox.take_one()
+    }
+
+    fn find(&self, name: &str) -> Result<DiskId> {
+        let names: Vec<_> =
+            self.hub.step(|core| core.layout.all().iter().map(|disk| core.name(disk)).collect());
+        let relative = self.config.member_name(Path::new(name));
+        let found = names
+            .iter()
+            .position(|known| known == name)
+            .or_else(|| names.iter().position(|known| *known == relative));
+        found.map(DiskId::new).ok_or_else(|| {
+            Error::Refused(format!("{name} is not a member; the members are {}", names.join(", ")))
+        })
+    }
+
+    /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
+    fn claim(&self, disk: DiskId, path: &Path, name: &str, force: bool) -> Result<(MemberFile, Control)> {
+        let (role, needed) =
+            (self.info.disks[disk.index()].role, self.hub.step(|core| core.layout.places(disk).bytes));
+        let power = power_of(&listed(&self.config)?[disk.index()]);
+        let control = if role == Role::Nvram {
+            Control::Tracked
+        } else {
+            Control::open(path, name, power, &mut self.notes.lock())?
+        };
+        if path.symlink_metadata().is_err() {
+            MemberFile::create_empty(path, name)?;
+        }
+        let mut file = MemberFile::open(
+            path,
+            name,
+            Access::Use { direct: self.config.io.direct && role != Role::Nvram },
+        )?;
+        if !force && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array) {
+            file.check_blank()?;
+        }
+        file.grow(needed, role)?;
+        if file.bytes < needed {
+            return Err(Error::Refused(format!("{name} has {} bytes, and needs {needed}", file.bytes)));
+        }
+        Ok((file, control))
+    }
+
+    pub fn replace(&self, old: &str, path: &Path, force: bool) -> Result<()> {
+        let (disk, name) = (self.find(old)?, self.config.member_name(path));
+        let worker = &mut self.workers.lock()[disk.index()];
+        let identity = |metadata: std::io::Result<std::fs::Metadata>| {
+            metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+        };
+        let in_place = worker
+            .as_ref()
+            .is_some_and(|worker| identity(worker.file.metadata()) == identity(path.metadata()));
+        let claimed = if in_place { None } else { Some(self.claim(disk, path, &name, force)?) };
+        self.command(Command::Retire(disk)).completion.result?;
+        self.hub.set_port(disk, None);
+        worker.take().into_iter().for_each(Worker::stop);
+        let (file, control) = claimed.map_or_else(|| self.claim(disk, path, &name, true), Ok)?;
+        *worker = Some(self.attach(disk, file, control)?);
+        self.command(Command::Adopt(disk, name)).completion.result
+    }
+
+    pub fn close(&self) -> Result<()> {
+        let mut workers = self.workers.lock();
+        if self.timer.lock().is_none() {
+            return Ok(());
+        }
+        let result = self.command(Command::Close).completion.result;
+        self.stop_with(&mut workers);
+        result
+    }
+
+    fn stop(&self) {
+        self.stop_with(&mut self.workers.lock());
+    }
+
+    fn stop_with(&self, workers: &mut [Option<Worker>]) {
+        self.hub.stop();
+        workers.iter_mut().filter_map(Option::take).for_each(Worker::stop);
+        self.timer.lock().take().into_iter().for_each(|timer| drop(timer.join()));
+    }
+}

@@ -1,0 +1,241 @@
+//! The handle that users hold.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::Instant;
+
+use super::hub::{Hub, IS_ENGINE_THREAD};
+use super::queue::{Mailbox, Pending, Queue};
+use super::running::{self, Running};
+use crate::config::ArrayConfig;
+use crate::core::{Command, Token};
+use crate::{Buffer, Event, OpenOptions, Request, Result, ScrubReport, Status};
+
+/// An open array, as one range of bytes. Clones share it, and any thread may use one.
+///
+/// A write is durable once it has completed with FUA, or once a later flush has completed. Dropping the
+/// last handle closes the array as [`Volume::close`] does, after the requests in flight.
+///
+/// A panic inside the engine or a policy aborts the process. To the array that is a crash like any other.
+#[derive(Clone)]
+pub struct Volume(Arc<Owner>);
+
+struct Owner(Arc<Running>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let running = self.0.clone();
+        let close = move || {
+            if let Err(error) = running.close() {
+                tracing::error!(%error, "the array was not closed cleanly");
+            }
+        };
+        // A waker may own the last handle, and closing waits for the thread that runs the waker.
+        if IS_ENGINE_THREAD.get() { drop(std::thread::spawn(close)) } else { close() }
+    }
+}
+
+impl Volume {
+    /// Formats the members of `config`, and makes the files that do not exist. It takes the same time
+    /// whatever their size.
+    ///
+    /// # Errors
+    /// If the description is wrong, or a device is in use, or holds data and `force` is not set. No
+    /// device has then been changed.
+    pub fn create(config: &ArrayConfig, force: bool) -> Result<()> {
+        super::create::create(config, force)
+    }
+
+    /// Opens an array, and recovers it if it was not closed cleanly. It goes on without members that
+    /// are missing or stale, as long as its redundancy allows; they must then be replaced.
+    ///
+    /// # Errors
+    /// If the description or its policy does not suit the array, a member is in use, or too much is gone.
+    pub fn open(config: &ArrayConfig) -> Result<Self> {
+        Self::open_with(config, OpenOptions::new())
+    }
+
+    /// As [`Volume::open`], with choices.
+    ///
+    /// # Errors
+    /// As [`Volume::open`].
+    pub fn open_with(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
+        Ok(Self(Arc::new(Owner(Arc::new(Running::start(config, options)?)))))
+    }
+
+    /// What the superblocks of an array say. It neither locks nor changes the members.
+    ///
+    /// # Errors
+    /// If the listed devices do not make up the array that is described.
+    pub fn inspect(config: &ArrayConfig) -> Result<Status> {
+        running::inspect(config)
+    }
+
+    pub(super) fn hub(&self) -> &Hub {
+        &self.0.0.hub
+    }
+
+    fn command(&self, command: Command) -> Result<()> {
+        self.0.0.command(command).completion.result
+    }
+
+    /// The size of the volume in bytes.
+    pub fn capacity(&self) -> u64 {
+        self.0.0.capacity
+    }
+
+    /// Starts a request.
+    pub fn submit(&self, request: Request) -> Pending {
+        let mailbox = Arc::<Mailbox>::default();
+        let client = self.hub().register(mailbox.clone(), true);
+        self.hub().step(|core| core.submit(Token { client, tag: 0 }, request));
+        Pending(mailbox)
+    }
+
+    /// A new queue, for many requests at once.
+    pub fn queue(&self) -> Queue {
+        Queue::new(self.clone())
+    }
+
+    /// Fills `bytes` from `offset`.
+    ///
+    /// # Errors
+    /// If the range is past the end, or is damaged beyond repair.
+    pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
+        let done = self.submit(Request::Read { offset, buffer: Buffer::scratch(bytes.len()) }).wait();
+        done.result.map(|()| done.buffer.into_iter().for_each(|buffer| bytes.copy_from_slice(&buffer)))
+    }
+
+    /// Writes `bytes` at `offset`.
+    ///
+    /// # Errors
+    /// If the range is past the end, or the array has failed.
+    pub fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.submit(Request::Write { offset, buffer: bytes.into(), fua: false }).wait().result
+    }
+
+    /// Writes `bytes` at `offset` with FUA.
+    ///
+    /// # Errors
+    /// As [`Volume::write_at`].
+    pub fn write_durably_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.submit(Request::Write { offset, buffer: bytes.into(), fua: true }).wait().result
+    }
+
+    /// Makes every write and discard that has completed durable.
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn flush(&self) -> Result<()> {
+        self.submit(Request::Flush).wait().result
+    }
+
+    /// Makes `len` bytes at `offset` read as zeros.
+    ///
+    /// # Errors
+    /// As [`Volume::write_at`].
+    pub fn discard(&self, offset: u64, len: u64) -> Result<()> {
+        self.submit(Request::Discard { offset, len }).wait().result
+    }
+
+    /// The array at this moment, from memory.
+    pub fn status(&self) -> Status {
+        self.hub().step(|core| core.status())
+    }
+
+    /// Whether the volume has never held anything but zeros.
+    pub fn is_blank(&self) -> bool {
+        self.hub().step(|core| core.is_unwritten())
+    }
+
+    /// The moment from which [`Event::time`] and [`Status::uptime`] count.
+    pub fn origin(&self) -> Instant {
+        self.hub().origin
+    }
+
+    /// `io_uring`, or `threads` if that was refused or not asked for.
+    pub fn backend(&self) -> &'static str {
+        if self.0.0.uses_rings { "io_uring" } else { "threads" }
+    }
+
+    /// What the system has refused, and what is done instead.
+    pub fn notes(&self) -> Vec<String> {
+        self.0.0.notes.lock().clone()
+    }
+
+    /// The events from now until the array is closed. A listener that falls far behind misses some.
+    pub fn events(&self) -> mpsc::Receiver<Event> {
+        self.hub().listen(false)
+    }
+
+    /// As [`Volume::events`], with every change of a power state too, starting with the present states.
+    pub fn timeline(&self) -> mpsc::Receiver<Event> {
+        self.hub().listen(true)
+    }
+
+    /// Takes every deferred write home, and wakes the disks that takes.
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn drain(&self) -> Result<()> {
+        self.command(Command::Drain)
+    }
+
+    /// Goes to the deepest state that the policy and the budgets allow.
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn sleep(&self) -> Result<()> {
+        self.command(Command::Sleep)
+    }
+
+    /// Wakes every disk.
+    ///
+    /// # Errors
+    /// If the volume is closed.
+    pub fn wake(&self) -> Result<()> {
+        self.command(Command::Wake)
+    }
+
+    /// Verifies everything that was ever written, and repairs what it can. Requests go on meanwhile.
+    ///
+    /// # Errors
+    /// If the array fails or is closed meanwhile.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        let reply = self.0.0.command(Command::Scrub);
+        reply.completion.result.map(|()| reply.scrub.map(|report| *report).unwrap_or_default())
+    }
+
+    /// Puts the device at `new` in the place of the member called `old`, and starts to rebuild it. A
+    /// file that does not exist is made. From now on, the array's description must list `new`.
+    ///
+    /// # Errors
+    /// If the array cannot do without `old`, or `new` is too small, or holds data and `force` is not set.
+    pub fn replace(&self, old: &str, new: &Path, force: bool) -> Result<()> {
+        self.0.0.replace(old, new, force)
+    }
+
+    /// Waits for the rebuilds that are under way.
+    ///
+    /// # Errors
+    /// If one of them does not finish.
+    pub fn wait_for_rebuild(&self) -> Result<()> {
+        self.command(Command::WaitForRebuild)
+    }
+
+    /// Finishes the requests in flight, takes every deferred write home, marks the array clean and
+    /// unlocks its members. Later requests through any handle fail.
+    ///
+    /// # Errors
+    /// If the array has failed. It is closed all the same, and is recovered when it is next opened.
+    pub fn close(&self) -> Result<()> {
+        self.0.0.close()
+    }
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Volume").field("capacity", &self.capacity()).finish_non_exhaustive()
+    }
+}

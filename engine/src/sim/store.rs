@@ -1,0 +1,97 @@
+//! The bytes of a simulated device. What has never been written, and trailing zeros, take no memory.
+
+use rustc_hash::FxHashMap;
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
+
+use crate::coding::is_zero;
+use crate::format::{BLOCK, Places, Salt, ZERO_DIGEST};
+
+/// Stands for checksum pages that were written long ago, so that a full volume costs no memory.
+#[derive(Clone)]
+pub(super) struct Prefilled {
+    pub disk: DiskId,
+    pub places: Places,
+    pub salt: Salt,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Store {
+    blocks: FxHashMap<u64, Box<[u8]>>,
+    pub prefilled: Option<Prefilled>,
+}
+
+/// Splits `len` bytes at `offset` into a block's number and the bytes within it.
+fn parts(offset: u64, len: usize) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
+    let end = offset + len as u64;
+    (offset / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES)).map(move |number| {
+        let base = number * BLOCK_BYTES;
+        (number, (offset.max(base) - base) as usize..(end.min(base + BLOCK_BYTES) - base) as usize)
+    })
+}
+
+impl Store {
+    /// Fills `out` with the block as it is before any write, if that is not zeros.
+    fn prefill(&self, number: u64, out: &mut [u8]) -> Option<()> {
+        let Prefilled { disk, places, salt } = self.prefilled.as_ref()?;
+        places.page_at(number * BLOCK_BYTES).map(|row| salt.fill(out, BlockId::new(*disk, row), ZERO_DIGEST))
+    }
+
+    fn read_block(&self, number: u64, out: &mut [u8]) {
+        match self.blocks.get(&number) {
+            Some(stored) => {
+                out[..stored.len()].copy_from_slice(stored);
+                out[stored.len()..].fill(0);
+            }
+            None => self.prefill(number, out).unwrap_or_else(|| out.fill(0)),
+        }
+    }
+
+    fn write_block(&mut self, number: u64, bytes: &[u8]) {
+        let is_page = self
+            .prefilled
+            .as_ref()
+            .is_some_and(|prefilled| prefilled.places.page_at(number * BLOCK_BYTES).is_some());
+        let is_as_before = if is_page {
+            let mut before = [0; BLOCK];
+            self.prefill(number, &mut before);
+            before == bytes
+        } else {
+            is_zero(bytes)
+        };
+        if is_as_before {
+            self.blocks.remove(&number);
+        } else {
+            let len = [128, 256, 512, 1024].into_iter().find(|&len| is_zero(&bytes[len..])).unwrap_or(BLOCK);
+            self.blocks.insert(number, bytes[..len].into());
+        }
+    }
+
+    pub fn read(&self, offset: u64, mut out: &mut [u8]) {
+        for (number, within) in parts(offset, out.len()) {
+            let part;
+            (part, out) = out.split_at_mut(within.len());
+            if within.len() == BLOCK {
+                self.read_block(number, part);
+            } else {
+                let mut block = [0; BLOCK];
+                self.read_block(number, &mut block);
+                part.copy_from_slice(&block[within]);
+            }
+        }
+    }
+
+    pub fn write(&mut self, offset: u64, mut bytes: &[u8]) {
+        for (number, within) in parts(offset, bytes.len()) {
+            let part;
+            (part, bytes) = bytes.split_at(within.len());
+            if within.len() == BLOCK {
+                self.write_block(number, part);
+            } else {
+                let mut block = [0; BLOCK];
+                self.read_block(number, &mut block);
+                block[within].copy_from_slice(part);
+                self.write_block(number, &block);
+            }
+        }
+    }
+}

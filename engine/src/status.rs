@@ -1,0 +1,166 @@
+//! What an array reports about itself. Taking a [`Status`] touches no disk.
+
+use std::time::Duration;
+
+use spindown_policies::{Joules, Role, WakeCause};
+
+/// Whether an array has all its redundancy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Health {
+    /// Every member is current.
+    #[default]
+    Ok,
+    /// A member has failed, and the others cover for it.
+    Degraded,
+    /// A new member is being filled.
+    Rebuilding,
+    /// More members are gone than the array survives, or it can no longer be written.
+    Failed,
+}
+
+impl Health {
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Degraded => "degraded",
+            Self::Rebuilding => "rebuilding",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+/// An array at one moment. Counts run from when it was opened.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether it has all its redundancy.
+    pub health: Health,
+    /// The size of the volume.
+    pub capacity_bytes: u64,
+    /// The policy's name. Empty if the array is not open.
+    pub policy: String,
+    /// The time since it was opened.
+    pub uptime: Duration,
+    /// Whether it had been closed cleanly, and so needed no recovery.
+    pub was_clean: bool,
+    /// The log.
+    pub log: LogStatus,
+    /// What it has done.
+    pub counters: Counters,
+    /// The policy's own counters.
+    pub policy_counters: Vec<(&'static str, u64)>,
+    /// Its members: the groups' disks in order, then flash, then NVRAM.
+    pub disks: Vec<DiskStatus>,
+}
+
+impl Status {
+    /// The modelled energy of the devices that the policy uses.
+    pub fn joules(&self) -> Joules {
+        self.disks.iter().filter(|disk| disk.in_use).map(|disk| disk.joules).sum()
+    }
+}
+
+/// The log at one moment.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LogStatus {
+    /// Where it lives and what it survives, in words.
+    pub place: String,
+    /// The bytes that it can hold.
+    pub capacity_bytes: u64,
+    /// The bytes in it that have yet to go home.
+    pub live_bytes: u64,
+    /// The share of its room that is taken, from 0 to 1.
+    pub fill: f64,
+}
+
+/// What an array has done since it was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Reads answered.
+    pub reads: u64,
+    /// Writes answered.
+    pub writes: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Those of the written bytes that skipped the log.
+    pub streamed_bytes: u64,
+    /// Requests that a wake made wait a second or more.
+    pub stalled_requests: u64,
+    /// Requests that failed.
+    pub failed_requests: u64,
+    /// Blocks that a request read from RAM.
+    pub cache_hits: u64,
+    /// Blocks that a request read from elsewhere.
+    pub cache_misses: u64,
+    /// Those of the misses that the flash cache served.
+    pub flash_hits: u64,
+    /// Bytes copied to flash ahead of any request.
+    pub prefetched_bytes: u64,
+    /// Blocks computed from the rest of their stripe.
+    pub reconstructed_blocks: u64,
+    /// Blocks of data or metadata that were found damaged, and rewritten.
+    pub repaired_blocks: u64,
+    /// Times that a block was found damaged beyond repair.
+    pub lost_blocks: u64,
+}
+
+/// One member at one moment.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// Its path as listed, or a made-up name if it is simulated.
+    pub name: String,
+    /// What it is for.
+    pub role: Role,
+    /// The name of its disk model.
+    pub model: String,
+    /// `Ok`, `Rebuilding` or `Failed`.
+    pub health: Health,
+    /// Why it has failed.
+    pub problem: Option<String>,
+    /// The share of a rebuild that is done, from 0 to 1.
+    pub rebuilt: Option<f64>,
+    /// `active`, `idle`, a mode's name, `enter:MODE` or `wake:MODE`.
+    pub power: String,
+    /// Whether the policy uses it, and so pays for it.
+    pub in_use: bool,
+    /// Its modelled energy.
+    pub joules: Joules,
+    /// Read operations that it served.
+    pub reads: u64,
+    /// Write operations that it served.
+    pub writes: u64,
+    /// Flushes that it served.
+    pub flushes: u64,
+    /// Operations that it failed.
+    pub errors: u64,
+    /// Wakes from standby.
+    pub spin_ups: u64,
+    /// Wakes from `idle_b` or deeper.
+    pub unloads: u64,
+    /// The most spin-ups in any 24 hours.
+    pub max_spin_ups_24h: u64,
+    /// Its wakes from any mode, by cause.
+    pub wakes: Vec<(WakeCause, u64)>,
+}
+
+/// What a scrub found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// Blocks of data and parity that were read. Space that was never written is not.
+    pub checked_blocks: u64,
+    /// Blocks of data or metadata that were rewritten.
+    pub repaired_blocks: u64,
+    /// Blocks that are damaged beyond repair.
+    pub lost_blocks: u64,
+    /// Stripes whose blocks all passed their checksums and yet disagreed. Where the redundancy could not
+    /// show which block was wrong, the parity was rewritten.
+    pub mismatched_stripes: u64,
+}
