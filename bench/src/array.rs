@@ -1,8 +1,9 @@
 //! The array file as the command line changes it, and the exit status of each of the libraries' errors.
 
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
-use spindown::config::{ArrayConfig, ConfigError};
+use spindown::config::{ArrayConfig, ConfigError, Members};
 
 use crate::error::{Error, Result};
 
@@ -25,6 +26,11 @@ impl Overrides {
         Ok(ArrayConfig::load_with(path, &self.pairs())?)
     }
 
+    /// Reads the text of an array file that would lie in `directory`.
+    pub fn parse(&self, text: &str, directory: &Path) -> Result<ArrayConfig> {
+        Ok(ArrayConfig::parse(text, directory, &self.pairs())?)
+    }
+
     fn pairs(&self) -> Vec<(String, String)> {
         let policy = self.policy.iter().map(|name| ("array.policy".to_owned(), name.clone()));
         self.set.iter().cloned().chain(policy).collect()
@@ -35,6 +41,31 @@ impl Overrides {
 pub fn assignment(text: &str) -> std::result::Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in limits.stall_share=0")?;
     Ok((key.trim().to_owned(), value.to_owned()))
+}
+
+/// The files and devices of all members.
+pub fn files(config: &ArrayConfig) -> impl Iterator<Item = &PathBuf> {
+    let devices = config.groups.iter().map(|group| &group.devices).chain(&config.flash);
+    let paths = devices.flat_map(|devices| match &devices.members {
+        Members::Paths(paths) => paths.as_slice(),
+        _ => &[],
+    });
+    paths.chain(config.nvram.iter().map(|nvram| &nvram.path))
+}
+
+/// Refuses to write a report over one of `inputs`, under any of its names.
+pub fn keep_apart<'a>(
+    reports: impl IntoIterator<Item = &'a PathBuf>,
+    inputs: impl IntoIterator<Item = &'a PathBuf>,
+) -> Result<()> {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let inputs = Vec::from_iter(inputs.into_iter().filter_map(|path| identity(path)));
+    match reports.into_iter().find(|path| identity(path).is_some_and(|file| inputs.contains(&file))) {
+        Some(path) => {
+            Err(Error::in_file(path.display(), "it is a member or an input; write to another file"))
+        }
+        None => Ok(()),
+    }
 }
 
 impl From<ConfigError> for Error {
@@ -48,9 +79,12 @@ impl From<spindown::Error> for Error {
     fn from(error: spindown::Error) -> Self {
         use spindown::Error::{Config, HoldsData, Mismatch, NotCreated, OutOfRange, Policy};
         match error {
-            Config(_) | Policy(_) | OutOfRange { .. } | HoldsData { .. } | NotCreated(_) | Mismatch(_) => {
-                Self::input(error)
-            }
+            Config(_)
+            | Policy { .. }
+            | OutOfRange { .. }
+            | HoldsData { .. }
+            | NotCreated(_)
+            | Mismatch(_) => Self::input(error),
             _ => Self::failed(error),
         }
     }

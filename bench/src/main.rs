@@ -1,13 +1,23 @@
 //! The `spindown` command: parses the command line, runs one subcommand and turns its result into an
 //! exit status. Nothing else in the binary ends the process.
 
+mod account;
 mod array;
+mod calibration;
 mod cli;
 mod commands;
+mod compare;
+mod drive;
+mod driver;
 mod error;
+mod interrupt;
 mod job;
+mod metering;
 mod output;
 mod progress;
+mod replay;
+mod scratch;
+mod table;
 mod target;
 mod text;
 mod trace;

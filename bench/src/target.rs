@@ -17,6 +17,7 @@ pub trait Target {
     /// tag and with its buffer.
     fn submit(&mut self, tag: u64, request: Request);
 
-    /// Returns once a request has completed or `deadline` has come, and appends the completions to `done`.
+    /// Returns once a request has completed or `deadline` has come, and appends the completions to `done`. On
+    /// the wall clock it may return sooner, so that the caller can notice an interrupt.
     fn wait(&mut self, deadline: Option<Duration>, done: &mut Vec<Completion>);
 }

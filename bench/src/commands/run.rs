@@ -2,13 +2,16 @@
 
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::array::Overrides;
+use crate::account::Opening;
+use crate::array::{self, Overrides};
+use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
+use crate::metering::{MeterArgs, Metering};
 use crate::output::{self, Output, human_bytes};
-use crate::target::Target;
+use crate::{interrupt, scratch};
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -56,9 +59,8 @@ struct ArrayArgs {
     #[arg(long)]
     overwrite: bool,
 
-    /// Add the energy that this meter measures
-    #[arg(long, value_name = "M.toml")]
-    meter: Option<PathBuf>,
+    #[command(flatten)]
+    meter: MeterArgs,
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
@@ -74,13 +76,39 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
             format!("The jobs are valid. They {access} the volume, and fit in {}.", human_bytes(bytes))
         });
     }
-    let mut target = open(&args.array, &plan)?;
-    let report = job::run(&plan, target.as_mut())?;
-    output.result(&report.json(), || report.text())?;
-    report.verdict()
+    let (mut driver, metering) = open(args, &plan)?;
+    let opening = Opening::new(&driver, metering)?;
+    let report = job::run(&plan, &mut driver)?;
+    // If the array cannot be drained, the jobs' own report is still worth having.
+    let account = opening.settle(&mut driver);
+    let mut document = report.json();
+    if let (Some(document), Ok(Value::Object(account))) =
+        (document.as_object_mut(), account.as_ref().map(|a| json!(a)))
+    {
+        document.extend(account);
+    }
+    output.result(&document, || {
+        format!("{}\n{}", report.text(), account.as_ref().map(|a| a.text(Vec::new())).unwrap_or_default())
+    })?;
+    report.verdict()?;
+    account?;
+    driver.close()?;
+    interrupt::verdict()
 }
 
-fn open(array: &ArrayArgs, _plan: &Plan) -> Result<Box<dyn Target>> {
-    array.array.as_ref().map(|path| array.overrides.load(path)).transpose()?;
-    Err(Error::failed("this build has no driver to open an array with; only --parse-only works"))
+fn open(args: &Args, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
+    let ArrayArgs { array: path, sim, overrides, overwrite, meter } = &args.array;
+    let config = path.as_ref().map(|path| overrides.load(path)).transpose()?;
+    array::keep_apart(meter.log(), config.iter().flat_map(array::files).chain(&args.jobs).chain(path))?;
+    if let Some(config) = &config {
+        plan.check_room(spindown::describe(config)?.capacity_bytes())?;
+    }
+    let metering = meter.open()?;
+    interrupt::catch()?;
+    let driver = match config {
+        None => scratch::for_jobs(plan.bytes_needed(), *sim, overrides),
+        Some(config) if *sim => Driver::simulated(&config),
+        Some(config) => Driver::real(&config, plan.writes() && !overwrite),
+    };
+    Ok((driver?, metering))
 }

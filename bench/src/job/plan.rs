@@ -141,6 +141,11 @@ impl Plan {
         placement::bytes_needed(&self.jobs)
     }
 
+    /// Refuses jobs that a volume of `capacity` has no room for, before that volume is opened.
+    pub fn check_room(&self, capacity: u64) -> Result<()> {
+        placement::place(&self.jobs, capacity).map(drop)
+    }
+
     fn note_overridden(&mut self, flags: &Section, file: &[Section]) {
         for flag in flags.settings.iter().filter(|flag| matches!(flag.option.support, Support::Honoured(_))) {
             let mut settings = file.iter().flat_map(|section| &section.settings);

@@ -15,7 +15,7 @@ use super::worker::{Wake, Worker};
 use super::workload::scramble;
 use crate::error::Result;
 use crate::target::Target;
-use crate::{output, progress};
+use crate::{interrupt, output, progress};
 
 const PROGRESS_PERIOD: Nanos = 100 * MILLISECOND;
 const PROGRESS_STEPS: u64 = 1000;
@@ -79,8 +79,13 @@ impl<'a> Scheduler<'a> {
         let bar = progress::bar("run", PROGRESS_STEPS);
         let mut next_redraw = if bar.is_hidden() { Nanos::MAX } else { 0 };
         let (mut done, mut polled) = (Vec::new(), Vec::new());
+        let mut interrupted = false;
         self.release();
         loop {
+            if !interrupted && interrupt::requested() {
+                interrupted = true;
+                (0..self.jobs.len()).for_each(|number| self.abort(number));
+            }
             // A turn reads the clock twice, here and after the wait, however many requests it moves.
             context.read_clock();
             while !self.ready.is_empty() {
@@ -128,6 +133,11 @@ impl<'a> Scheduler<'a> {
         }
     }
 
+    fn abort(&mut self, number: usize) {
+        self.workers[number].abort();
+        self.wake(number);
+    }
+
     fn poll(&mut self, number: usize, context: &mut Context) {
         self.states[number] = State::Waiting;
         match self.workers[number].poll(context) {
@@ -151,8 +161,7 @@ impl<'a> Scheduler<'a> {
         if schedule.exit_all || (schedule.exit_all_on_error && self.workers[number].has_failed()) {
             for other in (0..self.jobs.len()).filter(|other| self.jobs[*other].definition.group == job.group)
             {
-                self.workers[other].abort();
-                self.wake(other);
+                self.abort(other);
             }
         }
         self.release();

@@ -1,0 +1,70 @@
+//! `spindown replay`: a block trace on one array under one policy.
+
+use std::path::PathBuf;
+
+use crate::array::{self, Overrides};
+use crate::driver::Driver;
+use crate::error::Result;
+use crate::metering::MeterArgs;
+use crate::output::Output;
+use crate::replay::timeline::Listener;
+use crate::replay::{self, DiskLog, Script, Shape};
+use crate::trace::TraceArgs;
+use crate::{interrupt, progress};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    traces: TraceArgs,
+
+    /// The array's file
+    #[arg(long, value_name = "A.toml")]
+    array: PathBuf,
+
+    /// Simulate the disks, on virtual time
+    #[arg(long)]
+    sim: bool,
+
+    #[command(flatten)]
+    overrides: Overrides,
+
+    #[command(flatten)]
+    shape: Shape,
+
+    /// Allow writing to an array that holds data
+    #[arg(long)]
+    overwrite: bool,
+
+    /// Write each device's power states as CSV
+    #[arg(long, value_name = "FILE")]
+    disk_log: Option<PathBuf>,
+
+    #[command(flatten)]
+    meter: MeterArgs,
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    // Every input is checked before a member is opened.
+    let config = args.overrides.load(&args.array)?;
+    let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
+    array::keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs)?;
+    let info = spindown::describe(&config)?;
+    let traces = args.traces.open()?;
+    let script = Script::new(&traces, &info, &args.shape)?;
+    let metering = args.meter.open()?;
+    let mut log = args.disk_log.as_ref().map(|path| DiskLog::create(path, &info)).transpose()?;
+
+    interrupt::catch()?;
+    let mut driver = if args.sim {
+        replay::simulator(&config, &script)?
+    } else {
+        Driver::real(&config, script.writes() && !args.overwrite)?
+    };
+    let listener = log.as_mut().map(|log| log as &mut dyn Listener);
+    let outcome =
+        replay::replay(&script, &mut driver, metering, listener, &progress::bar("replay", script.records()))?;
+    output.result(&outcome, || outcome.text())?;
+    driver.close()?;
+    log.map_or(Ok(()), DiskLog::close)?;
+    outcome.verdict().and_then(|()| interrupt::verdict())
+}

@@ -1,0 +1,90 @@
+//! Simulates one script under several policies, side by side.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use indicatif::ProgressBar;
+use spindown::config::ArrayConfig;
+use spindown::policies::{ArrayInfo, PolicyError};
+
+use super::history::History;
+use crate::error::{Error, Result};
+use crate::progress;
+use crate::replay::timeline::Listener;
+use crate::replay::{self, Outcome, Script};
+
+/// Each simulation holds a cache and a log's index in memory, so more would cost memory faster than they gain.
+const THREADS: usize = 2;
+
+pub struct Contest<'a> {
+    pub config: &'a ArrayConfig,
+    pub array: &'a ArrayInfo,
+    pub script: &'a Script<'a>,
+    /// Whether to keep each disk's history, which takes time.
+    pub charted: bool,
+}
+
+pub(super) enum Entry {
+    Ran(Box<Outcome>, Option<History>),
+    /// The array cannot run the policy, for this reason.
+    Unsuited(String),
+}
+
+impl Contest<'_> {
+    /// An entry for each of `policies`, in order. One that is `required` and unsuited is an error.
+    pub(super) fn run(
+        &self,
+        policies: &[&str],
+        required: impl Fn(&str) -> bool + Sync,
+    ) -> Result<Vec<Entry>> {
+        let bar = progress::bar("compare", self.script.records().saturating_mul(policies.len() as u64));
+        let (next, entries) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
+        let work = || {
+            loop {
+                let index = next.fetch_add(1, Ordering::Relaxed);
+                let Some(policy) = policies.get(index) else { return };
+                let entry = self.enter(policy, required(policy), &bar);
+                if entry.is_err() {
+                    next.store(policies.len(), Ordering::Relaxed);
+                }
+                entries.lock().unwrap_or_else(|poison| poison.into_inner()).push((index, entry));
+            }
+        };
+        thread::scope(|scope| {
+            for _ in 0..THREADS {
+                scope.spawn(work);
+            }
+        });
+        let mut entries = entries.into_inner().unwrap_or_else(|poison| poison.into_inner());
+        entries.sort_by_key(|(index, _)| *index);
+        entries.into_iter().map(|(_, entry)| entry).collect()
+    }
+
+    fn enter(&self, policy: &str, required: bool, bar: &ProgressBar) -> Result<Entry> {
+        let mut config = self.config.clone();
+        policy.clone_into(&mut config.policy);
+        let mut driver = match replay::simulator(&config, self.script) {
+            Ok(driver) => driver,
+            Err(error) => {
+                bar.inc(self.script.records());
+                return reason(&error).filter(|_| !required).map(Entry::Unsuited).ok_or(Error::from(error));
+            }
+        };
+        let mut history = self.charted.then(|| History::new(self.array, self.script.duration()));
+        let listener = history.as_mut().map(|history| history as &mut dyn Listener);
+        let outcome = replay::replay(self.script, &mut driver, None, listener, bar)?;
+        Ok(Entry::Ran(Box::new(outcome), history))
+    }
+}
+
+/// Why the array cannot run a policy, if that is what `error` says.
+fn reason(error: &spindown::Error) -> Option<String> {
+    match error {
+        spindown::Error::Policy { source: PolicyError::Unsuited { need, .. }, .. } => {
+            Some(format!("needs {need}"))
+        }
+        spindown::Error::Config(error) => Some(error.cause().to_owned()),
+        _ => None,
+    }
+}

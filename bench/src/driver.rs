@@ -1,0 +1,135 @@
+//! An open array on either of the engine's drivers, behind one face.
+
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use spindown::config::ArrayConfig;
+use spindown::{Completion, Event, OpenOptions, Queue, Request, Simulator, Status, Volume};
+
+use crate::error::{Error, Result};
+use crate::target::Target;
+use crate::{interrupt, output};
+
+pub enum Driver {
+    Real(Real),
+    Simulated(Box<Simulator>),
+}
+
+pub struct Real {
+    volume: Volume,
+    origin: Instant,
+    queue: Queue,
+    /// Requests go to the engine together, at the next wait.
+    batch: Vec<(u64, Request)>,
+    events: Option<Receiver<Event>>,
+}
+
+/// Benchmarks treat the volume as full, or a first read would cost no disk access.
+pub fn options() -> OpenOptions {
+    OpenOptions::new().full(true)
+}
+
+impl Driver {
+    /// Opens an array's files or devices. With `needs_blank`, one that holds data is refused.
+    pub fn real(config: &ArrayConfig, needs_blank: bool) -> Result<Self> {
+        let volume = Volume::open_with(config, options())?;
+        if needs_blank && !volume.is_blank() {
+            return Err(Error::input(
+                "the array holds data, which this would overwrite; give --overwrite to allow that, or --sim",
+            ));
+        }
+        volume.notes().iter().for_each(output::note);
+        let (origin, queue) = (volume.origin(), volume.queue());
+        Ok(Self::Real(Real { volume, origin, queue, batch: Vec::new(), events: None }))
+    }
+
+    pub fn simulated(config: &ArrayConfig) -> Result<Self> {
+        Ok(Self::Simulated(Box::new(Simulator::new(config, options())?)))
+    }
+
+    /// `io_uring`, `threads` or `sim`.
+    pub fn backend(&self) -> &str {
+        match self {
+            Self::Real(real) => real.volume.backend(),
+            Self::Simulated(_) => "sim",
+        }
+    }
+
+    /// When the array's clock began, unless that clock is virtual.
+    pub fn origin(&self) -> Option<Instant> {
+        if let Self::Real(real) = self { Some(real.origin) } else { None }
+    }
+
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Real(real) => real.volume.status(),
+            Self::Simulated(simulator) => simulator.status(),
+        }
+    }
+
+    /// Has every change of power state reported from here on, beginning with the present states.
+    pub fn report_timeline(&mut self) {
+        match self {
+            Self::Real(real) => real.events = Some(real.volume.timeline()),
+            Self::Simulated(simulator) => simulator.report_timeline(),
+        }
+    }
+
+    pub fn take_events(&mut self, events: &mut Vec<Event>) {
+        match self {
+            Self::Real(real) => events.extend(real.events.iter().flat_map(Receiver::try_iter)),
+            Self::Simulated(simulator) => simulator.take_events(events),
+        }
+    }
+
+    /// Returns once every deferred write is at home.
+    pub fn drain(&mut self) -> Result<()> {
+        match self {
+            Self::Real(real) => Ok(real.volume.drain()?),
+            Self::Simulated(simulator) => Ok(simulator.drain()?),
+        }
+    }
+
+    pub fn close(self) -> Result<()> {
+        match self {
+            Self::Real(real) => Ok(real.volume.close()?),
+            Self::Simulated(_) => Ok(()),
+        }
+    }
+}
+
+impl Target for Driver {
+    fn capacity(&self) -> u64 {
+        match self {
+            Self::Real(real) => real.volume.capacity(),
+            Self::Simulated(simulator) => simulator.capacity(),
+        }
+    }
+
+    fn now(&self) -> Duration {
+        match self {
+            Self::Real(real) => real.origin.elapsed(),
+            Self::Simulated(simulator) => simulator.now(),
+        }
+    }
+
+    fn submit(&mut self, tag: u64, request: Request) {
+        match self {
+            Self::Real(real) => real.batch.push((tag, request)),
+            Self::Simulated(simulator) => simulator.submit(tag, request),
+        }
+    }
+
+    fn wait(&mut self, deadline: Option<Duration>, done: &mut Vec<Completion>) {
+        match self {
+            Self::Real(real) => {
+                if !real.batch.is_empty() {
+                    real.queue.submit_all(real.batch.drain(..));
+                }
+                let left = deadline.map_or(Duration::MAX, |time| time.saturating_sub(real.origin.elapsed()));
+                real.queue.wait(Some(left.min(interrupt::LATENCY)), done);
+            }
+            Self::Simulated(simulator) => simulator.wait(deadline, done),
+        }
+    }
+}
