@@ -40,7 +40,7 @@ pub const NAMES: &[&str] = &[
 pub struct FutureAccess {
     /// When its request arrives.
     pub time: Duration,
-    /// What [`Policy::access`] will be told.
+    /// What [`Policy::access`] will be told. Each written block is followed by its parity.
     pub access: Access,
 }
 

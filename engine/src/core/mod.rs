@@ -18,6 +18,7 @@ mod block;
 mod cache;
 mod clusters;
 mod commit;
+mod compact;
 mod destage;
 mod device;
 mod direct;

@@ -121,19 +121,8 @@ impl Core {
     }
 
     async fn make_room(&self) -> Result<()> {
-        let (view, tail, head) = (self.log_view(), self.log.tail().data, self.log.head().data);
-        if self.setup.compact_log
-            && self.setup.write_behind_bytes.is_none()
-            && view.live_bytes < (head - tail) / 2
-        {
-            let _lock = self.mutator.lock().await;
-            let below = tail + (head - tail) / 8;
-            if below >= self.log.tail().data {
-                self.relocate(self.extent_end(Stream::Data, below), WakeCause::LogFull).await?;
-            }
-            if self.log.tail().data > tail {
-                return Ok(());
-            }
+        if self.setup.compact_log && self.setup.write_behind_bytes.is_none() && self.compact().await? {
+            return Ok(());
         }
         self.drain(WakeCause::LogFull).await?;
         self.reclaim.tried_at.set(Some(self.log.head()));
@@ -191,7 +180,7 @@ impl Core {
 
     /// Logs again the pieces that lie before `below`, as far as there is room. The caller holds the
     /// mutator lock, so that none of them is committed meanwhile.
-    async fn relocate(&self, below: u64, cause: WakeCause) -> Result<()> {
+    pub(super) async fn relocate(&self, below: u64, cause: WakeCause) -> Result<()> {
         for disk in self.info.data_disks() {
             let mut from = 0;
             while self.log.tail().data < below {

@@ -92,7 +92,19 @@ impl Simulator {
         let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
         let accesses = |(time, kind, range): (Duration, AccessKind, Range<u64>)| {
             let spans = layout.spans(range.start..range.end.min(layout.capacity()));
-            spans.map(move |span| FutureAccess::new(time, Access::new(span.block, kind)))
+            let with_parity = |block| {
+                let stripe =
+                    layout.stripe(block).filter(|stripe| kind == AccessKind::Write && !stripe.is_mirror());
+                let parities = stripe
+                    .into_iter()
+                    .flat_map(|stripe| (stripe.data..stripe.width).map(move |shard| stripe.block(shard)));
+                [Access::new(block, kind)]
+                    .into_iter()
+                    .chain(parities.map(|parity| Access::new(parity, AccessKind::Parity)))
+            };
+            Vec::from_iter(
+                spans.flat_map(|span| with_parity(span.block)).map(|access| FutureAccess::new(time, access)),
+            )
         };
         let future: Option<Vec<_>> = future.map(|future| future.flat_map(accesses).collect());
         let bay = |(member, disk): (&crate::core::Member, &spindown_policies::DiskInfo)| {

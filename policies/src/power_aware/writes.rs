@@ -38,9 +38,8 @@ pub(super) struct Writes {
     dirty: Vec<FxHashSet<BlockId>>,
     /// The share of the log at which one disk's writes wake it.
     threshold: f64,
-    /// Disks that were written since the last write-through, or that have just been sent a flush.
-    written: DiskSet,
-    flushing: DiskSet,
+    /// Write-back has nowhere to keep a dirty block, and so writes through.
+    is_uncached: bool,
     evictions: u64,
     flushes_on_wake: u64,
     forced_flushes: u64,
@@ -57,8 +56,7 @@ impl Writes {
             sets: disks.iter().map(set).collect(),
             dirty: vec![FxHashSet::default(); disks.len()],
             threshold: f64::INFINITY,
-            written: DiskSet::EMPTY,
-            flushing: DiskSet::EMPTY,
+            is_uncached: array.cache_blocks == 0,
             evictions: 0,
             flushes_on_wake: 0,
             forced_flushes: 0,
@@ -101,25 +99,23 @@ impl Writes {
     }
 
     pub fn observe(&mut self, cx: &mut Context<'_>, event: &Event, gather: &mut WriteThrough) {
-        let is_due = matches!(self.kind, Kind::Through | Kind::Deferred) && gather.is_due(cx, event);
+        let writes_through = self.kind == Kind::Through || self.kind == Kind::Back && self.is_uncached;
+        let is_due = (writes_through || self.kind == Kind::Deferred) && gather.is_due(cx, event);
         match (self.kind, event) {
-            (Kind::Through, _) if is_due => cx.destage(self.disks),
-            (Kind::Through, _) => {}
             // The cache knows nothing of what an earlier run left in the log.
             (_, Event::Started) => cx.destage(self.disks),
-            (Kind::Deferred, _) if is_due => {
-                let written = std::mem::take(&mut self.written);
-                let active: DiskSet = written.iter().filter(|&disk| self.is_active(cx, disk)).collect();
-                active.iter().for_each(|disk| cx.destage(self.sets[disk.index()]));
+            _ if is_due && writes_through => cx.destage(self.disks),
+            _ if is_due => {
+                let active = self.disks.iter().filter(|&disk| self.is_active(cx, disk)).collect();
+                cx.destage(active);
             }
             (Kind::Eager | Kind::Deferred, &Event::Woke(disk)) if self.disks.contains(disk) => {
-                let has_writes = |disk| cx.disk(disk).pending + cx.disk(disk).committed > 0;
-                if self.is_active(cx, disk) && self.sets[disk.index()].iter().any(has_writes) {
-                    self.flushes_on_wake += u64::from(!self.flushing.contains(disk));
+                let has_writes = self.sets[disk.index()].iter().any(|disk| cx.disk(disk).pending > 0);
+                if has_writes && self.is_active(cx, disk) {
+                    self.flushes_on_wake += 1;
                     self.flush(cx, disk);
                 }
             }
-            (_, Event::Destaged) => self.flushing = DiskSet::EMPTY,
             _ => {}
         }
     }
@@ -141,14 +137,12 @@ impl Writes {
             return;
         }
         let disk = block.disk();
-        if self.kind == Kind::Deferred {
-            self.written.insert(disk);
-        } else if outcome != Outcome::Bypass {
+        if self.kind != Kind::Deferred && outcome != Outcome::Bypass {
             self.dirty[disk.index()].insert(block);
         }
         let logged_bytes = (cx.disk(disk).pending * BLOCK_BYTES) as f64;
-        if !self.flushing.contains(disk) && logged_bytes > self.threshold * cx.log().capacity_bytes as f64 {
-            self.forced_flushes += 1;
+        if logged_bytes > self.threshold * cx.log().capacity_bytes as f64 {
+            self.forced_flushes += u64::from(!cx.destaging());
             self.flush(cx, disk);
         }
     }
@@ -161,7 +155,7 @@ impl Writes {
     fn flush(&mut self, cx: &mut Context<'_>, disk: DiskId) {
         let set = self.sets[disk.index()];
         set.iter().for_each(|disk| self.dirty[disk.index()].clear());
-        self.flushing |= set;
+
         cx.destage(set);
     }
 

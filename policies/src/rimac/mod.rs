@@ -193,7 +193,8 @@ impl Policy for Rimac {
             }
             Event::Destaged => {
                 // A standby disk that had to wake gives another the turn, if that one suits better.
-                if !(std::mem::take(&mut self.flushing) & self.standby.chosen()).is_empty() {
+                let woken = std::mem::take(&mut self.flushing) & self.standby.chosen();
+                if !woken.is_empty() {
                     self.pick_standby(cx);
                 }
             }
