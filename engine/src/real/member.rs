@@ -6,11 +6,13 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use spindown_policies::Role;
+use spindown_policies::{DiskId, Role};
 
 use crate::coding::is_zero;
 use crate::config::ArrayConfig;
-use crate::format::{BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS};
+use crate::format::{
+    ArrayId, BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap,
+};
 use crate::options::Listed;
 use crate::{Buffer, Error, Result};
 
@@ -149,6 +151,13 @@ impl MemberFile {
             (Found::Nothing, Some(error)) => Err(Error::device(&self.name, "read it", error)),
             (found, _) => Ok(found),
         }
+    }
+
+    /// Whether the zone map of this data disk, which is `disk` of `array`, shows anything written.
+    pub fn has_written_zones(&self, array: ArrayId, disk: DiskId) -> bool {
+        let copies = ZONE_MAP_OFFSETS.map(|offset| self.read(offset, ZONE_MAP_BYTES));
+        let copies = copies.each_ref().map(|copy| copy.as_deref().unwrap_or_default());
+        ZoneMap::decode(array, disk, copies) != ZoneMap::new(false)
     }
 
     /// Refuses a device that is not blank.

@@ -66,13 +66,27 @@ fn assemble(config: &ArrayConfig, candidates: &[Candidate]) -> Result<(Assembly,
     Ok((assembly, layout, info))
 }
 
-pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
-    let look = |each: &Listed<'_>| {
-        Ok(candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, Access::Look))?.0)
+/// The listed devices, opened only to be read.
+fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<MemberFile>>)> {
+    let open = |each: &Listed<'_>| {
+        candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, Access::Look))
     };
-    let (assembly, layout, info) =
-        assemble(config, &listed(config)?.iter().map(look).collect::<Result<Vec<_>>>()?)?;
+    listed(config)?.iter().map(open).collect()
+}
+
+pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
+    let (assembly, layout, info) = assemble(config, &look(config)?.0)?;
     Ok(status_of_closed(&assembly, &layout, &info))
+}
+
+pub(super) fn holds_data(config: &ArrayConfig) -> Result<bool> {
+    let (candidates, files) = look(config)?;
+    let (assembly, _, info) = assemble(config, &candidates)?;
+    Ok(info.data_disks().iter().any(|disk| {
+        let member = &assembly.members[disk.index()];
+        let file = files[member.candidate].as_ref().filter(|_| member.problem.is_none());
+        file.is_some_and(|file| file.has_written_zones(assembly.superblock.array, disk))
+    }))
 }
 
 /// Drives that have been stopped are started together, up to the cap on wakes.

@@ -72,6 +72,15 @@ impl Volume {
         running::inspect(config)
     }
 
+    /// Whether an array's disks have been written to. It neither locks nor changes the members, and so does
+    /// not see writes that a crash has left in the log; [`Volume::is_blank`] does.
+    ///
+    /// # Errors
+    /// As [`Volume::inspect`].
+    pub fn holds_data(config: &ArrayConfig) -> Result<bool> {
+        running::holds_data(config)
+    }
+
     pub(super) fn hub(&self) -> &Hub {
         &self.0.0.hub
     }
