@@ -102,10 +102,10 @@ impl Opening {
         &self.status
     }
 
-    /// Once the last request has been answered: drains the array and sums up.
-    pub fn settle(self, driver: &mut Driver) -> Result<Account> {
+    /// Once the last request has been answered: drains the array, as [`Driver::drain`] does, and sums up.
+    pub fn settle(self, driver: &mut Driver, meanwhile: impl FnMut(&mut Driver)) -> Result<Account> {
         let (start, answered) = (&self.status, driver.status());
-        driver.drain()?;
+        driver.drain(meanwhile)?;
         let end = driver.status();
         let pairs = start.disks.iter().zip(&end.disks).enumerate();
         let mut disks = Vec::from_iter(pairs.filter(|(_, (_, end))| end.in_use).map(Disk::between));

@@ -26,9 +26,9 @@ impl Overrides {
         Ok(ArrayConfig::load_with(path, &self.pairs())?)
     }
 
-    /// Reads the text of an array file that would lie in `directory`.
-    pub fn parse(&self, text: &str, directory: &Path) -> Result<ArrayConfig> {
-        Ok(ArrayConfig::parse(text, directory, &self.pairs())?)
+    /// Reads the text of an array file that lies nowhere.
+    pub fn parse(&self, text: &str) -> Result<ArrayConfig> {
+        Ok(ArrayConfig::parse(text, "", &self.pairs())?)
     }
 
     fn pairs(&self) -> Vec<(String, String)> {

@@ -1,6 +1,7 @@
 //! An open array on either of the engine's drivers, behind one face.
 
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use spindown::config::ArrayConfig;
@@ -9,6 +10,8 @@ use spindown::{Completion, Event, OpenOptions, Queue, Request, Simulator, Status
 use crate::error::{Error, Result};
 use crate::target::Target;
 use crate::{interrupt, output};
+
+const EVENT_PERIOD: Duration = Duration::from_millis(20);
 
 pub enum Driver {
     Real(Real),
@@ -32,11 +35,19 @@ pub fn options() -> OpenOptions {
 impl Driver {
     /// Opens an array's files or devices. With `needs_blank`, one that holds data is refused.
     pub fn real(config: &ArrayConfig, needs_blank: bool) -> Result<Self> {
+        let refusal = || {
+            Error::input(
+                "the array holds data, which this would overwrite; give --overwrite to allow that, or --sim",
+            )
+        };
+        // Opening writes to the members, so it is the second check: for what only the log holds, and for
+        // drives that cannot be read until it has started them.
+        if needs_blank && Volume::holds_data(config).unwrap_or(false) {
+            return Err(refusal());
+        }
         let volume = Volume::open_with(config, options())?;
         if needs_blank && !volume.is_blank() {
-            return Err(Error::input(
-                "the array holds data, which this would overwrite; give --overwrite to allow that, or --sim",
-            ));
+            return Err(refusal());
         }
         volume.notes().iter().for_each(output::note);
         let (origin, queue) = (volume.origin(), volume.queue());
@@ -82,9 +93,20 @@ impl Driver {
         }
     }
 
-    /// Returns once every deferred write is at home.
-    pub fn drain(&mut self) -> Result<()> {
+    /// Returns once every deferred write is at home. The engine holds only so many events for a listener, so
+    /// `meanwhile` is called to take them.
+    pub fn drain(&mut self, mut meanwhile: impl FnMut(&mut Self)) -> Result<()> {
         match self {
+            Self::Real(Real { volume, events: Some(_), .. }) => {
+                let (volume, (sender, drained)) = (volume.clone(), mpsc::channel());
+                thread::spawn(move || sender.send(volume.drain()));
+                loop {
+                    match drained.recv_timeout(EVENT_PERIOD) {
+                        Err(RecvTimeoutError::Timeout) => meanwhile(self),
+                        result => return Ok(result.map_err(Error::failed)??),
+                    }
+                }
+            }
             Self::Real(real) => Ok(real.volume.drain()?),
             Self::Simulated(simulator) => Ok(simulator.drain()?),
         }

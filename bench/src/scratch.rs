@@ -1,7 +1,5 @@
 //! The arrays that are made up when the user names none. They are array files, so `--set` changes them too.
 
-use std::path::Path;
-
 use spindown::Volume;
 use spindown::config::ArrayConfig;
 
@@ -14,22 +12,20 @@ const TERABYTE: u64 = 1_000_000_000_000;
 
 /// The RAID-5 of `run`, which holds `bytes`: five temporary files, or five simulated disks.
 pub fn for_jobs(bytes: u64, simulated: bool, overrides: &Overrides) -> Result<Driver> {
-    let describe = |directory: &Path| {
-        // Checksums take a thousandth of a disk, and the log and the superblocks less than the margin.
-        let disk_bytes = (bytes / 4 + bytes / 16).next_multiple_of(MIB) + 256 * MIB;
-        let disks = if simulated { "5" } else { "['d0', 'd1', 'd2', 'd3', 'd4']" };
-        overrides.parse(
-            &format!("[[group]]\nlayout = 'raid5'\ndisks = {disks}\ndisk_size = {disk_bytes}"),
-            directory,
-        )
-    };
+    // The spare quarter and the margin are for checksums, superblocks and the log.
+    let disk_bytes = (bytes / 4 + bytes / 16).next_multiple_of(MIB) + 256 * MIB;
+    let disks = if simulated { "5" } else { "['d0', 'd1', 'd2', 'd3', 'd4']" };
+    let text = format!("[[group]]\nlayout = 'raid5'\ndisks = {disks}\ndisk_size = {disk_bytes}");
     if simulated {
-        return Driver::simulated(&describe(Path::new(""))?);
+        return Driver::simulated(&overrides.parse(&text)?);
     }
-    let directory = tempfile::Builder::new().prefix("spindown-").tempdir().map_err(|error| {
+    let unusable = |error| {
         Error::failed(format_args!("cannot make a scratch array: {error}; set TMPDIR to a writable folder"))
-    })?;
-    let config = describe(directory.path())?;
+    };
+    let directory = tempfile::Builder::new().prefix("spindown-").tempdir().map_err(unusable)?;
+    let path = directory.path().join("scratch.toml");
+    std::fs::write(&path, text).map_err(unusable)?;
+    let config = overrides.load(&path)?;
     Volume::create(&config, false)?;
     // The files lose their names as soon as they are open, so they are gone however the process ends.
     Driver::real(&config, false)
@@ -47,5 +43,5 @@ pub fn for_trace(bytes: u64, overrides: &Overrides) -> Result<ArrayConfig> {
         data_disks + parity,
         parity + 1,
     );
-    overrides.parse(&text, Path::new(""))
+    overrides.parse(&text)
 }

@@ -32,7 +32,7 @@ pub fn percent(share: f64) -> String {
 
 /// A figure to about three significant digits, with all of its whole part.
 pub fn figure(value: f64) -> String {
-    let decimals = [100.0, 10.0, 1.0].iter().position(|&least| value.abs() >= least).unwrap_or(3);
+    let decimals = (2.0 - value.abs().log10().floor()).clamp(0.0, 6.0) as usize;
     if value == 0.0 { "0".to_owned() } else { format!("{value:.decimals$}") }
 }
 

@@ -1,1 +1,3 @@
 //! Spindown's tests.
+
+pub mod rig;

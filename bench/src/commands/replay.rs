@@ -2,9 +2,13 @@
 
 use std::path::PathBuf;
 
+use spindown::Volume;
+use spindown::config::ArrayConfig;
+use spindown::policies::ArrayInfo;
+
 use crate::array::{self, Overrides};
 use crate::driver::Driver;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::metering::MeterArgs;
 use crate::output::Output;
 use crate::replay::timeline::Listener;
@@ -48,11 +52,11 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let config = args.overrides.load(&args.array)?;
     let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
     array::keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs)?;
-    let info = spindown::describe(&config)?;
+    let info = describe(&config, args.sim)?;
     let traces = args.traces.open()?;
     let script = Script::new(&traces, &info, &args.shape)?;
     let metering = args.meter.open()?;
-    let mut log = args.disk_log.as_ref().map(|path| DiskLog::create(path, &info)).transpose()?;
+    let mut log = args.disk_log.as_deref().map(DiskLog::create).transpose()?;
 
     interrupt::catch()?;
     let mut driver = if args.sim {
@@ -67,4 +71,17 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     driver.close()?;
     log.map_or(Ok(()), DiskLog::close)?;
     outcome.verdict().and_then(|()| interrupt::verdict())
+}
+
+/// The groups as the array file gives them. On real devices they must be the ones that were created.
+fn describe(config: &ArrayConfig, simulated: bool) -> Result<ArrayInfo> {
+    let info = spindown::describe(config)?;
+    let created = (!simulated).then(|| Volume::inspect(config).ok()).flatten();
+    match created.map(|status| status.capacity_bytes) {
+        Some(bytes) if bytes < info.capacity_bytes() => Err(Error::input(format_args!(
+            "the array was created with {bytes} bytes, and its file describes {}; correct its disk_size",
+            info.capacity_bytes()
+        ))),
+        _ => Ok(info),
+    }
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
+use spindown::Volume;
 
 use crate::account::Opening;
 use crate::array::{self, Overrides};
@@ -80,7 +81,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let opening = Opening::new(&driver, metering)?;
     let report = job::run(&plan, &mut driver)?;
     // If the array cannot be drained, the jobs' own report is still worth having.
-    let account = opening.settle(&mut driver);
+    let account = opening.settle(&mut driver, |_| {});
     let mut document = report.json();
     if let (Some(document), Ok(Value::Object(account))) =
         (document.as_object_mut(), account.as_ref().map(|a| json!(a)))
@@ -100,8 +101,9 @@ fn open(args: &Args, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
     let ArrayArgs { array: path, sim, overrides, overwrite, meter } = &args.array;
     let config = path.as_ref().map(|path| overrides.load(path)).transpose()?;
     array::keep_apart(meter.log(), config.iter().flat_map(array::files).chain(&args.jobs).chain(path))?;
-    if let Some(config) = &config {
-        plan.check_room(spindown::describe(config)?.capacity_bytes())?;
+    // An array that cannot be inspected may still open, or else will say why not.
+    if let Some(Ok(status)) = config.as_ref().filter(|_| !sim).map(Volume::inspect) {
+        plan.check_room(status.capacity_bytes)?;
     }
     let metering = meter.open()?;
     interrupt::catch()?;

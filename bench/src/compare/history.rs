@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use spindown::policies::{ArrayInfo, DiskModel, WakeCause};
 
+use crate::account::ratio;
 use crate::replay::timeline::Listener;
 
 /// The columns across a script. A drain adds more, and then columns are joined to stay within twice this.
@@ -31,14 +32,10 @@ impl Band {
 pub struct Column {
     /// By [`Band`].
     seconds: [f64; Band::ALL.len()],
-    pub joules: f64,
+    joules: f64,
 }
 
 impl Column {
-    pub fn seconds(&self) -> f64 {
-        self.seconds.iter().sum()
-    }
-
     /// The state in which it spent the most time.
     pub fn band(&self) -> Option<Band> {
         let longest = Band::ALL.into_iter().zip(self.seconds).max_by(|a, b| a.1.total_cmp(&b.1));
@@ -95,12 +92,16 @@ impl History {
         }
     }
 
-    /// The mean power of all devices in each column.
+    /// The mean power of all devices in each column. The last may be a sliver, so it shares the mean of the one
+    /// before it.
     pub fn watts(&self) -> Vec<f64> {
         let mut watts = vec![0.0; self.lanes.iter().map(|lane| lane.columns.len()).max().unwrap_or(0)];
-        for (index, column) in self.lanes.iter().flat_map(|lane| lane.columns.iter().enumerate()) {
-            if column.seconds() > 0.0 {
-                watts[index] += column.joules / column.seconds();
+        for Lane { columns, .. } in &self.lanes {
+            let tail = columns.len().saturating_sub(2);
+            let last = columns[tail..].iter().fold(Column::default(), Column::plus);
+            for (index, (sum, column)) in watts.iter_mut().zip(columns).enumerate() {
+                let column = if index < tail { column } else { &last };
+                *sum += ratio(column.joules, column.seconds.iter().sum()).unwrap_or(0.0);
             }
         }
         watts

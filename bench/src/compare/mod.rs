@@ -10,7 +10,7 @@ mod page;
 use std::time::Duration;
 
 use serde::Serialize;
-use spindown::policies::{ArrayInfo, DiskModel, NAMES, Role};
+use spindown::policies::{ArrayInfo, DiskModel, DiskSet, NAMES, Role};
 
 pub use contest::Contest;
 use contest::Entry;
@@ -88,6 +88,9 @@ struct Skipped {
 struct AllAsleep {
     watts: f64,
     saving: f64,
+    /// The same for a policy that uses no flash, and so does not pay for it.
+    watts_without_flash: f64,
+    saving_without_flash: f64,
 }
 
 fn saving(cost: f64, baseline: f64) -> f64 {
@@ -122,14 +125,22 @@ impl Comparison {
             }
         }
         let least = |model: &DiskModel| model.modes.last().map_or(model.idle_watts, |mode| mode.watts).0;
-        let watts = contest.array.disks.iter().map(|disk| least(&disk.model)).sum();
-        let names = Vec::from_iter(summary.traces.iter().map(|trace| trace.name.as_str()));
+        let asleep = |role| {
+            contest.array.with_role(role).iter().map(|disk| least(contest.array.model(disk))).sum::<f64>()
+        };
+        let (watts, watts_without_flash) = (asleep(Role::Data) + asleep(Role::Flash), asleep(Role::Data));
+        let names = Vec::from_iter(summary.traces.iter().flat_map(|trace| trace.name.rsplit('/').next()));
         Ok(Self {
             trace: names.join(", "),
             array: describe(contest.array),
             results,
             skipped,
-            all_asleep: AllAsleep { watts, saving: saving(watts, baseline.watts) },
+            all_asleep: AllAsleep {
+                watts,
+                saving: saving(watts, baseline.watts),
+                watts_without_flash,
+                saving_without_flash: saving(watts_without_flash, baseline.watts),
+            },
             duration: contest.script.duration(),
             baseline_watts: baseline.watts,
         })
@@ -162,11 +173,14 @@ impl Comparison {
     }
 
     fn limit(&self) -> String {
-        let (watts, baseline) = (figure(self.all_asleep.watts), figure(self.baseline_watts));
-        let saving = percent(self.all_asleep.saving);
-        format!(
-            "With every disk asleep the array draws {watts} W, {saving} less than always-on's {baseline} W."
-        )
+        let AllAsleep { watts, saving, watts_without_flash, saving_without_flash } = self.all_asleep;
+        let bound = |watts: f64, saving| format!("{watts:.1} W, a saving of {}", percent(saving));
+        let mut text =
+            format!("Always on: {:.1} W. All asleep: {}", self.baseline_watts, bound(watts, saving));
+        if watts_without_flash < watts {
+            text += &format!("; without the flash, {}", bound(watts_without_flash, saving_without_flash));
+        }
+        text + "."
     }
 
     /// The table, with its headings.
@@ -220,16 +234,17 @@ impl Standing {
             figure(outcome.latency_ms.p99_9),
             stalled,
             format!("{:.1}", self.spin_ups_per_day),
-            or_dash(self.years_to_rating, |years| format!("{years:.1}")),
+            or_dash(self.years_to_rating, |years| {
+                if years < 100.0 { format!("{years:.1}") } else { "100+".to_owned() }
+            }),
         ]
     }
 }
 
 /// The array in a line, such as `raid5 of 5 nearline, 14.5 TiB; flash: 2 sata-ssd`.
 fn describe(array: &ArrayInfo) -> String {
-    let devices = |disks: spindown::policies::DiskSet| {
-        disks.first().map(|first| format!("{} {}", disks.len(), array.model(first).name))
-    };
+    let devices =
+        |disks: DiskSet| disks.first().map(|first| format!("{} {}", disks.len(), array.model(first).name));
     let mut parts = Vec::from_iter(array.groups.iter().filter_map(|group| {
         let bytes = human_bytes(group.volume.end - group.volume.start);
         Some(format!("{} of {}, {bytes}", group.layout.name(), devices(group.disks)?))

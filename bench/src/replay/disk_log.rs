@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use spindown::policies::ArrayInfo;
+use spindown::Status;
 
 use super::timeline::Listener;
 use crate::error::Result;
@@ -29,11 +29,11 @@ fn field(text: &str) -> String {
 }
 
 impl DiskLog {
-    pub fn create(path: &Path, array: &ArrayInfo) -> Result<Self> {
+    pub fn create(path: &Path) -> Result<Self> {
         let mut file = BufWriter::with_capacity(1 << 16, create_file(path)?);
         let written = writeln!(file, "start_s,end_s,disk,state");
-        let names = array.disks.iter().map(|disk| field(&disk.name)).collect();
-        Ok(Self { path: path.to_owned(), file, names, written })
+
+        Ok(Self { path: path.to_owned(), file, names: Vec::new(), written })
     }
 
     pub fn close(mut self) -> Result<()> {
@@ -42,6 +42,10 @@ impl DiskLog {
 }
 
 impl Listener for DiskLog {
+    fn begin(&mut self, start: &Status) {
+        self.names = start.disks.iter().map(|disk| field(&disk.name)).collect();
+    }
+
     fn stretch(&mut self, disk: usize, Range { start, end }: Range<Duration>, state: &str) {
         if self.written.is_ok() {
             self.written = writeln!(

@@ -73,7 +73,7 @@ pub fn replay(
     let opening = Opening::new(driver, metering)?;
     let mut timeline = Timeline::new(opening.status(), listener);
     let tally = player::play(script.steps(progress.clone()), driver, &mut timeline)?;
-    let account = opening.settle(driver)?;
+    let account = opening.settle(driver, |driver| timeline.follow(driver))?;
     timeline.finish(driver, account.window.end);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
     let quantile = |share| {

@@ -12,6 +12,8 @@ use crate::driver::Driver;
 /// Is told of the devices that the policy uses. Times count from the start of the replay, and `disk` is a
 /// position among all the array's members.
 pub trait Listener {
+    fn begin(&mut self, _start: &Status) {}
+
     /// `state` is `active`, `idle`, a mode's name, `enter:MODE` or `wake:MODE`.
     fn stretch(&mut self, disk: usize, time: Range<Duration>, state: &str);
 
@@ -28,7 +30,8 @@ pub(super) struct Timeline<'a> {
 }
 
 impl<'a> Timeline<'a> {
-    pub fn new(start: &Status, listener: Option<&'a mut dyn Listener>) -> Self {
+    pub fn new(start: &Status, mut listener: Option<&'a mut dyn Listener>) -> Self {
+        listener.iter_mut().for_each(|listener| listener.begin(start));
         let open =
             start.disks.iter().map(|disk| disk.in_use.then(|| (Duration::ZERO, disk.power.as_str().into())));
         Self { listener, origin: start.uptime, open: open.collect(), events: Vec::new() }

@@ -28,7 +28,7 @@ fn escape(text: &str) -> String {
 impl Comparison {
     pub fn html(&self) -> String {
         let (trace, array) = (escape(&self.trace), escape(&self.array));
-        let floor = self.all_asleep.watts;
+        let floor = self.all_asleep.watts_without_flash;
         let mean = scatter::draw(&self.results, floor, "mean", |latency| latency.mean);
         let tail = scatter::draw(&self.results, floor, "99.9th percentile", |latency| latency.p99_9);
         let scale = timeline::Scale::of(&self.results);

@@ -59,6 +59,7 @@ pub fn draw(
 
     let dots = Vec::from_iter(standings.iter().map(point).map(|(ms, watts)| (x(ms.log10()), y(watts))));
     let mut taken = Vec::from_iter(dots.iter().map(|&(x, y)| (x - 3.0, x + 3.0, y)));
+    taken.push((LEFT, LEFT + 64.0, floor + 9.0));
     for (standing, &(x, y)) in standings.iter().zip(&dots) {
         let (name, (ms, watts)) = (escape(standing.policy()), point(standing));
         let (left, middle) = place(&mut taken, x, y, LETTER.0 * name.len() as f64);

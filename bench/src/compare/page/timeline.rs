@@ -34,8 +34,8 @@ impl Scale {
         let seconds = standings.iter().map(|standing| standing.outcome.account.seconds).fold(1e-6, f64::max);
         let histories = standings.iter().flat_map(|standing| &standing.history);
         let most = histories.flat_map(History::watts).fold(0.1, f64::max);
-        let watts_step = axis::step(most, 4.0);
-        Self { seconds, watts: (most / watts_step).ceil() * watts_step, watts_step }
+
+        Self { seconds, watts: 1.05 * most, watts_step: axis::step(most, 4.0) }
     }
 
     fn x(&self, seconds: f64) -> f64 {

@@ -1,0 +1,80 @@
+//! `spindown compare` and its page.
+
+use serde_json::Value;
+use spindown::policies::NAMES;
+
+use crate::support::{Folder, assert_near, items, number};
+
+fn policies(list: &Value) -> Vec<&str> {
+    items(list).iter().map(|entry| entry["policy"].as_str().unwrap()).collect()
+}
+
+#[test]
+fn each_result_is_that_policys_replay_with_its_saving() {
+    let folder = Folder::new();
+    let report = folder.json("compare bursts.spc --array nas.toml --policies timer,Idle_B,timer");
+    assert_eq!(policies(&report["results"]), ["timer", "idle-b"]);
+    let replay = |policy| folder.json(&format!("replay bursts.spc --array nas.toml --sim --policy {policy}"));
+    let (timer, always_on, result) = (replay("timer"), replay("always-on"), &report["results"][0]);
+    for (key, value) in timer.as_object().unwrap() {
+        assert_eq!(&result[key], value, "{key}");
+    }
+    let joules = |report: &Value| number(&report["energy"]["joules"]);
+    assert_near(number(&result["saving"]), 1.0 - joules(&timer) / joules(&always_on), 1e-9);
+    assert_near(number(&result["kwh_per_year"]), number(&timer["energy"]["watts"]) * 8.766, 1e-9);
+    // Nine lulls in three hours each end in a spin-up.
+    assert_near(number(&result["spin_ups_per_day"]), 72.0, 0.01);
+    assert_near(number(&result["years_to_rating"]), 50_000.0 / 72.0 / 365.25, 0.01);
+    assert_near(number(&report["all_asleep"]["watts"]), 5.0 * 1.2 + 2.0 * 0.5, 1e-9);
+}
+
+#[test]
+fn every_policy_is_either_run_or_named_with_the_reason() {
+    let folder = Folder::new();
+    let report = folder.json("compare bursts.spc");
+    assert!(report["array"].as_str().unwrap().contains("flash"));
+    let mut named = [policies(&report["results"]), policies(&report["skipped"])].concat();
+    named.sort_by_key(|name| NAMES.iter().position(|known| known == name));
+    assert_eq!(named, NAMES);
+    for skipped in items(&report["skipped"]) {
+        let (policy, reason) = (skipped["policy"].as_str().unwrap(), skipped["reason"].as_str().unwrap());
+        folder.refuses(&format!("compare bursts.spc --policies {policy}"), 2, reason);
+    }
+}
+
+#[test]
+fn the_default_array_grows_with_the_trace() {
+    let folder = Folder::new();
+    folder.write("wide.spc", "0,0,4096,R,0\n0,200000000000,4096,W,1\n");
+    let table = folder.text("compare wide.spc --policies timer");
+    assert!(table.contains("raid6 of 8 nearline") && table.contains("years to rating"), "{table}");
+}
+
+#[test]
+fn the_page_is_self_contained_and_names_stay_text() {
+    let folder = Folder::new();
+    folder.write("<i>&.spc", &folder.read("bursts.spc"));
+    folder.write(
+        "odd.toml",
+        "[[group]]\nlayout = 'raid1'\ndisks = ['<script>', \"'onload='\"]\ndisk_size = '1GiB'",
+    );
+    folder.text("compare <i>&.spc --array odd.toml --policies timer --html page");
+    let page = folder.read("page");
+    for present in ["&lt;i&gt;&amp;.spc", "&lt;script&gt;", "&#39;onload=&#39;", "<title>read: 1 near"] {
+        assert!(page.contains(present), "{present}");
+    }
+    for absent in ["<i>&", "<script", "'onload", "src=", "http:", "https:", "NaN", "inf"] {
+        assert!(!page.contains(absent), "{absent}");
+    }
+}
+
+#[test]
+fn the_page_does_not_grow_with_the_number_of_wakes() {
+    let folder = Folder::new();
+    let lines = (0..12_000).map(|index| format!("{},{},4096,R,{}\n", index % 24, index * 8, index * 50));
+    folder.write("week.spc", &String::from_iter(lines));
+    folder.write("shelf.toml", "[[group]]\nlayout = 'jbod'\ndisks = 24\ndisk_size = '1TB'");
+    let report = folder.json("compare week.spc --array shelf.toml --policies idle-b --html page");
+    assert!(number(&report["results"][0]["wakes"]["read"]) > 11_000.0);
+    assert!(folder.read("page").len() < 24 * 8000);
+}
