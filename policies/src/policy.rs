@@ -169,6 +169,8 @@ pub struct Way {
     pub asleep: DiskSet,
     /// Those of them that are spared.
     pub spared: DiskSet,
+    /// The longest that a wake of one of them may take, by the model of its mode.
+    pub wait: Duration,
     /// The blocks that it reads from them. At 0, memory and the log hold all it needs.
     pub reads: u32,
     /// The operations queued on the busiest of them.

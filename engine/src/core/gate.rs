@@ -20,7 +20,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(60);
 const WAKE_ATTEMPTS: usize = 3;
 /// After this many failed power commands in a row, a disk is left spinning.
 const MOST_FAILURES: u32 = 3;
-const STALL: Duration = Duration::from_secs(1);
+pub(super) const STALL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Gate {
@@ -70,6 +70,16 @@ impl Core {
 
     pub(super) fn wall_time(&self) -> Duration {
         self.settings.started + self.now()
+    }
+
+    /// The longest that I/O for `disk` may have to wait for its wake.
+    pub(super) fn wake_delay(&self, disk: DiskId) -> Duration {
+        let modes = &self.info.model(disk).modes;
+        match self.device(disk, |device| device.power) {
+            Power::Entering(mode) => modes[mode.0].enter + modes[mode.0].wake,
+            Power::Asleep(mode) | Power::Waking(mode) => modes[mode.0].wake,
+            _ => Duration::ZERO,
+        }
     }
 
     /// Has the gate look again at whether its disk should sleep.

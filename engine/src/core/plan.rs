@@ -8,6 +8,7 @@ use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, Way, WayK
 
 use super::Core;
 use super::block::Block;
+use super::gate::STALL;
 use super::images::Stored;
 use super::load::Source;
 use crate::format::{BLOCK, Stream, ZERO_DIGEST, digest};
@@ -102,9 +103,9 @@ impl Planner<'_> {
         nodes.min_by_key(|node| self.cost(node))
     }
 
-    fn cost(&self, node: &Node) -> (usize, usize, u32, u32) {
+    fn cost(&self, node: &Node) -> (bool, usize, usize, u32, u32) {
         let way = self.way(WayKind::Home, [node]);
-        (way.asleep.len(), way.spared.len(), way.reads, way.queue)
+        (way.wait >= STALL, way.asleep.len(), way.spared.len(), way.reads, way.queue)
     }
 
     /// What it takes to get all of `nodes`.
@@ -122,6 +123,7 @@ impl Planner<'_> {
         (way.kind, way.queue) = (kind, way.disks.iter().map(queue).max().unwrap_or(0));
         (way.asleep, way.spared) =
             (way.disks - self.core.devices.awake.get(), way.disks & self.core.spared());
+        way.wait = way.asleep.iter().map(|disk| self.core.wake_delay(disk)).max().unwrap_or_default();
         way
     }
 
@@ -140,8 +142,8 @@ impl Planner<'_> {
         let mut inputs: Vec<_> = others.collect();
         if inputs.len() > stripe.data {
             inputs.sort_by_cached_key(|(shard, node)| {
-                let (asleep, spared, reads, _) = self.cost(node);
-                (asleep, spared, reads, *shard)
+                let (stalls, asleep, spared, reads, _) = self.cost(node);
+                (stalls, asleep, spared, reads, *shard)
             });
             inputs.truncate(stripe.data);
         }

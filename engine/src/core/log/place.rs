@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use spindown_policies::{DiskId, DiskSet, LogPlace, LogView, Power, Role};
 
 use crate::core::Core;
+use crate::core::gate::STALL;
 use crate::format::{Exposure, LABEL_BYTES, Stream};
 
 /// Recovery tries every choice of data shards, so a code is kept narrow.
@@ -75,11 +76,13 @@ impl Core {
     fn reluctance(&self, disk: DiskId, hint: DiskSet) -> usize {
         let spared = self.spared().contains(disk);
         if self.devices.awake.get().contains(disk) {
-            return usize::from(spared);
+            return 3 * usize::from(spared);
         }
         let coming =
             self.device(disk, |device| device.wanted.is_some() || matches!(device.power, Power::Waking(_)));
-        DiskId::LIMIT * if spared { 4 } else { 2 - usize::from(coming || hint.contains(disk)) }
+        let reluctance = if spared { 4 } else { 2 - usize::from(coming || hint.contains(disk)) };
+        // A wake too short to stall a write is better than keeping a spared disk up.
+        if self.wake_delay(disk) < STALL { reluctance } else { reluctance * 4 * DiskId::LIMIT }
     }
 
     pub(super) fn total_reluctance(&self, disks: impl IntoIterator<Item = DiskId>, hint: DiskSet) -> usize {

@@ -29,12 +29,12 @@ impl Core {
             |shard: usize| Some((shard, area.shards[shard].filter(|place| !self.has_failed(place.0))?.0));
         let mut shards: SmallVec<[_; 4]> = (0..area.shards.len()).filter_map(working).collect();
         shards.sort_by_key(|&(shard, disk)| {
-            let asleep = !self.devices.awake.get().contains(disk);
+            let wait = self.wake_delay(disk);
             if area.label.data > 1 {
-                return (asleep, false, shard);
+                return (wait, false, shard);
             }
             let rotates = matches!(self.info.model(disk).mechanics, Mechanics::Rotating { .. });
-            (asleep, rotates, self.device(disk, |device| device.queue()))
+            (wait, rotates, self.device(disk, |device| device.queue()))
         });
         shards.into_iter().map(|(shard, _)| shard).collect()
     }
