@@ -9,8 +9,13 @@ use crate::{ArrayInfo, Context, DiskSet, LogView, Order, View};
 const FULL: f64 = 0.7;
 /// The fill at which a destage starts in a flood, so that one half of the log empties while the other fills.
 const HALF: f64 = LogView::FORCED_FILL / 2.0;
-/// The fill from which a destage rides on a wake. Below it, overwrites would waste more than is gained.
-const WORTH_A_RIDE: f64 = 0.25;
+/// The live share from which a destage rides on a wake. Below it, overwrites would waste more than is gained.
+const WORTH_A_RIDE: f64 = 0.2;
+
+/// A log with less than this share live is left for the engine to compact, which wakes no disk.
+const COMPACTABLE: f64 = 0.25;
+/// That needs writes so slow that they take less than this share of the log during a wake, in case it fails.
+const SLOW: f64 = (1.0 - LogView::FORCED_FILL) / 2.0;
 
 /// Whether the log must be emptied now, if it is not to be full before the disks have woken.
 fn is_pressing(view: &dyn View, array: &ArrayInfo, banks: &[Bank]) -> bool {
@@ -20,8 +25,12 @@ fn is_pressing(view: &dyn View, array: &ArrayInfo, banks: &[Bank]) -> bool {
     let turns = asleep.len().div_ceil(array.limits.parallel_wakes.max(1));
     let lead_s = 2.0 * slowest.unwrap_or_default().as_secs_f64() * turns as f64;
     let coming_bytes: f64 = banks.iter().map(|bank| bank.demand.write_bytes_per_s * lead_s).sum();
-    let mark = if banks.iter().any(|bank| bank.flooded) { HALF } else { FULL };
-    log.fill >= mark || log.fill + coming_bytes / log.capacity_bytes.max(1) as f64 >= LogView::FORCED_FILL
+    let share = |bytes: f64| bytes / log.capacity_bytes.max(1) as f64;
+    let is_flood = banks.iter().any(|bank| bank.flooded);
+    if !is_flood && share(log.live_bytes as f64) < COMPACTABLE && share(coming_bytes) < SLOW {
+        return false;
+    }
+    log.fill >= if is_flood { HALF } else { FULL } || log.fill + share(coming_bytes) >= LogView::FORCED_FILL
 }
 
 fn has_backlog(view: &dyn View, disks: DiskSet) -> bool {
@@ -31,11 +40,12 @@ fn has_backlog(view: &dyn View, disks: DiskSet) -> bool {
 /// Orders a destage if one is due, or at once if `urgent`. Returns whether it did.
 pub(super) fn tend(cx: &mut Context<'_>, array: &ArrayInfo, banks: &mut [Bank], urgent: bool) -> bool {
     let log = cx.log();
-    if log.live_bytes == 0 || cx.destaging() {
+    if cx.destaging() {
         return false;
     }
     let must = urgent || is_pressing(&**cx, array, banks);
-    if !must && log.fill < WORTH_A_RIDE {
+    let is_worth_a_ride = log.live_bytes as f64 >= WORTH_A_RIDE * log.capacity_bytes as f64;
+    if !must && !is_worth_a_ride && !banks.iter().any(|bank| bank.unswept) {
         return false;
     }
     let (mut home, mut replicas) = (DiskSet::EMPTY, DiskSet::EMPTY);
@@ -43,8 +53,8 @@ pub(super) fn tend(cx: &mut Context<'_>, array: &ArrayInfo, banks: &mut [Bank], 
         let offloads = if bank.shape.cover == Cover::Gears { bank.spares } else { DiskSet::EMPTY };
         let set = bank.shape.disks.first().and_then(|disk| array.set_of(disk));
         let written = (bank.shape.disks | set.map_or(DiskSet::EMPTY, |set| set.disks)) - offloads;
-        let rides = (written - cx.awake()).is_empty() && bank.is_quiet() && !bank.flooded;
-        if (must || rides) && has_backlog(&**cx, bank.shape.disks) {
+        let rides = is_worth_a_ride && (written - cx.awake()).is_empty() && bank.is_quiet() && !bank.flooded;
+        if (std::mem::take(&mut bank.unswept) || must || rides) && has_backlog(&**cx, bank.shape.disks) {
             home |= written;
             replicas |= offloads;
             if must && offloads.is_empty() {

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use super::allowance::Credit;
 use super::gaps::Gaps;
-use super::ladder::{self, Terms};
+use super::ladder::{self, STALL, Terms};
 use super::load::{Demand, Load};
 use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
-use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, Order, View};
+use crate::{ArrayInfo, Context, DiskId, DiskSet, DiskView, LogPlace, Order, Power, View};
 
 /// More disks are called in when those that serve would be busier than this.
 const BUSY: f64 = 0.6;
@@ -24,6 +24,16 @@ const CALM: Duration = Duration::from_secs(20);
 /// Writes that would fill the log in this time are a flood, which the log cannot usefully defer.
 const FLOOD_S: f64 = 120.0;
 
+/// What overrides the load in the choice of a level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Urge {
+    None,
+    /// A member has failed, so saving stops.
+    Serve,
+    /// The user asks for sleep.
+    Sleep,
+}
+
 pub(super) struct Bank {
     pub shape: Shape,
     pub spares: DiskSet,
@@ -31,6 +41,10 @@ pub(super) struct Bank {
     pub demand: Demand,
     /// Whether writes come too fast to be deferred.
     pub flooded: bool,
+    /// Whether some of the log may have all its copies on spares, as it may after a shift down a gear.
+    pub unswept: bool,
+    /// The stale replicas when a refresh was last ordered. If damage leaves as many, another is no use.
+    refreshed_from: u64,
     /// From 0, with the most spares, to `top`, where nothing is saved.
     level: usize,
     top: usize,
@@ -51,8 +65,7 @@ impl Bank {
         let model = array.model(shape.disks.first().unwrap_or_default());
         let top = match shape.cover {
             Cover::None | Cover::Unread => 1,
-            Cover::Mirrors => 2,
-            Cover::Parity(_) => 2,
+            Cover::Mirrors | Cover::Parity(_) => 2,
             Cover::Gears => array.groups[shape.group].gears.len(),
         };
         Self {
@@ -61,6 +74,8 @@ impl Bank {
             keepers: DiskSet::EMPTY,
             demand: Demand::default(),
             flooded: false,
+            unswept: false,
+            refreshed_from: 0,
             level: top,
             top,
             calm_since: None,
@@ -74,7 +89,7 @@ impl Bank {
     }
 
     /// Whether the bank has stopped saving.
-    pub fn is_flat_out(&self) -> bool {
+    fn is_flat_out(&self) -> bool {
         self.level == self.top
     }
 
@@ -93,11 +108,27 @@ impl Bank {
         self.demand.busy_disks < QUIET * self.serving().len().max(1) as f64
     }
 
+    /// The serving disks that are in a mode that stalls, and are not yet waking.
+    pub fn sound_asleep(&self, view: &dyn View, array: &ArrayInfo) -> DiskSet {
+        let is_sound = |&disk: &DiskId| match view.disk(disk).power {
+            Power::Entering(mode) | Power::Asleep(mode) => {
+                ladder::delay(&array.model(disk).modes[mode.0]) >= STALL
+            }
+            _ => false,
+        };
+        (self.serving() - view.awake()).iter().filter(is_sound).collect()
+    }
+
+    /// Whether a miss after a long gap tends to be followed by more.
+    pub fn misses_come_in_bursts(&self) -> bool {
+        self.reader_gaps.held_up_by(Duration::MAX) >= 2.0
+    }
+
     pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) {
         self.load.miss(bytes, disks);
         self.misses.add(1.0);
         self.reader_gaps.need(now, self.long_gap);
-        self.log_write(now);
+        self.need_keepers(now);
     }
 
     pub fn write(&mut self, bytes: u64) {
@@ -105,7 +136,7 @@ impl Bank {
     }
 
     /// The keepers are needed now.
-    pub fn log_write(&mut self, now: Duration) {
+    pub fn need_keepers(&mut self, now: Duration) {
         if !self.keepers.is_empty() {
             self.keeper_gaps.need(now, self.long_gap);
         }
@@ -146,14 +177,16 @@ impl Bank {
         array.sets.iter().filter(move |set| set.group == group).map(|set| set.disks)
     }
 
-    /// Takes the level that the load calls for, or the top one if `urgent`. Returns whether it changed.
-    pub fn shift(&mut self, cx: &mut Context<'_>, array: &ArrayInfo, log: &LogPlan, urgent: bool) -> bool {
+    /// Takes the level that the load calls for. Returns whether it changed.
+    pub fn shift(&mut self, cx: &mut Context<'_>, array: &ArrayInfo, log: &LogPlan, urge: Urge) -> bool {
         let now = cx.now();
         self.demand = self.load.demand(now);
         let floods = self.demand.write_bytes_per_s * FLOOD_S / cx.log().capacity_bytes.max(1) as f64;
         self.flooded = floods > if self.flooded { 0.5 } else { 1.0 };
         let lowest_under = |most: f64| {
-            let fits = |&level: &usize| !urgent && !self.flooded && self.utilization(array, level) < most;
+            let fits = |&level: &usize| {
+                urge != Urge::Serve && !self.flooded && self.utilization(array, level) < most
+            };
             (0..self.top).find(fits).unwrap_or(self.top)
         };
         let (needed, enough) = (lowest_under(BUSY), lowest_under(QUIET));
@@ -161,7 +194,9 @@ impl Bank {
         if self.level > 0 && enough > 0 {
             self.need_all(now);
         }
-        let level = if needed > self.level {
+        let level = if urge == Urge::Sleep {
+            0
+        } else if needed > self.level {
             needed
         } else if self.calm_since.is_some_and(|since| now >= since + CALM) {
             enough
@@ -170,13 +205,7 @@ impl Bank {
         };
         let spares = self.spares_at(&**cx, array, log, level);
         if self.shape.cover == Cover::Gears && level < self.level {
-            let stale: DiskSet = spares.iter().filter(|&disk| cx.disk(disk).stale_replica > 0).collect();
-            if !stale.is_empty() || cx.destaging() {
-                if !cx.destaging() {
-                    cx.order(Order::Refresh(stale));
-                }
-                return false;
-            }
+            (self.unswept, self.refreshed_from) = (log.place == LogPlace::Disks, 0);
         }
         if level > self.level {
             cx.order(Order::Wake(self.shape.disks - spares));
@@ -188,8 +217,9 @@ impl Bank {
 
     /// Lets other disks be the spares, if all are alike awake or asleep and that evens out the wear.
     pub fn rotate(&mut self, view: &dyn View, array: &ArrayInfo, log: &LogPlan) {
-        let awake = self.shape.disks & view.awake();
-        if awake.is_empty() || awake == self.shape.disks {
+        let mut states = self.shape.disks.iter().map(|disk| view.disk(disk).power);
+        let first = states.next();
+        if states.all(|state| Some(state) == first) {
             self.cast(view, log, self.spares_at(view, array, log, self.level));
         }
     }
@@ -207,11 +237,14 @@ impl Bank {
 
     fn spares_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
         // A disk that is sent to sleep will pay a spin-up, and one that is left asleep is saved one.
-        let awake = view.awake();
         let preference = |disk: DiskId| {
-            let left = i64::from(view.disk(disk).spin_ups_left);
-            let is_awake = awake.contains(disk);
-            (is_awake, if is_awake { -left } else { left }, !self.spares.contains(disk), Reverse(disk))
+            let DiskView { power, spin_ups_left, .. } = view.disk(disk);
+            let mode = match power {
+                Power::Awake => None,
+                Power::Entering(mode) | Power::Asleep(mode) | Power::Waking(mode) => Some(mode),
+            };
+            let wear = i64::from(spin_ups_left) * if mode.is_some() { 1 } else { -1 };
+            (Reverse(mode), wear, !self.spares.contains(disk), Reverse(disk))
         };
         let coded = if let LogPlace::Coded(disks) = log.place { disks } else { DiskSet::EMPTY };
         match self.shape.cover {
@@ -226,9 +259,33 @@ impl Bank {
         }
     }
 
+    /// The spares of a low gear that are still awake. They stay so until reads can do without them.
+    fn lingering(&self, view: &dyn View) -> DiskSet {
+        if self.shape.cover == Cover::Gears { self.spares & view.awake() } else { DiskSet::EMPTY }
+    }
+
+    /// Brings the replicas of the lingering spares up to date.
+    pub fn refresh(&mut self, cx: &mut Context<'_>) {
+        let disks = self.lingering(&**cx);
+        if !disks.is_empty() && !cx.destaging() {
+            let stale = disks.iter().map(|disk| cx.disk(disk).stale_replica).sum();
+            if std::mem::replace(&mut self.refreshed_from, stale) != stale && stale > 0 {
+                cx.order(Order::Refresh(disks));
+            }
+        }
+    }
+
     /// Gives each disk the ladder of its part.
     pub fn rest(&self, cx: &mut Context<'_>, array: &ArrayInfo, credit: Credit) {
+        let lingering = self.lingering(&**cx);
+        let is_stale = lingering.iter().any(|disk| cx.disk(disk).stale_replica > 0);
+        let is_needed = self.unswept || is_stale || cx.destaging();
         for disk in self.shape.disks {
+            if self.is_flat_out() || is_needed && lingering.contains(disk) {
+                cx.order(Order::Rest(disk, Vec::new()));
+                continue;
+            }
+
             let (gaps, credit) = if self.spares.contains(disk) {
                 (&self.spare_gaps, None)
             } else if self.keepers.contains(disk) {
@@ -238,7 +295,7 @@ impl Bank {
             };
             let terms =
                 Terms { model: array.model(disk), limits: array.limits, disk: cx.disk(disk), gaps, credit };
-            cx.order(Order::Rest(disk, if self.is_flat_out() { Vec::new() } else { terms.ladder() }));
+            cx.order(Order::Rest(disk, terms.ladder()));
         }
     }
 }

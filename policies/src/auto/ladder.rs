@@ -11,7 +11,7 @@ use super::gaps::{Gaps, SPANS, edge_s};
 use crate::{DiskModel, DiskView, Limits, Mode, ModeId, Step};
 
 /// A request that waits this long for a wake is stalled.
-const STALL: Duration = Duration::from_secs(1);
+pub(super) const STALL: Duration = Duration::from_secs(1);
 const DAY_S: f64 = 86_400.0;
 /// A wake that would spend all the credit must follow this much sleep.
 const WHOLE_CREDIT_S: f64 = 1800.0;

@@ -1,12 +1,12 @@
 //! `auto`: the least energy within the user's limits, on whatever the array has.
 //!
-//! Writes wait in the log ([`backlog`]), and reads come from memory, flash or the disks that are
-//! awake. Each [`bank`] of disks follows its [`load`] between serving with all of them and with the
-//! fewest that can be read. Those rest on a [`ladder`] that is priced from the [`gaps`] seen so far,
-//! the wear budgets and the [`allowance`] of stalls. A miss is followed by [`read_ahead`].
+//! Writes wait in the log ([`backlog`]), and reads come from the [`cache`], flash or the disks that
+//! are awake. Each [`bank`] of disks follows its [`load`] between serving with all of them and with
+//! the fewest that can be read. Those rest on a [`ladder`] that is priced from the [`gaps`] seen so
+//! far, the wear budgets and the [`allowance`] of stalls. A miss is followed by [`read_ahead`].
 //! `docs/auto.md` tells it at length.
 //!
-//! A request only adds to counters. Decisions are taken in a review, a few times a second at most.
+//! A request only adds to counters. Decisions are taken in a [`review`], a few times a second.
 
 mod allowance;
 mod backlog;
@@ -17,6 +17,7 @@ mod ladder;
 mod load;
 mod rate;
 mod read_ahead;
+mod review;
 mod shape;
 #[cfg(test)]
 mod tests;
@@ -25,181 +26,117 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::{
-    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, Order, Policy, Purpose, Role, Setup, Way,
+    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, Order, Policy, Purpose, Role, Setup,
+    Step, Way,
 };
 use allowance::Allowance;
-use bank::Bank;
+use bank::{Bank, Urge};
 use cache::Cache;
+use ladder::STALL;
 use read_ahead::ReadAhead;
+use review::{REVIEW, Schedule};
 use shape::LogPlan;
-
-/// Requests bring on a review at most this often, unless they write a good part of the log.
-const REVIEW: Duration = Duration::from_millis(250);
-/// While something is about to change, reviews also come this often by the timer.
-const TICK: Duration = Duration::from_secs(2);
-/// Ladders are priced afresh at most this often, unless a disk wakes or changes its part.
-const REPRICE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Auto {
     array: ArrayInfo,
     log: LogPlan,
     banks: Vec<Bank>,
-    allowance: Allowance,
-    read_ahead: Option<ReadAhead>,
     /// The bank of each member.
     bank_of: Vec<usize>,
-    cache: Cache,
+    /// The spares of all banks.
     spares: DiskSet,
-    /// What the engine was last told to keep the log and streams off.
-    spared: DiskSet,
-    reviewed: Duration,
-    /// The bytes that may be written before the next review.
-    unreviewed_bytes: u64,
-    /// `None` if the ladders are out of date.
-    priced: Option<Duration>,
-    /// Whether anything has arrived since they were priced.
-    stirred: bool,
-    timer: Option<Duration>,
+    allowance: Allowance,
+    read_ahead: Option<ReadAhead>,
+    cache: Cache,
+    schedule: Schedule,
+    reviews: u64,
     shifts: u64,
     destages: u64,
+}
+
+/// The position of the bank that holds this offset of the volume.
+fn bank_at(banks: &[Bank], offset: u64) -> usize {
+    banks.partition_point(|bank| bank.shape.volume.end <= offset).min(banks.len() - 1)
 }
 
 impl Auto {
     pub fn new(array: &ArrayInfo) -> Self {
         let has_flash = !shape::solid_flash(array).is_empty();
+        // Read-ahead buys long gaps. They are of little use if no reader may stop, and a burst could queue behind it.
+        let may_stall = array.limits.stall_share > 0.0;
         let banks: Vec<_> = shape::banks(array).into_iter().map(|shape| Bank::new(array, shape)).collect();
         let bank_of = |disk| banks.iter().position(|bank| bank.shape.disks.contains(disk)).unwrap_or(0);
         Self {
             array: array.clone(),
             log: shape::log_plan(array),
-            allowance: Allowance::new(array.limits.stall_share),
-            read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash),
             bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
+            spares: DiskSet::EMPTY,
+            allowance: Allowance::new(array.limits.stall_share),
+            read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash && may_stall),
             cache: Cache::new(array.cache_blocks, banks.len()),
             banks,
-            spares: DiskSet::EMPTY,
-            spared: DiskSet::EMPTY,
-            reviewed: Duration::ZERO,
-            unreviewed_bytes: 0,
-            priced: None,
-            stirred: false,
-            timer: None,
+            schedule: Schedule::default(),
+            reviews: 0,
             shifts: 0,
             destages: 0,
         }
     }
 
-    fn bank_at(banks: &[Bank], offset: u64) -> usize {
-        banks.partition_point(|bank| bank.shape.volume.end <= offset).min(banks.len() - 1)
+    fn start(&mut self, cx: &mut Context<'_>) {
+        // Flash that spins is not used.
+        for disk in self.array.with_role(Role::Flash) - shape::solid_flash(&self.array) {
+            let step = self.array.model(disk).deepest().map(|mode| Step::new(Duration::from_secs(60), mode));
+            cx.order(Order::Rest(disk, step.into_iter().collect()));
+        }
+        self.review(cx, Urge::None);
     }
 
+    /// The review comes first, since a rate counts what is added as of its last reading.
     fn arrive(&mut self, cx: &mut Context<'_>) {
-        self.stirred = true;
-        if cx.now() >= self.reviewed + REVIEW || self.unreviewed_bytes == 0 {
-            self.review(cx);
+        self.schedule.arrived = cx.now();
+        if self.schedule.arrived >= self.schedule.reviewed + REVIEW || self.schedule.unreviewed_bytes == 0 {
+            self.review(cx, Urge::None);
         }
         self.allowance.request();
     }
 
-    fn write(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
-        self.unreviewed_bytes = self.unreviewed_bytes.saturating_sub(bytes.end - bytes.start);
+    fn read(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
-        let index = Self::bank_at(&self.banks, bytes.start);
-        self.banks[index].write(bytes.end - bytes.start);
+        self.allowance.read();
+        if let Some(read_ahead) = &mut self.read_ahead {
+            read_ahead.read(bytes.start);
+        }
+    }
+
+    fn write(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
+        self.arrive(cx);
+        let (len, index) = (bytes.end - bytes.start, bank_at(&self.banks, bytes.start));
+        self.schedule.unreviewed_bytes = self.schedule.unreviewed_bytes.saturating_sub(len);
+        self.banks[index].write(len);
         if self.log.keepers > 0 {
-            self.banks.iter_mut().for_each(|bank| bank.log_write(cx.now()));
+            self.banks.iter_mut().for_each(|bank| bank.need_keepers(self.schedule.arrived));
         }
     }
 
     fn miss(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>, disks: DiskSet) {
-        let index = Self::bank_at(&self.banks, bytes.start);
+        let index = bank_at(&self.banks, bytes.start);
         let bank = &mut self.banks[index];
         self.allowance.miss();
         bank.miss(cx.now(), bytes, disks.len());
-        if let Some(read_ahead) = &mut self.read_ahead {
-            read_ahead.miss(bytes.start, &bank.shape.volume);
-        }
+        let reads_ahead = self
+            .read_ahead
+            .as_mut()
+            .is_some_and(|ahead| ahead.miss(cx.now(), bytes.start, &bank.shape.volume));
         // What follows a miss is striped over the whole bank, and should not wait for a second wake.
-        let asleep = bank.serving() - cx.awake();
-        if !asleep.is_empty() && !(disks - cx.awake()).is_empty() {
-            cx.order(Order::Wake(asleep));
-        }
-    }
-
-    fn review(&mut self, cx: &mut Context<'_>) {
-        let now = cx.now();
-        self.reviewed = now;
-        self.unreviewed_bytes = (cx.log().capacity_bytes / 32).max(1);
-        let degraded = !cx.unhealthy().is_empty();
-        for bank in &mut self.banks {
-            if bank.shift(cx, &self.array, &self.log, degraded) {
-                self.shifts += 1;
-                self.priced = None;
+        if !(disks - cx.awake()).is_empty() {
+            let asleep = bank.sound_asleep(&**cx, &self.array);
+            if !asleep.is_empty() && (reads_ahead || bank.misses_come_in_bursts()) {
+                cx.order(Order::Wake(asleep));
             }
         }
-        let credit = self.allowance.credit(now);
-        if self.priced.is_none_or(|priced| self.stirred && now >= priced + REPRICE) {
-            self.stirred = false;
-            self.priced = Some(now);
-            let burst_per_s = credit.burst_per_s / self.banks.len() as f64;
-            for bank in &mut self.banks {
-                bank.rotate(&**cx, &self.array, &self.log);
-                bank.rest(cx, &self.array, allowance::Credit { burst_per_s, ..credit });
-            }
-            self.spare(cx);
-            self.cache.weigh(self.banks.iter_mut().map(|bank| bank.miss_joules(now, &self.array)));
+        if reads_ahead {
+            self.schedule.review_by(cx, cx.now() + REVIEW);
         }
-        self.destages += u64::from(backlog::tend(cx, &self.array, &mut self.banks, degraded));
-        let waits = !degraded && self.read_ahead(cx);
-        if waits || (!degraded && self.banks.iter().any(Bank::is_unsettled)) || (degraded && self.stirred) {
-            self.review_by(cx, now + TICK);
-        } else if self.stirred {
-            self.review_by(cx, now + REPRICE);
-        }
-    }
-
-    fn review_by(&mut self, cx: &mut Context<'_>, time: Duration) {
-        if self.timer.is_none_or(|timer| time < timer) {
-            self.timer = Some(time);
-            cx.order(Order::Timer(time));
-        }
-    }
-
-    /// Keeps the log on its keepers, so that the other readers can sleep through writes.
-    fn spare(&mut self, cx: &mut Context<'_>) {
-        let (mut spares, mut spared) = (DiskSet::EMPTY, DiskSet::EMPTY);
-        for bank in &self.banks {
-            spares |= bank.spares;
-            if self.log.keepers > 0 && !bank.is_unsettled() {
-                spared |= bank.shape.disks - bank.keepers;
-            }
-        }
-        self.spares = spares;
-        if std::mem::replace(&mut self.spared, spares | spared) != self.spared {
-            cx.order(Order::Spare(self.spared));
-        }
-    }
-
-    /// Orders the next window, if the disks have time for it. Returns whether one is left waiting.
-    fn read_ahead(&mut self, cx: &mut Context<'_>) -> bool {
-        let Some(read_ahead) = &mut self.read_ahead else { return false };
-        while let Some(offset) = read_ahead.peek() {
-            let bank = &self.banks[Self::bank_at(&self.banks, offset)];
-            let is_resting = |disk| matches!(cx.disk(disk).power, crate::Power::Asleep(_));
-            if bank.serving().iter().any(is_resting) {
-                read_ahead.skip();
-            } else if cx.prefetch_backlog_bytes() > 0
-                || !bank.is_quiet()
-                || bank.flooded
-                || !(bank.serving() - cx.awake()).is_empty()
-            {
-                return true;
-            } else if let Some(bytes) = read_ahead.take(cx.now()) {
-                cx.order(Order::Prefetch(bytes));
-                break;
-            }
-        }
-        false
     }
 }
 
@@ -211,7 +148,7 @@ impl Policy for Auto {
     fn setup(&self) -> Setup {
         Setup {
             log: self.log.place,
-            flash_cache: self.read_ahead.is_some(),
+            flash_cache: !shape::solid_flash(&self.array).is_empty(),
             compact_log: true,
             propagate_on_demand: true,
             ..Setup::default()
@@ -219,40 +156,27 @@ impl Policy for Auto {
     }
 
     fn observe(&mut self, cx: &mut Context<'_>, event: &Event) {
-        if self.banks.is_empty() {
-            return;
-        }
         match event {
-            Event::Read(bytes) => {
-                self.arrive(cx);
-                self.allowance.read();
-                if let Some(read_ahead) = &mut self.read_ahead {
-                    read_ahead.read(bytes.start);
-                }
-            }
+            _ if self.banks.is_empty() => {}
+            Event::Started => self.start(cx),
+            Event::Read(bytes) => self.read(cx, bytes),
             Event::Write(bytes) => self.write(cx, bytes),
             Event::Missed(bytes, disks) => self.miss(cx, bytes, *disks),
             Event::Stalled => self.allowance.stall(),
-            Event::Started => {
-                // Flash that spins is not used, and can sleep for good.
-                for disk in self.array.with_role(Role::Flash) - shape::solid_flash(&self.array) {
-                    let deepest = self.array.model(disk).deepest();
-                    cx.order(Order::Rest(
-                        disk,
-                        deepest.map(|mode| crate::Step::new(REPRICE, mode)).into_iter().collect(),
-                    ));
-                }
-                self.review(cx);
-            }
-            Event::Woke(_) | Event::HealthChanged => {
-                self.priced = None;
-                self.review_by(cx, cx.now() + REVIEW);
+            Event::Woke(_) => {
+                self.schedule.priced = None;
+                self.schedule.review_by(cx, cx.now() + REVIEW);
             }
             Event::Timer => {
-                self.timer = None;
-                self.review(cx);
+                self.schedule.timer = None;
+                self.review(cx, Urge::None);
             }
-            Event::Destaged | Event::Prefetched => self.review(cx),
+            Event::Destaged | Event::HealthChanged => {
+                self.schedule.priced = None;
+                self.review(cx, Urge::None);
+            }
+            Event::Prefetched => self.review(cx, Urge::None),
+            Event::SleepRequested => self.review(cx, Urge::Sleep),
             _ => {}
         }
     }
@@ -264,14 +188,17 @@ impl Policy for Auto {
         }
     }
 
-    fn choose(&mut self, _: &mut Context<'_>, _: Purpose, ways: &[Way]) -> usize {
-        let cost =
-            |way: &Way| (!(way.disks & self.spares).is_empty(), way.asleep.len(), way.reads, way.queue);
+    fn choose(&mut self, cx: &mut Context<'_>, _: Purpose, ways: &[Way]) -> usize {
+        // A spare that is up for a destage may as well be read.
+        let shunned = if cx.destaging() { self.spares - cx.awake() } else { self.spares };
+        let cost = |way: &Way| {
+            let stall = if way.wait < STALL { Duration::ZERO } else { way.wait };
+            (stall, (way.disks & shunned).len(), way.asleep.len(), way.reads, way.queue)
+        };
         (0..ways.len()).min_by_key(|&index| cost(&ways[index])).unwrap_or(0)
     }
 
     fn counters(&self) -> Vec<(&'static str, u64)> {
-        let read_ahead_bytes = self.read_ahead.as_ref().map_or(0, |read_ahead| read_ahead.fetched_bytes);
-        vec![("shifts", self.shifts), ("destages", self.destages), ("read_ahead_bytes", read_ahead_bytes)]
+        vec![("reviews", self.reviews), ("shifts", self.shifts), ("destages", self.destages)]
     }
 }

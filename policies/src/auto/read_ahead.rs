@@ -35,7 +35,6 @@ pub(super) struct ReadAhead {
     /// Each with the bytes of it that lie in the bank that missed. The newest comes last.
     wanted: VecDeque<(u64, Range<u64>)>,
     fetched: VecDeque<u64>,
-    pub fetched_bytes: u64,
 }
 
 impl ReadAhead {
@@ -52,7 +51,6 @@ impl ReadAhead {
             windows: FxHashMap::default(),
             wanted: VecDeque::new(),
             fetched: VecDeque::new(),
-            fetched_bytes: 0,
         })
     }
 
@@ -64,11 +62,12 @@ impl ReadAhead {
         }
     }
 
-    /// A read missed at `offset`, in the bank that holds `volume`.
-    pub fn miss(&mut self, offset: u64, volume: &Range<u64>) {
+    /// A read missed at `offset`, in the bank that holds `volume`. Returns whether its window is newly wanted.
+    pub fn miss(&mut self, now: Duration, offset: u64, volume: &Range<u64>) -> bool {
         let window = offset / self.window_bytes;
-        if self.windows.contains_key(&window) {
-            return;
+        self.refill(now);
+        if self.purse < 1.0 || self.windows.contains_key(&window) {
+            return false;
         }
         if self.wanted.len() == self.most
             && let Some((oldest, _)) = self.wanted.pop_front()
@@ -78,6 +77,12 @@ impl ReadAhead {
         let start = window * self.window_bytes;
         self.windows.insert(window, State::Wanted);
         self.wanted.push_back((window, start.max(volume.start)..(start + self.window_bytes).min(volume.end)));
+        true
+    }
+
+    fn refill(&mut self, now: Duration) {
+        let days = now.saturating_sub(std::mem::replace(&mut self.refilled, now)).as_secs_f64() / 86_400.0;
+        self.purse = (self.purse + days * DAILY_SHARE * 2.0 * self.most as f64).min(self.most as f64);
     }
 
     /// The offset of the window that would be fetched next.
@@ -93,9 +98,7 @@ impl ReadAhead {
     }
 
     /// Takes that window, or gives it up if the purse is empty.
-    pub fn take(&mut self, now: Duration) -> Option<Range<u64>> {
-        let days = now.saturating_sub(std::mem::replace(&mut self.refilled, now)).as_secs_f64() / 86_400.0;
-        self.purse = (self.purse + days * DAILY_SHARE * 2.0 * self.most as f64).min(self.most as f64);
+    pub fn take(&mut self) -> Option<Range<u64>> {
         if self.purse < 1.0 {
             self.skip();
             return None;
@@ -109,7 +112,7 @@ impl ReadAhead {
         self.purse -= 1.0;
         self.windows.insert(window, State::Fetched);
         self.fetched.push_back(window);
-        self.fetched_bytes += bytes.end - bytes.start;
+
         Some(bytes)
     }
 }

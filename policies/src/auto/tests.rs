@@ -102,8 +102,8 @@ fn requests_earn_less_than_their_share_and_savings_fade() {
 fn windows_fetched(read_again: bool) -> usize {
     let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
     let fetch = |&place: &u64| {
-        read_ahead.miss(place * GIB + 5000, &(0..u64::MAX));
-        let window = read_ahead.take(at(place));
+        read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX));
+        let window = read_ahead.take();
         assert!(window.iter().all(|window| window.contains(&(place * GIB + 5000))));
         read_ahead.read(place * GIB + if read_again { 9000 } else { GIB / 2 });
         window.is_some()
@@ -120,8 +120,8 @@ fn read_ahead_goes_on_only_while_it_is_used() {
 #[test]
 fn read_ahead_stays_on_the_bank_that_missed() {
     let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
-    read_ahead.miss(GIB + 9000, &(GIB + 4096..GIB + 16_384));
-    assert_eq!(read_ahead.take(at(0)), Some(GIB + 4096..GIB + 16_384));
+    read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384));
+    assert_eq!(read_ahead.take(), Some(GIB + 4096..GIB + 16_384));
 }
 
 /// The misses of a bank that cycles through 50 blocks, beside one that scans, in a cache of 100.
