@@ -169,7 +169,7 @@ impl Chart<'_> {
             svg += &format!("<g style='stroke:{}' stroke-width=2>", colour(cause));
             for marks in marks.chunks(if marks.len() > MOST_TOOLTIPS { marks.len() } else { 1 }) {
                 let mark = |&(column, _): &(usize, u64)| {
-                    format!("M{:.0} 0v{:.0}", self.x(column) + 1.0, 0.6 * height)
+                    format!("M{:.0} 0v{:.0}", self.x(column) + 1.0, 0.45 * height)
                 };
                 let count: u64 = marks.iter().map(|(_, count)| count).sum();
                 let when = match marks {
