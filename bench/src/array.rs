@@ -1,6 +1,5 @@
 //! The array file as the command line changes it, and the exit status of each of the libraries' errors.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use spindown::config::{ArrayConfig, ConfigError, Members};
@@ -51,21 +50,6 @@ pub fn files(config: &ArrayConfig) -> impl Iterator<Item = &PathBuf> {
         _ => &[],
     });
     paths.chain(config.nvram.iter().map(|nvram| &nvram.path))
-}
-
-/// Refuses to write a report over one of `inputs`, under any of its names.
-pub fn keep_apart<'a>(
-    reports: impl IntoIterator<Item = &'a PathBuf>,
-    inputs: impl IntoIterator<Item = &'a PathBuf>,
-) -> Result<()> {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    let inputs = Vec::from_iter(inputs.into_iter().filter_map(|path| identity(path)));
-    match reports.into_iter().find(|path| identity(path).is_some_and(|file| inputs.contains(&file))) {
-        Some(path) => {
-            Err(Error::in_file(path.display(), "it is a member or an input; write to another file"))
-        }
-        None => Ok(()),
-    }
 }
 
 impl From<ConfigError> for Error {

@@ -16,6 +16,7 @@ mod metering;
 mod output;
 mod progress;
 mod replay;
+mod report_file;
 mod scratch;
 mod table;
 mod target;

@@ -1,6 +1,5 @@
 //! `--meter`: measured energy, set beside the modelled.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -9,7 +8,8 @@ use spindown::hwpower::{ChannelSummary, MACHINE, Meter, MeterError, MeterFile, R
 
 use crate::account::{Disk, UnitCosts, Work, ratio};
 use crate::error::{Error, Result};
-use crate::output::{self, create_file};
+use crate::output;
+use crate::report_file::ReportFile;
 use crate::table::{figure, percent};
 
 #[derive(Debug, clap::Args)]
@@ -42,18 +42,18 @@ impl From<MeterError> for Error {
 /// A meter that is ready to be sampled, and the file for its samples.
 pub struct Metering {
     meter: Box<dyn Meter>,
-    log: Option<(PathBuf, File)>,
+    log: Option<ReportFile>,
 }
 
 pub struct Running {
     pub sampler: Sampler,
-    log: Option<(PathBuf, File)>,
+    log: Option<ReportFile>,
 }
 
 impl Metering {
     pub fn open(path: &Path, log: Option<&Path>) -> Result<Self> {
         let meter = MeterFile::load(path)?.open()?;
-        let log = log.map(|path| create_file(path).map(|file| (path.to_owned(), file))).transpose()?;
+        let log = log.map(ReportFile::open).transpose()?;
         Ok(Self { meter, log })
     }
 
@@ -134,10 +134,8 @@ impl Running {
     /// Takes the last sample and writes the log. A log that cannot be written does not cost the result.
     pub fn stop(self) -> Recording {
         let recording = self.sampler.stop();
-        if let Some((path, file)) = self.log
-            && let Err(error) = recording.write_csv(file)
-        {
-            output::note(format_args!("{} is incomplete: {error}", path.display()));
+        if let Some(Err(error)) = self.log.map(|log| log.write(|file| recording.write_csv(file))) {
+            output::note(error);
         }
         recording
     }

@@ -2,10 +2,7 @@
 //! notes and errors go to standard error. `println!` panics on a closed pipe, so commands print through here.
 
 use std::fmt::Display;
-use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::FileTypeExt;
-use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -47,19 +44,6 @@ impl Output {
             _ => Ok(()),
         }
     }
-}
-
-/// Opens a file for a report, before the work that it reports on.
-pub fn create_file(path: &Path) -> Result<File> {
-    if path.metadata().is_ok_and(|file| file.file_type().is_block_device()) {
-        return Err(Error::in_file(path.display(), "it is a disk, and a report goes in a file"));
-    }
-    File::create(path)
-        .map_err(|error| Error::in_file(path.display(), format_args!("cannot create it: {error}")))
-}
-
-pub fn unwritable(path: &Path, error: &io::Error) -> Error {
-    Error::failed(format_args!("{}: cannot write to it: {error}", path.display()))
 }
 
 /// Tells the user something that is not part of the result.

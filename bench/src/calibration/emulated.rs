@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use spindown::policies::{DiskModel, Mechanics};
 
 use super::Subject;
 use crate::error::{Error, Result};
-use crate::output::{create_file, unwritable};
+use crate::report_file::ReportFile;
 
 const BYTES: u64 = 1 << 40;
 
@@ -18,7 +18,7 @@ pub struct Emulated {
     model: DiskModel,
     /// Holds `active`, `idle`, a mode's name, `enter:MODE` or `wake:MODE`.
     state_file: File,
-    state_path: PathBuf,
+    report: ReportFile,
     mode: Option<usize>,
 }
 
@@ -30,15 +30,16 @@ impl Emulated {
         if !matches!(model.mechanics, Mechanics::Rotating { .. }) {
             return Err(Error::input("--emulate: the model is solid state, and has no modes to measure"));
         }
-        let state_path = path.with_added_extension("state");
-        let drive = Self { model, state_file: create_file(&state_path)?, state_path, mode: None };
+        let report = ReportFile::open(&path.with_added_extension("state"))?;
+        let state_file = report.begin().map_err(|cause| report.error(&cause))?;
+        let drive = Self { model, state_file, report, mode: None };
         drive.show("idle").map(|()| drive)
     }
 
     /// One padded line, written in place: a rename can wait for the filesystem, which would distort the times.
     fn show(&self, state: &str) -> Result<()> {
         let written = self.state_file.write_all_at(format!("{state:<63}\n").as_bytes(), 0);
-        written.map_err(|error| unwritable(&self.state_path, &error))
+        written.map_err(|error| self.report.error(&error))
     }
 
     fn change(&self, during: &str, time: Duration, after: &str) -> Result<()> {

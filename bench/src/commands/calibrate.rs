@@ -12,9 +12,10 @@ use spindown::policies::{DiskModel, Mechanics};
 use crate::calibration::{self, Emulated, Physical, Probing, Subject};
 use crate::drive::DriveArgs;
 use crate::error::{Error, Result};
+use crate::interrupt;
 use crate::metering::{Metering, measures};
 use crate::output::{self, Output, human_duration};
-use crate::{array, interrupt};
+use crate::report_file::keep_apart;
 
 /// A power is the mean of at least this many of the meter's intervals.
 const LEAST_SAMPLES: u32 = 8;
@@ -73,7 +74,7 @@ fn within(text: &str, least: f64, most: f64) -> std::result::Result<f64, String>
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    array::keep_apart(&args.meter_log, [&args.device, &args.meter])?;
+    keep_apart(&args.meter_log, [&args.device, &args.meter])?;
     let metering = Metering::open(&args.meter, args.meter_log.as_deref())?;
     let setup = metering.meter().setup();
     let channel = channel(args, setup.inputs.iter().map(|input| input.channel.as_str()).collect())?;

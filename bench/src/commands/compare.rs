@@ -8,8 +8,9 @@ use spindown::policies::{NAMES, PolicyError};
 use crate::array::{self, Overrides};
 use crate::compare::{Comparison, Contest};
 use crate::error::Result;
-use crate::output::{Output, create_file, unwritable};
+use crate::output::Output;
 use crate::replay::{Script, Shape};
+use crate::report_file::{ReportFile, keep_apart};
 use crate::scratch;
 use crate::trace::TraceArgs;
 
@@ -47,19 +48,19 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let overrides = Overrides { policy: None, set: args.set.clone() };
     let named = args.array.as_ref().map(|path| overrides.load(path)).transpose()?;
     let inputs = named.iter().flat_map(array::files).chain(&args.traces.traces).chain(&args.array);
-    array::keep_apart(&args.html, inputs)?;
+    keep_apart(&args.html, inputs)?;
     let traces = args.traces.open()?;
     let bytes = traces.summary().volumes.iter().map(|volume| volume.end_byte).sum();
     let config = named.map_or_else(|| scratch::for_trace(bytes, &overrides), Ok)?;
     let info = spindown::describe(&config)?;
     let script = Script::new(&traces, &info, &args.shape)?;
-    let page = args.html.as_ref().map(|path| create_file(path).map(|file| (path, file))).transpose()?;
+    let page = args.html.as_deref().map(ReportFile::open).transpose()?;
 
     let contest = Contest { config: &config, array: &info, script: &script, charted: page.is_some() };
     let comparison = Comparison::new(&contest, traces.summary(), &args.policies)?;
     output.result(&comparison, || comparison.text())?;
-    if let Some((path, mut file)) = page {
-        file.write_all(comparison.html().as_bytes()).map_err(|error| unwritable(path, &error))?;
+    if let Some(page) = page {
+        page.write(|mut file| file.write_all(comparison.html().as_bytes()))?;
     }
     comparison.verdict()
 }

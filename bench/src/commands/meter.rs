@@ -9,8 +9,9 @@ use spindown::policies::units::parse_duration;
 use crate::error::{Error, Result};
 use crate::metering::{Metering, Readings};
 use crate::output::{Output, human_duration};
+use crate::report_file::keep_apart;
 use crate::table::{self, figure, or_dash};
-use crate::{array, interrupt, progress};
+use crate::{interrupt, progress};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -39,7 +40,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if args.duration.is_zero() {
         return Err(Error::input("--duration: give a time above 0"));
     }
-    array::keep_apart(&args.meter_log, [&args.meter])?;
+    keep_apart(&args.meter_log, [&args.meter])?;
     let metering = Metering::open(&args.meter, args.meter_log.as_deref())?;
     interrupt::catch()?;
     let running = metering.start(Instant::now())?;

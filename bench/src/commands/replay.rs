@@ -13,6 +13,7 @@ use crate::metering::MeterArgs;
 use crate::output::Output;
 use crate::replay::timeline::Listener;
 use crate::replay::{self, DiskLog, Script, Shape};
+use crate::report_file::keep_apart;
 use crate::trace::TraceArgs;
 use crate::{interrupt, progress};
 
@@ -51,7 +52,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     // Every input is checked before a member is opened.
     let config = args.overrides.load(&args.array)?;
     let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
-    array::keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs)?;
+    keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs)?;
     let info = describe(&config, args.sim)?;
     let traces = args.traces.open()?;
     let script = Script::new(&traces, &info, &args.shape)?;

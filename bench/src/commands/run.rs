@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::job::{self, Plan};
 use crate::metering::{MeterArgs, Metering};
 use crate::output::{self, Output, human_bytes};
+use crate::report_file::keep_apart;
 use crate::{interrupt, scratch};
 
 #[derive(Debug, clap::Args)]
@@ -100,7 +101,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 fn open(args: &Args, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
     let ArrayArgs { array: path, sim, overrides, overwrite, meter } = &args.array;
     let config = path.as_ref().map(|path| overrides.load(path)).transpose()?;
-    array::keep_apart(meter.log(), config.iter().flat_map(array::files).chain(&args.jobs).chain(path))?;
+    keep_apart(meter.log(), config.iter().flat_map(array::files).chain(&args.jobs).chain(path))?;
     // An array that cannot be inspected may still open, or else will say why not.
     if let Some(Ok(status)) = config.as_ref().filter(|_| !sim).map(Volume::inspect) {
         plan.check_room(status.capacity_bytes)?;

@@ -3,22 +3,21 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use spindown::Status;
 
 use super::timeline::Listener;
 use crate::error::Result;
-use crate::output::{create_file, unwritable};
+use crate::report_file::ReportFile;
 
 pub struct DiskLog {
-    path: PathBuf,
-    file: BufWriter<File>,
+    file: ReportFile,
     /// Each device's name, as a field.
     names: Vec<String>,
-    /// After an error nothing more is written, and the replay goes on.
-    written: io::Result<()>,
+    /// There once the replay has begun. After an error nothing more is written, and the replay goes on.
+    writer: Option<io::Result<BufWriter<File>>>,
 }
 
 /// `text` as a CSV field that a spreadsheet takes for text.
@@ -30,33 +29,31 @@ fn field(text: &str) -> String {
 
 impl DiskLog {
     pub fn create(path: &Path) -> Result<Self> {
-        let mut file = BufWriter::with_capacity(1 << 16, create_file(path)?);
-        let written = writeln!(file, "start_s,end_s,disk,state");
-
-        Ok(Self { path: path.to_owned(), file, names: Vec::new(), written })
+        Ok(Self { file: ReportFile::open(path)?, names: Vec::new(), writer: None })
     }
 
-    pub fn close(mut self) -> Result<()> {
-        self.written.and_then(|()| self.file.flush()).map_err(|error| unwritable(&self.path, &error))
+    pub fn close(self) -> Result<()> {
+        let flushed = self.writer.map_or(Ok(()), |writer| writer?.flush());
+        flushed.map_err(|cause| self.file.error(&cause))
     }
 }
 
 impl Listener for DiskLog {
     fn begin(&mut self, start: &Status) {
         self.names = start.disks.iter().map(|disk| field(&disk.name)).collect();
+        self.writer = Some(self.file.begin().and_then(|mut file| {
+            writeln!(file, "start_s,end_s,disk,state").map(|()| BufWriter::with_capacity(1 << 16, file))
+        }));
     }
 
-    fn stretch(&mut self, disk: usize, Range { start, end }: Range<Duration>, state: &str) {
-        if self.written.is_ok() {
-            self.written = writeln!(
-                self.file,
-                "{}.{:09},{}.{:09},{},{state}",
-                start.as_secs(),
-                start.subsec_nanos(),
-                end.as_secs(),
-                end.subsec_nanos(),
-                self.names[disk]
-            );
+    fn stretch(&mut self, disk: usize, time: Range<Duration>, state: &str) {
+        let Some(Ok(writer)) = &mut self.writer else { return };
+        let [(start, start_ns), (end, end_ns)] =
+            [time.start, time.end].map(|at| (at.as_secs(), at.subsec_nanos()));
+        if let Err(error) =
+            writeln!(writer, "{start}.{start_ns:09},{end}.{end_ns:09},{},{state}", self.names[disk])
+        {
+            self.writer = Some(Err(error));
         }
     }
 }

@@ -74,7 +74,7 @@ impl Placement {
         let has_enough = groups.len() >= sizes.len();
         let apart = sizes.iter().zip(&groups).map(|(&size, group)| end_to_end(&[size], group)?.pop());
         if let Some(homes) = apart.collect::<Option<_>>().filter(|_| has_enough) {
-            return Ok(Self { homes, scatter });
+            return Self::checked(homes, scatter);
         }
         let homes = end_to_end(&sizes, &(0..capacity)).ok_or_else(|| {
             let names = Vec::from_iter(summary.traces.iter().map(|trace| trace.name.as_str()));
@@ -89,6 +89,17 @@ impl Placement {
         })?;
         if has_enough {
             output::note("a volume of the trace is larger than its group, so the volumes lie end to end");
+        }
+        Self::checked(homes, scatter)
+    }
+
+    fn checked(homes: Vec<Home>, scatter: Option<Scatter>) -> Result<Self> {
+        let room = homes.iter().map(Home::room_bytes).min().unwrap_or(0);
+        if scatter.is_some_and(|scatter| scatter.extent_bytes > room / 2) {
+            let room = human_bytes(room);
+            return Err(Error::input(format_args!(
+                "--scatter: {room} has no two such extents; give a smaller size"
+            )));
         }
         Ok(Self { homes, scatter })
     }

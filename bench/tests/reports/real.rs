@@ -76,9 +76,11 @@ fn bad_input_changes_no_member() {
     let before = members();
     folder.write("damaged.spc", &(folder.read("bursts.spc") + "0,eight,4096,W,20000\n"));
     folder.write("far.spc", "0,0,4096,W,0\n0,9000000,4096,W,1\n");
+    folder.write("earlier", "a report");
     folder.write("meter.toml", "kind = 'abacus'");
     for (arguments, cause) in [
-        ("replay bursts.spc", "--overwrite"),
+        ("replay bursts.spc --disk-log earlier", "--overwrite"),
+        ("replay bursts.spc --overwrite --scatter", "smaller size"),
         ("run --rw=write --size=1m", "--overwrite"),
         ("run --rw=write --size=1m --offset=1t --overwrite", "offset"),
         ("replay damaged.spc --overwrite", "damaged.spc:401"),
@@ -98,6 +100,7 @@ fn bad_input_changes_no_member() {
         folder.refuses(&format!("{arguments} --array files.toml"), 2, cause);
         assert!(members() == before, "{arguments}");
     }
+    assert_eq!(folder.read("earlier"), "a report");
     folder.text("run --rw=read --size=1m --array files.toml");
     folder.text(&format!("{MIX} --array files.toml --overwrite"));
 }
