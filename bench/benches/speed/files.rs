@@ -1,0 +1,78 @@
+//! A RAID-5 of five `O_DIRECT` files, beside fio with io_uring on five bare files.
+
+use std::path::Path;
+
+use crate::tools::{MIB, Result, Run, SPINDOWN, filled_array, in_turns, run};
+use crate::{Target, row};
+
+const TIMED: &str = "--time_based --runtime=3";
+const BARE: &str = "--name=bare --filename=b0:b1:b2:b3:b4 --size=1280m";
+
+fn iops(run: &Run) -> f64 {
+    run.total("iops") / 1e3
+}
+
+fn rate(run: &Run) -> f64 {
+    run.total("bw_bytes") / MIB
+}
+
+pub fn measure(directory: &Path) -> Result<()> {
+    filled_array(directory)?;
+    let ours = |job: &str| run(SPINDOWN, directory, &format!("run --array array.toml --overwrite --size=1g {job}"));
+    let fio = |job: &str| run("fio", directory, &format!("{BARE} --ioengine=io_uring --direct=1 {job}"));
+    fio("--rw=write --bs=1m --iodepth=8 --end_fsync=1")?;
+    let both = |figure: fn(&Run) -> f64, job: &str| {
+        let job = format!("{job} {TIMED}");
+        in_turns(figure, || ours(&job), || fio(&job))
+    };
+    let cpu_per = |runs: &(Run, Run), key: &str, unit: f64| {
+        let each = |run: &Run| run.cpu_seconds / run.total(key) * unit;
+        (each(&runs.0), each(&runs.1))
+    };
+    let per_gib = 1024.0 * MIB * 1e3;
+
+    let runs = both(iops, "--rw=randread --bs=4k --iodepth=32")?;
+    row("4 KiB random read, depth 32", "k/s", (iops(&runs.0), iops(&runs.1)), Target::AtLeast(0.8));
+    row("  CPU time for each request", "us", cpu_per(&runs, "total_ios", 1e6), Target::Reported);
+
+    let runs = both(iops, "--rw=randread --bs=4k --iodepth=1")?;
+    let latency = |run: &Run| 1e3 / iops(run);
+    row("4 KiB random read, depth 1", "us", (latency(&runs.0), latency(&runs.1)), Target::Reported);
+
+    let sequential = "--rw=read --bs=1m --iodepth=8";
+    let runs = both(rate, sequential)?;
+    row("1 MiB sequential read, depth 8", "MiB/s", (rate(&runs.0), rate(&runs.1)), Target::AtLeast(0.8));
+    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::Reported);
+
+    let runs = both(rate, "--rw=write --bs=1m --iodepth=8")?;
+    let rates = (rate(&runs.0), rate(&runs.1) * 0.8);
+    row("1 MiB sequential write, depth 8 (4/5 of fio)", "MiB/s", rates, Target::AtLeast(0.8));
+    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::Reported);
+
+    let hits = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
+    let runs = in_turns(
+        iops,
+        || run(SPINDOWN, directory, &format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}")),
+        || run("fio", directory, &format!("--name=cached --filename=b0 --ioengine=psync --invalidate=0 --pre_read=1 {hits}")),
+    )?;
+    row("4 KiB cache hits, depth 32 (psync, page cache)", "k/s", (iops(&runs.0), iops(&runs.1)), Target::AtLeast(2.0));
+
+    // The time is the whole process's, so it includes taking the log home.
+    let random = "--rw=randwrite --bs=4k --iodepth=32";
+    let before = fio(&format!("{random} {TIMED}"))?;
+    let written = ours(&format!("{random} --io_size=4g --set array.cache=64MiB"))?;
+    let bare = iops(&before).midpoint(iops(&fio(&format!("{random} {TIMED}"))?));
+    let rates = (written.total("total_ios") / written.seconds / 1e3, bare / 4.0);
+    row("4 KiB random write, depth 32 (1/4 of fio)", "k/s", rates, Target::AtLeast(1.0));
+    row("  CPU time for each request", "us", cpu_per(&(written, before), "total_ios", 1e6), Target::Reported);
+
+    // A member that has been missed once is stale, so the degraded array is a second one.
+    let degraded = directory.join("degraded");
+    std::fs::create_dir(&degraded)?;
+    filled_array(&degraded)?;
+    std::fs::remove_file(degraded.join("d2.img"))?;
+    let read = |directory| run(SPINDOWN, directory, &format!("run --array array.toml --size=1g {sequential} {TIMED}"));
+    let runs = in_turns(rate, || read(&degraded), || read(directory))?;
+    row("The sequential read with a disk missing (healthy)", "MiB/s", (rate(&runs.0), rate(&runs.1)), Target::AtLeast(0.6));
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! That memory and time do not grow with the disks, nor memory with the trace.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::time::Instant;
+
+use spindown::Volume;
+use spindown::config::ArrayConfig;
+
+use crate::tools::{MIB, Result, SPINDOWN, run};
+use crate::{Target, row};
+
+const CACHE_MIB: f64 = 64.0;
+const LOG_MIB: f64 = 512.0;
+const FLASH_MIB: f64 = 2048.0;
+
+/// An SPC trace of durable 4 KiB writes and 64 KiB reads, all over 100 TB.
+fn scattered(pairs: usize) -> Result<String> {
+    let (mut random, mut trace) = (fastrand::Rng::with_seed(1), String::new());
+    for pair in 0..pairs {
+        let mut sector = || random.u64(..100_000_000_000_000 / 65_536) * 128;
+        let time = pair as f64 / 20.0;
+        writeln!(trace, "0,{},4096,W,{time:.3}\n0,{},65536,R,{time:.3}", sector(), sector())?;
+    }
+    Ok(trace)
+}
+
+/// The median milliseconds to create, open and close eight sparse files of this size.
+fn creation(size: &str) -> Result<f64> {
+    let mut times = Vec::new();
+    for _ in 0..21 {
+        // Few filesystems but tmpfs take a file of 20 TB.
+        let directory = tempfile::tempdir_in("/dev/shm")?;
+        let disks: Vec<_> = (0..8).map(|disk| format!("d{disk}.img")).collect();
+        let text = format!("[[group]]\nlayout = 'raid6'\ndisks = {disks:?}\ndisk_size = '{size}'\n");
+        let (config, started) = (ArrayConfig::parse(&text, directory.path(), &[])?, Instant::now());
+        Volume::create(&config, false)?;
+        let _volume = Volume::open(&config)?;
+        times.push(started.elapsed().as_secs_f64() * 1e3);
+    }
+    times.sort_by(f64::total_cmp);
+    Ok(times[times.len() / 2])
+}
+
+pub fn measure(directory: &Path) -> Result<()> {
+    row("Create and open 8 x 20 TB (8 x 1 GiB)", "ms", (creation("20TB")?, creation("1GiB")?), Target::AtMost(1.25));
+    let array = format!(
+        "[array]\ncache = '{CACHE_MIB}MiB'\npolicy = 'ssd-cache'\n[log]\nsize = '{LOG_MIB}MiB'\n[flash]\ndisks = 3\n\
+         disk_size = '1280MiB'\n[[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n"
+    );
+    std::fs::write(directory.join("array.toml"), array)?;
+    let replay = |pairs| {
+        std::fs::write(directory.join("trace.spc"), scattered(pairs)?)?;
+        run(SPINDOWN, directory, "replay trace.spc --sim --array array.toml")
+    };
+    // The shorter one is enough to fill both the log and the flash.
+    let (short, long) = (replay(80_000)?, replay(800_000)?);
+    let rule = CACHE_MIB + 128.0 + LOG_MIB / 4096.0 * 48.0 + FLASH_MIB / 4096.0 * 16.0;
+    row("Resident memory, 8 x 20 TB, simulated (the rule)", "MiB", (short.peak_bytes / MIB, rule), Target::AtMost(1.0));
+    row("  with a trace ten times as long", "MiB", (long.peak_bytes / MIB, short.peak_bytes / MIB), Target::AtMost(1.1));
+    row("  and its time", "s", (long.seconds, short.seconds), Target::AtMost(11.0));
+    Ok(())
+}
