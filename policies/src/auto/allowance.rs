@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::rate::Rate;
 
-/// The stalls that may be spent before any is earned.
+/// The stalls that are lent at the start. The first earnings repay them.
 const STARTING_STALLS: f64 = 10.0;
-/// The part of the earnings that is never spent. In time it more than covers the starting stalls.
+/// The part of the earnings that is never spent, as a margin for wakes that stall more than expected.
 const MARGIN: f64 = 0.1;
 /// Savings are capped at what about this long earns, so that a good month does not license a bad day.
 const SAVINGS_S: f64 = 2.0 * 86_400.0;
@@ -20,6 +20,8 @@ const READS_REMEMBERED: f64 = 4096.0;
 pub(super) struct Allowance {
     share: f64,
     credit: f64,
+    /// What is left to repay of the starting stalls.
+    owed: f64,
     pace: Rate,
     long_pace: Rate,
     reads: f64,
@@ -39,11 +41,14 @@ impl Allowance {
     pub fn new(share: f64) -> Self {
         let loan = if share > 0.0 { STARTING_STALLS } else { 0.0 };
         let (pace, long_pace) = (Rate::new(300.0), Rate::new(SAVINGS_S));
-        Self { share, credit: loan, pace, long_pace, reads: 0.0, misses: 0.0 }
+        Self { share, credit: loan, owed: loan, pace, long_pace, reads: 0.0, misses: 0.0 }
     }
 
     pub fn request(&mut self) {
-        self.credit += self.share * (1.0 - MARGIN);
+        let earned = self.share * (1.0 - MARGIN);
+        let repaid = earned.min(self.owed);
+        self.owed -= repaid;
+        self.credit += earned - repaid;
         self.pace.add(1.0);
         self.long_pace.add(1.0);
     }

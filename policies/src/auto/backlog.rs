@@ -53,7 +53,7 @@ pub(super) fn tend(cx: &mut Context<'_>, array: &ArrayInfo, banks: &mut [Bank], 
         let offloads = if bank.shape.cover == Cover::Gears { bank.spares } else { DiskSet::EMPTY };
         let set = bank.shape.disks.first().and_then(|disk| array.set_of(disk));
         let written = (bank.shape.disks | set.map_or(DiskSet::EMPTY, |set| set.disks)) - offloads;
-        let rides = is_worth_a_ride && (written - cx.awake()).is_empty() && bank.is_quiet() && !bank.flooded;
+        let rides = is_worth_a_ride && (written - cx.awake()).is_empty() && bank.has_time(&**cx);
         if (std::mem::take(&mut bank.unswept) || must || rides) && has_backlog(&**cx, bank.shape.disks) {
             home |= written;
             replicas |= offloads;

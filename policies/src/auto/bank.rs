@@ -14,13 +14,15 @@ use super::ladder::{self, STALL, Terms};
 use super::load::{Demand, Load};
 use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
-use crate::{ArrayInfo, Context, DiskId, DiskSet, DiskView, LogPlace, Order, Power, View};
+use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, ModeId, Order, Power, View};
 
 /// More disks are called in when those that serve would be busier than this.
 const BUSY: f64 = 0.6;
 /// They are let go once the others would have been less busy than this for [`CALM`].
 const QUIET: f64 = 0.3;
 const CALM: Duration = Duration::from_secs(20);
+/// The operations that may wait for each disk of a bank that is not busy.
+const SHORT_QUEUE: usize = 2;
 /// Writes that would fill the log in this time are a flood, which the log cannot usefully defer.
 const FLOOD_S: f64 = 120.0;
 
@@ -103,18 +105,18 @@ impl Bank {
         self.shape.disks - self.spares
     }
 
-    /// Whether reads leave the disks time for other work.
-    pub fn is_quiet(&self) -> bool {
-        self.demand.busy_disks < QUIET * self.serving().len().max(1) as f64
+    /// Whether requests leave the disks time for other work. Queues show a burst before the load does.
+    pub fn has_time(&self, view: &dyn View) -> bool {
+        let serving = self.serving();
+        let queued: usize = serving.iter().map(|disk| view.disk(disk).queue).sum();
+        let is_quiet = self.demand.busy_disks < QUIET * serving.len().max(1) as f64;
+        is_quiet && !self.flooded && queued <= SHORT_QUEUE * serving.len()
     }
 
     /// The serving disks that are in a mode that stalls, and are not yet waking.
     pub fn sound_asleep(&self, view: &dyn View, array: &ArrayInfo) -> DiskSet {
-        let is_sound = |&disk: &DiskId| match view.disk(disk).power {
-            Power::Entering(mode) | Power::Asleep(mode) => {
-                ladder::delay(&array.model(disk).modes[mode.0]) >= STALL
-            }
-            _ => false,
+        let is_sound = |&disk: &DiskId| {
+            stalling_mode(view, array, disk).is_some() && !matches!(view.disk(disk).power, Power::Waking(_))
         };
         (self.serving() - view.awake()).iter().filter(is_sound).collect()
     }
@@ -215,9 +217,9 @@ impl Bank {
         true
     }
 
-    /// Lets other disks be the spares, if all are alike awake or asleep and that evens out the wear.
+    /// Lets other disks be the spares, if all are equally quick to serve and that evens out the wear.
     pub fn rotate(&mut self, view: &dyn View, array: &ArrayInfo, log: &LogPlan) {
-        let mut states = self.shape.disks.iter().map(|disk| view.disk(disk).power);
+        let mut states = self.shape.disks.iter().map(|disk| stalling_mode(view, array, disk));
         let first = states.next();
         if states.all(|state| Some(state) == first) {
             self.cast(view, log, self.spares_at(view, array, log, self.level));
@@ -238,12 +240,8 @@ impl Bank {
     fn spares_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
         // A disk that is sent to sleep will pay a spin-up, and one that is left asleep is saved one.
         let preference = |disk: DiskId| {
-            let DiskView { power, spin_ups_left, .. } = view.disk(disk);
-            let mode = match power {
-                Power::Awake => None,
-                Power::Entering(mode) | Power::Asleep(mode) | Power::Waking(mode) => Some(mode),
-            };
-            let wear = i64::from(spin_ups_left) * if mode.is_some() { 1 } else { -1 };
+            let mode = stalling_mode(view, array, disk);
+            let wear = i64::from(view.disk(disk).spin_ups_left) * if mode.is_some() { 1 } else { -1 };
             (Reverse(mode), wear, !self.spares.contains(disk), Reverse(disk))
         };
         let coded = if let LogPlace::Coded(disks) = log.place { disks } else { DiskSet::EMPTY };
@@ -298,6 +296,14 @@ impl Bank {
             cx.order(Order::Rest(disk, terms.ladder()));
         }
     }
+}
+
+/// The mode that `disk` is in, entering or leaving, if a request for it could stall.
+fn stalling_mode(view: &dyn View, array: &ArrayInfo, disk: DiskId) -> Option<ModeId> {
+    let (Power::Entering(mode) | Power::Asleep(mode) | Power::Waking(mode)) = view.disk(disk).power else {
+        return None;
+    };
+    (ladder::delay(&array.model(disk).modes[mode.0]) >= STALL).then_some(mode)
 }
 
 /// The `count` of `disks` that have the least `key`.

@@ -98,7 +98,7 @@ impl Auto {
             let bank = &self.banks[bank_at(&self.banks, offset)];
             if !bank.sound_asleep(&**cx, &self.array).is_empty() {
                 read_ahead.skip();
-            } else if cx.prefetch_backlog_bytes() > 0 || !bank.is_quiet() || bank.flooded {
+            } else if cx.prefetch_backlog_bytes() > 0 || !bank.has_time(&**cx) {
                 return true;
             } else if let Some(bytes) = read_ahead.take() {
                 cx.order(Order::Prefetch(bytes));

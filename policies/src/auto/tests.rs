@@ -94,7 +94,7 @@ fn requests_earn_less_than_their_share_and_savings_fade() {
     let mut allowance = Allowance::new(0.01);
     (0..100_000).for_each(|_| allowance.request());
     (0..100).for_each(|_| allowance.stall());
-    assert!((800.0..900.0).contains(&allowance.credit(at(100)).stalls));
+    assert!((799.0..801.0).contains(&allowance.credit(at(100)).stalls));
     assert!(allowance.credit(at(30 * 86_400)).stalls < 11.0);
 }
 
