@@ -25,6 +25,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     volume.write_durably_at(&boots.to_le_bytes(), 0)?;
 
     let status = volume.status();
-    println!("boot {boots}: {} bytes, {}, policy {}", status.capacity_bytes, status.health.name(), status.policy);
+    println!(
+        "boot {boots}: {} bytes, {}, policy {}",
+        status.capacity_bytes,
+        status.health.name(),
+        status.policy
+    );
     Ok(volume.close()?)
 }

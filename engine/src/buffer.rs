@@ -54,6 +54,18 @@ pub(crate) fn arena() -> Range<usize> {
     POOL.0.clone()
 }
 
+/// Has the processor start to load `bytes`, which are about to be copied.
+pub(crate) fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: every x86-64 processor has the instruction, and it changes nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = bytes;
+}
+
 fn class_of(capacity: usize) -> Option<usize> {
     let class = (capacity / PAGE).ilog2() as usize;
     (capacity.is_power_of_two() && class < CLASSES).then_some(class)

@@ -95,6 +95,16 @@ impl Core {
         }
     }
 
+    /// Lets memory fetch the first cached block of `request` while the request before it is served.
+    pub fn foresee(&self, request: &Request) {
+        if let Request::Read { offset, .. } = *request
+            && offset < self.layout.capacity()
+            && let Some(bytes) = self.cache.borrow().get(self.layout.locate(offset).0)
+        {
+            crate::buffer::prefetch(bytes);
+        }
+    }
+
     pub fn submit(&self, token: Token, request: Request) {
         let range = match self.range_of(&request) {
             Ok(range) => range,

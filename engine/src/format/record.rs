@@ -6,6 +6,7 @@
 
 use std::ops::{Index, IndexMut, Range};
 
+use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskId};
 
 use super::{ArrayId, BLOCK, Reader, SECTOR, Writer, digest};
@@ -343,12 +344,18 @@ impl Record {
 }
 
 /// Gathers one record. The payload is borrowed until [`RecordBuilder::finish`].
-#[derive(Default)]
 pub(crate) struct RecordBuilder<'a> {
     entries: Vec<Entry>,
     encoded: Writer,
-    parts: Vec<&'a [u8]>,
+    parts: SmallVec<[&'a [u8]; 8]>,
     payload_bytes: usize,
+}
+
+impl Default for RecordBuilder<'_> {
+    fn default() -> Self {
+        let encoded = Writer(Vec::with_capacity(SECTOR));
+        Self { entries: Vec::new(), encoded, parts: SmallVec::new(), payload_bytes: 0 }
+    }
 }
 
 impl<'a> RecordBuilder<'a> {

@@ -68,13 +68,13 @@ pub(crate) struct Stripe<'a> {
 
 impl Stripe<'_> {
     pub fn block(&self, shard: usize) -> BlockId {
-        let position = (shard + self.shift) % self.width;
-        BlockId::new(DiskId::new(self.first + (position + self.rotation) % self.ring), self.row)
+        let position = wrap(shard + self.shift, self.width);
+        BlockId::new(DiskId::new(self.first + wrap(position + self.rotation, self.ring)), self.row)
     }
 
     pub fn shard(&self, disk: DiskId) -> usize {
-        let position = (disk.index() - self.first + self.ring - self.rotation) % self.ring;
-        (position + self.width - self.shift) % self.width
+        let position = wrap(disk.index() - self.first + self.ring - self.rotation, self.ring);
+        wrap(position + self.width - self.shift, self.width)
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
@@ -117,15 +117,20 @@ pub(crate) struct Span {
     pub bytes: Range<usize>,
 }
 
+/// `number` modulo `modulus`, for a number below twice that. A division here would be felt.
+fn wrap(number: usize, modulus: usize) -> usize {
+    if number >= modulus { number - modulus } else { number }
+}
+
 fn adjacent(first: usize, count: usize) -> DiskSet {
-    (first..first + count).map(DiskId::new).collect()
+    DiskSet::from_bits(u128::MAX.unbounded_shr(128 - count as u32).unbounded_shl(first as u32))
 }
 
 /// The position of shard 0 in the left-symmetric stripe `number`: parity starts on the last disk and
 /// moves back by one each time, and the data follows it.
 fn left_symmetric(number: u64, width: usize, data: usize) -> usize {
     let parity = width - 1 - (number % width as u64) as usize;
-    (parity + width - data) % width
+    wrap(parity + width - data, width)
 }
 
 impl Group {
@@ -217,7 +222,13 @@ impl Layout {
     }
 
     pub fn with_role(&self, role: Role) -> DiskSet {
-        self.all().iter().filter(|&disk| self.role(disk) == role).collect()
+        let nvram = usize::from(self.shape.nvram_bytes > 0);
+        let data = self.members.len() - self.shape.flash_disks - nvram;
+        match role {
+            Role::Flash => adjacent(data, self.shape.flash_disks),
+            Role::Nvram => adjacent(data + self.shape.flash_disks, nvram),
+            _ => adjacent(0, data),
+        }
     }
 
     pub fn role(&self, disk: DiskId) -> Role {

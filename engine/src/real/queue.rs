@@ -86,7 +86,11 @@ impl Queue {
         let requests: smallvec::SmallVec<[_; 32]> = requests.into_iter().collect();
         let client = self.client;
         self.volume.hub().step(|core| {
-            requests.into_iter().for_each(|(tag, request)| core.submit(Token { client, tag }, request))
+            let mut requests = requests.into_iter().peekable();
+            while let Some((tag, request)) = requests.next() {
+                requests.peek().into_iter().for_each(|(_, next)| core.foresee(next));
+                core.submit(Token { client, tag }, request);
+            }
         });
     }
 

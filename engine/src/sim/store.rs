@@ -1,10 +1,14 @@
 //! The bytes of a simulated device. What has never been written, and trailing zeros, take no memory.
 
+use std::collections::VecDeque;
+
 use rustc_hash::FxHashMap;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
 use crate::coding::is_zero;
 use crate::format::{BLOCK, Places, Salt, ZERO_DIGEST};
+
+const MOST_NEW_PAGES: usize = 256;
 
 /// Stands for checksum pages that were written long ago, so that a full volume costs no memory.
 #[derive(Clone)]
@@ -17,6 +21,7 @@ pub(super) struct Prefilled {
 #[derive(Clone, Default)]
 pub(super) struct Store {
     blocks: FxHashMap<u64, Box<[u8]>>,
+    new_pages: VecDeque<u64>,
     pub prefilled: Option<Prefilled>,
 }
 
@@ -51,18 +56,31 @@ impl Store {
             .prefilled
             .as_ref()
             .is_some_and(|prefilled| prefilled.places.page_at(number * BLOCK_BYTES).is_some());
-        let is_as_before = if is_page {
-            let mut before = [0; BLOCK];
-            self.prefill(number, &mut before);
-            before == bytes
-        } else {
-            is_zero(bytes)
-        };
-        if is_as_before {
+        if is_page {
+            self.write_page(number, bytes);
+        } else if is_zero(bytes) {
             self.blocks.remove(&number);
         } else {
             let len = [128, 256, 512, 1024].into_iter().find(|&len| is_zero(&bytes[len..])).unwrap_or(BLOCK);
             self.blocks.insert(number, bytes[..len].into());
+        }
+    }
+
+    /// Working out a prefilled page costs more than storing one, so only the pages that were first
+    /// written long ago are compared with it, and dropped if they are the same.
+    fn write_page(&mut self, number: u64, bytes: &[u8]) {
+        if let Some(stored) = self.blocks.get_mut(&number) {
+            return stored.copy_from_slice(bytes);
+        }
+        self.blocks.insert(number, bytes.into());
+        self.new_pages.push_back(number);
+        let is_crowded = self.new_pages.len() > MOST_NEW_PAGES;
+        if let Some(oldest) = self.new_pages.pop_front_if(|_| is_crowded) {
+            let mut before = [0; BLOCK];
+            self.prefill(oldest, &mut before);
+            if self.blocks.get(&oldest).is_some_and(|stored| **stored == before) {
+                self.blocks.remove(&oldest);
+            }
         }
     }
 
