@@ -49,6 +49,8 @@ pub use event::{Event, EventKind};
 pub use options::{OpenOptions, describe};
 pub use real::{Pending, Queue, Volume};
 pub use request::{Completion, Request};
+#[doc(hidden)]
+pub use sim::faults;
 pub use sim::{Shelf, Simulator};
 pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;

@@ -1,5 +1,8 @@
 //! The simulated driver: the same core on virtual time, over modelled devices.
 
+mod cache;
+pub mod faults;
+mod mishap;
 mod shelf;
 mod store;
 mod timing;
@@ -9,10 +12,10 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use spindown_policies::{Access, AccessKind, DiskSet, FutureAccess};
+use spindown_policies::{Access, AccessKind, DiskId, DiskSet, FutureAccess};
 
 use crate::config::ArrayConfig;
-use crate::core::{Assembly, Command, Engine, Op, Reply, Token, describe_array};
+use crate::core::{Action, Assembly, Command, Engine, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
 use crate::{Completion, Error, Event, OpenOptions, Request, Result, ScrubReport, Status};
 pub use shelf::Shelf;
@@ -22,6 +25,9 @@ use timing::Timing;
 const ANSWER_TIME: Duration = Duration::from_micros(1);
 const REQUESTS: u64 = 0;
 const COMMANDS: u64 = 1;
+/// Commands that complete as requests do, and the first halves of those that replace a member.
+const CHORES: u64 = 2;
+const RETIREMENTS: u64 = 3;
 
 struct Bay {
     /// The position of its device on the shelf.
@@ -45,6 +51,9 @@ pub struct Simulator {
     due: BinaryHeap<Reverse<(Duration, usize)>>,
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Reply>,
+    /// The member that a chore is replacing, and whether in place.
+    retiring: (DiskId, bool),
+    last_scrub: ScrubReport,
     ops: Vec<Op>,
     replies: Vec<Reply>,
 }
@@ -68,7 +77,8 @@ impl Simulator {
         options: OpenOptions,
         future: impl Iterator<Item = (Duration, AccessKind, Range<u64>)>,
     ) -> Result<Self> {
-        Self::build(config, Shelf::create(config, options.full)?, options, Some(future))?.finish_opening()
+        Self::build(config, Shelf::create(config, options.full)?, options, Some(future))
+.map_err(|(error, _)| error)?.finish_opening()
     }
 
     /// Opens the array that is on `shelf`.
@@ -76,7 +86,7 @@ impl Simulator {
     /// # Errors
     /// As [`Volume::open`](crate::Volume::open).
     pub fn open(config: &ArrayConfig, shelf: Shelf, options: OpenOptions) -> Result<Self> {
-        Self::build(config, shelf, options, None::<std::iter::Empty<_>>)?.finish_opening()
+        Self::try_open(config, shelf, options).map_err(|(error, _)| error)
     }
 
     fn build(
@@ -84,7 +94,32 @@ impl Simulator {
         mut shelf: Shelf,
         options: OpenOptions,
         future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
-    ) -> Result<Self> {
+    ) -> Result<Self, (Error, Shelf)> {
+        match Self::assemble(config, &mut shelf, options, future) {
+            Err(error) => Err((error, shelf)),
+            Ok((engine, bays)) => Ok(Self {
+                engine,
+                shelf,
+                bays,
+                now: Duration::ZERO,
+                is_open: false,
+                due: BinaryHeap::new(),
+                answers: VecDeque::new(),
+                command_reply: None,
+                retiring: Default::default(),
+                last_scrub: ScrubReport::default(),
+                ops: Vec::new(),
+                replies: Vec::new(),
+            }),
+        }
+    }
+
+    fn assemble(
+        config: &ArrayConfig,
+        shelf: &mut Shelf,
+        options: OpenOptions,
+        future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
+    ) -> Result<(Engine, Vec<Bay>)> {
         crate::options::listed(config)?;
         let assembly =
             Assembly::new(config, &shelf.devices.iter_mut().map(shelf::Device::probe).collect::<Vec<_>>())?;
@@ -108,28 +143,13 @@ impl Simulator {
         };
         let future: Option<Vec<_>> = future.map(|future| future.flat_map(accesses).collect());
         let bay = |(member, disk): (&crate::core::Member, &spindown_policies::DiskInfo)| {
-            let timing = Timing::new(disk.model.clone(), shelf.devices[member.candidate].bytes);
+            let timing = Timing::new(disk.model.clone(), shelf.devices[member.candidate].places.bytes);
             Bay { device: member.candidate, timing, serving: None }
         };
         let bays = assembly.members.iter().zip(&info.disks).map(bay).collect();
-        Ok(Self {
-            engine: options.into_engine(
-                config,
-                (assembly, info),
-                future.as_deref(),
-                shelf.age,
-                DiskSet::EMPTY,
-            )?,
-            shelf,
-            bays,
-            now: Duration::ZERO,
-            is_open: false,
-            due: BinaryHeap::new(),
-            answers: VecDeque::new(),
-            command_reply: None,
-            ops: Vec::new(),
-            replies: Vec::new(),
-        })
+        let is_polled = |disk: &DiskId| shelf.devices[disk.index()].frailty.is_some();
+        let polled = layout.all().iter().filter(is_polled).collect();
+        Ok((options.into_engine(config, (assembly, info), future.as_deref(), shelf.age, polled)?, bays))
     }
 
     fn finish_opening(mut self) -> Result<Self> {
@@ -204,6 +224,53 @@ impl Simulator {
         self.command(Command::Scrub).map(Option::unwrap_or_default)
     }
 
+    /// Goes to the deepest state that the policy and the budgets allow.
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn sleep(&mut self) -> Result<()> {
+        self.command(Command::Sleep).map(drop)
+    }
+
+    /// Wakes every disk.
+    ///
+    /// # Errors
+    /// If the array is closed.
+    pub fn wake(&mut self) -> Result<()> {
+        self.command(Command::Wake).map(drop)
+    }
+
+    /// Puts a blank device in the place of the member called `old`, under the same name, and starts to
+    /// rebuild it.
+    ///
+    /// # Errors
+    /// If there is no such member, or the array cannot do without it.
+    pub fn replace(&mut self, old: &str) -> Result<()> {
+        let mut disks = self.engine.layout.all().iter();
+        let Some(disk) = disks.find(|&disk| self.engine.name(disk) == old) else {
+            let names: Vec<_> = self.engine.layout.all().iter().map(|disk| self.engine.name(disk)).collect();
+            return Err(Error::Refused(format!("{old} is not a member; the members are {}", names.join(", "))));
+        };
+        self.command(Command::Retire(disk))?;
+        let adoption = self.swap(disk, false);
+        self.command(adoption).map(drop)
+    }
+
+    /// Changes the device of a retired member, and gives the command that takes it in.
+    fn swap(&mut self, disk: DiskId, in_place: bool) -> Command {
+        let device = &mut self.shelf.devices[self.bays[disk.index()].device];
+        device.renew(in_place);
+        Command::Adopt(disk, device.name.clone())
+    }
+
+    /// Runs until the rebuilds that are under way have ended.
+    ///
+    /// # Errors
+    /// If one of them does not finish.
+    pub fn wait_for_rebuild(&mut self) -> Result<()> {
+        self.command(Command::WaitForRebuild).map(drop)
+    }
+
     /// Closes the array cleanly, and gives its devices.
     ///
     /// # Errors
@@ -215,6 +282,7 @@ impl Simulator {
 
     /// Stops the engine where it is, as killing its process would, and gives its devices.
     pub fn abandon(mut self) -> Shelf {
+        self.interrupt_writes();
         self.shelf.age += self.now;
         self.shelf
     }
@@ -236,7 +304,7 @@ impl Simulator {
     /// Moves to the next thing that happens, but not past `until`. Says whether there was any.
     fn step(&mut self, until: Option<Duration>) -> bool {
         let device = self.due.peek().map(|due| due.0.0);
-        let Some(next) = [device, self.engine.deadline(), until].into_iter().flatten().min() else {
+        let Some(next) = [device, self.engine.deadline(), until].into_iter().flatten().min().filter(|_| self.shelf.fuse > 0) else {
             return false;
         };
         self.now = self.now.max(next);
@@ -245,6 +313,7 @@ impl Simulator {
             && let Some(Reverse((_, number))) = self.due.pop()
             && let Some(mut op) = self.bays[number].serving.take()
         {
+            self.shelf.fuse -= 1;
             let result = self.shelf.devices[self.bays[number].device].perform(&mut op);
             self.engine.complete(op, result);
             self.settle();
@@ -259,10 +328,14 @@ impl Simulator {
     fn settle(&mut self) {
         self.engine.run();
         self.engine.take_replies(&mut self.replies);
+        let mut retired = None;
         for reply in self.replies.drain(..) {
             if reply.client == COMMANDS {
                 (self.command_reply, self.is_open) = (Some(reply), true);
+            } else if reply.client == RETIREMENTS && reply.completion.result.is_ok() {
+                retired = Some(reply.completion.tag);
             } else {
+                reply.scrub.into_iter().for_each(|report| self.last_scrub = *report);
                 self.answers.push_back((self.now + ANSWER_TIME, reply.completion));
             }
         }
@@ -270,16 +343,29 @@ impl Simulator {
         let mut given = DiskSet::EMPTY;
         for op in self.ops.drain(..) {
             given.insert(op.disk);
-            self.bays[op.disk.index()].timing.push(self.now, op);
+            let bay = &mut self.bays[op.disk.index()];
+            if matches!(op.action, Action::Flush) {
+                self.shelf.devices[bay.device].frailty.iter_mut().for_each(|each| each.cache.begin_flush());
+            }
+            bay.timing.push(self.now, op);
         }
         given.iter().for_each(|disk| self.serve(disk.index()));
+        if let Some(tag) = retired {
+            let adoption = self.swap(self.retiring.0, self.retiring.1);
+            self.engine.order(Token { client: CHORES, tag }, adoption);
+            self.settle();
+        }
     }
 
     fn serve(&mut self, number: usize) {
         let bay = &mut self.bays[number];
-        if bay.serving.is_none()
-            && let Some((op, time)) = bay.timing.next(self.now)
-        {
+        if bay.serving.is_some() {
+            return;
+        }
+        let frailty = &mut self.shelf.devices[bay.device].frailty;
+        frailty.iter_mut().for_each(|frailty| bay.timing.jumble(&mut frailty.random));
+        if let Some((op, time)) = bay.timing.next(self.now) {
+            let time = time + frailty.as_mut().map_or(Duration::ZERO, |frailty| frailty.delay(&op));
             bay.serving = Some(op);
             self.due.push(Reverse((if self.is_open { self.now + time } else { self.now }, number)));
         }

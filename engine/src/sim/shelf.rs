@@ -4,12 +4,13 @@ use std::io;
 
 use spindown_policies::{DiskId, Role};
 
+use super::mishap::Frailty;
 use super::store::{Prefilled, Store};
 use crate::Result;
 use crate::config::ArrayConfig;
 use crate::core::{Action, Candidate, Fault, Op};
 use crate::format::{
-    ArrayId, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
+    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
 };
 use crate::layout::Layout;
 use crate::options::{listed, shape_for};
@@ -17,10 +18,11 @@ use crate::options::{listed, shape_for};
 #[derive(Clone)]
 pub(super) struct Device {
     pub name: String,
-    pub bytes: u64,
-    store: Store,
+    pub places: Places,
+    pub store: Store,
     /// The device's own view, which does not depend on the engine's.
-    is_asleep: bool,
+    pub is_asleep: bool,
+    pub frailty: Option<Box<Frailty>>,
 }
 
 /// The devices of a simulated array, between one [`Simulator`](crate::Simulator) and the next.
@@ -29,6 +31,8 @@ pub struct Shelf {
     pub(super) devices: Vec<Device>,
     /// The time since the array was created, at the end of the last simulation.
     pub(super) age: std::time::Duration,
+    /// The operations that are left before a crash.
+    pub(super) fuse: u64,
 }
 
 impl Shelf {
@@ -37,11 +41,15 @@ impl Shelf {
     /// # Errors
     /// If the description is wrong, or lacks a size.
     pub fn create(config: &ArrayConfig, full: bool) -> Result<Self> {
+        Self::format(config, full, ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED))
+    }
+
+    pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId) -> Result<Self> {
         let listed = listed(config)?;
         let sizes =
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
         let superblock =
-            Superblock::first(ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED), shape_for(config, &sizes)?);
+            Superblock::first(array, shape_for(config, &sizes)?);
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::options::Listed<'_>)| {
             let (mut store, places) = (Store::default(), *layout.places(disk));
@@ -51,11 +59,12 @@ impl Shelf {
                 places,
                 salt: Salt::new(superblock.array),
             });
-            Device { name: each.name, bytes: places.bytes, store, is_asleep: false }
+            Device { name: each.name, places, store, is_asleep: false, frailty: None }
         };
         Ok(Self {
             devices: layout.all().iter().zip(listed).map(device).collect(),
             age: std::time::Duration::ZERO,
+            fuse: u64::MAX,
         })
     }
 }
@@ -64,17 +73,40 @@ impl Device {
     /// Powers the device on, and reads its superblocks.
     pub fn probe(&mut self) -> Candidate {
         self.is_asleep = false;
+        if self.frailty.as_ref().is_some_and(|frailty| frailty.is_dead) {
+            return Candidate { name: self.name.clone(), contents: Err("it is missing".to_owned()) };
+        }
         let copies = SUPERBLOCK_OFFSETS.map(|offset| {
             let mut copy = vec![0; SUPERBLOCK_BYTES];
             self.store.read(offset, &mut copy);
-            copy
+            let bytes = offset..offset + SUPERBLOCK_BYTES as u64;
+            self.frailty.as_ref().is_none_or(|frailty| frailty.can_read(bytes)).then_some(copy)
         });
-        let found = Found::from_copies(copies.each_ref().map(|copy| Some(&copy[..])));
-        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)) }
+        let found = Found::from_copies(copies.each_ref().map(Option::as_deref));
+        Candidate { name: self.name.clone(), contents: Ok((found, self.places.bytes)) }
+    }
+
+    /// Becomes a device that works: a new one, or with `in_place` the same one with all that it holds.
+    pub fn renew(&mut self, in_place: bool) {
+        self.is_asleep = false;
+        if let Some(frailty) = &mut self.frailty {
+            frailty.lose_cache(&mut self.store);
+            let tally = std::mem::take(&mut frailty.tally);
+            **frailty = Frailty::new(frailty.random.fork());
+            frailty.tally = tally;
+        }
+        if !in_place {
+            self.store = Store::default();
+        }
     }
 
     /// Does `op`, whose time has passed.
     pub fn perform(&mut self, op: &mut Op) -> Result<(), Fault> {
+        if self.frailty.is_some()
+            && let Some(outcome) = self.falter(op)
+        {
+            return outcome;
+        }
         let (done, len) = (op.done, op.len());
         match &mut op.action {
             Action::Enter { .. } => self.is_asleep = true,
@@ -83,7 +115,7 @@ impl Device {
             _ if self.is_asleep => return Err(Fault::Medium(io::Error::other("the disk is asleep"))),
             Action::Flush => {}
             Action::Read { offset, .. } | Action::Write { offset, .. }
-                if *offset + len as u64 > self.bytes =>
+                if *offset + len as u64 > self.places.bytes =>
             {
                 return Err(Fault::Medium(io::Error::other("past the end of the device")));
             }

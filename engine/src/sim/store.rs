@@ -84,6 +84,11 @@ impl Store {
         }
     }
 
+    /// The offsets of the blocks that hold anything, in no order.
+    pub fn written(&self) -> impl Iterator<Item = u64> {
+        self.blocks.keys().map(|number| number * BLOCK_BYTES)
+    }
+
     pub fn read(&self, offset: u64, mut out: &mut [u8]) {
         for (number, within) in parts(offset, out.len()) {
             let part;

@@ -35,6 +35,19 @@ impl Timing {
         self.queue.push_back((now, op));
     }
 
+    pub fn queued(&self) -> impl Iterator<Item = &Op> {
+        self.queue.iter().map(|(_, op)| op)
+    }
+
+    /// Lets a transfer jump the queue, as any may on a real device.
+    pub fn jumble(&mut self, random: &mut fastrand::Rng) {
+        let at = random.usize(..=self.queue.len());
+        if self.queue.get(at).is_some_and(|(_, op)| op.len() > 0) {
+            let jumper = self.queue.remove(at);
+            jumper.into_iter().for_each(|jumper| self.queue.push_front(jumper));
+        }
+    }
+
     /// In seconds.
     fn positioning(&self, now: f64, op: &Op) -> f64 {
         let (offset, is_forced) = match op.action {

@@ -1,0 +1,159 @@
+//! Crashes and faults, for Spindown's own tests. None of this is covered by any promise of stability.
+//!
+//! A device is named by its position in the array's description.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use spindown_policies::DiskId;
+
+use super::mishap::Frailty;
+pub use super::mishap::{Mishap, Part};
+use super::{CHORES, RETIREMENTS, Shelf, Simulator};
+use crate::config::ArrayConfig;
+use crate::core::{Command, Token};
+use crate::format::{ArrayId, SECTOR};
+use crate::{Error, OpenOptions, Result, ScrubReport};
+
+/// An operator's command that runs while requests do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    /// As [`Simulator::drain`].
+    Drain,
+    /// As [`Simulator::scrub`].
+    Scrub,
+    /// As [`Simulator::sleep`].
+    Sleep,
+    /// As [`Simulator::wake`].
+    Wake,
+    /// As [`Simulator::replace`].
+    Replace {
+        /// The member.
+        disk: usize,
+        /// Take the same device in again, with all that it holds.
+        in_place: bool,
+    },
+    /// As [`Simulator::wait_for_rebuild`].
+    WaitForRebuild,
+    /// As [`Simulator::close`], which [`Simulator::abandon`] then completes.
+    Close,
+}
+
+#[doc(hidden)]
+impl Shelf {
+    /// The devices of another array of the same description.
+    pub fn create_another(config: &ArrayConfig) -> Result<Self> {
+        Self::format(config, false, ArrayId(0x07E4))
+    }
+
+    /// Gives every device a volatile write cache and uneven timing. All chance follows from `seed`.
+    pub fn seed_faults(&mut self, seed: u64) {
+        let mut random = Rng::with_seed(seed);
+        self.devices.iter_mut().for_each(|device| device.frailty = Some(Frailty::new(random.fork()).into()));
+    }
+
+    /// Makes something happen to a device.
+    pub fn inject(&mut self, device: usize, mishap: Mishap) {
+        self.devices[device].inject(mishap);
+    }
+
+    /// Makes the simulator stand still after this many more operations.
+    pub fn crash_after(&mut self, operations: u64) {
+        self.fuse = operations;
+    }
+
+    /// Whether those operations are used up.
+    pub fn has_crashed(&self) -> bool {
+        self.fuse == 0
+    }
+
+    /// Drops, reorders and tears the writes that were not flushed.
+    pub fn cut_power(&mut self) {
+        for device in &mut self.devices {
+            device.frailty.iter_mut().for_each(|frailty| frailty.lose_cache(&mut device.store));
+        }
+    }
+
+    /// Puts a copy of the device at `from` on `other` in the place of `device`: an old image of it,
+    /// another member, or a stranger.
+    pub fn copy_device(&mut self, device: usize, other: &Self, from: usize) {
+        let name = std::mem::take(&mut self.devices[device].name);
+        self.devices[device] = other.devices[from].clone();
+        self.devices[device].name = name;
+    }
+
+    /// Changes `len` bytes of a device behind the engine's back.
+    pub fn edit(&mut self, device: usize, offset: u64, len: usize, edit: impl FnOnce(&mut [u8])) {
+        let (store, mut bytes) = (&mut self.devices[device].store, vec![0; len]);
+        store.read(offset, &mut bytes);
+        edit(&mut bytes);
+        store.write(offset, &bytes);
+    }
+
+    /// How often each kind of fault has taken effect.
+    pub fn tally(&self) -> BTreeMap<&'static str, u64> {
+        let mut tally = BTreeMap::new();
+        for (what, times) in self.devices.iter().flat_map(|device| &device.frailty).flat_map(|each| &each.tally) {
+            *tally.entry(*what).or_default() += times;
+        }
+        tally
+    }
+}
+
+#[doc(hidden)]
+impl Simulator {
+    /// As [`Simulator::open`], but a refusal or a crash gives the devices back.
+    pub fn try_open(config: &ArrayConfig, shelf: Shelf, options: OpenOptions) -> Result<Self, (Error, Shelf)> {
+        let mut simulator = Self::build(config, shelf, options, None::<std::iter::Empty<_>>)?;
+        match simulator.command(Command::Open) {
+            Ok(_) => Ok(simulator),
+            Err(error) => Err((error, simulator.abandon())),
+        }
+    }
+
+    /// The devices, while they run.
+    pub fn shelf(&mut self) -> &mut Shelf {
+        &mut self.shelf
+    }
+
+    /// Starts a command, which completes as a request does. Only one may be a replacement at a time.
+    pub fn begin(&mut self, tag: u64, chore: Chore) {
+        let (client, command) = match chore {
+            Chore::Drain => (CHORES, Command::Drain),
+            Chore::Scrub => (CHORES, Command::Scrub),
+            Chore::Sleep => (CHORES, Command::Sleep),
+            Chore::Wake => (CHORES, Command::Wake),
+            Chore::WaitForRebuild => (CHORES, Command::WaitForRebuild),
+            Chore::Close => (CHORES, Command::Close),
+            Chore::Replace { disk, in_place } => {
+                self.retiring = (DiskId::new(disk), in_place);
+                (RETIREMENTS, Command::Retire(DiskId::new(disk)))
+            }
+        };
+        self.engine.order(Token { client, tag }, command);
+        self.settle();
+    }
+
+    /// What the last [`Chore::Scrub`] to finish found.
+    pub fn last_scrub(&self) -> ScrubReport {
+        self.last_scrub
+    }
+}
+
+impl Simulator {
+    /// Each write in flight reaches its device's cache in whole, in part or not at all.
+    pub(super) fn interrupt_writes(&mut self) {
+        for bay in &mut self.bays {
+            let device = &mut self.shelf.devices[bay.device];
+            let Some(frailty) = &mut device.frailty else { continue };
+            frailty.cache.forget_flushes();
+            let works = !frailty.is_dead && !device.is_asleep;
+            for op in bay.serving.iter().chain(bay.timing.queued()).filter(|_| works) {
+                let left = op.len() - op.done;
+                let part = frailty.random.usize(..=left / SECTOR) * SECTOR;
+                let len = [0, part, left, left][frailty.random.usize(..4)];
+                frailty.accept(&mut device.store, op, len, false);
+            }
+        }
+    }
+}
