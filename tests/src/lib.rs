@@ -1,3 +1,4 @@
 //! Spindown's tests.
 
+pub mod crash;
 pub mod rig;

@@ -93,7 +93,9 @@ impl Shelf {
     /// How often each kind of fault has taken effect.
     pub fn tally(&self) -> BTreeMap<&'static str, u64> {
         let mut tally = BTreeMap::new();
-        for (what, times) in self.devices.iter().flat_map(|device| &device.frailty).flat_map(|each| &each.tally) {
+        for (what, times) in
+            self.devices.iter().flat_map(|device| &device.frailty).flat_map(|each| &each.tally)
+        {
             *tally.entry(*what).or_default() += times;
         }
         tally
@@ -103,7 +105,11 @@ impl Shelf {
 #[doc(hidden)]
 impl Simulator {
     /// As [`Simulator::open`], but a refusal or a crash gives the devices back.
-    pub fn try_open(config: &ArrayConfig, shelf: Shelf, options: OpenOptions) -> Result<Self, (Error, Shelf)> {
+    pub fn try_open(
+        config: &ArrayConfig,
+        shelf: Shelf,
+        options: OpenOptions,
+    ) -> Result<Self, (Error, Shelf)> {
         let mut simulator = Self::build(config, shelf, options, None::<std::iter::Empty<_>>)?;
         match simulator.command(Command::Open) {
             Ok(_) => Ok(simulator),

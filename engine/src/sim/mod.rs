@@ -78,7 +78,8 @@ impl Simulator {
         future: impl Iterator<Item = (Duration, AccessKind, Range<u64>)>,
     ) -> Result<Self> {
         Self::build(config, Shelf::create(config, options.full)?, options, Some(future))
-.map_err(|(error, _)| error)?.finish_opening()
+            .map_err(|(error, _)| error)?
+            .finish_opening()
     }
 
     /// Opens the array that is on `shelf`.
@@ -249,7 +250,10 @@ impl Simulator {
         let mut disks = self.engine.layout.all().iter();
         let Some(disk) = disks.find(|&disk| self.engine.name(disk) == old) else {
             let names: Vec<_> = self.engine.layout.all().iter().map(|disk| self.engine.name(disk)).collect();
-            return Err(Error::Refused(format!("{old} is not a member; the members are {}", names.join(", "))));
+            return Err(Error::Refused(format!(
+                "{old} is not a member; the members are {}",
+                names.join(", ")
+            )));
         };
         self.command(Command::Retire(disk))?;
         let adoption = self.swap(disk, false);
@@ -304,7 +308,12 @@ impl Simulator {
     /// Moves to the next thing that happens, but not past `until`. Says whether there was any.
     fn step(&mut self, until: Option<Duration>) -> bool {
         let device = self.due.peek().map(|due| due.0.0);
-        let Some(next) = [device, self.engine.deadline(), until].into_iter().flatten().min().filter(|_| self.shelf.fuse > 0) else {
+        let Some(next) = [device, self.engine.deadline(), until]
+            .into_iter()
+            .flatten()
+            .min()
+            .filter(|_| self.shelf.fuse > 0)
+        else {
             return false;
         };
         self.now = self.now.max(next);

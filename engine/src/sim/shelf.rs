@@ -48,8 +48,7 @@ impl Shelf {
         let listed = listed(config)?;
         let sizes =
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-        let superblock =
-            Superblock::first(array, shape_for(config, &sizes)?);
+        let superblock = Superblock::first(array, shape_for(config, &sizes)?);
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::options::Listed<'_>)| {
             let (mut store, places) = (Store::default(), *layout.places(disk));

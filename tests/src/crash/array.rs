@@ -1,0 +1,105 @@
+//! Drawing an array, the parts of its volume that are used, and a policy for each opening.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use fastrand::Rng;
+use spindown::OpenOptions;
+use spindown::config::ArrayConfig;
+use spindown::policies::{self, ArrayInfo, Params};
+
+use super::erratic::Erratic;
+
+/// The keys of each group, and its number of disks. The seed picks one array, in turn.
+const ARRAYS: &[&[(&str, usize)]] = &[
+    &[("layout = 'raid5'", 3)],
+    &[("layout = 'raid1'", 2)],
+    &[("layout = 'raid6'", 4)],
+    &[("layout = 'raid5'\ngears = [2, 3, 5]", 5)],
+    &[("layout = 'raid10'", 4)],
+    &[("layout = 'span'", 3)],
+    &[("layout = 'erasure'\nparity = 3", 6)],
+    &[("layout = 'jbod'", 2)],
+    &[("layout = 'raid5'", 3), ("layout = 'raid1'", 2)],
+    &[("layout = 'raid5'", 5)],
+    &[("layout = 'raid1'", 3)],
+    &[("layout = 'raid0'\ngears = [1, 3]", 3)],
+    &[("layout = 'raid6'", 6)],
+    &[("layout = 'raid10'\ncopies = 3", 6)],
+    &[("layout = 'span'\nparity = 2", 5)],
+    &[("layout = 'raid5'\ngears = [3, 4]", 4)],
+    &[("layout = 'raid0'", 2), ("layout = 'raid6'", 4)],
+    &[("layout = 'raid10'", 8)],
+    &[("layout = 'raid1'", 2), ("layout = 'raid5'\ngears = [2, 3]", 3)],
+];
+
+const REGION_BYTES: u64 = 384 << 10;
+
+pub(super) struct Array {
+    pub text: String,
+    pub config: ArrayConfig,
+    pub info: ArrayInfo,
+    /// The built-in policies that can run on it without knowing the future.
+    policies: Vec<&'static str>,
+}
+
+impl Array {
+    pub fn draw(seed: u64, random: &mut Rng) -> Self {
+        let mut pick = |values: &[&'static str]| values[random.usize(..values.len())];
+        let mut text = format!("[array]\ncache = '{}'\n", pick(&["0", "64KiB", "1MiB"]));
+        let mut add =
+            |table: std::fmt::Arguments<'_>| writeln!(text, "{table}").expect("a string takes any text");
+        for (keys, disks) in ARRAYS[seed as usize % ARRAYS.len()] {
+            let (chunk, model) = (pick(&["4KiB", "4KiB", "16KiB", "64KiB"]), pick(&["nearline", "36z15"]));
+            // The larger size has two zones.
+            let size = if pick(&["large", "", "", "", "", "", "", "", "", ""]).is_empty() { 16 } else { 70 };
+            add(format_args!("[[group]]\n{keys}\ndisks = {disks}\ndisk_size = '{size}MiB'"));
+            add(format_args!("chunk = '{chunk}'\nmodel = '{model}'"));
+        }
+        if let count @ ("1" | "2") = pick(&["0", "0", "1", "2"]) {
+            add(format_args!("[flash]\ndisks = {count}\ndisk_size = '8MiB'"));
+        }
+        if let size @ ("1MiB" | "2MiB") = pick(&["0", "0", "1MiB", "2MiB"]) {
+            add(format_args!("[nvram]\npath = 'nvram'\nsize = '{size}'"));
+        }
+        add(format_args!(
+            "[log]\nsize = '1MiB'\nevery_write = {}",
+            pick(&["true", "false", "false", "false"])
+        ));
+        add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
+        let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
+        let info = spindown::describe(&config).expect("the array fits its disks");
+        let suits = |name: &&str| policies::build(name, &info, &Params::default(), None).is_ok();
+        Self { policies: policies::NAMES.iter().copied().filter(suits).collect(), text, config, info }
+    }
+
+    /// Two small regions, in order. They favour edges, and sharing their stripes.
+    pub fn regions(&self, random: &mut Rng) -> Vec<Range<u64>> {
+        let (last, group) = (self.info.capacity_bytes() - REGION_BYTES, &self.info.groups[0]);
+        let spares: usize =
+            self.info.sets.iter().filter(|set| set.group == 0).map(|set| set.redundancy).sum();
+        let data_disks = (group.disks.len() - spares) as u64;
+        // The ends of the first checksum page, of the first zone and of the first group.
+        let edges =
+            [data_disks << 22, data_disks << 26, group.volume.end].map(|edge| edge - REGION_BYTES / 2);
+        let mut place = || [0, last, random.u64(..last), edges[0], edges[1], edges[2]][random.usize(..6)];
+        let (first, second) = (place().min(last), place());
+        let beside = first + group.volume.end / data_disks;
+        let mut starts =
+            [first, if random.u8(..3) == 0 { beside } else { second }].map(|at| at.min(last) / 4096 * 4096);
+        starts.sort_unstable();
+        let [low, high] = starts.map(|start| start..start + REGION_BYTES);
+        if high.start <= low.end { Vec::from_iter(Some(low.start..high.end)) } else { vec![low, high] }
+    }
+
+    /// Picks the policy of the next opening, and gives its name.
+    pub fn choose_policy(&mut self, random: &mut Rng) -> (&'static str, OpenOptions) {
+        let name = self.policies[random.usize(..self.policies.len())];
+        if random.bool() {
+            self.config.policy = name.to_owned();
+            return (name, OpenOptions::new());
+        }
+        let random = random.fork();
+        ("erratic", OpenOptions::new().policy(move |array| Box::new(Erratic::new(array, random))))
+    }
+}

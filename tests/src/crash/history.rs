@@ -1,0 +1,201 @@
+//! One array from its creation on: opened, used and crashed again and again. All follows from a seed.
+
+use fastrand::Rng;
+use spindown::faults::Chore;
+use spindown::{Error, Health, Shelf, Simulator, Status};
+
+use super::array::Array;
+use super::harm::Harm;
+use super::ledger::Ledger;
+use super::life::{Job, Life, Outcome, Stop};
+use super::{Report, Trace};
+
+const OPENINGS: usize = 16;
+/// No stage needs this many operations, unless it never ends.
+const ENDLESS: u64 = 2_000_000;
+
+pub(super) struct History {
+    pub array: Array,
+    pub ledger: Ledger,
+    pub harm: Harm,
+    pub random: Rng,
+    pub report: Report,
+    pub trace: Trace,
+    /// Whether the operations that are left before a crash were counted out on purpose.
+    is_armed: bool,
+}
+
+impl History {
+    pub fn new(seed: u64, trace: Trace) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let array = Array::draw(seed, &mut random);
+        let ledger = Ledger::new(array.regions(&mut random));
+        trace.note(format_args!("{}regions: {:?}", array.text, ledger.regions));
+        let harm = Harm::new(&array.info, random.fork(), trace);
+        Self { array, ledger, harm, random, report: Report::default(), trace, is_armed: false }
+    }
+
+    pub fn run(&mut self) -> Result<(), String> {
+        let mut shelf = Shelf::create(&self.array.config, false).map_err(|error| error.to_string())?;
+        shelf.seed_faults(self.random.u64(..));
+        let ruin_from = if self.random.u8(..4) == 0 { OPENINGS - 3 } else { OPENINGS };
+        for opening in 0..=OPENINGS {
+            // The last opening only audits the crash before it.
+            let is_last = opening == OPENINGS;
+            self.is_armed = false;
+            shelf.crash_after(ENDLESS);
+            if !is_last && self.random.u8(..6) == 0 {
+                self.arm(&mut shelf, 45 * self.array.info.disks.len() as u64);
+            }
+            let (policy, options) = self.array.choose_policy(&mut self.random);
+            self.trace.note(format_args!("--- opening {opening}, with {policy}"));
+            shelf = match Simulator::try_open(&self.array.config, shelf, options) {
+                Ok(simulator) => self.live(simulator, opening == ruin_from, is_last)?,
+                Err((_, shelf)) if shelf.has_crashed() => self.crash(shelf, "crash: in recovery")?,
+                Err((Error::TooManyFailures(_) | Error::LogLost(_) | Error::NotCreated(_), mut shelf))
+                    if !self.harm.excess.is_empty() =>
+                {
+                    self.report.count("path: opening refused beyond tolerance");
+                    self.harm.relent(&mut shelf);
+                    shelf
+                }
+                // Members that died in use beyond what is tolerated have gone stale, with the log on them.
+                Err((Error::LogLost(_), _)) if !self.harm.tolerates(self.harm.lost) => {
+                    self.report.count("limit: log lost beyond tolerance");
+                    return Ok(());
+                }
+                Err((error, _)) => return Err(format!("the array does not open: {error}")),
+            };
+        }
+        shelf.tally().into_iter().for_each(|(what, times)| self.report.add(what, times));
+        Ok(())
+    }
+
+    fn arm(&mut self, shelf: &mut Shelf, most_operations: u64) {
+        if !self.is_armed && self.harm.excess.is_empty() {
+            self.is_armed = true;
+            shelf.crash_after(self.random.u64(1..=most_operations));
+        }
+    }
+
+    fn live(&mut self, simulator: Simulator, ruins: bool, is_last: bool) -> Result<Shelf, String> {
+        let status = simulator.status();
+        self.harm.opened(&status)?;
+        self.note_opening(&status);
+        let mut life = Life::new(self, simulator);
+        let outcome = life.audit().and_then(|()| if is_last { Ok(()) } else { life.serve(ruins) });
+        life.take_events();
+        if let Err(Stop::Broken(what)) = outcome {
+            return Err(what);
+        }
+        let Life { simulator, in_flight, is_closed, .. } = life;
+        let status = simulator.status();
+        self.harm.check_members(&status)?;
+        self.note_ending(&status);
+        let mut shelf = simulator.abandon();
+        if is_last && !shelf.has_crashed() {
+            return Ok(shelf);
+        } else if is_closed {
+            self.report.count("path: clean close");
+            shelf.cut_power();
+            self.ledger.crash();
+            self.harm.at_rest(&mut shelf, !self.harm.is_ruined && status.log.live_bytes == 0);
+            return Ok(shelf);
+        }
+        let is_doing =
+            |chore| in_flight.values().any(|(job, _)| matches!(job, Job::Chore(own) if *own == chore));
+        let stage = match status.health {
+            _ if is_doing(Chore::Close) => "crash: in close",
+            _ if self.harm.replacing.is_some() => "crash: in replace",
+            Health::Rebuilding => "crash: in rebuild",
+            _ if is_doing(Chore::Drain) => "crash: in drain",
+            _ if is_doing(Chore::Scrub) => "crash: in scrub",
+            _ if status.log.fill >= 0.85 => "crash: with a full log",
+            _ => "crash: in use",
+        };
+        self.crash(shelf, stage)
+    }
+
+    fn crash(&mut self, mut shelf: Shelf, stage: &str) -> Result<Shelf, String> {
+        if shelf.has_crashed() && !self.is_armed {
+            return Err(format!("the engine never stops working ({stage})"));
+        }
+        let cuts_power = self.random.u8(..5) > 0;
+        self.trace.note(format_args!("{stage}; power cut: {cuts_power}"));
+        if cuts_power {
+            shelf.cut_power();
+        }
+        self.ledger.crash();
+        if self.harm.at_rest(&mut shelf, false) {
+            self.report.count("path: dead device back");
+        }
+        self.report.crashes += 1;
+        self.report.crashes_with_loss += u64::from(std::mem::take(&mut self.harm.has_new_loss));
+        self.report.count(stage);
+        self.report.count(if cuts_power { "crash by power cut" } else { "crash by kill" });
+        Ok(shelf)
+    }
+
+    fn note_opening(&mut self, status: &Status) {
+        self.trace.note(format_args!("log: {}; lost: {:?}", status.log.place, self.harm.lost));
+        self.report.count(&format!("policy: {}", status.policy));
+        let place: String =
+            status.log.place.chars().map(|c| if c.is_ascii_digit() { 'N' } else { c }).collect();
+        self.report.count(&format!("log: {place}"));
+        for group in &self.array.info.groups {
+            let gears = if group.gears.is_empty() { "" } else { " with gears" };
+            self.report.count(&format!("layout: {}{gears}", group.layout.name()));
+        }
+        self.report.add("path: rebuild resumed", u64::from(status.health == Health::Rebuilding));
+        self.report.add("path: log replayed", u64::from(status.log.live_bytes > 0));
+    }
+
+    fn note_ending(&mut self, status: &Status) {
+        let counters = status.counters;
+        let stale_homes = status.policy_counters.iter().find(|counter| counter.0 == "erratic_stale_homes");
+        for (path, count) in [
+            ("path: log skipped", counters.streamed_bytes),
+            ("path: block reconstructed", counters.reconstructed_blocks),
+            ("path: damage repaired", counters.repaired_blocks),
+            ("path: read from flash", counters.flash_hits),
+            ("path: write held in a replica", stale_homes.map_or(0, |counter| counter.1)),
+        ] {
+            self.report.add(path, count.min(1));
+        }
+    }
+}
+
+impl Life<'_> {
+    /// Uses the array until it crashes, is closed, or is to be stopped where it is.
+    fn serve(&mut self, ruins: bool) -> Outcome {
+        if self.history.random.u8(..8) > 0 {
+            if self.history.random.u8(..12) == 0 {
+                self.history.arm(self.simulator.shelf(), 150);
+            }
+            self.restore()?;
+        }
+        if ruins {
+            self.history.harm.ruin(self.simulator.shelf());
+        }
+        let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));
+        self.work(count / 2)?;
+        if ending > 2 {
+            self.history.arm(self.simulator.shelf(), 3 * u64::from(count));
+        }
+        self.work(count / 2)?;
+        match ending {
+            0 | 1 => {
+                // The real driver, too, lets a replacement end before it closes.
+                if self.history.harm.replacing.is_some() {
+                    self.drain_to(0)?;
+                }
+                if ending == 0 {
+                    self.history.arm(self.simulator.shelf(), 100);
+                }
+                self.finish(Job::Chore(Chore::Close))
+            }
+            2 => Ok(()),
+            _ => self.finish(Job::Chore(Chore::Drain)),
+        }
+    }
+}

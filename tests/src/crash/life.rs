@@ -1,0 +1,191 @@
+//! One opening of an array: requests and chores go in, and every answer is checked.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use spindown::faults::Chore;
+use spindown::policies::{DiskId, WakeCause};
+use spindown::{Buffer, Completion, Error, EventKind, Request, Simulator};
+
+use super::history::History;
+
+/// A write of this size may skip the log.
+pub(super) const STREAM_BYTES: u64 = 128 << 10;
+/// If nothing is answered in this much virtual time, the engine hangs.
+const PATIENCE: Duration = Duration::from_secs(4 * 3600);
+
+/// Why a life ends early.
+pub(super) enum Stop {
+    Crashed,
+    Broken(String),
+}
+
+impl From<String> for Stop {
+    fn from(what: String) -> Self {
+        Self::Broken(what)
+    }
+}
+
+pub(super) type Outcome<T = ()> = Result<T, Stop>;
+
+#[derive(Clone, Debug)]
+pub(super) enum Job {
+    Read(Range<u64>),
+    /// A read that may find the block lost or, with `true`, changed by rot.
+    Probe(Range<u64>, bool),
+    Write {
+        bytes: Range<u64>,
+        fua: bool,
+        is_zero: bool,
+    },
+    Discard(Range<u64>),
+    Flush,
+    Chore(Chore),
+}
+
+pub(super) struct Life<'a> {
+    pub history: &'a mut History,
+    pub simulator: Simulator,
+    /// By tag, which is the moment of submission. A write has its version.
+    pub in_flight: BTreeMap<u64, (Job, usize)>,
+    /// The probes that found no sound block.
+    pub failed_probes: Vec<Range<u64>>,
+    pub is_closed: bool,
+}
+
+impl<'a> Life<'a> {
+    pub fn new(history: &'a mut History, simulator: Simulator) -> Self {
+        Self { history, simulator, in_flight: BTreeMap::new(), failed_probes: Vec::new(), is_closed: false }
+    }
+
+    pub fn submit(&mut self, job: Job) {
+        let History { ledger, array, trace, .. } = &mut *self.history;
+        let (tag, mut version) = (ledger.tick(), 0);
+        let buffer = |bytes: &Range<u64>| Buffer::new((bytes.end - bytes.start) as usize);
+        match &job {
+            Job::Read(bytes) | Job::Probe(bytes, _) => {
+                self.simulator.submit(tag, Request::Read { offset: bytes.start, buffer: buffer(bytes) });
+            }
+            &Job::Write { ref bytes, fua, is_zero } => {
+                let mut buffer = buffer(bytes);
+                let may_stream = buffer.len() as u64 >= STREAM_BYTES && !fua && !array.config.log.every_write;
+                version = ledger.begin_write(bytes, (!is_zero).then_some(&mut buffer), may_stream);
+                self.simulator.submit(tag, Request::Write { offset: bytes.start, buffer, fua });
+            }
+            Job::Discard(bytes) => {
+                version = ledger.begin_write(bytes, None, false);
+                self.simulator
+                    .submit(tag, Request::Discard { offset: bytes.start, len: bytes.end - bytes.start });
+            }
+            Job::Flush => self.simulator.submit(tag, Request::Flush),
+            Job::Chore(chore) => self.simulator.begin(tag, *chore),
+        }
+        trace.note(format_args!("{:?} #{tag} {job:?}, version {version}", self.simulator.now()));
+        self.in_flight.insert(tag, (job, version));
+    }
+
+    fn check(&mut self, Completion { tag, result, buffer, .. }: Completion) -> Result<(), String> {
+        let History { ledger, harm, trace, report, .. } = &mut *self.history;
+        let (job, version) = self.in_flight.remove(&tag).ok_or("a request was answered twice".to_owned())?;
+        trace.note(format_args!("{:?} #{tag} answered {result:?}", self.simulator.now()));
+        if let Job::Chore(Chore::Replace { .. }) = job {
+            harm.end_replacing(result.is_ok());
+        }
+        let bytes_read = buffer.as_deref().unwrap_or_default();
+        match (&job, result) {
+            (Job::Read(bytes) | Job::Probe(bytes, false), Ok(())) => {
+                ledger.check(bytes.start, bytes_read, tag)?
+            }
+            (Job::Probe(bytes, true), Ok(())) => {
+                if ledger.check(bytes.start, bytes_read, tag).is_err() {
+                    report.count("limit: rot taken for a torn stream");
+                    self.failed_probes.push(bytes.clone());
+                }
+            }
+            (Job::Probe(bytes, _), Err(Error::Unreadable { .. })) => {
+                report.count("limit: unfinished stream unreadable");
+                self.failed_probes.push(bytes.clone());
+            }
+            (Job::Write { fua, .. }, Ok(())) => ledger.end_write(version, *fua),
+            (Job::Discard(_), Ok(())) => ledger.end_write(version, false),
+            (Job::Flush, Ok(())) => ledger.end_flush(tag),
+            (Job::Chore(Chore::Close), Ok(())) => {
+                let now = ledger.tick();
+                ledger.end_flush(now);
+                self.is_closed = true;
+            }
+            (Job::Chore(Chore::Scrub), Ok(())) => {
+                let found = self.simulator.last_scrub();
+                if found.mismatched_stripes > 0 || found.lost_blocks > 0 && !harm.is_ruined && !harm.may_halt
+                {
+                    return Err(format!("a scrub found {found:?}"));
+                }
+            }
+            (Job::Chore(_), Ok(())) => {}
+            (Job::Read(_), Err(Error::Unreadable { .. })) if harm.is_ruined || harm.may_halt => {
+                report.count("path: read refused beyond redundancy");
+            }
+            (_, Err(Error::NoSpace(_) | Error::TooManyFailures(_))) if harm.may_halt => {
+                report.count("path: array halted");
+            }
+            (_, Err(Error::Refused(_))) if harm.is_ruined => {}
+            // The member that is being rebuilt may fail, and a close cuts long chores short.
+            (Job::Chore(Chore::Replace { .. } | Chore::WaitForRebuild), Err(Error::Refused(_))) => {
+                report.count("path: replacement refused");
+            }
+            (Job::Chore(chore), Err(Error::Closed)) if *chore != Chore::Close => {}
+            (_, Err(error)) => return Err(format!("{job:?} failed: {error}")),
+        }
+        Ok(())
+    }
+
+    pub fn take_events(&mut self) {
+        let (mut events, History { harm, report, trace, .. }) = (Vec::new(), &mut *self.history);
+        self.simulator.take_events(&mut events);
+        for event in events {
+            trace.note(format_args!("{:?} device {}: {:?}", event.time, event.disk, event.kind));
+            match event.kind {
+                EventKind::Rebuilt => {
+                    harm.rebuilt(DiskId::new(event.disk));
+                    report.count("path: member rebuilt");
+                }
+                EventKind::Failed(_) => report.count("path: member dropped in use"),
+                EventKind::Waking(WakeCause::LogFull) => report.count("path: wake for a full log"),
+                EventKind::Waking(WakeCause::Foreign) => report.count("path: foreign wake noticed"),
+                _ => {}
+            }
+        }
+    }
+
+    /// Runs until something is answered or `deadline` comes. Says whether anything was answered.
+    fn step(&mut self, deadline: Duration) -> Outcome<bool> {
+        let mut done = Vec::new();
+        self.simulator.wait(Some(deadline), &mut done);
+        self.take_events();
+        let has_answers = !done.is_empty();
+        done.into_iter().try_for_each(|completion| self.check(completion))?;
+        if self.simulator.shelf().has_crashed() { Err(Stop::Crashed) } else { Ok(has_answers) }
+    }
+
+    pub fn pause(&mut self, time: Duration) -> Outcome {
+        let deadline = self.simulator.now() + time;
+        while self.step(deadline)? {}
+        Ok(())
+    }
+
+    /// Runs until at most `most` jobs are in flight.
+    pub fn drain_to(&mut self, most: usize) -> Outcome {
+        while self.in_flight.len() > most {
+            if !self.step(self.simulator.now() + PATIENCE)? {
+                return Err(format!("the engine hangs, with {:?} in flight", self.in_flight).into());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(&mut self, job: Job) -> Outcome {
+        self.submit(job);
+        self.drain_to(0)
+    }
+}

@@ -1,0 +1,130 @@
+//! What is asked of an open array: the audit that follows a recovery, and then random work.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use spindown::faults::Chore;
+use spindown::policies::BLOCK_BYTES;
+
+use super::ledger::SECTOR;
+use super::life::{Job, Life, Outcome, STREAM_BYTES};
+
+impl Life<'_> {
+    /// Reads everything back, and has a scrub find the parity in step.
+    pub fn audit(&mut self) -> Outcome {
+        let harm = &self.history.harm;
+        let (is_damaged, has_excuse) = (!harm.damaged.is_empty(), !(harm.lost | harm.damaged).is_empty());
+        let step = if harm.is_ruined { 4 * BLOCK_BYTES } else { u64::MAX };
+        for region in self.history.ledger.regions.clone() {
+            let mut start = region.start;
+            for at in region.clone().step_by(BLOCK_BYTES as usize) {
+                let block = at..at + BLOCK_BYTES;
+                let is_excused = has_excuse && self.history.ledger.was_caught(&block);
+                if start < at && (is_excused || at - start >= step) {
+                    self.submit(Job::Read(std::mem::replace(&mut start, at)..at));
+                }
+                if is_excused {
+                    start = block.end;
+                    self.submit(Job::Probe(block, is_damaged));
+                }
+            }
+            self.submit(Job::Read(start..region.end));
+        }
+        self.drain_to(0)?;
+        if !self.failed_probes.is_empty() {
+            for bytes in std::mem::take(&mut self.failed_probes) {
+                self.submit(Job::Write { bytes, fua: true, is_zero: false });
+            }
+            self.drain_to(0)?;
+        }
+        if has_excuse && self.history.ledger.has_caught() {
+            self.finish(Job::Chore(Chore::Drain))?;
+        }
+        self.finish(Job::Chore(Chore::Scrub))?;
+        self.history.ledger.release_caught();
+        self.history.harm.check_members(&self.simulator.status())?;
+        self.history.harm.damaged = Default::default();
+        self.history.report.count("audits");
+        Ok(())
+    }
+
+    /// Starts to replace a member, and says whether there was one to replace.
+    pub fn replace(&mut self, sound: bool) -> bool {
+        let Some(disk) = self.history.harm.begin_replacing(&self.simulator.status(), sound) else {
+            return false;
+        };
+        let in_place = self.history.random.u8(..3) == 0;
+        self.submit(Job::Chore(Chore::Replace { disk: disk.index(), in_place }));
+        true
+    }
+
+    /// Replaces the members that have failed, and waits until they are rebuilt.
+    pub fn restore(&mut self) -> Outcome {
+        for _ in self.history.harm.lost {
+            self.replace(false);
+            self.drain_to(0)?;
+        }
+        self.finish(Job::Chore(Chore::WaitForRebuild))
+    }
+
+    /// Some of a region, of about one of `lens`.
+    fn place(&mut self, lens: Range<u64>) -> Range<u64> {
+        let (random, regions) = (&mut self.history.random, &self.history.ledger.regions);
+        let region = &regions[random.usize(..regions.len())];
+        let unit = if random.u8(..3) == 0 { SECTOR as u64 } else { BLOCK_BYTES };
+        let len = random.u64(lens).next_multiple_of(unit).min(region.end - region.start);
+        // Half of all requests crowd into the start of their region.
+        let room = (region.end - region.start - len).min(if random.bool() { 48 << 10 } else { u64::MAX });
+        let start = region.start + random.u64(..=room) / unit * unit;
+        start..start + len
+    }
+
+    fn draw_job(&mut self, stream_share: u8) -> Job {
+        let random = &mut self.history.random;
+        let lens = [1..4096, 1..16_384, 1..16_384, 16_384..STREAM_BYTES - 4096][random.usize(..4)].clone();
+        let (fua, is_zero, kind) = (random.u8(..4) == 0, random.u8(..24) == 0, random.u8(..100));
+        match kind {
+            _ if random.u8(..100) < stream_share => {
+                Job::Write { bytes: self.place(STREAM_BYTES..3 * STREAM_BYTES), fua: false, is_zero }
+            }
+            0..56 => Job::Write { bytes: self.place(lens), fua, is_zero },
+            56..80 => Job::Read(self.place(lens)),
+            80..85 => Job::Discard(self.place(lens)),
+            85 if random.u8(..16) == 0 => Job::Discard(0..self.simulator.capacity()),
+            85 => Job::Discard(self.place(STREAM_BYTES..3 * STREAM_BYTES)),
+            86..97 => Job::Flush,
+            _ => Job::Chore(
+                [Chore::Drain, Chore::Sleep, Chore::Sleep, Chore::Wake, Chore::Scrub][random.usize(..5)],
+            ),
+        }
+    }
+
+    /// Submits `count` jobs that overlap in time, with pauses and mishaps between them.
+    pub fn work(&mut self, count: u32) -> Outcome {
+        let (random, is_ruined) = (&mut self.history.random, self.history.harm.is_ruined);
+        let depth = [1, 2, 4, 12][random.usize(..4)];
+        // In a stripe with no redundancy left, rot cannot be told from a stream that a crash has torn.
+        let stream_share = if is_ruined { 0 } else { [0, 0, 4, 25][random.usize(..4)] };
+        for _ in 0..count {
+            let job = self.draw_job(stream_share);
+            self.submit(job);
+            self.drain_to(depth - 1)?;
+            let random = &mut self.history.random;
+            match random.u8(..100) {
+                0..8 => self.history.harm.strike(self.simulator.shelf()),
+                8 => drop(self.replace(false)),
+                9 if random.u8(..3) == 0 => drop(self.replace(true)),
+                10..30 => {
+                    let time = Duration::from_micros(random.u64(..20_000));
+                    self.pause(time)?;
+                }
+                30..35 => {
+                    let time = Duration::from_secs(1 << random.u8(..11));
+                    self.pause(time)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
