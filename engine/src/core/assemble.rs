@@ -167,6 +167,11 @@ impl Assembly {
         records.filter(|(_, record)| record.state == state).map(|(index, _)| DiskId::new(index)).collect()
     }
 
+    /// The members that have not failed.
+    pub fn present(&self) -> DiskSet {
+        (0..self.members.len()).map(DiskId::new).collect::<DiskSet>() - self.in_state(MemberState::Failed)
+    }
+
     /// Each of `disks` by name, with what is wrong with it.
     pub fn describe(&self, disks: DiskSet) -> Vec<String> {
         let describe = |Member { name, problem, .. }: &Member| {

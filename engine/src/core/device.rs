@@ -27,6 +27,8 @@ use crate::{Buffer, Error, EventKind};
 const BACKGROUND_ALONE: (usize, usize) = (32, 4 << 20);
 const BACKGROUND_SHARED: (usize, usize) = (4, 256 << 10);
 const URGENT_OPERATIONS: usize = 64;
+/// After this many failed reads in a row, a write shows whether the whole device is dead.
+const SUSPICIOUS_READS: u32 = 8;
 
 /// Why an operation is done.
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +62,7 @@ pub(super) struct Device {
     pub writes: u64,
     pub flushes: u64,
     pub errors: u64,
+    failed_reads: u32,
     /// Background first, then urgent.
     held: [VecDeque<Op>; 2],
     in_flight: [usize; 2],
@@ -128,6 +131,7 @@ impl Devices {
             writes: 0,
             flushes: 0,
             errors: 0,
+            failed_reads: 0,
             held: Default::default(),
             in_flight: [0; 2],
             background_bytes: 0,
@@ -334,7 +338,7 @@ impl Core {
             device.idle_since = self.now();
             match (&result, &op.action) {
                 (Err(_), _) => device.errors += 1,
-                (Ok(()), Action::Read { .. }) => device.reads += 1,
+                (Ok(()), Action::Read { .. }) => (device.reads, device.failed_reads) = (device.reads + 1, 0),
                 (Ok(()), Action::Write { fua, .. }) => {
                     device.writes += 1;
                     device.written += u64::from(!fua);
@@ -370,7 +374,15 @@ impl Core {
             (Fault::Medium(error), Action::Write { offset, .. }) => {
                 self.drop_member(disk, format!("a write at offset {offset} failed: {error}"));
             }
-            (Fault::Medium(error), _) => tracing::warn!(disk = self.name(disk), %error, "a read failed"),
+            (Fault::Medium(error), _) => {
+                tracing::warn!(disk = self.name(disk), %error, "a read failed");
+                self.device(disk, |device| {
+                    device.failed_reads = (device.failed_reads + 1) % SUSPICIOUS_READS
+                });
+                if self.device(disk, |device| device.failed_reads) == 0 && !self.is_opening() {
+                    self.spawn(|core| async move { core.stamp(disk).await });
+                }
+            }
         }
         self.resolve(ticket, None);
     }

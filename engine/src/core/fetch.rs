@@ -59,12 +59,13 @@ impl How {
 pub(super) struct Fetched {
     pub blocks: SmallVec<[Result<Block, Lost>; 1]>,
     bad: FxHashSet<Source>,
+    damaged: FxHashSet<BlockId>,
 }
 
 impl Fetched {
     /// Whether the home of `block` failed its checksum, or could not be read.
     pub fn was_damaged(&self, block: BlockId) -> bool {
-        self.bad.contains(&Source::Home { block, digest: None })
+        self.damaged.contains(&block)
     }
 }
 
@@ -143,8 +144,11 @@ impl Core {
 
     /// Gets each of `wants` as it is at some moment during the call.
     pub(super) async fn fetch(&self, wants: &[Want], how: How) -> Fetched {
-        let mut fetched =
-            Fetched { blocks: wants.iter().map(|_| Err(Lost::Base)).collect(), bad: FxHashSet::default() };
+        let mut fetched = Fetched {
+            blocks: wants.iter().map(|_| Err(Lost::Base)).collect(),
+            bad: FxHashSet::default(),
+            damaged: FxHashSet::default(),
+        };
         let mut left: SmallVec<[usize; 2]> = (0..wants.len()).collect();
         while !left.is_empty() {
             self.wait_for_streams(wants).await;
@@ -173,6 +177,9 @@ impl Core {
                     (_, Some(_)) => {}
                     (source, None) => {
                         fetched.bad.insert(source);
+                        if let Source::Home { block, .. } = source {
+                            fetched.damaged.insert(block);
+                        }
                         self.note_bad(source, how.verify);
                     }
                 }

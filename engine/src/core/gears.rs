@@ -3,6 +3,9 @@
 //! A replica is an ordinary data block of an ordinary stripe, so it is changed through the journal like
 //! any other. A stale home is exact, and means that the replica is current whatever else is said of it.
 //! Stale replicas may be overstated, which costs only copying.
+//!
+//! After a rotation, the parity of a replica stripe covers nothing. So whoever writes to such a stripe
+//! clears the stale replicas in it, and a stripe with a current replica is always in step.
 
 use std::ops::Range;
 
@@ -29,6 +32,8 @@ pub(super) struct Gears {
     stale_replicas: Vec<Runs>,
     /// Counts the times that replicas have moved.
     pub rotations: u64,
+    /// Some replicas count as stale that the journal takes for current.
+    is_coarser_than_journal: bool,
 }
 
 impl Gears {
@@ -37,6 +42,7 @@ impl Gears {
             stale_homes: vec![Runs::default(); disks],
             stale_replicas: vec![Runs::default(); disks],
             rotations: 0,
+            is_coarser_than_journal: false,
         }
     }
 
@@ -89,6 +95,12 @@ impl Core {
             .filter(|_| gears.stale_homes(disk).contains(row) || !gears.stale_replicas(disk).contains(row))
     }
 
+    /// Whether a data block is a replica that holds nothing of use.
+    pub(super) fn is_stale_replica(&self, block: BlockId) -> bool {
+        self.layout.is_replica(block)
+            && self.layout.original(block).is_none_or(|original| self.current_replica(original).is_none())
+    }
+
     /// These rows have a new base that their replicas lack.
     pub(super) fn outdate_replicas(&self, disk: DiskId, rows: Range<u64>) {
         if self.layout.group_of(disk).shape.gears.is_empty() {
@@ -100,6 +112,7 @@ impl Core {
         stale.insert(rows.start..rows.end.min(self.layout.replicated_rows(disk)), ());
         if stale.run_count() > MOST_STALE_REPLICA_RUNS {
             stale.coarsen(MOST_STALE_REPLICA_RUNS / 2);
+            gears.is_coarser_than_journal = true;
         }
     }
 
@@ -214,6 +227,12 @@ impl Core {
             return Ok(DiskSet::EMPTY);
         }
         self.fence(blocks.iter().copied(), cause).await?;
+        if self.gears.borrow().is_coarser_than_journal {
+            // A stale replica may be cleared, and recovery must not trust it then.
+            self.bound_stale_homes(cause).await?;
+            let state = Entry::Gears(self.gear_state_for_journal().into());
+            self.journal(&[Item::Entry(state), Item::End], cause).await?;
+        }
         let change = |block: BlockId| {
             let origin = self.images.borrow().get(block).and_then(|image| match image.stored {
                 Stored::Log(Stream::Data, lsn) => Some((lsn, image.digest)),

@@ -33,6 +33,8 @@ pub(super) struct Members {
     /// The members that take no I/O.
     pub failed: Cell<DiskSet>,
     healthy: Cell<DiskSet>,
+    /// The members that the superblock counts: those that are healthy or being rebuilt.
+    present: Cell<DiskSet>,
     /// Counts changes to the superblock in memory, and how many of them are on every member.
     changes: Cell<u64>,
     recorded: Cell<u64>,
@@ -47,6 +49,7 @@ impl Members {
             was_clean: assembly.superblock.clean,
             failed: Cell::new(assembly.in_state(MemberState::Failed)),
             healthy: Cell::new(assembly.in_state(MemberState::Healthy)),
+            present: Cell::new(assembly.present()),
             assembly: RefCell::new(assembly),
             changes: Cell::new(0),
             recorded: Cell::new(0),
@@ -88,6 +91,10 @@ impl Core {
         self.members.healthy.get()
     }
 
+    pub(super) fn present(&self) -> DiskSet {
+        self.members.present.get()
+    }
+
     pub(super) fn failed(&self) -> DiskSet {
         self.members.failed.get()
     }
@@ -100,6 +107,10 @@ impl Core {
     pub(super) fn is_usable(&self, block: BlockId) -> bool {
         self.healthy().contains(block.disk())
             || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
+    }
+
+    pub(super) fn is_opening(&self) -> bool {
+        self.members.phase.get() == Phase::Opening
     }
 
     pub(super) fn is_closing(&self) -> bool {
@@ -135,6 +146,7 @@ impl Core {
         self.superblock(|superblock| superblock.members[disk.index()].state = state);
         let assembly = self.members.assembly.borrow();
         self.members.healthy.set(assembly.in_state(MemberState::Healthy));
+        self.members.present.set(assembly.present());
         let (others, this) = (self.failed() - DiskSet::only(disk), DiskSet::only(disk));
         self.members.failed.set(if state == MemberState::Failed { others | this } else { others });
     }
@@ -146,6 +158,7 @@ impl Core {
         let of_set = set.filter(|set| (set.disks & gone).len() > set.redundancy).map(|set| set.disks & gone);
         let queues = self.log.queues.borrow();
         let mut areas = queues.data.extents.iter().chain(&queues.journal.extents).map(|extent| &extent.area);
+        let gone = (self.layout.all() - self.present()) | DiskSet::only(disk);
         of_set.or_else(|| {
             areas.find(|area| (area.disks - gone).len() < area.label.data).map(|area| area.disks & gone)
         })
@@ -224,7 +237,7 @@ impl Core {
             (superblock.tail, superblock.durable) = (superblock.tail.max(tail), durable);
             superblock.clone()
         });
-        let members = self.layout.all() - self.members.assembly.borrow().in_state(MemberState::Failed);
+        let members = self.present();
         for is_second in [false, true] {
             superblock.floor = if is_second { superblock.generation } else { superblock.floor };
             superblock.generation += 1;

@@ -40,6 +40,8 @@ struct Update<'a> {
     changes: &'a [Change],
     /// Update the old parity, and do not compute it afresh.
     direct: bool,
+    /// The stale replicas in the stripe. Its old parity may not cover them, so they become zeros.
+    cleared: Inputs,
 }
 
 impl Update<'_> {
@@ -66,7 +68,10 @@ impl Core {
             targets.chain(parities).collect()
         } else {
             let data = update.stripe.blocks().take(update.stripe.data);
-            data.filter(|block| targets.clone().all(|target| target != *block)).collect()
+            let is_kept = |block: &BlockId| {
+                !update.cleared.contains(block) && targets.clone().all(|target| target != *block)
+            };
+            data.filter(is_kept).collect()
         }
     }
 
@@ -83,7 +88,7 @@ impl Core {
         let is_partial = |change: &&Change| !self.pending.borrow().covers(change.target, &(0..BLOCK));
         let way = |kind: WayKind| {
             let direct = kind == WayKind::DirectUpdate;
-            let mut blocks = self.inputs(&Update { stripe, changes, direct });
+            let mut blocks = self.inputs(&Update { stripe, changes, direct, cleared: Inputs::new() });
             blocks.extend(changes.iter().filter(|_| !direct).filter(is_partial).map(|change| change.target));
             let nodes =
                 blocks.into_iter().map(|block| planner.usual(block)).collect::<Option<SmallVec<[_; 8]>>>()?;
@@ -120,7 +125,11 @@ impl Core {
         let mut updates = Vec::new();
         for changes in changes.chunk_by(same_stripe) {
             let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
-            updates.push(Update { stripe, changes, direct: self.prefers_direct(stripe, changes) });
+            let is_cleared = |block: &BlockId| {
+                self.is_stale_replica(*block) && changes.iter().all(|change| change.target != *block)
+            };
+            let cleared = stripe.blocks().take(stripe.data).filter(is_cleared).collect();
+            updates.push(Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared });
         }
         let (mut items, mut stuck) = (Vec::new(), Vec::new());
         for is_last_try in [false, true] {
@@ -235,9 +244,12 @@ impl Core {
             });
         }
         if items.len() > start && !stripe.is_mirror() {
+            items.extend(update.cleared.iter().map(|&block| Item::Image(block, Bytes::Discarded)));
             let all_discarded = update.changes.iter().all(|change| change.reason == Reason::Discard);
             for (index, block) in stripe.blocks().skip(stripe.data).enumerate() {
                 let bytes = match parities.as_ref().and_then(|parities| parities.get(index)) {
+                    // Its old bytes were not read, so a direct update has made nonsense of it.
+                    _ if !self.is_usable(block) => Bytes::Lost,
                     Some(Block::Zero) if all_discarded => Bytes::Discarded,
                     Some(bytes) => Bytes::New(bytes.clone(), None),
                     None => Bytes::Lost,

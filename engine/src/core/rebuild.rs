@@ -163,6 +163,10 @@ impl Core {
     async fn run_rebuild(self: Rc<Self>, disk: DiskId) {
         let most_unrecorded = (self.layout.places(disk).rows / 16).min(MOST_UNRECORDED_ROWS);
         let mut unrecorded = 0;
+        // What was logged without the disk may have too few copies. If this fails, so does the first batch.
+        if self.is_log_thin() {
+            self.renew_log().await.ok();
+        }
         while !self.is_closing() && matches!(self.state(disk), MemberState::Rebuilding(_)) {
             let pace = self.begin_batch();
             if self.rebuild_batch(disk).await.is_err() {
@@ -192,9 +196,7 @@ impl Core {
             self.record_change();
             return Ok(());
         };
-        let blocks = band.rows.clone().map(|row| BlockId::new(disk, row));
-        self.fence(blocks.clone(), cause).await?;
-        self.preload_pages(&band).await;
+        let blocks = self.occupied_rows(&band).await?.into_iter().map(|row| BlockId::new(disk, row));
         let wants: Vec<_> =
             blocks.filter(|&block| self.layout.stripe(block).is_some()).map(Want::base).collect();
         let fetched = self.fetch(&wants, How::maintenance(cause)).await;

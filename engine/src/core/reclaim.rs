@@ -158,6 +158,13 @@ impl Core {
 
     /// Moves the log off every area that it is in now, and lets the superblock forget their devices.
     pub(super) async fn renew_log(&self) -> Result<()> {
+        self.log.renewals.update(|count| count + 1);
+        let renewed = self.leave_areas().await;
+        self.log.renewals.update(|count| count - 1);
+        renewed
+    }
+
+    async fn leave_areas(&self) -> Result<()> {
         let why = Why::urgent(WakeCause::Repair);
         self.log.weak.set(false);
         let (heads, exposures) = {

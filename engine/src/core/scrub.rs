@@ -7,7 +7,7 @@ use spindown_policies::{BlockId, DiskSet, Role, WakeCause};
 use super::Core;
 use super::block::Block;
 use super::journal::{Bytes, Item};
-use crate::format::{Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS};
+use crate::format::{Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZERO_DIGEST};
 use crate::layout::{Band, Stripe};
 use crate::{Error, EventKind, Result, ScrubReport};
 
@@ -19,6 +19,9 @@ impl Core {
         self.wake_all(self.layout.all(), WakeCause::Repair).await;
         self.scrub_headers().await?;
         self.scrub_log().await?;
+        if self.log.weak.get() || self.log.renewals.get() > 0 {
+            self.renew_log().await?;
+        }
         for set in &self.layout.sets {
             let mut from = 0;
             while let Some(band) = self.next_written(set.disks, from, BATCH_ROWS) {
@@ -45,12 +48,32 @@ impl Core {
         Some(Band { disks, rows: rows.start..rows.end.min(rows.start + count) })
     }
 
-    /// Has the checksum pages of `band` in the cache, so that blocks of zeros are not read.
-    pub(super) async fn preload_pages(&self, band: &Band) {
+    /// The rows of `band`, which lies under one checksum page, in which some block may not be zeros.
+    /// The caller holds the mutator lock, and no stream starts there until it lets go.
+    pub(super) async fn occupied_rows(&self, band: &Band) -> Result<Vec<u64>> {
+        if self.is_in_window(band) {
+            self.close_windows(WakeCause::Repair).await?;
+        }
         let page = |disk| self.page(BlockId::new(disk, band.rows.start), WakeCause::Repair.into());
-        for page in (band.disks - self.failed()).iter().map(page).collect::<Vec<_>>() {
+        let pages: Vec<_> = (band.disks - self.failed()).iter().map(page).collect();
+        for page in &pages {
             page.bytes().await;
         }
+        let mut rows = Vec::new();
+        for page in &pages {
+            let (disk, bytes) = (page.first.disk(), page.bytes().await.borrow());
+            let is_occupied = |row: &u64| {
+                self.settings.full || self.salt.get(&bytes, BlockId::new(disk, *row)) != ZERO_DIGEST
+            };
+            rows.extend(band.rows.clone().filter(is_occupied));
+            rows.extend(self.images.borrow().within(disk, band.rows.clone()).map(|(row, _)| row));
+            rows.extend(
+                self.gears.borrow().stale_homes(disk).within(band.rows.clone()).flat_map(|run| run.0),
+            );
+        }
+        rows.sort_unstable();
+        rows.dedup();
+        Ok(rows)
     }
 
     async fn scrub_headers(&self) -> Result<()> {
@@ -83,12 +106,9 @@ impl Core {
 
     async fn scrub_band(&self, band: &Band, report: &mut ScrubReport) -> Result<()> {
         let _lock = self.mutator.lock().await;
-        self.preload_pages(band).await;
-        let blocks: Vec<_> = band
-            .disks
-            .iter()
-            .flat_map(|disk| band.rows.clone().map(move |row| BlockId::new(disk, row)))
-            .collect();
+        let rows = self.occupied_rows(band).await?;
+        let blocks: Vec<_> =
+            band.disks.iter().flat_map(|disk| rows.iter().map(move |&row| BlockId::new(disk, row))).collect();
         let is_read = |block: &&BlockId| self.is_usable(**block) && !self.is_known_zero(**block);
         report.checked_blocks += blocks.iter().filter(is_read).count() as u64;
         let fetched = self.verify_and_repair(&blocks).await?;

@@ -99,6 +99,23 @@ impl Layout {
         Some(stripe.block(column % stripe.data))
     }
 
+    /// The block that `replica`, a data block of a replica region, is the copy of.
+    pub fn original(&self, replica: BlockId) -> Option<BlockId> {
+        let group = self.group_of(replica.disk());
+        let region =
+            group.regions.iter().find(|region| (region.start..region.end).contains(&replica.row()))?;
+        let (chunk_rows, data) = (group.shape.chunk_rows, (region.awake - group.shape.redundancy) as u64);
+        let column = match group.shape.redundancy {
+            0 => group.position(replica.disk()),
+            _ => group.replica_stripe(replica)?.shard(replica.disk()),
+        };
+        let (within, added) = (replica.row() - region.start, region.added as u64);
+        let chunk = within / chunk_rows * data + column as u64;
+        let row = chunk / added * chunk_rows + within % chunk_rows;
+        (row < region.start)
+            .then(|| BlockId::new(group.disk_at(region.awake + (chunk % added) as usize), row))
+    }
+
     /// Whether `block` lies in a replica region.
     pub fn is_replica(&self, block: BlockId) -> bool {
         block.row() >= self.group_of(block.disk()).shape.main_rows

@@ -59,7 +59,10 @@ impl Array {
         if let count @ ("1" | "2") = pick(&["0", "0", "1", "2"]) {
             add(format_args!("[flash]\ndisks = {count}\ndisk_size = '8MiB'"));
         }
-        if let size @ ("1MiB" | "2MiB") = pick(&["0", "0", "1MiB", "2MiB"]) {
+        if pick(&["nvram", ""]) == "nvram" {
+            // Wide stripes need larger slots.
+            let is_wide = ARRAYS[seed as usize % ARRAYS.len()].iter().any(|group| group.1 > 5);
+            let size = if is_wide { "2MiB" } else { pick(&["1MiB", "2MiB"]) };
             add(format_args!("[nvram]\npath = 'nvram'\nsize = '{size}'"));
         }
         add(format_args!(

@@ -112,11 +112,14 @@ impl Harm {
 
     /// Takes away members with no regard for what the array tolerates.
     fn overwhelm(&mut self, shelf: &mut Shelf, is_running: bool) {
-        if !self.damaged.is_empty() || self.replacing.is_some() {
+        if !self.damaged.is_empty() || self.replacing.is_some() || !self.tolerates(self.lost) {
             return;
         }
-        self.excess |= (self.all() - self.lost) & DiskSet::from_bits(self.random.u128(..));
-        self.may_halt = is_running;
+        self.excess = (self.all() - self.lost) & DiskSet::from_bits(self.random.u128(..));
+        if self.excess.is_empty() {
+            return;
+        }
+        self.may_halt |= is_running;
         // Stale members that are left alone with each other cannot know that they are stale.
         for disk in if is_running { self.excess } else { self.excess | self.lost } {
             let after = if is_running { self.random.u32(..8) } else { 0 };
@@ -170,7 +173,10 @@ impl Harm {
     /// Decides what the next opening finds. Says whether a dead member has come back.
     pub fn at_rest(&mut self, shelf: &mut Shelf, is_clean: bool) -> bool {
         let back = self.doomed & DiskSet::from_bits(self.random.u128(..) & self.random.u128(..));
-        self.doomed = self.doomed - back;
+        // Whichever members the engine has dropped, it may need all the others.
+        let back = if self.excess.is_empty() { back } else { self.doomed };
+        let nvram = self.array.with_role(Role::Nvram) & self.replacing.into_iter().collect();
+        self.doomed = self.doomed - back - nvram;
         self.lost |= std::mem::take(&mut self.excess);
         (self.replacing, self.shaken, self.may_halt) = Default::default();
         for disk in self.all() {

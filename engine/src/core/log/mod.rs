@@ -37,6 +37,8 @@ pub(super) struct Log {
     pub space: Rc<Signal>,
     /// An area lacks some of its shards, so the log should be emptied and begun afresh.
     pub weak: Cell<bool>,
+    /// How many tasks are doing that.
+    pub renewals: Cell<usize>,
     /// The bytes that it can hold where it now lives.
     pub capacity: Cell<u64>,
     /// Healthy members that it must leave, because they are about to be replaced.
@@ -64,6 +66,7 @@ impl Log {
             slots: Rc::new(Slots::new(layout, buffer, space.clone())),
             space,
             weak: Cell::new(false),
+            renewals: Cell::new(0),
             shunned: Cell::default(),
             capacity: Cell::new(layout.shape.log_bytes),
             filled: Signal::new(exec),

@@ -46,9 +46,19 @@ impl Core {
         self.settings.log.survives_only.map_or(groups, |accepted| accepted.min(groups))
     }
 
-    /// The members that may take new areas.
+    /// The members that may take new areas. One that is being rebuilt may: its slots need no rebuilding.
     pub(super) fn log_hosts(&self) -> DiskSet {
-        self.healthy() - self.log.shunned.get()
+        self.present() - self.log.shunned.get()
+    }
+
+    /// Whether some records survive fewer losses than the log should.
+    pub(in crate::core) fn is_log_thin(&self) -> bool {
+        let queues = self.log.queues.borrow();
+        let mut areas = queues.data.extents.iter().chain(&queues.journal.extents).map(|extent| &extent.area);
+        areas.any(|area| {
+            !area.is_in_nvram()
+                && (area.disks & self.present()).len() < area.label.data + self.log_redundancy()
+        })
     }
 
     pub(super) fn log_home(&self) -> Home {

@@ -105,6 +105,13 @@ impl Stretch<'_> {
         core.suspect_log();
         let mut versions =
             choices(&have, area.label.data).map(|choice| area.decode(rows.start, &choice, &lsns));
-        versions.find(|version| digest(version.bytes()) == expected)
+        let found = versions.find(|version| digest(version.bytes()) == expected);
+        if found.is_none() {
+            // The bytes are about to be given up. If their devices are only away, the array halts instead.
+            for disk in area.disks - core.failed() {
+                core.stamp(disk).await;
+            }
+        }
+        found
     }
 }

@@ -48,7 +48,7 @@ impl Core {
         let area = |(_, label): (_, &Label)| {
             // A slot with another sound label has been given to another area.
             let is_ours = |disk, slot| {
-                self.healthy().contains(disk) && labels.get(&(disk, slot)).is_none_or(|found| found == label)
+                self.present().contains(disk) && labels.get(&(disk, slot)).is_none_or(|found| found == label)
             };
             Area::new(&self.layout, label.clone(), is_ours)
         };
