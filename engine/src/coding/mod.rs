@@ -127,9 +127,10 @@ pub fn xor_into(dst: &mut [u8], src: &[u8]) {
 /// Whether every byte is zero.
 pub fn is_zero(bytes: &[u8]) -> bool {
     // A fold has no early exit, so it compiles to vector instructions.
-    let all_zero = |bytes: &[u8]| bytes.iter().fold(0, |bits, byte| bits | byte) == 0;
+    let word = |bits, word: &[u8; 8]| bits | u64::from_ne_bytes(*word);
     let (pieces, rest) = bytes.as_chunks::<256>();
-    pieces.iter().all(|piece| all_zero(piece)) && all_zero(rest)
+    pieces.iter().all(|piece| piece.as_chunks().0.iter().fold(0, word) == 0)
+        && rest.iter().all(|&byte| byte == 0)
 }
 
 /// The name of the instructions that this CPU codes with, such as `gfni-avx512` or `portable`.

@@ -19,8 +19,14 @@ use crate::{Error, Result};
 const RELOCATE_PIECES: usize = 256;
 /// After this many rounds that free nothing for a waiting write, the log is taken to be jammed.
 const MOST_FRUITLESS_ROUNDS: u32 = 600;
+/// This many rounds of compaction go all the way round the log, so more would only copy the copies.
+const MOST_COMPACTIONS: u32 = 20;
 
 pub(super) struct Reclaim {
+    /// Counts the records that have taken in writes.
+    pub admitted: Cell<u64>,
+    /// That count at the last compaction, and how many compactions there have been since it changed.
+    compactions: Cell<(u64, u32)>,
     nudged: Signal,
     /// A write is waiting for room.
     starved: Cell<bool>,
@@ -30,7 +36,13 @@ pub(super) struct Reclaim {
 
 impl Reclaim {
     pub fn new(exec: &Rc<Executor>) -> Self {
-        Self { nudged: Signal::new(exec), starved: Cell::new(false), tried_at: Cell::new(None) }
+        Self {
+            admitted: Cell::new(0),
+            compactions: Cell::default(),
+            nudged: Signal::new(exec),
+            starved: Cell::new(false),
+            tried_at: Cell::new(None),
+        }
     }
 }
 
@@ -92,10 +104,11 @@ impl Core {
     }
 
     pub(super) async fn run_reclaim(self: Rc<Self>) {
-        let mut fruitless = 0;
+        // Copying records forward moves the head and the tail, and yet gets nowhere.
+        let progress = || (self.reclaim.admitted.get(), self.log_view().live_bytes);
+        let (mut fruitless, mut reached) = (0, progress());
         while self.check_writable().is_ok() {
             self.reclaim.nudged.until(|| self.has_to_reclaim()).await;
-            let before = (self.log.head(), self.log.tail(), self.log_view().live_bytes);
             let was_starved = self.reclaim.starved.take();
             let outcome = if self.log.weak.get() {
                 self.renew_log().await
@@ -105,13 +118,12 @@ impl Core {
                 self.make_room().await
             };
             self.free_dead_extents();
-            let is_fruitless =
-                was_starved && before == (self.log.head(), self.log.tail(), self.log_view().live_bytes);
-            fruitless = if is_fruitless && outcome.is_ok() { fruitless + 1 } else { 0 };
+            let is_fruitless = std::mem::replace(&mut reached, progress()) == reached && outcome.is_ok();
+            fruitless = if is_fruitless { fruitless + u32::from(was_starved) } else { 0 };
             if fruitless > MOST_FRUITLESS_ROUNDS {
                 let cause = "the log is full of writes to blocks that are damaged beyond repair; overwrite those whole";
                 self.halt(Error::Refused(cause.to_owned()));
-            } else if fruitless > 1 {
+            } else if was_starved && fruitless > 2 * MOST_COMPACTIONS {
                 self.exec.sleep(Duration::from_millis(100)).await;
             }
             self.reclaim.starved.set(false);
@@ -121,7 +133,11 @@ impl Core {
     }
 
     async fn make_room(&self) -> Result<()> {
-        if self.setup.compact_log && self.setup.write_behind_bytes.is_none() && self.compact().await? {
+        let (admitted, (since, rounds)) = (self.reclaim.admitted.get(), self.reclaim.compactions.get());
+        let rounds = if since == admitted { rounds } else { 0 };
+        let may_compact = self.setup.compact_log && self.setup.write_behind_bytes.is_none();
+        if may_compact && rounds < MOST_COMPACTIONS && self.compact().await? {
+            self.reclaim.compactions.set((admitted, rounds + 1));
             return Ok(());
         }
         self.drain(WakeCause::LogFull).await?;

@@ -224,6 +224,7 @@ impl Core {
             }
         }
         self.writes.finished.set(self.writes.finished.get() + batch.whole_jobs as u64);
+        self.reclaim.admitted.update(|count| count + 1);
         self.tell(&Event::Logged);
         self.nudge_reclaim();
         Ok(true)

@@ -61,6 +61,7 @@ fn replicas_are_distinct_data_shards_in_the_gear_below() {
                     assert!((stripe.disks() - group.gear_disks(gear - 1)).is_empty());
                     assert!(stripe.shard(replica.disk()) < stripe.data);
                     assert!(layout.holds(replica) && layout.is_replica(replica) && seen.insert(replica));
+                    assert_eq!(layout.original(replica), Some(BlockId::new(disk, row)));
                 }
             }
         }

@@ -12,7 +12,7 @@ use super::{Report, Trace};
 
 const OPENINGS: usize = 16;
 /// No stage needs this many operations, unless it never ends.
-const ENDLESS: u64 = 2_000_000;
+const ENDLESS: u64 = 300_000;
 
 pub(super) struct History {
     pub array: Array,

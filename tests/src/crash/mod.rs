@@ -19,7 +19,7 @@ use std::time::Duration;
 use history::History;
 
 /// A history takes a fraction of a second. One that takes this long spins without doing I/O.
-const WATCHDOG: Duration = Duration::from_secs(120);
+const WATCHDOG: Duration = Duration::from_secs(60);
 
 /// Whether each step is printed.
 #[derive(Clone, Copy)]
