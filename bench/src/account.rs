@@ -1,7 +1,7 @@
 //! What a run or a replay cost: the difference between the array's status at its start and at its end.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+
 use std::time::Duration;
 
 use serde::Serialize;
@@ -15,6 +15,8 @@ use crate::table::{self, figure, or_dash, percent};
 
 /// An account that has been opened, just before the first request.
 pub struct Opening {
+    /// Time zero of the disk log and the meter's samples, on the array's clock.
+    zero: Duration,
     status: Status,
     meter: Option<Running>,
 }
@@ -33,9 +35,9 @@ pub struct Account {
     pub wakes: BTreeMap<&'static str, u64>,
     pub counters: BTreeMap<&'static str, u64>,
     pub policy_counters: BTreeMap<&'static str, u64>,
-    /// `seconds`, on the array's clock.
+    /// When it was closed, on the array's clock.
     #[serde(skip)]
-    pub window: Range<Duration>,
+    pub end: Duration,
 }
 
 #[derive(Debug, Clone, Copy, Serialize)]
@@ -94,8 +96,17 @@ pub struct Disk {
 impl Opening {
     pub fn new(driver: &Driver, metering: Option<Metering>) -> Result<Self> {
         let status = driver.status();
-        let meter = metering.zip(driver.origin()).map(|(meter, origin)| meter.start(origin + status.uptime));
-        Ok(Self { meter: meter.transpose()?, status })
+        let zero = status.uptime;
+        let Some((metering, origin)) = metering.zip(driver.origin()) else {
+            return Ok(Self { zero, status, meter: None });
+        };
+        // The account opens after the meter's first reading, however slow, so that the meter covers all of it.
+        let meter = Some(metering.start(origin + zero)?);
+        Ok(Self { zero, status: driver.status(), meter })
+    }
+
+    pub fn zero(&self) -> Duration {
+        self.zero
     }
 
     pub fn status(&self) -> &Status {
@@ -119,7 +130,8 @@ impl Opening {
             requests: counters.reads + counters.writes,
             bytes: counters.read_bytes + counters.written_bytes,
         };
-        let metered = self.meter.map(|meter| meter.finish(span, &mut disks, work));
+        let window = start.uptime - self.zero..end.uptime - self.zero;
+        let metered = self.meter.map(|meter| meter.finish(window, &mut disks, work));
         Ok(Account {
             backend: driver.backend().to_owned(),
             seconds: span.as_secs_f64(),
@@ -146,7 +158,7 @@ impl Opening {
             ]),
             policy_counters: end.policy_counters.into_iter().collect(),
             policy: end.policy,
-            window: start.uptime..end.uptime,
+            end: end.uptime,
         })
     }
 }

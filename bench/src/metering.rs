@@ -1,5 +1,6 @@
 //! `--meter`: measured energy, set beside the modelled.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -140,9 +141,9 @@ impl Running {
         recording
     }
 
-    /// Sums up the first `span` of the recording, and gives each of `disks` its channel's share.
-    pub fn finish(self, span: Duration, disks: &mut [Disk], work: Work) -> Metered {
-        let summary = self.stop().summary(Duration::ZERO..span);
+    /// Sums up a `window` of the recording, and gives each of `disks` its channel's share.
+    pub fn finish(self, window: Range<Duration>, disks: &mut [Disk], work: Work) -> Metered {
+        let summary = self.stop().summary(window);
         let (mut modelled, mut metered) = (0.0, 0.0);
         for channel in summary.channels.iter().filter(|channel| !channel.name.eq_ignore_ascii_case(MACHINE)) {
             let name = &channel.name;

@@ -65,18 +65,25 @@ pub fn measure(_: &Path) -> Result<()> {
         if parity == 1 {
             // SAFETY: `from` has the sources and then the destination, each aligned and `len` long.
             let theirs = || _ = unsafe { xor(columns + 1, len, from.as_ptr()) };
-            row(&label("XOR of 4"), "GB/s", duel(bytes, || code.encode(black_box(&inputs), &mut outputs), theirs), target);
+            row(
+                &label("XOR of 4"),
+                "GB/s",
+                duel(bytes, || code.encode(black_box(&inputs), &mut outputs), theirs),
+                target,
+            );
             continue;
         }
         // ISA-L encodes and reconstructs with one routine, whose speed does not depend on the matrix.
-        let (matrix, mut tables): (Vec<u8>, _) = ((2..).take(data * parity).collect(), vec![0; 32 * data * parity]);
+        let (matrix, mut tables): (Vec<u8>, _) =
+            ((2..).take(data * parity).collect(), vec![0; 32 * data * parity]);
         // SAFETY: the matrix has `rows` by `columns` entries, and the tables 32 bytes for each.
         unsafe { make_tables(columns, rows, matrix.as_ptr(), tables.as_mut_ptr()) };
         // SAFETY: there are `columns` sources and `rows` destinations, each `len` long.
         let theirs = || unsafe { encode(len, columns, rows, tables.as_ptr(), from.as_ptr(), to.as_ptr()) };
         let rates = duel(bytes, || code.encode(black_box(&inputs), &mut outputs), theirs);
         row(&label(&format!("Encode {data}+{parity}")), "GB/s", rates, target);
-        let (have, wanted): (Vec<_>, Vec<_>) = ((parity..).zip(inputs.iter().copied()).collect(), (0..parity).collect());
+        let (have, wanted): (Vec<_>, Vec<_>) =
+            ((parity..).zip(inputs.iter().copied()).collect(), (0..parity).collect());
         let rates = duel(bytes, || code.reconstruct_many(black_box(&have), &wanted, &mut outputs), theirs);
         row(&label(&format!("Reconstruct {parity} of {data}+{parity}")), "GB/s", rates, target);
     }

@@ -18,7 +18,8 @@ fn rate(run: &Run) -> f64 {
 
 pub fn measure(directory: &Path) -> Result<()> {
     filled_array(directory)?;
-    let ours = |job: &str| run(SPINDOWN, directory, &format!("run --array array.toml --overwrite --size=1g {job}"));
+    let ours =
+        |job: &str| run(SPINDOWN, directory, &format!("run --array array.toml --overwrite --size=1g {job}"));
     let fio = |job: &str| run("fio", directory, &format!("{BARE} --ioengine=io_uring --direct=1 {job}"));
     fio("--rw=write --bs=1m --iodepth=8 --end_fsync=1")?;
     let both = |figure: fn(&Run) -> f64, job: &str| {
@@ -52,10 +53,27 @@ pub fn measure(directory: &Path) -> Result<()> {
     let hits = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
     let runs = in_turns(
         iops,
-        || run(SPINDOWN, directory, &format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}")),
-        || run("fio", directory, &format!("--name=cached --filename=b0 --ioengine=psync --invalidate=0 --pre_read=1 {hits}")),
+        || {
+            run(
+                SPINDOWN,
+                directory,
+                &format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}"),
+            )
+        },
+        || {
+            run(
+                "fio",
+                directory,
+                &format!("--name=cached --filename=b0 --ioengine=psync --invalidate=0 --pre_read=1 {hits}"),
+            )
+        },
     )?;
-    row("4 KiB cache hits, depth 32 (psync, page cache)", "k/s", (iops(&runs.0), iops(&runs.1)), Target::AtLeast(2.0));
+    row(
+        "4 KiB cache hits, depth 32 (psync, page cache)",
+        "k/s",
+        (iops(&runs.0), iops(&runs.1)),
+        Target::AtLeast(2.0),
+    );
 
     // The time is the whole process's, so it includes taking the log home.
     let random = "--rw=randwrite --bs=4k --iodepth=32";
@@ -71,8 +89,15 @@ pub fn measure(directory: &Path) -> Result<()> {
     std::fs::create_dir(&degraded)?;
     filled_array(&degraded)?;
     std::fs::remove_file(degraded.join("d2.img"))?;
-    let read = |directory| run(SPINDOWN, directory, &format!("run --array array.toml --size=1g {sequential} {TIMED}"));
+    let read = |directory| {
+        run(SPINDOWN, directory, &format!("run --array array.toml --size=1g {sequential} {TIMED}"))
+    };
     let runs = in_turns(rate, || read(&degraded), || read(directory))?;
-    row("The sequential read with a disk missing (healthy)", "MiB/s", (rate(&runs.0), rate(&runs.1)), Target::AtLeast(0.6));
+    row(
+        "The sequential read with a disk missing (healthy)",
+        "MiB/s",
+        (rate(&runs.0), rate(&runs.1)),
+        Target::AtLeast(0.6),
+    );
     Ok(())
 }

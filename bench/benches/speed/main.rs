@@ -26,7 +26,9 @@ enum Target {
 fn row(work: &str, unit: &str, (ours, baseline): (f64, f64), target: Target) {
     let ratio = ours / baseline;
     let verdict = match target {
-        Target::AtLeast(least) => format!("at least {least}x: {}", if ratio >= least { "met" } else { "MISSED" }),
+        Target::AtLeast(least) => {
+            format!("at least {least}x: {}", if ratio >= least { "met" } else { "MISSED" })
+        }
         Target::AtMost(most) => format!("at most {most}x: {}", if ratio <= most { "met" } else { "MISSED" }),
         Target::Reported => String::new(),
     };
@@ -35,7 +37,8 @@ fn row(work: &str, unit: &str, (ours, baseline): (f64, f64), target: Target) {
 
 fn main() -> Result<()> {
     let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parent = std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
+    let parent =
+        std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
     type Section = fn(&std::path::Path) -> Result<()>;
     let sections: [(&str, Section); 5] = [
         ("files", files::measure),
@@ -48,7 +51,9 @@ fn main() -> Result<()> {
         return Err(format!("there is no section `{unknown}`").into());
     }
     println!("{:<58} {:>10} {:>10} {:<8} {:>7}", "work", "spindown", "baseline", "unit", "ratio");
-    for (_, measure) in sections.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name)) {
+    for (_, measure) in
+        sections.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name))
+    {
         measure(tempfile::tempdir_in(&parent)?.path())?;
     }
     Ok(())

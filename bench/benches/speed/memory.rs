@@ -43,7 +43,12 @@ fn creation(size: &str) -> Result<f64> {
 }
 
 pub fn measure(directory: &Path) -> Result<()> {
-    row("Create and open 8 x 20 TB (8 x 1 GiB)", "ms", (creation("20TB")?, creation("1GiB")?), Target::AtMost(1.25));
+    row(
+        "Create and open 8 x 20 TB (8 x 1 GiB)",
+        "ms",
+        (creation("20TB")?, creation("1GiB")?),
+        Target::AtMost(1.25),
+    );
     let array = format!(
         "[array]\ncache = '{CACHE_MIB}MiB'\npolicy = 'ssd-cache'\n[log]\nsize = '{LOG_MIB}MiB'\n[flash]\ndisks = 3\n\
          disk_size = '1280MiB'\n[[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n"
@@ -56,8 +61,18 @@ pub fn measure(directory: &Path) -> Result<()> {
     // The shorter one is enough to fill both the log and the flash.
     let (short, long) = (replay(80_000)?, replay(800_000)?);
     let rule = CACHE_MIB + 128.0 + LOG_MIB / 4096.0 * 48.0 + FLASH_MIB / 4096.0 * 16.0;
-    row("Resident memory, 8 x 20 TB, simulated (the rule)", "MiB", (short.peak_bytes / MIB, rule), Target::AtMost(1.0));
-    row("  with a trace ten times as long", "MiB", (long.peak_bytes / MIB, short.peak_bytes / MIB), Target::AtMost(1.1));
+    row(
+        "Resident memory, 8 x 20 TB, simulated (the rule)",
+        "MiB",
+        (short.peak_bytes / MIB, rule),
+        Target::AtMost(1.0),
+    );
+    row(
+        "  with a trace ten times as long",
+        "MiB",
+        (long.peak_bytes / MIB, short.peak_bytes / MIB),
+        Target::AtMost(1.1),
+    );
     row("  and its time", "s", (long.seconds, short.seconds), Target::AtMost(11.0));
     Ok(())
 }

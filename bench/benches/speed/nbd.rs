@@ -12,7 +12,11 @@ struct Server(Child);
 impl Server {
     fn start(program: &str, directory: &Path, socket: &str, arguments: &str) -> Result<Self> {
         let mut command = Command::new(program);
-        command.current_dir(directory).args(arguments.split_whitespace()).stdout(Stdio::null()).stderr(Stdio::null());
+        command
+            .current_dir(directory)
+            .args(arguments.split_whitespace())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
         let server = Self(command.spawn().map_err(|error| format!("{program}: {error}"))?);
         for _ in 0..200 {
             std::thread::sleep(Duration::from_millis(50));
@@ -45,17 +49,38 @@ impl Drop for Server {
 pub fn measure(directory: &Path) -> Result<()> {
     filled_array(directory)?;
     run("fio", directory, "--name=fill --filename=bare --size=256m --rw=write --bs=1m --end_fsync=1")?;
-    let server = Server::start(SPINDOWN, directory, "ours", "serve array.toml --set array.cache=512MiB --socket ours")?;
+    let server = Server::start(
+        SPINDOWN,
+        directory,
+        "ours",
+        "serve array.toml --set array.cache=512MiB --socket ours",
+    )?;
     let _nbdkit = Server::start("nbdkit", directory, "theirs", "--foreground --unix theirs file bare")?;
     let client = |socket: &str, job: &str| {
-        run("fio", directory, &format!("--name=nbd --ioengine=nbd --uri=nbd+unix:///?socket={socket} --size=256m {job}"))
+        run(
+            "fio",
+            directory,
+            &format!("--name=nbd --ioengine=nbd --uri=nbd+unix:///?socket={socket} --size=256m {job}"),
+        )
     };
     for socket in ["ours", "theirs"] {
         client(socket, "--rw=read --bs=1m --loops=2")?;
     }
     for (work, job, unit, key, scale) in [
-        ("NBD, 4 KiB random read, depth 32 (nbdkit)", "--rw=randread --bs=4k --iodepth=32", "k/s", "iops", 1e3),
-        ("NBD, 1 MiB sequential read, depth 8 (nbdkit)", "--rw=read --bs=1m --iodepth=8", "MiB/s", "bw_bytes", MIB),
+        (
+            "NBD, 4 KiB random read, depth 32 (nbdkit)",
+            "--rw=randread --bs=4k --iodepth=32",
+            "k/s",
+            "iops",
+            1e3,
+        ),
+        (
+            "NBD, 1 MiB sequential read, depth 8 (nbdkit)",
+            "--rw=read --bs=1m --iodepth=8",
+            "MiB/s",
+            "bw_bytes",
+            MIB,
+        ),
     ] {
         let (job, figure) = (format!("{job} --time_based --runtime=3"), |run: &Run| run.total(key) / scale);
         let runs = in_turns(figure, || client("ours", &job), || client("theirs", &job))?;

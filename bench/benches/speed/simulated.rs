@@ -26,7 +26,8 @@ fn random_writes(policy: &str) -> Result<f64> {
     use spindown::{Buffer, OpenOptions, Request, Simulator};
     let mut config = spindown::config::ArrayConfig::load(array("nas"))?;
     config.policy = policy.to_owned();
-    let (mut simulator, mut random) = (Simulator::new(&config, OpenOptions::new().full(true))?, fastrand::Rng::with_seed(1));
+    let (mut simulator, mut random) =
+        (Simulator::new(&config, OpenOptions::new().full(true))?, fastrand::Rng::with_seed(1));
     let (mut done, mut free) = (Vec::new(), vec![Buffer::new(4096); 32]);
     let (mut left, mut unanswered) = (1 << 18, 1 << 18);
     while unanswered > 0 {
@@ -52,8 +53,16 @@ pub fn measure(_: &Path) -> Result<()> {
         println!("The speed of simulation was not measured: SPEED_TRACE names no trace.");
         return Ok(());
     };
-    for (name, policy) in POLICIES.iter().flat_map(|(name, policies)| policies.iter().map(move |policy| (name, policy))) {
-        let run = run_with(Command::new(SPINDOWN).arg("replay").arg(&trace).args(["--sim", "--policy", policy, "--array"]).arg(array(name)))?;
+    for (name, policy) in
+        POLICIES.iter().flat_map(|(name, policies)| policies.iter().map(move |policy| (name, policy)))
+    {
+        let run = run_with(
+            Command::new(SPINDOWN)
+                .arg("replay")
+                .arg(&trace)
+                .args(["--sim", "--policy", policy, "--array"])
+                .arg(array(name)),
+        )?;
         let rate = run.number("/requests") / run.seconds / 1e3;
         row(&format!("Simulation under {policy} (the target)"), "k/s", (rate, 100.0), Target::AtLeast(1.0));
     }

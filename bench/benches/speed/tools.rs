@@ -45,7 +45,9 @@ pub fn run_with(command: &mut Command) -> Result<Run> {
     // SAFETY: `rusage` is plain numbers, for which zeros are valid.
     let (mut status, mut usage) = (0, unsafe { std::mem::zeroed::<libc::rusage>() });
     // SAFETY: both pointers are to locals, and the child is ours and has not been waited for.
-    if unsafe { libc::wait4(child.id() as libc::pid_t, &raw mut status, 0, &raw mut usage) } < 0 || status != 0 {
+    if unsafe { libc::wait4(child.id() as libc::pid_t, &raw mut status, 0, &raw mut usage) } < 0
+        || status != 0
+    {
         return Err(format!("{command:?} failed: {}", std::fs::read_to_string(errors.path())?).into());
     }
     let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;

@@ -71,10 +71,10 @@ pub fn replay(
         driver.report_timeline();
     }
     let opening = Opening::new(driver, metering)?;
-    let mut timeline = Timeline::new(opening.status(), listener);
+    let mut timeline = Timeline::new(opening.status(), opening.zero(), listener);
     let tally = player::play(script.steps(progress.clone()), driver, &mut timeline)?;
     let account = opening.settle(driver, |driver| timeline.follow(driver))?;
-    timeline.finish(driver, account.window.end);
+    timeline.finish(driver, account.end);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
     let quantile = |share| {
         milliseconds(Duration::from_nanos(tally.latencies.value_at_quantile(share)).min(tally.longest))

@@ -9,7 +9,7 @@ use spindown::{Event, EventKind, Status};
 
 use crate::driver::Driver;
 
-/// Is told of the devices that the policy uses. Times count from the start of the replay, and `disk` is a
+/// Is told of the devices that the policy uses. Times count from the account's zero, and `disk` is a
 /// position among all the array's members.
 pub trait Listener {
     fn begin(&mut self, _start: &Status) {}
@@ -22,7 +22,7 @@ pub trait Listener {
 
 pub(super) struct Timeline<'a> {
     listener: Option<&'a mut dyn Listener>,
-    /// The start of the replay, on the array's clock.
+    /// The listener's time zero, on the array's clock.
     origin: Duration,
     /// Each device's state and its start, if the policy uses the device.
     open: Vec<Option<(Duration, Arc<str>)>>,
@@ -30,11 +30,13 @@ pub(super) struct Timeline<'a> {
 }
 
 impl<'a> Timeline<'a> {
-    pub fn new(start: &Status, mut listener: Option<&'a mut dyn Listener>) -> Self {
+    pub fn new(start: &Status, origin: Duration, mut listener: Option<&'a mut dyn Listener>) -> Self {
         listener.iter_mut().for_each(|listener| listener.begin(start));
-        let open =
-            start.disks.iter().map(|disk| disk.in_use.then(|| (Duration::ZERO, disk.power.as_str().into())));
-        Self { listener, origin: start.uptime, open: open.collect(), events: Vec::new() }
+        let open = start
+            .disks
+            .iter()
+            .map(|disk| disk.in_use.then(|| (start.uptime - origin, disk.power.as_str().into())));
+        Self { listener, origin, open: open.collect(), events: Vec::new() }
     }
 
     /// Passes on what has happened since the last call.
@@ -61,6 +63,8 @@ impl<'a> Timeline<'a> {
                 continue;
             };
             match kind {
+                // The status with which the account opened has already told of this.
+                _ if time < *since => {}
                 EventKind::Waking(cause) => listener.wake(disk, time, cause),
                 EventKind::Power(next) if next != *state => {
                     // A transition has its cost however short it is, and the mode before it sets that cost.

@@ -1,5 +1,7 @@
 //! `spindown meter`, and `--meter` on a run and a replay.
 
+use std::time::Duration;
+
 use spindown_tests::rig::MockMeter;
 
 use crate::support::{Folder, assert_near, items, number};
@@ -29,9 +31,13 @@ fn meter_integrates_each_channel_and_exports_its_samples() {
 }
 
 #[test]
-fn a_replay_sets_metered_beside_modelled_joules() {
+fn a_replay_sets_metered_beside_modelled_joules_though_the_first_reading_is_slow() {
     let folder = Folder::with_files();
-    let _meter = mock(&folder, &["D2", "d0.img"], || Some(vec![10.0, 5.0]));
+    let mut delay = Duration::from_millis(200);
+    let _meter = mock(&folder, &["D2", "d0.img"], move || {
+        std::thread::sleep(std::mem::take(&mut delay));
+        Some(vec![10.0, 5.0])
+    });
     let report = folder.json("replay bursts.spc --array files.toml --speed 10000 --meter meter.toml");
     let (metered, disks, seconds) =
         (&report["energy"]["metered"], items(&report["disks"]), number(&report["seconds"]));
