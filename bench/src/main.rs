@@ -2,6 +2,7 @@
 //! exit status. Nothing else in the binary ends the process.
 
 mod account;
+mod admin;
 mod array;
 mod calibration;
 mod cli;
@@ -19,6 +20,8 @@ mod replay;
 mod report_file;
 mod scratch;
 mod table;
+mod nbd;
+mod server;
 mod target;
 mod text;
 mod trace;

@@ -7,7 +7,13 @@ mod disk;
 mod inspect;
 mod meter;
 mod replay;
+mod create;
+mod power;
+mod replace;
 mod run;
+mod scrub;
+mod serve;
+mod status;
 
 use crate::error::Result;
 use crate::output::Output;
@@ -28,6 +34,18 @@ pub enum Command {
     Meter(meter::Args),
     /// Measure a drive with a meter, and print its disk model
     Calibrate(calibrate::Args),
+    /// Format an array's members
+    Create(create::Args),
+    /// Export an array over NBD until SIGTERM or SIGINT
+    Serve(serve::Args),
+    /// Print an array's health, log fill, power states and wakes
+    Status(status::Args),
+    /// Verify and repair everything in an array
+    Scrub(scrub::Args),
+    /// Rebuild a member onto another device
+    Replace(replace::Args),
+    /// Send an array's disks to sleep, or wake them
+    Power(power::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -42,6 +60,12 @@ impl Command {
             Self::Meter(args) => meter::run(&args, output),
             Self::Calibrate(args) => calibrate::run(&args, output),
             Self::Inspect(args) => inspect::run(&args, output),
+            Self::Create(args) => create::run(&args, output),
+            Self::Serve(args) => serve::run(&args, output),
+            Self::Status(args) => status::run(&args, output),
+            Self::Scrub(args) => scrub::run(&args, output),
+            Self::Replace(args) => replace::run(&args, output),
+            Self::Power(args) => power::run(&args, output),
             Self::Completions(args) => completions::run(&args, output),
         }
     }

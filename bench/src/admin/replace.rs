@@ -1,0 +1,181 @@
+//! Replacing a member, and keeping the array file in step.
+//!
+//! The superblocks and the array file cannot change together. So a record of the [`Change`] is made durable
+//! first, then the engine takes the new member, then the file is rewritten, and then the record goes. After a
+//! crash, [`settle`] asks the superblocks how far that got.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf, absolute};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spindown::config::{ArrayConfig, Members, rewrite_member_path};
+use spindown::{DiskStatus, Health, Volume};
+
+use super::{Progress, companion};
+use crate::error::{Error, Result};
+use crate::output::note;
+
+const RECORD: &str = "replacing";
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+
+/// What the user asked for, in paths that mean the same in the server's directory.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Replacement {
+    /// The old member, taken from the current directory and then from the array file's.
+    old: [PathBuf; 2],
+    /// Absent if it has the old member's path.
+    new: Option<PathBuf>,
+    force: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Change {
+    old: PathBuf,
+    new: PathBuf,
+}
+
+fn absolute_path(path: &Path) -> Result<PathBuf> {
+    absolute(path).map_err(|error| Error::in_file(path.display(), error))
+}
+
+/// Whether two paths lead to one file, which may be missing.
+fn is_same(one: &Path, other: &Path) -> bool {
+    let resolved = |path: &Path| {
+        let path = absolute(path).ok()?;
+        path.ancestors().find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
+    };
+    resolved(one).is_some_and(|one| Some(one) == resolved(other))
+}
+
+fn member_at<'a>(disks: &'a [DiskStatus], path: &Path) -> Option<&'a DiskStatus> {
+    disks.iter().find(|disk| is_same(disk.name.as_ref(), path))
+}
+
+impl Replacement {
+    pub fn new(array_file: &Path, old: &Path, new: &Path, force: bool) -> Result<Self> {
+        let beside = array_file.parent().unwrap_or(array_file).join(old);
+        let new = if new == old { None } else { Some(absolute_path(new)?) };
+        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force })
+    }
+
+    /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
+    pub(super) fn carry_out(&self, volume: &Volume, array_file: &Path, progress: Progress) -> Result<()> {
+        let disks = volume.status().disks;
+        let old = self.old.iter().find_map(|path| member_at(&disks, path));
+        let new = self.new.as_deref().map_or(old, |path| member_at(&disks, path));
+        match (old, new) {
+            (_, Some(new)) if new.health == Health::Rebuilding && old.is_none_or(|old| old.name == new.name) => {}
+            (Some(old), Some(new)) if old.name == new.name => {
+                volume.replace(&old.name, old.name.as_ref(), self.force)?;
+            }
+            (Some(_), Some(new)) => return Err(Error::in_file(&new.name, "it is a member already")),
+            (Some(old), None) => {
+                let new = self.new.as_deref().unwrap_or(old.name.as_ref());
+                self.move_member(volume, array_file, &old.name, new)?;
+            }
+            (None, _) => {
+                let names: Vec<_> = disks.iter().map(|disk| disk.name.as_str()).collect();
+                let cause = format_args!("it is not a member; those are {}", names.join(", "));
+                return Err(Error::in_file(self.old[0].display(), cause));
+            }
+        }
+        wait(volume, progress)
+    }
+
+    fn move_member(&self, volume: &Volume, array_file: &Path, old: &str, new: &Path) -> Result<()> {
+        // This changes nothing, but fails if the file no longer lists the member.
+        rewrite_member_path(array_file, old, old)?;
+        let path = companion(array_file, RECORD)?;
+        let change = Change { old: absolute_path(old.as_ref())?, new: new.to_owned() };
+        let _locked = change.record(&path).map_err(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => Error::failed(format_args!(
+                "another replacement has yet to reach the array file, as {} shows; wait, or restart the server",
+                path.display()
+            )),
+            _ => Error::in_file(array_file.display(), format_args!("cannot write in its directory: {error}")),
+        })?;
+        let begun = volume.replace(old, new, self.force);
+        if member_at(&volume.status().disks, new).is_some() {
+            change.apply(array_file)?;
+        }
+        forget(&path)?;
+        Ok(begun?)
+    }
+}
+
+impl Change {
+    /// Writes the record, which stays locked while the result lives.
+    fn record(&self, path: &Path) -> io::Result<File> {
+        let text = serde_json::to_vec(self)?;
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+        let mut fill = || {
+            file.lock()?;
+            file.write_all(&text)?;
+            file.sync_all()?;
+            File::open(path.parent().unwrap_or(path))?.sync_all()
+        };
+        fill().inspect_err(|_| drop(fs::remove_file(path))).map(|()| file)
+    }
+
+    fn apply(&self, array_file: &Path) -> Result<()> {
+        rewrite_member_path(array_file, &self.old, &self.new).map_err(|error| {
+            let (old, new) = (self.old.display(), self.new.display());
+            Error::failed(format_args!("{error}. {new} has taken the place of {old}; edit the file to say so"))
+        })
+    }
+
+    /// Whether the engine has taken the new member while the array file still lists the old.
+    fn is_half_done(&self, array_file: &Path) -> Result<bool> {
+        let mut config = ArrayConfig::load(array_file)?;
+        let tables = config.groups.iter_mut().map(|group| &mut group.devices).chain(&mut config.flash);
+        let listed = tables.flat_map(|devices| match &mut devices.members {
+            Members::Paths(paths) => paths.as_mut_slice(),
+            _ => &mut [],
+        });
+        let mut listed = listed.chain(config.nvram.as_mut().map(|nvram| &mut nvram.path));
+        let Some(path) = listed.find(|path| is_same(path, &self.old)) else { return Ok(false) };
+        path.clone_from(&self.new);
+        let disks = Volume::inspect(&config).map(|status| status.disks).unwrap_or_default();
+        Ok(member_at(&disks, &self.new).is_some_and(|disk| disk.health != Health::Failed))
+    }
+}
+
+fn forget(record: &Path) -> Result<()> {
+    fs::remove_file(record).map_err(|error| Error::failed(format_args!("cannot remove {}: {error}", record.display())))
+}
+
+/// Completes or forgets a replacement that a crash cut off before it reached `array_file`.
+pub fn settle(array_file: &Path) -> Result<()> {
+    let path = companion(array_file, RECORD)?;
+    let Some(file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok()) else { return Ok(()) };
+    // A torn record was never durable, so the engine had not been asked.
+    if let Ok(change) = serde_json::from_reader::<_, Change>(io::BufReader::new(&file).take(64 << 10))
+        && change.is_half_done(array_file)?
+    {
+        change.apply(array_file)?;
+        let (old, new) = (change.old.display(), change.new.display());
+        note(format_args!("a replacement was interrupted; the array file now lists {new} instead of {old}"));
+    }
+    forget(&path)
+}
+
+fn wait(volume: &Volume, progress: Progress) -> Result<()> {
+    thread::scope(|scope| {
+        let (sender, receiver) = mpsc::channel();
+        scope.spawn(move || sender.send(volume.wait_for_rebuild()));
+        loop {
+            if let Some(share) = volume.status().disks.iter().filter_map(|disk| disk.rebuilt).reduce(f64::min) {
+                progress(share);
+            }
+            match receiver.recv_timeout(PROGRESS_INTERVAL) {
+                Err(RecvTimeoutError::Timeout) => {}
+                ended => return Ok(ended.map_err(Error::failed)??),
+            }
+        }
+    })
+}

@@ -1,0 +1,104 @@
+//! `spindown create`: formats an array's members, or only tells what the array would give.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use spindown::Volume;
+use spindown::config::ArrayConfig;
+use spindown::policies::{self, ArrayInfo, LogPlace, Role, units};
+use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
+
+use crate::admin::ArrayArgs;
+use crate::error::Result;
+use crate::output::{Output, human_bytes};
+
+const HOURS_A_YEAR: f64 = 8766.0;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    array: ArrayArgs,
+
+    /// Print the capacity, the best-case saving and the MTTDL, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Format members although they hold data, which is lost
+    #[arg(long)]
+    force: bool,
+
+    /// A device's mean time to failure, for the MTTDL
+    #[arg(long, value_name = "TIME", default_value = "1000000h", value_parser = units::parse_duration)]
+    mttf: Duration,
+
+    /// The time to replace and rebuild a device, for the MTTDL
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::parse_duration)]
+    mttr: Duration,
+}
+
+#[derive(Serialize)]
+struct Document<'a> {
+    created: bool,
+    policy: &'a str,
+    capacity_bytes: u64,
+    best_case_saving: f64,
+    /// JSON has no infinity, and says `null`.
+    mttdl_hours: f64,
+    mttf_hours: f64,
+    mttr_hours: f64,
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let config = args.array.load()?;
+    let array = spindown::describe(&config)?;
+    let [mttf_hours, mttr_hours] = [args.mttf, args.mttr].map(|time| time.as_secs_f64() / 3600.0);
+    let document = Document {
+        created: !args.dry_run,
+        policy: &config.policy,
+        capacity_bytes: array.capacity_bytes(),
+        best_case_saving: best_case_saving(&config),
+        mttdl_hours: mttdl_hours(&config, exposure(&config, &array)?, mttf_hours, mttr_hours)?,
+        mttf_hours,
+        mttr_hours,
+    };
+    if !args.dry_run {
+        Volume::create(&config, args.force)?;
+    }
+    output.result(&document, || text(&document, array.disks.len()))
+}
+
+/// Where the array's policy would keep the log. A policy that the array cannot run is refused here.
+fn exposure(config: &ArrayConfig, array: &ArrayInfo) -> Result<Exposure> {
+    let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
+    let policy = policies::build(&config.policy, array, &params, None).map_err(spindown::Error::from)?;
+    let groups = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
+    let losses = config.log.survives_only.map_or(groups, |accepted| accepted.min(groups));
+    let flash = array.with_role(Role::Flash).len().min(losses + 1);
+    let parity = config.log.parity.unwrap_or(0).max(losses);
+    Ok(match policy.setup().log {
+        LogPlace::Nvram if config.nvram.is_some() => Exposure::Nvram,
+        LogPlace::Flash if flash > 0 => Exposure::Mirrored { flash, disks: losses + 1 - flash },
+        LogPlace::Coded(disks) if parity < disks.len() => Exposure::Coded { parity },
+        _ if losses < groups => Exposure::Mirrored { flash: 0, disks: losses + 1 },
+        _ => Exposure::None,
+    })
+}
+
+fn text(document: &Document, members: usize) -> String {
+    let Document { policy, capacity_bytes, mttf_hours, mttr_hours, .. } = document;
+    let mttdl = match document.mttdl_hours / HOURS_A_YEAR {
+        f64::INFINITY => "too long to compute".to_owned(),
+        years @ 1e7.. => format!("{years:.1e} years"),
+        years @ 100.0.. => format!("{years:.0} years"),
+        years => format!("{years:.2} years"),
+    };
+    let done = if document.created { "Created" } else { "Nothing was written. This would be" };
+    format!(
+        "{done} an array of {members} members, with the policy {policy}.\n\
+         capacity          {} ({capacity_bytes} bytes)\n\
+         best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
+         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h",
+        human_bytes(*capacity_bytes),
+        100.0 * document.best_case_saving,
+    )
+}

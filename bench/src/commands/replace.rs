@@ -1,0 +1,29 @@
+//! `spindown replace`: rebuilds a member onto another device.
+
+use std::path::PathBuf;
+
+use crate::admin::replace::Replacement;
+use crate::admin::{Action, ArrayArgs};
+use crate::error::Result;
+use crate::output::Output;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    array: ArrayArgs,
+
+    /// The member to replace, as status or the array file names it
+    old: PathBuf,
+
+    /// The device or file that takes its place. It may be the same path, and a missing file is created
+    new: PathBuf,
+
+    /// Overwrite NEW although it holds data
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let replacement = Replacement::new(&args.array.file, &args.old, &args.new, args.force)?;
+    args.array.perform(&Action::Replace(replacement))?.status.print(output)
+}

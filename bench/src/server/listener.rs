@@ -1,0 +1,157 @@
+//! A listening socket, and a thread for each of its clients.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+
+const BACKLOG: i32 = 128;
+/// The kernel's default holds a fifth of a 1 MiB reply, and each refill costs two wake-ups.
+const SEND_BUFFER_BYTES: usize = 4 << 20;
+/// How long the clients of a closing listener have to take their last replies.
+const GRACE: Duration = Duration::from_secs(5);
+
+pub struct Listener {
+    socket: Socket,
+    /// The path and the inode of a Unix socket.
+    file: Option<(PathBuf, u64)>,
+    is_closing: AtomicBool,
+    clients: Mutex<HashMap<u64, Arc<Socket>>>,
+    client_left: Condvar,
+}
+
+impl Listener {
+    fn new(socket: Socket, file: Option<(PathBuf, u64)>) -> io::Result<Self> {
+        let (is_closing, clients, client_left) = Default::default();
+        let listener = Self { socket, file, is_closing, clients, client_left };
+        listener.socket.listen(BACKLOG).map(|()| listener)
+    }
+
+    pub fn tcp(address: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        // Clients' sockets inherit these. Keep-alives free the place of a machine that vanished.
+        socket.set_reuse_address(true)?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(300)))?;
+        socket.bind(&address.into())?;
+        Self::new(socket, None)
+    }
+
+    /// Listens at `path` for its owner alone. A socket that a dead server left there is replaced.
+    pub fn unix(path: &Path) -> io::Result<Self> {
+        if let Ok(found) = fs::symlink_metadata(path) {
+            if !found.file_type().is_socket() {
+                return Err(io::Error::new(ErrorKind::AlreadyExists, "it exists, and is not a socket"));
+            }
+            match connect(path) {
+                Ok(_) => return Err(io::Error::new(ErrorKind::AddrInUse, "another server is listening there")),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+                Err(error) => return Err(error),
+            }
+        }
+        // Linux makes the file with the mode of the unbound socket, so there is no moment when others may enter.
+        let unbound = File::from(std::os::fd::OwnedFd::from(Socket::new(Domain::UNIX, Type::STREAM, None)?));
+        unbound.set_permissions(fs::Permissions::from_mode(0o600))?;
+        let socket = Socket::from(std::os::fd::OwnedFd::from(unbound));
+        with_address(path, |address| socket.bind(address))?;
+        Self::new(socket, Some((path.to_owned(), fs::symlink_metadata(path)?.ino())))
+    }
+
+    /// The address of a TCP listener, with the port that the system chose for 0.
+    pub fn tcp_address(&self) -> Option<SocketAddr> {
+        self.socket.local_addr().ok()?.as_socket()
+    }
+
+    /// Runs `serve` for each client, up to `most` at once, and returns after [`Self::close`] when all are over.
+    /// The flag tells `serve` to take no more work.
+    pub fn run(&self, name: &str, most: usize, serve: impl Fn(&Socket, &AtomicBool) + Sync) {
+        let serve = &serve;
+        thread::scope(|scope| {
+            for id in 0.. {
+                let accepted = self.socket.accept();
+                if self.is_closing.load(Ordering::Relaxed) {
+                    break;
+                }
+                let started = accepted.and_then(|(socket, _)| {
+                    let socket = self.enrol(id, socket, most)?;
+                    thread::Builder::new().name(name.to_owned()).spawn_scoped(scope, move || {
+                        serve(&socket, &self.is_closing);
+                        self.clients.lock().remove(&id);
+                        self.client_left.notify_one();
+                    })
+                });
+                if let Err(error) = started {
+                    self.clients.lock().remove(&id);
+                    tracing::warn!("turned a client away: {error}");
+                    // Without descriptors to spare, the same client would fail again at once.
+                    thread::sleep(Duration::from_millis(50));
+                }
+            }
+            self.dismiss_clients();
+        });
+    }
+
+    fn enrol(&self, id: u64, socket: Socket, most: usize) -> io::Result<Arc<Socket>> {
+        let mut clients = self.clients.lock();
+        if clients.len() >= most {
+            return Err(io::Error::other(format!("{most} are connected, which is the limit")));
+        }
+        // TCP sizes its own buffers, unless it is told a size.
+        if self.file.is_some() {
+            socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
+        }
+        Ok(Arc::clone(clients.entry(id).or_insert(Arc::new(socket))))
+    }
+
+    fn dismiss_clients(&self) {
+        let mut clients = self.clients.lock();
+        // A shutdown fails only for a client that has gone already.
+        clients.values().for_each(|socket| drop(socket.shutdown(Shutdown::Read)));
+        self.client_left.wait_while_for(&mut clients, |clients| !clients.is_empty(), GRACE);
+        clients.values().for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+    }
+
+    /// Makes [`Self::run`] return.
+    pub fn close(&self) {
+        self.is_closing.store(true, Ordering::Relaxed);
+        // This ends a blocked `accept`, and fails only if it was done before.
+        let _ = self.socket.shutdown(Shutdown::Read);
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Some((path, inode)) = &self.file
+            && fs::symlink_metadata(path).is_ok_and(|found| found.ino() == *inode)
+        {
+            // One that stays is replaced at the next start.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+pub fn connect(path: &Path) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    with_address(path, |address| socket.connect(address)).map(|()| socket)
+}
+
+/// An address holds 107 bytes. A longer path is reached through a descriptor of its directory.
+fn with_address(path: &Path, using: impl FnOnce(&SockAddr) -> io::Result<()>) -> io::Result<()> {
+    match (SockAddr::unix(path), path.parent(), path.file_name()) {
+        (Err(_), Some(directory), Some(name)) if directory != Path::new("") => {
+            let directory = File::options().read(true).custom_flags(libc::O_PATH).open(directory)?;
+            using(&SockAddr::unix(Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))?)
+        }
+        (address, ..) => using(&address?),
+    }
+}

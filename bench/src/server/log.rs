@@ -1,0 +1,38 @@
+//! The server's log: `tracing` and the array's events, on standard error.
+
+use std::sync::mpsc::Receiver;
+
+use spindown::{Event, EventKind, Volume};
+use tracing::level_filters::LevelFilter;
+use tracing::{error, info, warn};
+
+pub fn start(level: LevelFilter) {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
+    // Its complaint about a closed standard error would go there too, and panic.
+    let log = log.log_internal_errors(false);
+    // The journal keeps its own times.
+    if std::env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
+}
+
+/// Logs `events` until the volume is closed.
+pub fn follow(volume: &Volume, events: Receiver<Event>) {
+    let names = || volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
+    let mut disks = names();
+    for Event { disk, kind, .. } in events {
+        if kind == EventKind::Rebuilding {
+            disks = names();
+        }
+        let disk = disks.get(disk).map_or("a member", String::as_str);
+        match kind {
+            EventKind::Waking(cause) => info!("{disk} is waking, cause: {}", cause.name()),
+            EventKind::Woke => info!("{disk} is awake"),
+            EventKind::Slept(mode) => info!("{disk} is in {mode}"),
+            EventKind::Failed(why) => error!("{disk} has failed: {why}"),
+            EventKind::Repaired(blocks) => warn!("{disk}: repaired {blocks} damaged blocks"),
+            EventKind::Lost(blocks) => error!("{disk}: {blocks} blocks are damaged beyond repair"),
+            EventKind::Rebuilding => info!("{disk} is being rebuilt"),
+            EventKind::Rebuilt => info!("{disk} is rebuilt"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Members that were moved, left behind, swapped for strangers or lost.
+
+use std::fs;
+
+use crate::rig::*;
+
+fn assert_left_out(rig: &Rig, member: &str, words: &str) {
+    assert_eq!(rig.status()["health"], "degraded");
+    let found = rig.member(member);
+    assert!(found["state"] == "failed" && found["problem"].as_str().unwrap().contains(words), "{found}");
+}
+
+#[test]
+fn reordered_and_renamed_members_are_found_by_identity() {
+    let rig = Rig::filled(RAID5);
+    for (from, to) in [("d0.img", "moved.img"), ("d2.img", "d0.img"), ("d1.img", "d2.img")] {
+        rig.rename(from, to);
+    }
+    fs::write(rig.path("a.toml"), RAID5.replace("d1.img", "moved.img")).unwrap();
+    assert_eq!(rig.status()["health"], "ok");
+    rig.assert_intact();
+    rig.remove("d0.img");
+    assert_eq!(rig.json("replace a.toml d0.img new.img")["health"], "ok");
+    rig.remove("moved.img");
+    rig.assert_intact();
+}
+
+#[test]
+fn a_member_that_missed_writes_is_stale_until_it_is_rebuilt() {
+    let rig = Rig::created(RAID5);
+    rig.rename("d1.img", "away.img");
+    let server = rig.serve("");
+    server.client().write(0, &contents());
+    server.stop();
+    rig.rename("away.img", "d1.img");
+    assert_left_out(&rig, "d1.img", "stale");
+    rig.assert_intact();
+    assert_eq!(rig.json("replace a.toml d1.img d1.img")["health"], "ok");
+    rig.remove("d0.img");
+    rig.assert_intact();
+}
+
+#[test]
+fn an_old_copy_of_a_member_is_stale() {
+    let rig = Rig::created(RAID5);
+    fs::copy(rig.path("d0.img"), rig.path("copy.img")).unwrap();
+    let server = rig.serve("");
+    server.client().write(0, &contents());
+    server.stop();
+    rig.rename("copy.img", "d0.img");
+    assert_left_out(&rig, "d0.img", "stale");
+    rig.assert_intact();
+}
+
+#[test]
+fn a_member_of_another_array_is_named_and_never_written() {
+    let (rig, other) = (Rig::filled(RAID5), Rig::created(RAID5));
+    let stranger = fs::read(other.path("d0.img")).unwrap();
+    fs::write(rig.path("d0.img"), &stranger).unwrap();
+    assert_left_out(&rig, "d0.img", "another array");
+    let server = rig.serve("");
+    server.client().write(0, &contents());
+    rig.refuses("replace a.toml d0.img d0.img", 2, &["d0.img", "nothing was written"]);
+    server.stop();
+    assert!(fs::read(rig.path("d0.img")).unwrap() == stranger);
+    assert_eq!(rig.json("replace a.toml d0.img d0.img --force")["health"], "ok");
+    rig.remove("d2.img");
+    rig.assert_intact();
+}
+
+#[test]
+fn with_too_many_members_gone_it_names_them_and_waits_for_their_return() {
+    let rig = Rig::filled(RAID5);
+    rig.rename("d0.img", "away0.img");
+    rig.rename("d2.img", "away2.img");
+    rig.refuses("serve a.toml --socket nbd.sock", 1, &["d0.img", "d2.img"]);
+    assert_eq!(rig.status()["health"], "failed");
+    rig.rename("away0.img", "d0.img");
+    rig.rename("away2.img", "d2.img");
+    assert_eq!(rig.status()["health"], "ok");
+    rig.assert_intact();
+}
+
+#[test]
+fn a_member_that_is_cut_short_in_use_costs_no_read() {
+    let rig = Rig::filled(RAID5);
+    let server = rig.serve("--set cache=0");
+    fs::write(rig.path("d1.img"), "").unwrap();
+    server.assert_intact();
+    server.client().write(0, &contents());
+    server.assert_intact();
+    server.stop();
+    rig.assert_intact();
+}
+
+#[test]
+fn a_lost_log_stops_the_open_until_it_is_given_up() {
+    let rig = Rig::filled(&format!("{RAID5}{NVRAM}"));
+    rig.serve("--policy wtdu").client().write(8 * MIB as u64, &blocks(0, 1, 1));
+    rig.remove("nvram.img");
+    rig.refuses("serve a.toml --socket nbd.sock", 1, &["log cannot be recovered", "nvram.img", "--discard-log"]);
+    let server = rig.serve("--discard-log");
+    server.assert_intact();
+    assert_eq!(rig.json("replace a.toml nvram.img nvram.img")["health"], "ok");
+    server.stop();
+}
