@@ -76,7 +76,9 @@ pub fn ask(server: &Socket, action: &Action, progress: Progress) -> Result<Outco
             Ok(Message::Done(outcome)) => return Ok(*outcome),
             Ok(Message::Failed(cause)) => return Err(Error::Failed(cause)),
             Ok(Message::BadInput(cause)) => return Err(Error::Input(cause)),
-            Err(error) => return Err(Error::failed(format_args!("the server is of another release: {error}"))),
+            Err(error) => {
+                return Err(Error::failed(format_args!("the server is of another release: {error}")));
+            }
         }
     }
     Err(Error::failed("the server hung up before it had finished; see its log, and run the command again"))
@@ -86,7 +88,8 @@ pub fn ask(server: &Socket, action: &Action, progress: Progress) -> Result<Outco
 pub fn answer(client: &Socket, volume: &Volume, array_file: &Path) {
     let mut line = String::new();
     let timed = client.set_read_timeout(Some(TIMEOUT)).and(client.set_write_timeout(Some(TIMEOUT)));
-    let Ok(1..) = timed.and_then(|()| BufReader::new(client.take(MOST_REQUEST_BYTES)).read_line(&mut line)) else {
+    let Ok(1..) = timed.and_then(|()| BufReader::new(client.take(MOST_REQUEST_BYTES)).read_line(&mut line))
+    else {
         return;
     };
     let action = serde_json::from_str::<Action>(&line)
@@ -98,7 +101,9 @@ pub fn answer(client: &Socket, volume: &Volume, array_file: &Path) {
         action.carry_out(volume, array_file, &mut |share| drop(send(client, &Message::Progress(share))))
     });
     let message = match result {
-        Ok(scrub) => Message::Done(Box::new(Outcome { status: StatusDocument::new(&volume.status(), true), scrub })),
+        Ok(scrub) => {
+            Message::Done(Box::new(Outcome { status: StatusDocument::new(&volume.status(), true), scrub }))
+        }
         Err(Error::Failed(cause)) => Message::Failed(cause),
         Err(Error::Input(cause)) => Message::BadInput(cause),
     };

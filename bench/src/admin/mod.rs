@@ -4,6 +4,7 @@
 pub mod control;
 pub mod replace;
 pub mod report;
+mod rest;
 
 use std::path::{Path, PathBuf};
 
@@ -70,27 +71,41 @@ impl ArrayArgs {
         }
         let config = self.load()?;
         if let Action::Status = action {
-            return Ok(Outcome { status: StatusDocument::new(&Volume::inspect(&config)?, false), scrub: None });
+            return Ok(Outcome {
+                status: StatusDocument::new(&Volume::inspect(&config)?, false),
+                scrub: None,
+            });
         }
         let volume = open(&config, false)?;
         volume.notes().iter().for_each(note);
         let scrub = action.carry_out(&volume, &self.file, &mut progress)?;
-        let status = StatusDocument::new(&volume.status(), false);
+        let mut status = volume.status();
         volume.close()?;
-        Ok(Outcome { status, scrub })
+        if let Action::Sleep = action {
+            rest::send_back_to_sleep(&config, &self.file, &status.disks)?;
+        }
+        (status.was_clean, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
+        Ok(Outcome { status: StatusDocument::new(&status, false), scrub })
     }
 }
 
 /// Opens the array, and names the flag that gives up a lost log.
 pub fn open(config: &ArrayConfig, discard_log: bool) -> Result<Volume> {
     Volume::open_with(config, OpenOptions::new().discard_log(discard_log)).map_err(|error| match error {
-        spindown::Error::LogLost(_) => Error::failed(format_args!("{error}, with `spindown serve --discard-log`")),
+        spindown::Error::LogLost(_) => {
+            Error::failed(format_args!("{error}, with `spindown serve --discard-log`"))
+        }
         _ => error.into(),
     })
 }
 
 impl Action {
-    fn carry_out(&self, volume: &Volume, array_file: &Path, progress: Progress) -> Result<Option<ScrubDocument>> {
+    fn carry_out(
+        &self,
+        volume: &Volume,
+        array_file: &Path,
+        progress: Progress,
+    ) -> Result<Option<ScrubDocument>> {
         match self {
             Self::Status => {}
             Self::Scrub => return Ok(Some(volume.scrub()?.into())),
@@ -102,10 +117,16 @@ impl Action {
     }
 }
 
+/// The path that `array_file` means by `name`. Members are named as it lists them.
+fn listed_path(array_file: &Path, name: impl AsRef<Path>) -> PathBuf {
+    array_file.parent().unwrap_or(array_file).join(name)
+}
+
 /// The path of a hidden file that belongs to `array_file`: the same by whatever name that is reached.
 fn companion(array_file: &Path, ending: &str) -> Result<PathBuf> {
     let path = array_file.canonicalize();
-    let path = path.map_err(|error| Error::in_file(array_file.display(), format_args!("cannot read it: {error}")))?;
+    let path =
+        path.map_err(|error| Error::in_file(array_file.display(), format_args!("cannot read it: {error}")))?;
     let name = path.file_name().unwrap_or_default();
     // A socket's name must be short.
     Ok(path.with_file_name(match name.to_str().filter(|name| name.len() <= 64) {

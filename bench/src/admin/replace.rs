@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
 use spindown::{DiskStatus, Health, Volume};
 
-use super::{Progress, companion};
+use super::{Progress, companion, listed_path};
 use crate::error::{Error, Result};
 use crate::output::note;
 
@@ -47,18 +47,19 @@ fn absolute_path(path: &Path) -> Result<PathBuf> {
 fn is_same(one: &Path, other: &Path) -> bool {
     let resolved = |path: &Path| {
         let path = absolute(path).ok()?;
-        path.ancestors().find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
+        path.ancestors()
+            .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
     };
     resolved(one).is_some_and(|one| Some(one) == resolved(other))
 }
 
-fn member_at<'a>(disks: &'a [DiskStatus], path: &Path) -> Option<&'a DiskStatus> {
-    disks.iter().find(|disk| is_same(disk.name.as_ref(), path))
+fn member_at<'a>(disks: &'a [DiskStatus], array_file: &Path, path: &Path) -> Option<&'a DiskStatus> {
+    disks.iter().find(|disk| is_same(&listed_path(array_file, &disk.name), path))
 }
 
 impl Replacement {
     pub fn new(array_file: &Path, old: &Path, new: &Path, force: bool) -> Result<Self> {
-        let beside = array_file.parent().unwrap_or(array_file).join(old);
+        let beside = listed_path(array_file, old);
         let new = if new == old { None } else { Some(absolute_path(new)?) };
         Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force })
     }
@@ -66,18 +67,15 @@ impl Replacement {
     /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
     pub(super) fn carry_out(&self, volume: &Volume, array_file: &Path, progress: Progress) -> Result<()> {
         let disks = volume.status().disks;
-        let old = self.old.iter().find_map(|path| member_at(&disks, path));
-        let new = self.new.as_deref().map_or(old, |path| member_at(&disks, path));
+        let old = self.old.iter().find_map(|path| member_at(&disks, array_file, path));
+        let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
         match (old, new) {
-            (_, Some(new)) if new.health == Health::Rebuilding && old.is_none_or(|old| old.name == new.name) => {}
-            (Some(old), Some(new)) if old.name == new.name => {
-                volume.replace(&old.name, old.name.as_ref(), self.force)?;
+            (_, Some(new))
+                if new.health == Health::Rebuilding && old.is_none_or(|old| old.name == new.name) => {}
+            (Some(old), Some(new)) if old.name != new.name => {
+                return Err(Error::in_file(&new.name, "it is a member already"));
             }
-            (Some(_), Some(new)) => return Err(Error::in_file(&new.name, "it is a member already")),
-            (Some(old), None) => {
-                let new = self.new.as_deref().unwrap_or(old.name.as_ref());
-                self.move_member(volume, array_file, &old.name, new)?;
-            }
+            (Some(old), _) => self.begin(volume, array_file, &old.name)?,
             (None, _) => {
                 let names: Vec<_> = disks.iter().map(|disk| disk.name.as_str()).collect();
                 let cause = format_args!("it is not a member; those are {}", names.join(", "));
@@ -87,11 +85,13 @@ impl Replacement {
         wait(volume, progress)
     }
 
-    fn move_member(&self, volume: &Volume, array_file: &Path, old: &str, new: &Path) -> Result<()> {
+    fn begin(&self, volume: &Volume, array_file: &Path, name: &str) -> Result<()> {
+        let old = listed_path(array_file, name);
         // This changes nothing, but fails if the file no longer lists the member.
-        rewrite_member_path(array_file, old, old)?;
+        rewrite_member_path(array_file, &old, &old)?;
+        let Some(new) = &self.new else { return Ok(volume.replace(name, &old, self.force)?) };
         let path = companion(array_file, RECORD)?;
-        let change = Change { old: absolute_path(old.as_ref())?, new: new.to_owned() };
+        let change = Change { old: absolute_path(&old)?, new: new.clone() };
         let _locked = change.record(&path).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => Error::failed(format_args!(
                 "another replacement has yet to reach the array file, as {} shows; wait, or restart the server",
@@ -99,8 +99,11 @@ impl Replacement {
             )),
             _ => Error::in_file(array_file.display(), format_args!("cannot write in its directory: {error}")),
         })?;
-        let begun = volume.replace(old, new, self.force);
-        if member_at(&volume.status().disks, new).is_some() {
+        // Spelt as the array file will have it, the new member keeps its name at the next open.
+        let directory = listed_path(&absolute_path(array_file)?, "");
+        let nearby = listed_path(array_file, new.strip_prefix(directory).unwrap_or(new));
+        let begun = volume.replace(name, &nearby, self.force);
+        if member_at(&volume.status().disks, array_file, new).is_some() {
             change.apply(array_file)?;
         }
         forget(&path)?;
@@ -125,7 +128,9 @@ impl Change {
     fn apply(&self, array_file: &Path) -> Result<()> {
         rewrite_member_path(array_file, &self.old, &self.new).map_err(|error| {
             let (old, new) = (self.old.display(), self.new.display());
-            Error::failed(format_args!("{error}. {new} has taken the place of {old}; edit the file to say so"))
+            Error::failed(format_args!(
+                "{error}. {new} has taken the place of {old}; edit the file to say so"
+            ))
         })
     }
 
@@ -141,12 +146,13 @@ impl Change {
         let Some(path) = listed.find(|path| is_same(path, &self.old)) else { return Ok(false) };
         path.clone_from(&self.new);
         let disks = Volume::inspect(&config).map(|status| status.disks).unwrap_or_default();
-        Ok(member_at(&disks, &self.new).is_some_and(|disk| disk.health != Health::Failed))
+        Ok(member_at(&disks, array_file, &self.new).is_some_and(|disk| disk.health != Health::Failed))
     }
 }
 
 fn forget(record: &Path) -> Result<()> {
-    fs::remove_file(record).map_err(|error| Error::failed(format_args!("cannot remove {}: {error}", record.display())))
+    fs::remove_file(record)
+        .map_err(|error| Error::failed(format_args!("cannot remove {}: {error}", record.display())))
 }
 
 /// Completes or forgets a replacement that a crash cut off before it reached `array_file`.
@@ -169,7 +175,8 @@ fn wait(volume: &Volume, progress: Progress) -> Result<()> {
         let (sender, receiver) = mpsc::channel();
         scope.spawn(move || sender.send(volume.wait_for_rebuild()));
         loop {
-            if let Some(share) = volume.status().disks.iter().filter_map(|disk| disk.rebuilt).reduce(f64::min) {
+            if let Some(share) = volume.status().disks.iter().filter_map(|disk| disk.rebuilt).reduce(f64::min)
+            {
                 progress(share);
             }
             match receiver.recv_timeout(PROGRESS_INTERVAL) {

@@ -154,7 +154,8 @@ impl StatusDocument {
                 ]);
             }
             None => {
-                let log = if self.closed_cleanly { "empty" } else { "not closed cleanly; an open recovers it" };
+                let log =
+                    if self.closed_cleanly { "empty" } else { "not closed cleanly; an open recovers it" };
                 rows.extend([("server", "none".to_owned()), ("log", log.to_owned())]);
             }
         }
@@ -166,16 +167,20 @@ impl StatusDocument {
         let printable = |text: &str| text.replace(char::is_control, "\u{fffd}");
         let width = self.disks.iter().map(|disk| disk.name.chars().count()).max().unwrap_or(0).max(6);
         let row = |[name, role, health, power, spin_ups, errors, wakes]: [&str; 7]| {
-            let line = format!("{name:<width$}  {role:<5}  {health:<15}  {power:<13}  {spin_ups:>8}  {errors:>6}  {wakes}");
+            let line = format!(
+                "{name:<width$}  {role:<5}  {health:<15}  {power:<13}  {spin_ups:>8}  {errors:>6}  {wakes}"
+            );
             printable(line.trim_end()) + "\n"
         };
         let mut table = row(["member", "role", "health", "power", "spin-ups", "errors", "wakes"]);
         for disk in &self.disks {
-            let share = disk.rebuilt.map_or(String::new(), |share| format!(" {:.0}%", (100.0 * share).floor()));
+            let share =
+                disk.rebuilt.map_or(String::new(), |share| format!(" {:.0}%", (100.0 * share).floor()));
             let wakes: Vec<_> = disk.wakes.iter().map(|(cause, count)| format!("{cause} {count}")).collect();
             let [spin_ups, errors] = [disk.spin_ups, disk.errors].map(|count| count.to_string());
             let health = format!("{}{share}", disk.health);
-            table += &row([&disk.name, &disk.role, &health, &disk.power, &spin_ups, &errors, &wakes.join(", ")]);
+            table +=
+                &row([&disk.name, &disk.role, &health, &disk.power, &spin_ups, &errors, &wakes.join(", ")]);
             table.extend(disk.problem.iter().map(|problem| format!("  {}\n", printable(problem))));
         }
         table

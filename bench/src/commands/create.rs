@@ -70,7 +70,8 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 /// Where the array's policy would keep the log. A policy that the array cannot run is refused here.
 fn exposure(config: &ArrayConfig, array: &ArrayInfo) -> Result<Exposure> {
     let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
-    let policy = policies::build(&config.policy, array, &params, None).map_err(spindown::Error::from)?;
+    let policy =
+        policies::build(&config.policy, array, &params, None).map_err(|why| config.policy_error(&why))?;
     let groups = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
     let losses = config.log.survives_only.map_or(groups, |accepted| accepted.min(groups));
     let flash = array.with_role(Role::Flash).len().min(losses + 1);

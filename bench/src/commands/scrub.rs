@@ -12,7 +12,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let found = args.array.perform(&Action::Scrub)?.scrub.ok_or_else(|| Error::failed("no report came back"))?;
+    let found =
+        args.array.perform(&Action::Scrub)?.scrub.ok_or_else(|| Error::failed("no report came back"))?;
     let ScrubDocument { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes } = found;
     output.result(&found, || {
         format!(

@@ -72,7 +72,8 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let events = volume.events();
     describe(&volume);
     if let Some(path) = &args.metrics {
-        let failure = |error| Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"));
+        let failure =
+            |error| Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"));
         metrics::write(path, &volume.status()).map_err(failure)?;
     }
     let control = control::listen(&args.array.file)?;
@@ -85,7 +86,9 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         if let Some(path) = &args.metrics {
             scope.spawn(move || metrics::keep_writing(path, volume, &stopped));
         }
-        scope.spawn(|| control.run("control", control::MOST_CLIENTS, |to, _| control::answer(to, volume, file)));
+        scope.spawn(|| {
+            control.run("control", control::MOST_CLIENTS, |to, _| control::answer(to, volume, file))
+        });
         scope.spawn(|| {
             signals.forever().next();
             info!("closing: the log goes home first, which may wake the disks");
@@ -110,7 +113,6 @@ fn describe(volume: &Volume) {
     let opened = if status.was_clean { "opened" } else { "recovered" };
     let (health, policy, backend) = (status.health.name(), &status.policy, volume.backend());
     info!("{opened} {} bytes: health {health}, policy {policy}, I/O by {backend}", status.capacity_bytes);
-    volume.notes().iter().for_each(|note| warn!("{note}"));
     for disk in &status.disks {
         disk.problem.iter().for_each(|problem| warn!("{} is left out: {problem}", disk.name));
     }
@@ -122,7 +124,8 @@ fn listen(args: &Args) -> Result<Listener> {
         (None, Some(address)) => (address.to_string(), Listener::tcp(address)),
         (None, None) => return Err(Error::input("give --socket or --listen")),
     };
-    let listener = listener.map_err(|error| Error::failed(format_args!("cannot listen on {place}: {error}")))?;
+    let listener =
+        listener.map_err(|error| Error::failed(format_args!("cannot listen on {place}: {error}")))?;
     info!("listening on {}", listener.tcp_address().map_or(place, |address| address.to_string()));
     Ok(listener)
 }

@@ -32,7 +32,8 @@ pub fn serve(volume: &Volume, socket: &Socket, is_closing: &AtomicBool) {
 }
 
 fn converse(volume: &Volume, mut socket: &Socket, is_closing: &AtomicBool) -> io::Result<()> {
-    let set_timeouts = |socket: &Socket, time| socket.set_read_timeout(time).and(socket.set_write_timeout(time));
+    let set_timeouts =
+        |socket: &Socket, time| socket.set_read_timeout(time).and(socket.set_write_timeout(time));
     let mut incoming = BufReader::with_capacity(READ_AHEAD_BYTES, socket);
     set_timeouts(socket, Some(HANDSHAKE_TIMEOUT))?;
     if !handshake::negotiate(&mut incoming, &mut socket, volume.capacity())? {
@@ -74,7 +75,12 @@ impl Connection<'_> {
     }
 
     /// `batch` is submitted before anything that can block.
-    fn receive(&self, from: &mut BufReader<&Socket>, batch: &mut Batch, is_closing: &AtomicBool) -> io::Result<()> {
+    fn receive(
+        &self,
+        from: &mut BufReader<&Socket>,
+        batch: &mut Batch,
+        is_closing: &AtomicBool,
+    ) -> io::Result<()> {
         while !is_closing.load(Ordering::Relaxed) {
             if from.buffer().len() < HEADER_BYTES {
                 self.submit(batch);
@@ -89,7 +95,8 @@ impl Connection<'_> {
                 self.submit(batch);
             }
             let Header { cookie, offset, len, .. } = header;
-            let mut admit = |bytes, next| self.window.admit(Slot { cookie, bytes, next }, || self.submit(batch));
+            let mut admit =
+                |bytes, next| self.window.admit(Slot { cookie, bytes, next }, || self.submit(batch));
             let sized = |spare: Option<Buffer>| spare.unwrap_or_else(|| Buffer::new(len as usize));
             let tagged = match header.command(self.capacity) {
                 Ok(Command::Read) => {
@@ -128,7 +135,9 @@ impl Connection<'_> {
         let reply = || self.outgoing.lock().write_all(&reply_header(header.cookie, Some(error)));
         if payload > MOST_SKIPPED_BYTES {
             reply()?;
-            return Err(violation(format!("a write has {payload} bytes, and the limit is {MOST_PAYLOAD_BYTES}")));
+            return Err(violation(format!(
+                "a write has {payload} bytes, and the limit is {MOST_PAYLOAD_BYTES}"
+            )));
         }
         skip(from, payload)?;
         reply()

@@ -72,7 +72,9 @@ fn no_stream_of_bytes_yields_a_panic_a_torn_reply_or_a_request_out_of_bounds() {
         assert!(matches!(unframed(&sent).len(), 0 | 10 | 134), "seed {seed}");
         while let Ok(header) = Header::read(from) {
             match header.command(CAPACITY) {
-                Ok(Command::Flush | Command::Disconnect) => assert_eq!(header.payload_bytes(), 0, "seed {seed}"),
+                Ok(Command::Flush | Command::Disconnect) => {
+                    assert_eq!(header.payload_bytes(), 0, "seed {seed}")
+                }
                 Ok(command) => {
                     let end = u128::from(header.offset) + u128::from(header.len);
                     assert!(end <= CAPACITY.into(), "seed {seed}");

@@ -89,7 +89,8 @@ pub fn negotiate(from: &mut impl Read, to: &mut impl Write, capacity: u64) -> io
 
 /// Whether `data` is a name and then a list of 16-bit items, each after its length.
 fn is_export_request(data: &[u8]) -> bool {
-    let after_name = data.split_first_chunk().and_then(|(len, rest)| rest.get(u32::from_be_bytes(*len) as usize..));
+    let after_name =
+        data.split_first_chunk().and_then(|(len, rest)| rest.get(u32::from_be_bytes(*len) as usize..));
     let list = after_name.and_then(<[u8]>::split_first_chunk);
     list.is_some_and(|(count, items)| items.len() == 2 * usize::from(u16::from_be_bytes(*count)))
 }

@@ -31,7 +31,9 @@ impl From<&spindown::Error> for Errno {
     fn from(error: &spindown::Error) -> Self {
         match error {
             spindown::Error::NoSpace(_) => Self::NoSpace,
-            spindown::Error::Device { source, .. } if source.kind() == ErrorKind::StorageFull => Self::NoSpace,
+            spindown::Error::Device { source, .. } if source.kind() == ErrorKind::StorageFull => {
+                Self::NoSpace
+            }
             spindown::Error::Closed => Self::Shutdown,
             _ => Self::Io,
         }

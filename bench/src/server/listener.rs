@@ -54,7 +54,9 @@ impl Listener {
                 return Err(io::Error::new(ErrorKind::AlreadyExists, "it exists, and is not a socket"));
             }
             match connect(path) {
-                Ok(_) => return Err(io::Error::new(ErrorKind::AddrInUse, "another server is listening there")),
+                Ok(_) => {
+                    return Err(io::Error::new(ErrorKind::AddrInUse, "another server is listening there"));
+                }
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
                 Err(error) => return Err(error),
             }

@@ -4,7 +4,7 @@ use std::sync::mpsc::Receiver;
 
 use spindown::{Event, EventKind, Volume};
 use tracing::level_filters::LevelFilter;
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
 pub fn start(level: LevelFilter) {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
@@ -14,12 +14,12 @@ pub fn start(level: LevelFilter) {
     if std::env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
 }
 
-/// Logs `events` until the volume is closed.
+/// Logs `events` until the volume is closed. The engine logs failures and repairs itself.
 pub fn follow(volume: &Volume, events: Receiver<Event>) {
     let names = || volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
     let mut disks = names();
     for Event { disk, kind, .. } in events {
-        if kind == EventKind::Rebuilding {
+        if matches!(kind, EventKind::Rebuilding | EventKind::Rebuilt) {
             disks = names();
         }
         let disk = disks.get(disk).map_or("a member", String::as_str);
@@ -27,8 +27,6 @@ pub fn follow(volume: &Volume, events: Receiver<Event>) {
             EventKind::Waking(cause) => info!("{disk} is waking, cause: {}", cause.name()),
             EventKind::Woke => info!("{disk} is awake"),
             EventKind::Slept(mode) => info!("{disk} is in {mode}"),
-            EventKind::Failed(why) => error!("{disk} has failed: {why}"),
-            EventKind::Repaired(blocks) => warn!("{disk}: repaired {blocks} damaged blocks"),
             EventKind::Lost(blocks) => error!("{disk}: {blocks} blocks are damaged beyond repair"),
             EventKind::Rebuilding => info!("{disk} is being rebuilt"),
             EventKind::Rebuilt => info!("{disk} is rebuilt"),

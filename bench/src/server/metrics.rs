@@ -28,7 +28,9 @@ fn holds_something_else(path: &Path) -> io::Result<bool> {
     const OPENING: &[u8] = b"# HELP spindown_";
     let mut start = Vec::new();
     match path.symlink_metadata() {
-        Ok(found) if found.is_file() => File::open(path)?.take(OPENING.len() as u64).read_to_end(&mut start)?,
+        Ok(found) if found.is_file() => {
+            File::open(path)?.take(OPENING.len() as u64).read_to_end(&mut start)?
+        }
         other => return Ok(other.is_ok()),
     };
     Ok(!OPENING.starts_with(&start))
@@ -118,7 +120,9 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
     let states = disks.iter().map(|disk| (labels(&[("disk", &disk.name), ("state", &disk.power)]), 1));
     page.family("disk_power", "The member's power state.", states);
     let wakes = disks.iter().flat_map(|disk| {
-        disk.wakes.iter().map(|(cause, count)| (labels(&[("disk", &disk.name), ("cause", cause.name())]), count))
+        disk.wakes
+            .iter()
+            .map(|(cause, count)| (labels(&[("disk", &disk.name), ("cause", cause.name())]), count))
     });
     page.family("disk_wakes_total", "Wakes from any mode, by cause.", wakes);
 }

@@ -90,5 +90,9 @@ fn raid6_keeps_them_when_two_members_go() {
 
 #[test]
 fn the_default_policy_keeps_them_when_flash_or_a_disk_goes() {
-    crash_and_lose(&format!("{RAID5}{FLASH}"), "--set array.policy=", &[&["s0.img"], &["d1.img"], &["s1.img"]]);
+    crash_and_lose(
+        &format!("{RAID5}{FLASH}"),
+        "--set array.policy=",
+        &[&["s0.img"], &["d1.img"], &["s1.img"]],
+    );
 }

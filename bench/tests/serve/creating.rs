@@ -20,7 +20,9 @@ fn a_dry_run_writes_nothing_and_foretells_the_array() {
 
 #[test]
 fn an_mttdl_beyond_a_float_is_said_in_words() {
-    let rig = Rig::described("[array]\npolicy = 'timer'\n[[group]]\nlayout = 'raid1'\ndisks = 32\ndisk_size = '1TB'");
+    let rig = Rig::described(
+        "[array]\npolicy = 'timer'\n[[group]]\nlayout = 'raid1'\ndisks = 32\ndisk_size = '1TB'",
+    );
     let arguments = "create a.toml --dry-run --mttr 1s --mttf 5000000h";
     assert!(rig.json(arguments)["mttdl_hours"].is_null());
     let text = String::from_utf8(rig.command(arguments).output().unwrap().stdout).unwrap();

@@ -108,7 +108,9 @@ fn the_metrics_file_is_there_from_the_start_and_shows_a_failure() {
 #[test]
 fn disks_sleep_and_wake_on_command_and_status_leaves_them_alone() {
     let rig = Rig::filled(RAID5);
-    let states = |status: serde_json::Value| (0..3).map(|disk| status["disks"][disk]["state"].clone()).collect::<Vec<_>>();
+    let states = |status: serde_json::Value| {
+        (0..3).map(|disk| status["disks"][disk]["state"].clone()).collect::<Vec<_>>()
+    };
     assert_eq!(states(rig.json("power a.toml sleep")), ["standby"; 3]);
     let server = rig.serve("");
     let asleep = rig.json("power a.toml sleep");
@@ -132,13 +134,17 @@ fn an_idle_server_with_a_client_hardly_wakes() {
     client.read(0, BLOCK);
     let wake_ups = || -> u64 {
         let threads = fs::read_dir(format!("/proc/{}/task", server.child.id())).unwrap();
-        let text: String = threads.flat_map(|it| fs::read_to_string(it.unwrap().path().join("status"))).collect();
-        text.lines().filter_map(|line| line.strip_prefix("voluntary_ctxt_switches:")?.trim().parse::<u64>().ok()).sum()
+        let text: String =
+            threads.flat_map(|it| fs::read_to_string(it.unwrap().path().join("status"))).collect();
+        text.lines()
+            .filter_map(|line| line.strip_prefix("voluntary_ctxt_switches:")?.trim().parse::<u64>().ok())
+            .sum()
     };
     // The work of the start may still be going on, so any quiet stretch will do.
     wait_until("a quiet stretch", || {
         let (before, start) = (wake_ups(), Instant::now());
         std::thread::sleep(Duration::from_secs(3));
-        before > 0 && wake_ups().checked_sub(before).is_some_and(|count| count < 2 * start.elapsed().as_secs())
+        before > 0
+            && wake_ups().checked_sub(before).is_some_and(|count| count < 2 * start.elapsed().as_secs())
     });
 }

@@ -98,7 +98,11 @@ fn a_lost_log_stops_the_open_until_it_is_given_up() {
     let rig = Rig::filled(&format!("{RAID5}{NVRAM}"));
     rig.serve("--policy wtdu").client().write(8 * MIB as u64, &blocks(0, 1, 1));
     rig.remove("nvram.img");
-    rig.refuses("serve a.toml --socket nbd.sock", 1, &["log cannot be recovered", "nvram.img", "--discard-log"]);
+    rig.refuses(
+        "serve a.toml --socket nbd.sock",
+        1,
+        &["log cannot be recovered", "nvram.img", "--discard-log"],
+    );
     let server = rig.serve("--discard-log");
     server.assert_intact();
     assert_eq!(rig.json("replace a.toml nvram.img nvram.img")["health"], "ok");

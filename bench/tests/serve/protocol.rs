@@ -54,7 +54,8 @@ fn unaligned_writes_trims_and_zeroes_agree_with_a_model() {
         let (start, most) = (rng.usize(..=model.len()), 1 << rng.u8(..20));
         let end = (start + rng.usize(..most)).min(model.len());
         let (offset, range, fua) = (base + start as u64, &mut model[start..end], rng.u16(..=FUA));
-        let (kind, flags) = [(WRITE, 0), (WRITE, 0), (TRIM, 0), (WRITE_ZEROES, NO_HOLE), (READ, 0)][rng.usize(..5)];
+        let (kind, flags) =
+            [(WRITE, 0), (WRITE, 0), (TRIM, 0), (WRITE_ZEROES, NO_HOLE), (READ, 0)][rng.usize(..5)];
         match kind {
             READ => assert!(client.read(offset, range.len()) == range),
             WRITE => rng.fill(range),

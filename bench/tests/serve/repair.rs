@@ -52,7 +52,7 @@ fn a_read_repairs_what_it_finds() {
     let server = rig.serve("");
     server.assert_intact();
     wait_until("the repairs", || rig.status()["repaired_blocks"] == rotten);
-    server.await_log("d0.img: repaired");
+    server.await_log("damaged blocks were rewritten");
 }
 
 #[test]
@@ -76,7 +76,9 @@ fn damage_beyond_the_redundancy_is_an_error_until_it_is_overwritten() {
 fn replace_moves_a_member_and_changes_one_path_in_the_array_file() {
     let array_file = format!("{RAID5}{FLASH}{NVRAM}");
     for rig in offline_and_online(&array_file, |rig| {
-        for (old, new) in [("d1.img", "e1.img"), ("s0.img", "t0.img"), ("nvram.img", "n.img"), ("e1.img", "f1.img")] {
+        for (old, new) in
+            [("d1.img", "e1.img"), ("s0.img", "t0.img"), ("nvram.img", "n.img"), ("e1.img", "f1.img")]
+        {
             let before = rig.text("a.toml");
             rig.remove(old);
             assert_eq!(rig.json(&format!("replace a.toml {old} {new}"))["health"], "ok");

@@ -106,7 +106,12 @@ impl Rig {
     /// The document of a command that must exit with `status`.
     pub fn json_with(&self, status: i32, arguments: &str) -> Value {
         let output = self.command(arguments).arg("--output-format=json").output().unwrap();
-        assert_eq!(output.status.code(), Some(status), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+        assert_eq!(
+            output.status.code(),
+            Some(status),
+            "{arguments}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         serde_json::from_slice(&output.stdout).unwrap()
     }
 
@@ -155,7 +160,8 @@ impl Rig {
     /// Flips a bit in every copy of a test's block that `member` holds, and returns their number.
     pub fn rot(&self, member: &str) -> usize {
         let bytes = fs::read(self.path(member)).unwrap();
-        let found: Vec<_> = (0..bytes.len()).step_by(BLOCK).filter(|&at| bytes[at..].starts_with(MARK)).collect();
+        let found: Vec<_> =
+            (0..bytes.len()).step_by(BLOCK).filter(|&at| bytes[at..].starts_with(MARK)).collect();
         found.iter().for_each(|&at| self.overwrite(member, at + 999, &[bytes[at + 999] ^ 4]));
         assert!(!found.is_empty());
         found.len()

@@ -16,7 +16,8 @@ fn is_installed(probe: &str, package: &str) -> bool {
     if !is_installed {
         assert!(std::env::var_os("SPINDOWN_REQUIRE_TOOLS").is_none(), "`{probe}` fails; install {package}");
         // The test harness hides what `eprintln!` prints, but not this.
-        writeln!(std::io::stderr(), "SKIPPED a test of the NBD server: `{probe}` fails; install {package}").unwrap();
+        writeln!(std::io::stderr(), "SKIPPED a test of the NBD server: `{probe}` fails; install {package}")
+            .unwrap();
     }
     is_installed
 }
@@ -58,7 +59,8 @@ fn qemu_img_converts_and_compares() {
 fn nbdcopy_copies_both_ways_on_several_connections() {
     if is_installed("nbdcopy --version", "libnbd-bin") {
         let nbdcopy = "nbdcopy --connections=4 --threads=4";
-        let rig = copy_in_and_out(&format!("{nbdcopy} --flush in.raw {URI}"), &format!("{nbdcopy} {URI} out.raw"));
+        let rig =
+            copy_in_and_out(&format!("{nbdcopy} --flush in.raw {URI}"), &format!("{nbdcopy} {URI} out.raw"));
         assert!(fs::read(rig.path("in.raw")).unwrap() == fs::read(rig.path("out.raw")).unwrap());
     }
 }
@@ -68,7 +70,8 @@ fn fio_verifies_its_writes() {
     if is_installed("fio --enghelp=nbd", "fio") {
         let rig = Rig::created(RAID5);
         let server = rig.serve("");
-        let common = format!("--ioengine=nbd --uri={URI} --verify=crc32c --verify_fatal=1 --iodepth=16 --size=8m");
+        let common =
+            format!("--ioengine=nbd --uri={URI} --verify=crc32c --verify_fatal=1 --iodepth=16 --size=8m");
         let jobs = "--name=small --rw=randwrite --bs=4k --fsync=64 \
             --name=odd --offset=8m --rw=randwrite --bsrange=512-64k \
             --name=large --offset=16m --rw=write --bs=1m";

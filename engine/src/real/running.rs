@@ -68,6 +68,8 @@ fn assemble(config: &ArrayConfig, candidates: &[Candidate]) -> Result<(Assembly,
 
 /// The listed devices, opened only to be read.
 fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<MemberFile>>)> {
+    // A stopped drive fails reads, and would pass for a dead one. Looking needs no power control beyond that.
+    drop(open_controls(config, &listed(config)?, &mut Vec::new()));
     let open = |each: &Listed<'_>| {
         candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, Access::Look))
     };
@@ -151,6 +153,7 @@ impl Running {
             members.push(device);
         }
         drop(devices);
+        notes.iter().for_each(|note| tracing::warn!("{note}"));
         let (array, started) =
             (assembly.superblock.array, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
         let hub = Hub::new(
