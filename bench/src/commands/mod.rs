@@ -3,13 +3,13 @@
 mod calibrate;
 mod compare;
 mod completions;
+mod create;
 mod disk;
 mod inspect;
 mod meter;
-mod replay;
-mod create;
 mod power;
 mod replace;
+mod replay;
 mod run;
 mod scrub;
 mod serve;

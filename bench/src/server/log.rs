@@ -1,10 +1,14 @@
 //! The server's log: `tracing` and the array's events, on standard error.
 
 use std::sync::mpsc::Receiver;
+use std::time::Duration;
 
 use spindown::{Event, EventKind, Volume};
 use tracing::level_filters::LevelFilter;
 use tracing::{error, info};
+
+/// Losses on one member that come closer together than this make one line.
+const RUN_PAUSE: Duration = Duration::from_millis(50);
 
 pub fn start(level: LevelFilter) {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
@@ -18,7 +22,20 @@ pub fn start(level: LevelFilter) {
 pub fn follow(volume: &Volume, events: Receiver<Event>) {
     let names = || volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
     let mut disks = names();
-    for Event { disk, kind, .. } in events {
+    let mut next = None;
+    while let Some(Event { disk, mut kind, .. }) = next.take().or_else(|| events.recv().ok()) {
+        // A scrub reports each lost block by itself.
+        while let EventKind::Lost(blocks) = &mut kind {
+            match events.recv_timeout(RUN_PAUSE).ok() {
+                Some(Event { disk: same, kind: EventKind::Lost(more), .. }) if same == disk => {
+                    *blocks += more
+                }
+                other => {
+                    next = other;
+                    break;
+                }
+            }
+        }
         if matches!(kind, EventKind::Rebuilding | EventKind::Rebuilt) {
             disks = names();
         }

@@ -22,9 +22,9 @@ fn offline_and_online(array_file: &str, test: impl Fn(&Rig)) -> [Rig; 2] {
 fn scrub_repairs_rot_so_that_another_member_can_be_lost() {
     for rig in offline_and_online(RAID5, |rig| {
         assert_eq!(rig.json("scrub a.toml")["repaired_blocks"], 0);
-        let rotten = rig.rot("d1.img");
+        rig.rot("d1.img");
         let found = rig.json("scrub a.toml");
-        assert!(found["repaired_blocks"] == rotten && found["lost_blocks"] == 0, "{rotten}: {found}");
+        assert!(found["repaired_blocks"] == BLOCKS_A_MEMBER && found["lost_blocks"] == 0, "{found}");
         assert_eq!(rig.json("scrub a.toml")["repaired_blocks"], 0);
     }) {
         rig.remove("d0.img");
@@ -48,10 +48,10 @@ fn scrub_repairs_a_member_of_which_only_one_superblock_is_left() {
 #[test]
 fn a_read_repairs_what_it_finds() {
     let rig = Rig::filled(RAID5);
-    let rotten = rig.rot("d0.img");
+    rig.rot("d0.img");
     let server = rig.serve("");
     server.assert_intact();
-    wait_until("the repairs", || rig.status()["repaired_blocks"] == rotten);
+    wait_until("the repairs", || rig.status()["repaired_blocks"] == BLOCKS_A_MEMBER);
     server.await_log("damaged blocks were rewritten");
 }
 

@@ -15,6 +15,8 @@ use crate::client::Client;
 pub const PATIENCE: Duration = Duration::from_secs(120);
 pub const BLOCK: usize = 4096;
 pub const MIB: usize = 1 << 20;
+/// The blocks of [`contents`] that each member of [`RAID5`] holds, besides parity.
+pub const BLOCKS_A_MEMBER: usize = 512;
 const MARK: &[u8] = b"a block of a test";
 
 pub const RAID5: &str = r#"# A comment that must survive.
@@ -157,14 +159,13 @@ impl Rig {
         server.stop();
     }
 
-    /// Flips a bit in every copy of a test's block that `member` holds, and returns their number.
-    pub fn rot(&self, member: &str) -> usize {
+    /// Flips a bit in every copy of a test's block that `member` holds.
+    pub fn rot(&self, member: &str) {
         let bytes = fs::read(self.path(member)).unwrap();
         let found: Vec<_> =
             (0..bytes.len()).step_by(BLOCK).filter(|&at| bytes[at..].starts_with(MARK)).collect();
         found.iter().for_each(|&at| self.overwrite(member, at + 999, &[bytes[at + 999] ^ 4]));
         assert!(!found.is_empty());
-        found.len()
     }
 
     pub fn overwrite(&self, member: &str, offset: usize, bytes: &[u8]) {
@@ -229,7 +230,7 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("{}", fs::read_to_string(&self.log).unwrap_or_default());
+            eprintln!("{:.4000}", fs::read_to_string(&self.log).unwrap_or_default());
         }
     }
 }

@@ -5,6 +5,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::Duration;
 
 use spindown_policies::{DiskId, Role};
 
@@ -39,6 +40,18 @@ pub(super) struct MemberFile {
     pub note: Option<String>,
 }
 
+/// Repeats `open` for about three seconds while it finds its device locked. The kernel ends a killed
+/// process's rings after that process is gone, and holds its members until their last I/O is over.
+pub(super) fn outlast_lock<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 0..300 {
+        match open() {
+            Err(Error::Locked(_)) => std::thread::sleep(Duration::from_millis(10)),
+            opened => return opened,
+        }
+    }
+    open()
+}
+
 pub(super) fn is_block_device(path: &Path) -> bool {
     path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device())
 }
@@ -63,6 +76,10 @@ pub(crate) fn planned_size(config: &ArrayConfig, listed: &Listed<'_>) -> Result<
 
 impl MemberFile {
     pub fn open(path: &Path, name: &str, access: Access) -> Result<Self> {
+        outlast_lock(|| Self::try_open(path, name, access))
+    }
+
+    fn try_open(path: &Path, name: &str, access: Access) -> Result<Self> {
         let failed = |error| Error::device(name, "open it", error);
         let kind = path.metadata().map_err(failed)?.file_type();
         let is_device = kind.is_block_device();

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
 
 use super::hub::Hub;
-use super::member::{Access, MemberFile};
+use super::member::{Access, MemberFile, outlast_lock};
 use super::path_of;
 use super::power::Control;
 use super::queue::Mailbox;
@@ -102,7 +102,7 @@ fn open_controls(
         let control = if each.role == Role::Nvram {
             Control::Tracked
         } else {
-            Control::open(path, &each.name, power_of(each), &mut notes)?
+            outlast_lock(|| Control::open(path, &each.name, power_of(each), &mut notes))?
         };
         Ok((control, notes))
     };
