@@ -82,10 +82,10 @@ impl Comparison {
 fn section(standing: &Standing, scale: &timeline::Scale) -> String {
     let (policy, account) = (escape(standing.policy()), &standing.outcome.account);
     format!(
-        "<h3 id='{policy}'>{policy} <span>{:.1} W, {} saved, {} stalled; wakes: {}</span></h3>\n{}",
+        "<h3 id='{policy}'>{policy} <span>{:.1} W, {} saved, {} requests stalled; wakes: {}</span></h3>\n{}",
         account.energy.watts,
         percent(standing.saving),
-        percent(standing.outcome.stalled_share()),
+        standing.outcome.stalled_requests,
         listed(&account.wakes),
         timeline::draw(standing, scale),
     )
