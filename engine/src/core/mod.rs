@@ -36,6 +36,7 @@ mod load;
 mod log;
 mod members;
 mod op;
+mod pace;
 mod pages;
 mod parity;
 mod pending;

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 use spindown_policies::{AccessKind, BLOCK_BYTES, BlockId, DiskSet, Event, WakeCause};
@@ -15,6 +16,7 @@ use super::Core;
 use super::exec::{Executor, Signal, TaskId};
 use super::log::Claim;
 use super::op::Slice;
+use super::pace::Pace;
 use super::pending::Piece;
 use crate::format::{BLOCK, Entry, Header, PIECE_ALIGN, Record, RecordBuilder, Stream, digest};
 use crate::layout::Band;
@@ -34,6 +36,7 @@ struct Job {
     work: Work,
     fua: bool,
     task: TaskId,
+    arrived: Duration,
 }
 
 pub(super) struct Writes {
@@ -78,7 +81,12 @@ pub(super) fn add_piece<'a>(
 impl Core {
     fn enqueue_job(&self, work: Work, fua: bool) {
         if !self.writes.stopped.get() {
-            self.writes.queue.borrow_mut().push_back(Job { work, fua, task: self.exec.current() });
+            self.writes.queue.borrow_mut().push_back(Job {
+                work,
+                fua,
+                task: self.exec.current(),
+                arrived: self.now(),
+            });
             self.writes.queued.notify();
         }
     }
@@ -149,8 +157,13 @@ impl Core {
     }
 
     pub(super) async fn run_writer(self: Rc<Self>) {
+        let mut pace = Pace::default();
         loop {
             self.writes.queued.until(|| !self.writes.queue.borrow().is_empty()).await;
+            if self.setup.pace_writes {
+                let oldest = self.writes.queue.borrow()[0].arrived;
+                self.pace(&mut pace, oldest).await;
+            }
             match self.write_record().await {
                 Ok(true) => {}
                 Ok(false) => self.wait_for_room().await,

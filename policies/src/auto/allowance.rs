@@ -14,8 +14,8 @@ const SAVINGS_S: f64 = 2.0 * 86_400.0;
 const BURST: f64 = 32.0;
 /// However cold the reads, no more than this many times the present pace is held in reserve.
 const MOST_RESERVED: f64 = 6.0;
-/// The share of reads that miss is taken over about this many.
-const READS_REMEMBERED: f64 = 4096.0;
+/// The pace of requests, and the share of reads that miss, are taken over about this long.
+const LATELY_S: f64 = 300.0;
 
 pub(super) struct Allowance {
     share: f64,
@@ -24,8 +24,9 @@ pub(super) struct Allowance {
     owed: f64,
     pace: Rate,
     long_pace: Rate,
-    reads: f64,
-    misses: f64,
+    reads: Rate,
+    misses: Rate,
+    all_reads: f64,
 }
 
 /// What the account allows at one moment.
@@ -40,8 +41,17 @@ pub(super) struct Credit {
 impl Allowance {
     pub fn new(share: f64) -> Self {
         let loan = if share > 0.0 { STARTING_STALLS } else { 0.0 };
-        let (pace, long_pace) = (Rate::new(300.0), Rate::new(SAVINGS_S));
-        Self { share, credit: loan, owed: loan, pace, long_pace, reads: 0.0, misses: 0.0 }
+        let [pace, reads, misses] = [LATELY_S; 3].map(Rate::new);
+        Self {
+            share,
+            credit: loan,
+            owed: loan,
+            pace,
+            long_pace: Rate::new(SAVINGS_S),
+            reads,
+            misses,
+            all_reads: 0.0,
+        }
     }
 
     pub fn request(&mut self) {
@@ -54,15 +64,12 @@ impl Allowance {
     }
 
     pub fn read(&mut self) {
-        self.reads += 1.0;
-        if self.reads > READS_REMEMBERED {
-            self.reads /= 2.0;
-            self.misses /= 2.0;
-        }
+        self.reads.add(1.0);
+        self.all_reads += 1.0;
     }
 
     pub fn miss(&mut self) {
-        self.misses += 1.0;
+        self.misses.add(1.0);
     }
 
     pub fn stall(&mut self) {
@@ -72,7 +79,9 @@ impl Allowance {
     pub fn credit(&mut self, now: Duration) -> Credit {
         let most = self.long_pace.per_second(now) * SAVINGS_S * self.share;
         self.credit = self.credit.min(most + STARTING_STALLS);
-        let cold = (self.misses + 1.0) / (self.reads + 2.0);
+        // A few reads that hit say little about the next.
+        let doubt = 1.0 / (self.all_reads + 2.0);
+        let cold = doubt + self.misses.per_second(now) / (self.reads.per_second(now) + 1.0 / LATELY_S);
         let burst_per_s = self.pace.per_second_open(now) * (BURST * cold).min(MOST_RESERVED);
         Credit { stalls: self.credit, burst_per_s }
     }

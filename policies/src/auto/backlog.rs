@@ -9,6 +9,8 @@ use crate::{ArrayInfo, Context, DiskSet, LogView, Order, View};
 const FULL: f64 = 0.7;
 /// The fill at which a destage starts in a flood, so that one half of the log empties while the other fills.
 const HALF: f64 = LogView::FORCED_FILL / 2.0;
+/// If no request may stall, both come this much sooner, to leave room for a flood during a wake.
+const KEPT_CLEAR: f64 = 0.2;
 /// The live share from which a destage rides on a wake. Below it, overwrites would waste more than is gained.
 const WORTH_A_RIDE: f64 = 0.2;
 
@@ -27,10 +29,12 @@ fn is_pressing(view: &dyn View, array: &ArrayInfo, banks: &[Bank]) -> bool {
     let coming_bytes: f64 = banks.iter().map(|bank| bank.demand.write_bytes_per_s * lead_s).sum();
     let share = |bytes: f64| bytes / log.capacity_bytes.max(1) as f64;
     let is_flood = banks.iter().any(|bank| bank.flooded);
-    if !is_flood && share(log.live_bytes as f64) < COMPACTABLE && share(coming_bytes) < SLOW {
+    let may_stall = array.limits.stall_share > 0.0;
+    if may_stall && !is_flood && share(log.live_bytes as f64) < COMPACTABLE && share(coming_bytes) < SLOW {
         return false;
     }
-    log.fill >= if is_flood { HALF } else { FULL } || log.fill + share(coming_bytes) >= LogView::FORCED_FILL
+    let mark = if is_flood { HALF } else { FULL } - if may_stall { 0.0 } else { KEPT_CLEAR };
+    log.fill >= mark || log.fill + share(coming_bytes) >= LogView::FORCED_FILL
 }
 
 fn has_backlog(view: &dyn View, disks: DiskSet) -> bool {

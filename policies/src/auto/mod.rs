@@ -149,6 +149,7 @@ impl Policy for Auto {
         Setup {
             log: self.log.place,
             flash_cache: !shape::solid_flash(&self.array).is_empty(),
+            pace_writes: self.array.limits.stall_share == 0.0,
             compact_log: true,
             propagate_on_demand: true,
             ..Setup::default()
