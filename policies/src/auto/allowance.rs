@@ -16,6 +16,8 @@ const BURST: f64 = 32.0;
 const MOST_RESERVED: f64 = 6.0;
 /// The pace of requests, and the share of reads that miss, are taken over about this long.
 const LATELY_S: f64 = 300.0;
+/// Stalls within about this long of each other belong to one burst.
+const TOGETHER_S: f64 = 120.0;
 
 pub(super) struct Allowance {
     share: f64,
@@ -27,6 +29,12 @@ pub(super) struct Allowance {
     reads: Rate,
     misses: Rate,
     all_reads: f64,
+    stalls: Rate,
+    /// The most stalls that have come together, as it had faded by `worst_at`.
+    worst: f64,
+    worst_at: Duration,
+    /// The longest wake that those may have waited for.
+    slowest_wake_s: f64,
 }
 
 /// What the account allows at one moment.
@@ -39,7 +47,7 @@ pub(super) struct Credit {
 }
 
 impl Allowance {
-    pub fn new(share: f64) -> Self {
+    pub fn new(share: f64, slowest_wake: Duration) -> Self {
         let loan = if share > 0.0 { STARTING_STALLS } else { 0.0 };
         let [pace, reads, misses] = [LATELY_S; 3].map(Rate::new);
         Self {
@@ -51,6 +59,10 @@ impl Allowance {
             reads,
             misses,
             all_reads: 0.0,
+            stalls: Rate::new(TOGETHER_S),
+            worst: 0.0,
+            worst_at: Duration::ZERO,
+            slowest_wake_s: slowest_wake.as_secs_f64().max(1.0),
         }
     }
 
@@ -74,6 +86,7 @@ impl Allowance {
 
     pub fn stall(&mut self) {
         self.credit -= 1.0;
+        self.stalls.add(1.0);
     }
 
     pub fn credit(&mut self, now: Duration) -> Credit {
@@ -83,6 +96,9 @@ impl Allowance {
         let doubt = 1.0 / (self.all_reads + 2.0);
         let cold = doubt + self.misses.per_second(now) / (self.reads.per_second(now) + 1.0 / LATELY_S);
         let burst_per_s = self.pace.per_second_open(now) * (BURST * cold).min(MOST_RESERVED);
-        Credit { stalls: self.credit, burst_per_s }
+        let passed_s = now.saturating_sub(std::mem::replace(&mut self.worst_at, now)).as_secs_f64();
+        self.worst =
+            (self.worst * (-passed_s / SAVINGS_S).exp()).max(self.stalls.per_second(now) * TOGETHER_S);
+        Credit { stalls: self.credit, burst_per_s: burst_per_s.max(self.worst / self.slowest_wake_s) }
     }
 }

@@ -65,13 +65,14 @@ impl Auto {
         // Read-ahead buys long gaps. They are of little use if no reader may stop, and a burst could queue behind it.
         let may_stall = array.limits.stall_share > 0.0;
         let banks: Vec<_> = shape::banks(array).into_iter().map(|shape| Bank::new(array, shape)).collect();
+        let wakes = array.disks.iter().flat_map(|disk| &disk.model.modes).map(|mode| mode.wake);
         let bank_of = |disk| banks.iter().position(|bank| bank.shape.disks.contains(disk)).unwrap_or(0);
         Self {
             array: array.clone(),
             log: shape::log_plan(array),
             bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
             spares: DiskSet::EMPTY,
-            allowance: Allowance::new(array.limits.stall_share),
+            allowance: Allowance::new(array.limits.stall_share, wakes.max().unwrap_or_default()),
             read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash && may_stall),
             cache: Cache::new(array.cache_blocks, banks.len()),
             banks,

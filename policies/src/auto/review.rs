@@ -13,8 +13,8 @@ pub(super) const REVIEW: Duration = Duration::from_millis(250);
 const TICK: Duration = Duration::from_secs(2);
 /// Ladders are priced afresh at most this often, unless a disk wakes or changes its part.
 const REPRICE: Duration = Duration::from_secs(30);
-/// Below this many stalls for each second of a wake, the reserve for a burst rules out no mode.
-const NEGLIGIBLE_BURST: f64 = 0.01;
+/// After this long with no request the load has faded from the prices, and the timer stops.
+const SETTLED: Duration = Duration::from_secs(3600);
 
 /// When things were last done, and are next to be.
 #[derive(Default)]
@@ -67,7 +67,7 @@ impl Auto {
         let silence = now.saturating_sub(self.schedule.arrived);
         if is_waiting || silence < TICK && degraded {
             self.schedule.review_by(cx, now + TICK);
-        } else if silence < REPRICE || credit.burst_per_s > NEGLIGIBLE_BURST {
+        } else if silence < SETTLED {
             self.schedule.review_by(cx, now + REPRICE.max(silence / 8));
         }
     }

@@ -77,7 +77,7 @@ fn a_low_budget_makes_standby_wait_longer() {
 
 #[test]
 fn without_credit_only_a_spare_rests_in_a_mode_that_can_stall() {
-    let (gaps, broke) = (gaps(&[5000]), Some(Allowance::new(0.0).credit(at(10))));
+    let (gaps, broke) = (gaps(&[5000]), Some(Allowance::new(0.0, at(12)).credit(at(10))));
     let used = ["idle_b", "idle_c", "standby"].map(|name| timeout_s(name, &gaps, 24, broke).is_some());
     assert_eq!(used, [true, false, false]);
     assert!(timeout_s("standby", &gaps, 24, None).is_some());
@@ -91,11 +91,19 @@ fn a_mode_is_ruled_out_if_a_burst_during_its_wake_would_overdraw() {
 
 #[test]
 fn requests_earn_less_than_their_share_and_savings_fade() {
-    let mut allowance = Allowance::new(0.01);
+    let mut allowance = Allowance::new(0.01, at(12));
     (0..100_000).for_each(|_| allowance.request());
     (0..100).for_each(|_| allowance.stall());
     assert!((799.0..801.0).contains(&allowance.credit(at(100)).stalls));
     assert!(allowance.credit(at(30 * 86_400)).stalls < 11.0);
+}
+
+#[test]
+fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
+    let mut allowance = Allowance::new(0.01, at(12));
+    (0..1200).for_each(|_| allowance.stall());
+    allowance.credit(at(1));
+    assert!((90.0..100.0).contains(&allowance.credit(at(7200)).burst_per_s));
 }
 
 /// The windows fetched for a miss in each of 10,000 places, each read again afterwards or not.
