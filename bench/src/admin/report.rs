@@ -8,6 +8,7 @@ use spindown::policies::Role;
 use spindown::{DiskStatus, ScrubReport, Status};
 
 use crate::output::{Output, human_bytes, human_duration};
+use crate::table::printable;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StatusDocument {
@@ -163,8 +164,6 @@ impl StatusDocument {
     }
 
     fn disk_table(&self) -> String {
-        // Names come from the array file, and must not command the terminal.
-        let printable = |text: &str| text.replace(char::is_control, "\u{fffd}");
         let width = self.disks.iter().map(|disk| disk.name.chars().count()).max().unwrap_or(0).max(6);
         let row = |[name, role, health, power, spin_ups, errors, wakes]: [&str; 7]| {
             let line = format!(

@@ -22,6 +22,8 @@ impl Core {
         if self.log.weak.get() || self.log.renewals.get() > 0 {
             self.renew_log().await?;
         }
+        // Otherwise a lost block that has since been overwritten would still count as lost.
+        self.drain_all(WakeCause::Repair).await?;
         for set in &self.layout.sets {
             let mut from = 0;
             while let Some(band) = self.next_written(set.disks, from, BATCH_ROWS) {
