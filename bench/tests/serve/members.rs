@@ -82,15 +82,17 @@ fn with_too_many_members_gone_it_names_them_and_waits_for_their_return() {
 }
 
 #[test]
-fn a_member_that_is_cut_short_in_use_costs_no_read() {
-    let rig = Rig::filled(RAID5);
-    let server = rig.serve("--set cache=0");
-    fs::write(rig.path("d1.img"), "").unwrap();
-    server.assert_intact();
-    server.client().write(0, &contents());
-    server.assert_intact();
-    server.stop();
-    rig.assert_intact();
+fn a_member_whose_size_drops_to_zero_like_an_unplugged_disk_is_dropped() {
+    for io_uring in [true, false] {
+        let rig = Rig::filled(RAID5);
+        let server = rig.serve(&format!("--set cache=0 --set io.io_uring={io_uring}"));
+        fs::write(rig.path("d1.img"), "").unwrap();
+        server.assert_intact();
+        assert_left_out(&rig, "d1.img", "gone");
+        server.client().write(0, &contents());
+        server.stop();
+        rig.assert_intact();
+    }
 }
 
 #[test]

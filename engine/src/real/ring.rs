@@ -147,7 +147,7 @@ impl Ring {
     }
 
     /// Serves `ops` until they end.
-    pub fn run(mut self, hub: &Hub, ops: &Receiver<Op>, bell: &Arc<Bell>) {
+    pub fn run(mut self, hub: &Hub, file: &File, ops: &Receiver<Op>, bell: &Arc<Bell>) {
         let (mut finished, mut results) = (Vec::<Finished>::new(), Vec::new());
         let (mut count, mut is_listening, mut has_ended) = (Box::new(0u64), false, false);
         while !has_ended || is_listening || self.vacant.len() < DEPTH {
@@ -188,7 +188,7 @@ impl Ring {
                     self.start(number as usize);
                 } else if let Some(mut op) = self.slots[number as usize].op.take() {
                     self.vacant.push(number as usize);
-                    let result = outcome.map_err(Into::into).and_then(|bytes| op.advance(bytes));
+                    let result = super::threads::conclude(file, &mut op, outcome);
                     finished.push((op, result));
                 }
             }

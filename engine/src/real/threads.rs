@@ -1,7 +1,7 @@
 //! Plain threads and blocking calls, for where io_uring is refused, and the mapping that serves NVRAM.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
@@ -10,7 +10,7 @@ use memmap2::MmapMut;
 
 use super::hub::Hub;
 use super::ring::is_passing;
-use crate::core::{Action, Op};
+use crate::core::{Action, Fault, Op};
 
 /// The threads for each disk, and so the depth of its queue.
 pub(super) const THREADS: usize = 4;
@@ -20,17 +20,35 @@ pub(super) fn vector(bytes: &[u8]) -> libc::iovec {
 }
 
 /// Serves `ops` one at a time until they end. `transfer` gives the bytes that it moved.
-pub(super) fn serve(hub: &Hub, ops: &Receiver<Op>, mut transfer: impl FnMut(&mut Op) -> io::Result<usize>) {
+pub(super) fn serve(
+    hub: &Hub,
+    file: &File,
+    ops: &Receiver<Op>,
+    mut transfer: impl FnMut(&mut Op) -> io::Result<usize>,
+) {
     let mut finished = Vec::new();
     for mut op in ops {
         let mut outcome = transfer(&mut op);
         while outcome.as_ref().is_err_and(is_passing) {
             outcome = transfer(&mut op);
         }
-        let result = outcome.map_err(Into::into).and_then(|bytes| op.advance(bytes));
+        let result = conclude(file, &mut op, outcome);
         finished.push((op, result));
         hub.finish(&mut finished);
     }
+}
+
+/// Books the bytes that `op` moved on `file`, or gives its fault.
+///
+/// Linux gives an unplugged disk a size of zero. Its writes then fail as on a full filesystem, which would
+/// halt the whole array, and its reads as on bad sectors.
+pub(super) fn conclude(mut file: &File, op: &mut Op, outcome: io::Result<usize>) -> Result<(), Fault> {
+    outcome.map_err(Fault::from).and_then(|bytes| op.advance(bytes)).map_err(|fault| {
+        match file.seek(SeekFrom::End(0)) {
+            Ok(0) => Fault::Gone(io::Error::other("its size has dropped to zero")),
+            _ => fault,
+        }
+    })
 }
 
 pub(super) fn on_file(file: &File, op: &mut Op) -> io::Result<usize> {

@@ -66,7 +66,9 @@ impl Worker {
         if disk.role == Role::Nvram {
             let mut memory =
                 threads::map(&worker.file).map_err(|error| Error::device(&disk.name, "map it", error))?;
-            let serve = move |hub: &Hub| threads::serve(hub, &ops, |op| threads::on_mapping(&mut memory, op));
+            let file = worker.file.clone();
+            let serve =
+                move |hub: &Hub| threads::serve(hub, &file, &ops, |op| threads::on_mapping(&mut memory, op));
             worker.threads.push(hub.spawn("nvram", serve).map_err(failed)?);
             return Ok((worker, port));
         }
@@ -82,7 +84,7 @@ impl Worker {
                         .map(|error| format!("io_uring was refused ({error}), so threads are used")),
                 );
                 drop(report.send((ring.is_ok(), notes)));
-                ring.into_iter().for_each(|ring| ring.run(hub, &ops, &rung));
+                ring.into_iter().for_each(|ring| ring.run(hub, &file, &ops, &rung));
             };
             worker.threads.push(hub.spawn("ring", serve).map_err(failed)?);
             let (uses_ring, more) = reported.recv().unwrap_or_default();
@@ -91,7 +93,7 @@ impl Worker {
         }
         for _ in (0..threads::THREADS).filter(|_| !worker.uses_ring) {
             let (file, ops) = (worker.file.clone(), ops.clone());
-            let serve = move |hub: &Hub| threads::serve(hub, &ops, |op| threads::on_file(&file, op));
+            let serve = move |hub: &Hub| threads::serve(hub, &file, &ops, |op| threads::on_file(&file, op));
             worker.threads.push(hub.spawn("disk", serve).map_err(failed)?);
         }
         if control.blocks() {
