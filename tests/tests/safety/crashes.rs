@@ -1,0 +1,74 @@
+//! A slice of the crash simulation.
+
+use spindown::policies::{Layout, NAMES, knows_the_future};
+use spindown_tests::crash;
+
+const RARE: &[&str] = &[
+    "crash by kill",
+    "crash by power cut",
+    "crash: in close",
+    "crash: in drain",
+    "crash: in rebuild",
+    "crash: in recovery",
+    "crash: in replace",
+    "crash: in scrub",
+    "crash: with a full log",
+    "fault: dead device",
+    "fault: failed flush",
+    "fault: failed spin-up",
+    "fault: full filesystem",
+    "fault: lost write",
+    "fault: misdirected write",
+    "fault: passing error",
+    "fault: rot",
+    "fault: short transfer",
+    "fault: slow spin-up",
+    "fault: unflushed write dropped",
+    "fault: unflushed write reordered",
+    "fault: unflushed write torn",
+    "fault: unreadable sector",
+    "layout: raid0 with gears",
+    "layout: raid5 with gears",
+    "limit: unfinished stream unreadable",
+    "log: N copies on flash",
+    "log: N copies on the group's own disks",
+    "log: N copies: N on flash, the rest on awake disks",
+    "log: coded N+N across disks",
+    "log: coded N+N across disks, after gathering in NVRAM, which is trusted",
+    "log: one copy in NVRAM, which is trusted not to fail",
+    "path: array halted",
+    "path: block reconstructed",
+    "path: clean close",
+    "path: damage repaired",
+    "path: dead device back",
+    "path: foreign wake noticed",
+    "path: log replayed",
+    "path: log skipped",
+    "path: member dropped in use",
+    "path: member rebuilt",
+    "path: opening refused beyond tolerance",
+    "path: read from flash",
+    "path: read refused beyond redundancy",
+    "path: rebuild resumed",
+    "path: wake for a full log",
+    "path: write held in a replica",
+    "policy: erratic",
+];
+
+#[test]
+fn crashes_break_no_promise_and_reach_the_rare_paths() {
+    let report = crash::run(0, 2000, 1);
+    assert!(report.failures.is_empty(), "{report}");
+    assert!(2 * report.crashes_with_loss >= report.crashes, "{report}");
+    let policies = NAMES.iter().filter(|name| !knows_the_future(name)).map(|name| format!("policy: {name}"));
+    let layouts = Layout::ALL.iter().map(|layout| format!("layout: {}", layout.name()));
+    for path in RARE.iter().map(ToString::to_string).chain(policies).chain(layouts) {
+        assert!(report.reached.get(&path).is_some_and(|&times| times > 0), "never reached: {path}\n{report}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(crash::replay(3, false), crash::replay(3, false));
+    assert_ne!(crash::replay(3, false), crash::replay(4, false));
+}

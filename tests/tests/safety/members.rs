@@ -1,0 +1,132 @@
+//! Members that are not what they should be are named, and their replacements are filled.
+
+use spindown::faults::Mishap;
+use spindown::{Error, Health};
+
+use super::*;
+
+fn refusal(config: &ArrayConfig, shelf: Shelf) -> Error {
+    Simulator::open(config, shelf, OpenOptions::new()).err().expect("the array is refused")
+}
+
+/// A closed array that holds twos, and its devices from when it held ones.
+fn now_and_before(config: &ArrayConfig) -> (Shelf, Shelf) {
+    let mut simulator = create(config);
+    write(&mut simulator, 0, 1 << 20, 1);
+    let before = simulator.close().unwrap();
+    let mut simulator = open(config, before.clone());
+    write(&mut simulator, 0, 1 << 20, 2);
+    (simulator.close().unwrap(), before)
+}
+
+fn assert_left_out(config: &ArrayConfig, shelf: Shelf, disk: usize, problem: &str) {
+    let mut simulator = open(config, shelf.clone());
+    let status = simulator.status();
+    assert_eq!((status.health, status.disks[disk].problem.as_deref()), (Health::Degraded, Some(problem)));
+    assert!(holds(&mut simulator, 0, 1 << 20, 2));
+    write(&mut simulator, 0, 1 << 20, 3);
+    let contents = |mut shelf: Shelf| {
+        let mut contents = Vec::new();
+        shelf.edit(disk, 0, 80 << 20, |bytes| contents = bytes.to_vec());
+        contents
+    };
+    assert!(
+        contents(simulator.close().unwrap()) == contents(shelf),
+        "a device that is no member was written"
+    );
+}
+
+#[test]
+fn a_stale_member_is_named_and_left_alone() {
+    let config = array("always-on", "raid5", "");
+    let (mut shelf, before) = now_and_before(&config);
+    shelf.copy_device(2, &before, 2);
+    assert_left_out(&config, shelf, 2, "it is stale: it has missed writes");
+}
+
+#[test]
+fn a_member_of_another_array_is_named_and_left_alone() {
+    let config = array("always-on", "raid5", "");
+    let mut shelf = now_and_before(&config).0;
+    shelf.copy_device(1, &Shelf::create_another(&config).unwrap(), 1);
+    assert_left_out(&config, shelf, 1, "it is a member of another array");
+}
+
+#[test]
+fn reordered_members_are_found_by_identity() {
+    let config = array("always-on", "raid5", "");
+    let ordered = now_and_before(&config).0;
+    let mut shelf = ordered.clone();
+    (0..4).for_each(|device| shelf.copy_device(device, &ordered, (device + 1) % 4));
+    let mut simulator = open(&config, shelf);
+    assert!(simulator.status().health == Health::Ok && holds(&mut simulator, 0, 1 << 20, 2));
+    assert_eq!(simulator.status().disks[0].name, "d3");
+}
+
+#[test]
+fn a_newer_format_is_named() {
+    let config = array("always-on", "raid5", "");
+    let mut shelf = Shelf::create(&config, false).unwrap();
+    // The version, an empty body and the CRC of those.
+    shelf.edit(3, 8, 12, |prefix| prefix.copy_from_slice(&[2, 0, 0, 0, 0, 0, 0, 0, 0x97, 0x17, 0x4D, 0x8B]));
+    assert!(refusal(&config, shelf).to_string().starts_with("d3 has format version 2"));
+}
+
+#[test]
+fn too_many_missing_members_are_named() {
+    let config = array("always-on", "raid5", "");
+    let mut shelf = now_and_before(&config).0;
+    shelf.seed_faults(0);
+    [0, 3].into_iter().for_each(|device| shelf.inject(device, Mishap::Die(0)));
+    assert!(refusal(&config, shelf).to_string().contains("d0 (it is missing); d3 (it is missing)"));
+}
+
+#[test]
+fn an_nvram_image_from_before_the_last_destage_is_named() {
+    let config = array("rimac", "raid5", NVRAM);
+    let unopened = Shelf::create(&config, false).unwrap();
+    let mut simulator = open(&config, unopened.clone());
+    write(&mut simulator, 0, 8192, 1);
+    let earlier = simulator.shelf().clone();
+    write(&mut simulator, 0, 8192, 2);
+    simulator.drain().unwrap();
+    let crashed = simulator.abandon();
+    for (image, cause) in
+        [(earlier, "nvram.img is older than the last destage"), (unopened, "nvram.img (it is stale")]
+    {
+        let mut shelf = crashed.clone();
+        shelf.copy_device(4, &image, 4);
+        let error = refusal(&config, shelf.clone());
+        assert!(matches!(error, Error::LogLost(_)) && error.to_string().contains(cause), "{error}");
+        let mut simulator = Simulator::open(&config, shelf, OpenOptions::new().discard_log(true)).unwrap();
+        assert!(holds(&mut simulator, 0, 8192, 2));
+    }
+}
+
+#[test]
+fn a_rebuild_copies_only_what_was_written_and_resumes_after_a_crash() {
+    let config = array("always-on", "raid5", "");
+    let mut simulator = create(&config);
+    let places = Vec::from_iter((0..12).map(|step| step * (simulator.capacity() / 12 / 4096) * 4096));
+    places.iter().for_each(|&offset| write(&mut simulator, offset, 192 << 10, 7));
+    let mut simulator = open(&config, simulator.close().unwrap());
+    assert!(simulator.replace("d9").unwrap_err().to_string().contains("d0, d1, d2, d3"));
+    simulator.replace("d1").unwrap();
+    while simulator.status().disks[1].rebuilt.unwrap() < 0.7 {
+        simulator.wait(Some(simulator.now() + Duration::from_millis(5)), &mut Vec::new());
+    }
+
+    let mut simulator = open(&config, simulator.abandon());
+    assert!(simulator.status().disks[1].rebuilt.unwrap() > 0.4, "the rebuild starts over");
+    simulator.wait_for_rebuild().unwrap();
+    let status = simulator.status();
+    assert_eq!(status.health, Health::Ok);
+    // Each place lies in at most two stripes of 16 rows, and over a third of them were done.
+    assert!((1..=8 * 32).contains(&status.counters.reconstructed_blocks), "{:?}", status.counters);
+
+    let mut shelf = simulator.close().unwrap();
+    shelf.seed_faults(0);
+    shelf.inject(2, Mishap::Die(0));
+    let mut simulator = open(&config, shelf);
+    assert!(places.iter().all(|&offset| holds(&mut simulator, offset, 192 << 10, 7)));
+}
