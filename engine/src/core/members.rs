@@ -176,6 +176,11 @@ impl Core {
             return self.halt(self.too_many_failures(gone));
         }
         self.set_state(disk, MemberState::Failed);
+        // No record lay only on devices that are all gone now, or the array would have halted.
+        let present = self.present();
+        self.superblock(|superblock| {
+            superblock.exposures.retain(|known| !(known.disks & present).is_empty())
+        });
         self.record_change();
         self.images.borrow_mut().remove_rows(&mut self.log.queues.borrow_mut(), disk, 0..Pending::END);
         self.log.weak.set(true);

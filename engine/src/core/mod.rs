@@ -67,7 +67,7 @@ use crate::layout::Layout;
 use crate::{Counters, Event, EventKind};
 pub(crate) use assemble::{Assembly, Candidate, Member};
 use exec::{Executor, Semaphore};
-pub(crate) use op::{Action, Fault, Op};
+pub(crate) use op::{Action, Fault, Op, Slice};
 pub(crate) use report::{describe_array, status_of_closed};
 pub(crate) use requests::{Command, Reply, Token};
 

@@ -195,7 +195,13 @@ impl Superblock {
             Some(Exposure { disks: each.disks()?, anchors: each.disks()?, spare: each.small()? })
         })?;
         let gears = GearState::read(body)?;
+        let disks: usize = shape.groups.iter().map(|group| group.disks).sum();
+        let may_be = |(index, record): (usize, &MemberRecord)| match record.state {
+            MemberState::Rebuilding(cursor) => index < disks && cursor < 1 << 48,
+            _ => true,
+        };
         let sound = member.index() < members.len()
+            && members.iter().enumerate().all(may_be)
             && generation.max(epoch) < 1 << 62
             && gears.stale_homes.is_empty()
             && gears.stale_replicas.len() <= Self::MOST_STALE_RUNS

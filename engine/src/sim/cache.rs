@@ -15,7 +15,7 @@ struct Write {
     offset: u64,
     before: Vec<u8>,
     after: Vec<u8>,
-    /// It is on the medium, and is listed only because it may lie over writes that are not.
+    /// It is on the medium, and is listed only because it lies over writes that are not.
     is_forced: bool,
 }
 
@@ -38,13 +38,16 @@ pub(super) struct Losses {
 }
 
 impl WriteCache {
-    pub fn write(&mut self, store: &mut Store, offset: u64, bytes: &[u8], is_forced: bool) {
-        if !is_forced || !self.writes.is_empty() {
-            let mut before = vec![0; bytes.len()];
-            store.read(offset, &mut before);
-            self.writes.push_back(Write { offset, before, after: bytes.to_vec(), is_forced });
+    pub fn write(&mut self, store: &mut Store, offset: u64, bytes: Vec<u8>, is_forced: bool) {
+        let end = offset + bytes.len() as u64;
+        let overlaps = |write: &Write| write.offset < end && offset < write.offset + write.after.len() as u64;
+        if is_forced && !self.writes.iter().any(overlaps) {
+            return store.write(offset, &bytes);
         }
-        store.write(offset, bytes);
+        let mut before = vec![0; bytes.len()];
+        store.read(offset, &mut before);
+        store.write(offset, &bytes);
+        self.writes.push_back(Write { offset, before, after: bytes, is_forced });
     }
 
     pub fn begin_flush(&mut self) {

@@ -11,7 +11,7 @@ use spindown_policies::BLOCK_BYTES;
 use super::cache::WriteCache;
 use super::shelf::Device;
 use super::store::Store;
-use crate::core::{Action, Fault, Op};
+use crate::core::{Action, Fault, Op, Slice};
 use crate::format::{Places, SECTOR};
 
 /// A part of a device.
@@ -97,6 +97,12 @@ fn medium(what: &'static str) -> Fault {
     Fault::Medium(io::Error::other(what))
 }
 
+fn next_bytes(parts: &[Slice], done: usize, len: usize) -> Vec<u8> {
+    let mut bytes = Op::unwritten(parts, done).collect::<Vec<_>>().concat();
+    bytes.truncate(len);
+    bytes
+}
+
 fn part_at(places: &Places, offset: u64) -> Part {
     match offset {
         _ if offset < places.slot_offset(0) => Part::Header,
@@ -179,11 +185,10 @@ impl Frailty {
     /// Takes `len` more bytes of a write into the cache.
     pub fn accept(&mut self, store: &mut Store, op: &Op, len: usize, may_force: bool) {
         let Action::Write { offset, parts, fua } = &op.action else { return };
-        let bytes = Op::unwritten(parts, op.done).collect::<Vec<_>>().concat();
-        self.put(store, offset + op.done as u64, &bytes[..len], *fua && may_force);
+        self.put(store, offset + op.done as u64, next_bytes(parts, op.done, len), *fua && may_force);
     }
 
-    fn put(&mut self, store: &mut Store, offset: u64, bytes: &[u8], is_forced: bool) {
+    fn put(&mut self, store: &mut Store, offset: u64, bytes: Vec<u8>, is_forced: bool) {
         self.unreadable.retain(|sector| !(offset..offset + bytes.len() as u64).contains(sector));
         self.cache.write(store, offset, bytes, is_forced);
     }
@@ -204,7 +209,7 @@ impl Frailty {
             let part = [Part::Log, Part::Checksums, Part::Blocks][self.random.usize(..3)];
             let astray = self.victim(store, places, part).unwrap_or(places.slot_offset(0));
             let astray = (astray / BLOCK_BYTES * BLOCK_BYTES).min(places.bytes - len as u64);
-            self.put(store, astray, &Op::unwritten(parts, op.done).collect::<Vec<_>>().concat()[..len], true);
+            self.put(store, astray, next_bytes(parts, op.done, len), true);
             self.count("fault: misdirected write", 1);
         } else {
             self.accept(store, op, len, true);

@@ -62,7 +62,10 @@ impl Store {
             self.blocks.remove(&number);
         } else {
             let len = [128, 256, 512, 1024].into_iter().find(|&len| is_zero(&bytes[len..])).unwrap_or(BLOCK);
-            self.blocks.insert(number, bytes[..len].into());
+            match self.blocks.get_mut(&number).filter(|stored| stored.len() == len) {
+                Some(stored) => stored.copy_from_slice(&bytes[..len]),
+                None => drop(self.blocks.insert(number, bytes[..len].into())),
+            }
         }
     }
 

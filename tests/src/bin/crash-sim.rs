@@ -22,11 +22,18 @@ struct Args {
     replay: Option<u64>,
 }
 
+fn show_progress(total: &crash::Report) {
+    let latest = total.failures.last().map_or(String::new(), |(seed, _)| format!(", last seed {seed}"));
+    if total.histories.is_multiple_of(100) {
+        eprintln!("{} crashes; {} failed{latest}", total.crashes, total.failures.len());
+    }
+}
+
 fn main() -> ExitCode {
     let args = Args::parse();
     let report = match args.replay {
         Some(seed) => crash::replay(seed, true),
-        None => crash::run(args.first_seed, args.crashes, args.failures.into()),
+        None => crash::run(args.first_seed, args.crashes, args.failures.into(), show_progress),
     };
     println!("{report}");
     if report.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }

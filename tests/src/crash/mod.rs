@@ -95,7 +95,8 @@ pub fn replay(seed: u64, trace: bool) -> Report {
 }
 
 /// Runs the histories from `first_seed` on, until there have been `crashes` or `most_failures`.
-pub fn run(first_seed: u64, crashes: u64, most_failures: usize) -> Report {
+/// `watch` sees the total after each.
+pub fn run(first_seed: u64, crashes: u64, most_failures: usize, mut watch: impl FnMut(&Report)) -> Report {
     let (sender, reports) = mpsc::sync_channel(0);
     std::thread::spawn(move || (first_seed..=u64::MAX).try_for_each(|seed| sender.send(replay(seed, false))));
     let mut total = Report::default();
@@ -108,6 +109,7 @@ pub fn run(first_seed: u64, crashes: u64, most_failures: usize) -> Report {
                 break;
             }
         }
+        watch(&total);
     }
     total
 }

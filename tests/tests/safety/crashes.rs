@@ -57,7 +57,7 @@ const RARE: &[&str] = &[
 
 #[test]
 fn crashes_break_no_promise_and_reach_the_rare_paths() {
-    let report = crash::run(0, 2000, 1);
+    let report = crash::run(0, 2000, 1, |_| {});
     assert!(report.failures.is_empty(), "{report}");
     assert!(2 * report.crashes_with_loss >= report.crashes, "{report}");
     let policies = NAMES.iter().filter(|name| !knows_the_future(name)).map(|name| format!("policy: {name}"));
