@@ -16,8 +16,8 @@ fn is_installed(probe: &str, package: &str) -> bool {
     if !is_installed {
         assert!(std::env::var_os("SPINDOWN_REQUIRE_TOOLS").is_none(), "`{probe}` fails; install {package}");
         // The test harness hides what `eprintln!` prints, but not this.
-        writeln!(std::io::stderr(), "SKIPPED a test of the NBD server: `{probe}` fails; install {package}")
-            .unwrap();
+        let line = format!("SKIPPED a test of the NBD server: `{probe}` fails; install {package}\n");
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     is_installed
 }
