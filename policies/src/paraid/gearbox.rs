@@ -10,6 +10,11 @@ use crate::{Access, AccessKind, ArrayInfo, Context, DiskSet, Order};
 /// How long to wait before looking again at a spent ration.
 const RATION_RETRY: Duration = Duration::from_secs(900);
 
+/// A downshift that is undone within this many windows was a mistake.
+const REGRET_WINDOWS: u32 = 8;
+/// The longest wait after such mistakes, in windows.
+const MOST_PATIENCE: u32 = 128;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shift {
     /// The added disks are waking. The lower gear serves until they have.
@@ -39,6 +44,12 @@ pub(super) struct Gearbox {
     busy: Duration,
     /// When to look again, even if no request comes.
     pub deadline: Option<Duration>,
+    window: Duration,
+    /// When the last downshift that the monitor called for began.
+    shifted_down: Option<Duration>,
+    /// The windows that must pass after the last upshift, and when they will have.
+    patience: u32,
+    held_until: Duration,
     cycles_since_rotation: u64,
     pub upshifts: u64,
     pub downshifts: u64,
@@ -70,6 +81,10 @@ impl Gearbox {
             sampled: Duration::ZERO,
             busy: Duration::ZERO,
             deadline: None,
+            window,
+            shifted_down: None,
+            patience: 0,
+            held_until: Duration::ZERO,
             cycles_since_rotation: 0,
             upshifts: 0,
             downshifts: 0,
@@ -134,7 +149,10 @@ impl Gearbox {
                 (self.shift, self.cycles_since_rotation) = (Some(Shift::Rotation), 0);
                 self.rotations += 1;
             }
-            None => self.shift_down(cx, self.gear - 1),
+            None => {
+                self.shifted_down = Some(cx.now());
+                self.shift_down(cx, self.gear - 1);
+            }
         }
         // Only requests can call for an upshift, so the lowest gear needs no timer.
         let may_shift_down = self.gear > 0 && self.is_healthy(cx) && rules.may_ever_stop();
@@ -158,6 +176,7 @@ impl Gearbox {
         self.gear > 0
             && self.is_healthy(cx)
             && self.monitor.is_full()
+            && cx.now() >= self.held_until
             && self.monitor.load_below(width(self.gear), width(self.gear - 1), self.weight) < rules.threshold
     }
 
@@ -173,6 +192,11 @@ impl Gearbox {
     fn shift_up(&mut self, cx: &mut Context<'_>, to: usize) {
         let from = if let Some(Shift::Up { from }) = self.shift { from } else { self.gear };
         (self.gear, self.shift) = (to, Some(Shift::Up { from }));
+        // A load near the threshold would otherwise spend a day's ration in minutes.
+        let windows = |count| self.window.saturating_mul(count);
+        let regrets = self.shifted_down.take().is_some_and(|then| cx.now() - then < windows(REGRET_WINDOWS));
+        self.patience = if regrets { (2 * self.patience).clamp(REGRET_WINDOWS, MOST_PATIENCE) } else { 0 };
+        self.held_until = cx.now().saturating_add(windows(self.patience));
         self.upshifts += 1;
         self.cycles_since_rotation += 1;
         cx.order(Order::Wake(self.outside(cx, from) - self.outside(cx, to)));

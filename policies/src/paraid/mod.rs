@@ -6,6 +6,7 @@
 //! - Utilization is the mean busy time of the gear's disks, where the paper could only time the whole
 //!   device.
 //! - After an upshift the added disks serve at once, from whichever copy is current.
+//! - A downshift that is soon undone makes the next one wait, twice as long each time.
 //! - The ration of power cycles covers any 24 hours, not a calendar day.
 
 mod gearbox;
