@@ -49,9 +49,8 @@ fn a_peak_shifts_up_once_and_down_afterwards_without_a_stall() {
 
 #[test]
 fn three_gears_are_taken_one_at_a_time() {
-    let mut rig = settled("paraid5", "group.gears=3,4,5 policy.paraid.threshold=10%");
-    let trickle = steady(60, 1, 20_000, 40);
-    rig.play(&trickle).play(&peak()).play(&trickle).idle(300);
+    let mut rig = settled("paraid5", "group.gears=3,4,5");
+    rig.play(&light()).play(&steady(60, 450, 20_000, 0)).play(&light()).idle(300);
     assert_eq!((rig.counter("upshifts"), rig.counter("downshifts")), (2, 3));
     rig.verify();
 }
