@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use spindown::faults::Chore;
-use spindown::{Error, Health, Shelf, Simulator, Status};
+use spindown::{Error, Health, OpenOptions, Shelf, Simulator, Status};
 
 use super::array::Array;
 use super::harm::Harm;
@@ -49,8 +49,14 @@ impl History {
             }
             let (policy, options) = self.array.choose_policy(&mut self.random);
             self.trace.note(format_args!("--- opening {opening}, with {policy}"));
+            let needs_scrub =
+                !self.harm.damaged.is_empty() || self.harm.is_ruined || self.ledger.has_caught();
+            let copy = (!needs_scrub && self.random.bool()).then(|| shelf.clone());
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {
-                Ok(simulator) => self.live(simulator, opening == ruin_from, is_last)?,
+                Ok(simulator) => {
+                    let is_scrubbed = copy.map(|copy| self.scrub_copy(copy)).transpose()?.is_some();
+                    self.live(simulator, is_scrubbed, opening == ruin_from, is_last)?
+                }
                 Err((_, shelf)) if shelf.has_crashed() => self.crash(shelf, "crash: in recovery")?,
                 Err((Error::TooManyFailures(_) | Error::LogLost(_) | Error::NotCreated(_), mut shelf))
                     if !self.harm.excess.is_empty() =>
@@ -71,6 +77,17 @@ impl History {
         Ok(())
     }
 
+    /// A scrub empties the log. Scrubbing a copy lets the array go on with what it has recovered.
+    fn scrub_copy(&mut self, mut copy: Shelf) -> Result<(), String> {
+        copy.crash_after(ENDLESS);
+        "always-on".clone_into(&mut self.array.config.policy);
+        let simulator = Simulator::open(&self.array.config, copy, OpenOptions::new());
+        match simulator.and_then(|mut simulator| simulator.scrub()) {
+            Ok(found) if found.lost_blocks + found.mismatched_stripes == 0 => Ok(()),
+            outcome => Err(format!("a scrub of a copy came to {outcome:?}")),
+        }
+    }
+
     fn arm(&mut self, shelf: &mut Shelf, most_operations: u64) {
         if !self.is_armed && self.harm.excess.is_empty() {
             self.is_armed = true;
@@ -78,12 +95,18 @@ impl History {
         }
     }
 
-    fn live(&mut self, simulator: Simulator, ruins: bool, is_last: bool) -> Result<Shelf, String> {
+    fn live(
+        &mut self,
+        simulator: Simulator,
+        is_scrubbed: bool,
+        ruins: bool,
+        is_last: bool,
+    ) -> Result<Shelf, String> {
         let status = simulator.status();
         self.harm.opened(&status)?;
         self.note_opening(&status);
         let mut life = Life::new(self, simulator);
-        let outcome = life.audit().and_then(|()| if is_last { Ok(()) } else { life.serve(ruins) });
+        let outcome = life.audit(is_scrubbed).and_then(|()| if is_last { Ok(()) } else { life.serve(ruins) });
         life.take_events();
         if let Err(Stop::Broken(what)) = outcome {
             return Err(what);

@@ -10,8 +10,8 @@ use super::ledger::SECTOR;
 use super::life::{Job, Life, Outcome, STREAM_BYTES};
 
 impl Life<'_> {
-    /// Reads everything back, and has a scrub find the parity in step.
-    pub fn audit(&mut self) -> Outcome {
+    /// Reads everything back, and has a scrub find the parity in step, unless a copy `is_scrubbed`.
+    pub fn audit(&mut self, is_scrubbed: bool) -> Outcome {
         let harm = &self.history.harm;
         let (is_damaged, has_excuse) = (!harm.damaged.is_empty(), !(harm.lost | harm.damaged).is_empty());
         let step = if harm.is_ruined { 4 * BLOCK_BYTES } else { u64::MAX };
@@ -40,7 +40,9 @@ impl Life<'_> {
         if has_excuse && self.history.ledger.has_caught() {
             self.finish(Job::Chore(Chore::Drain))?;
         }
-        self.finish(Job::Chore(Chore::Scrub))?;
+        if !is_scrubbed {
+            self.finish(Job::Chore(Chore::Scrub))?;
+        }
         self.history.ledger.release_caught();
         self.history.harm.check_members(&self.simulator.status())?;
         self.history.harm.damaged = Default::default();
