@@ -109,11 +109,11 @@ impl Simulator {
         config: &ArrayConfig,
         shelf: Shelf,
         options: OpenOptions,
-    ) -> Result<Self, (Error, Shelf)> {
+    ) -> Result<Self, (Error, Box<Shelf>)> {
         let mut simulator = Self::build(config, shelf, options, None::<std::iter::Empty<_>>)?;
         match simulator.command(Command::Open) {
             Ok(_) => Ok(simulator),
-            Err(error) => Err((error, simulator.abandon())),
+            Err(error) => Err((error, simulator.abandon().into())),
         }
     }
 

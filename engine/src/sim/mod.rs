@@ -95,9 +95,9 @@ impl Simulator {
         mut shelf: Shelf,
         options: OpenOptions,
         future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
-    ) -> Result<Self, (Error, Shelf)> {
+    ) -> Result<Self, (Error, Box<Shelf>)> {
         match Self::assemble(config, &mut shelf, options, future) {
-            Err(error) => Err((error, shelf)),
+            Err(error) => Err((error, shelf.into())),
             Ok((engine, bays)) => Ok(Self {
                 engine,
                 shelf,

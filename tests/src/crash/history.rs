@@ -57,13 +57,13 @@ impl History {
                     let is_scrubbed = copy.map(|copy| self.scrub_copy(copy)).transpose()?.is_some();
                     self.live(simulator, is_scrubbed, opening == ruin_from, is_last)?
                 }
-                Err((_, shelf)) if shelf.has_crashed() => self.crash(shelf, "crash: in recovery")?,
+                Err((_, shelf)) if shelf.has_crashed() => self.crash(*shelf, "crash: in recovery")?,
                 Err((Error::TooManyFailures(_) | Error::LogLost(_) | Error::NotCreated(_), mut shelf))
                     if !self.harm.excess.is_empty() =>
                 {
                     self.report.count("path: opening refused beyond tolerance");
                     self.harm.relent(&mut shelf);
-                    shelf
+                    *shelf
                 }
                 // Members that died in use beyond what is tolerated have gone stale, with the log on them.
                 Err((Error::LogLost(_), _)) if !self.harm.tolerates(self.harm.lost) => {
