@@ -375,7 +375,11 @@ impl Core {
                 self.drop_member(disk, format!("a write at offset {offset} failed: {error}"));
             }
             (Fault::Medium(error), _) => {
-                tracing::warn!(disk = self.name(disk), %error, "a read failed");
+                // Each read is tried twice. A dying disk must not flood the system's log.
+                let failures = self.device(disk, |device| device.errors / 2);
+                if failures.is_power_of_two() {
+                    tracing::warn!(disk = self.name(disk), %error, failures, "a read failed");
+                }
                 self.device(disk, |device| {
                     device.failed_reads = (device.failed_reads + 1) % SUSPICIOUS_READS
                 });
