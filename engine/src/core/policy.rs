@@ -177,10 +177,9 @@ impl Core {
             }
             Order::Prefetch(range) => self.order_prefetch(range),
             Order::CancelPrefetch => self.cancel_prefetch(),
-            Order::Timer(at) => {
-                if self.policy.timer.replace(Some(at)) != Some(at) {
-                    self.policy.changed.notify();
-                }
+            Order::Timer(at) if self.policy.timer.get() != Some(at) => {
+                self.policy.timer.set(Some(at));
+                self.policy.changed.notify();
             }
             _ => {}
         }

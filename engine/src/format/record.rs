@@ -142,7 +142,7 @@ pub(crate) struct GearState {
 impl GearState {
     pub const RUN_BYTES: usize = 16;
 
-    pub(super) fn write(&self, out: &mut Writer) {
+    pub(super) fn write<'a>(&self, out: &'a mut Writer) -> &'a mut Writer {
         out.small(self.rotations.len());
         for &rotation in &self.rotations {
             out.small(rotation);
@@ -153,6 +153,7 @@ impl GearState {
                 out.block(first).u64(len);
             }
         }
+        out
     }
 
     pub(super) fn read(fields: &mut Reader<'_>) -> Option<Self> {
@@ -218,7 +219,7 @@ impl Entry {
             Self::Forget(band) => write_band(out.u8(5), band),
             Self::Windows(bands) => bands.iter().fold(out.u8(6).u32(bands.len() as u32), write_band),
             Self::Offloaded(block) => out.u8(7).block(*block),
-            Self::Gears(state) => return state.write(out.u8(8)),
+            Self::Gears(state) => state.write(out.u8(8)),
         };
     }
 

@@ -135,8 +135,8 @@ impl MemberFile {
             self.file.set_len(bytes).map_err(failed)?;
             self.bytes = bytes;
         }
-        // SAFETY: the call takes no pointer, and the descriptor is open.
         let refusal = if role == Role::Nvram {
+            // SAFETY: the call takes no pointer, and the descriptor is open.
             unsafe { libc::posix_fallocate(self.file.as_raw_fd(), 0, bytes as i64) }
         } else {
             0
