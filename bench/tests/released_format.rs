@@ -7,7 +7,7 @@ use std::path::Path;
 use spindown::config::ArrayConfig;
 use spindown::{Health, Volume};
 
-/// The writes that it had acknowledged, in order: at home, streamed, and still in the log.
+/// The writes that it had acknowledged, in order. The first is at home, and the rest are in the log.
 const WRITES: [(usize, usize, u8); 5] =
     [(0, 100_000, 1), (1 << 20, 1 << 19, 2), (50_000, 777, 3), (3 << 20, 8192, 4), (1_100_000, 9000, 5)];
 
