@@ -215,7 +215,8 @@ fn an_array_with_senseless_metadata_opens_or_is_refused() {
     let samples = Sample::all();
     let places: Vec<_> = samples.iter().map(|sample| Kind::ALL.map(|kind| sample.find(kind))).collect();
     let mut opened = 0;
-    for seed in seeds(400) {
+    // The extra seed makes a label that has NVRAM as one of several shards.
+    for seed in seeds(400).chain([3585]) {
         let mut random = Rng::with_seed(seed);
         let (number, kind) =
             (random.usize(..samples.len()), Kind::ALL[[0, 0, 0, 1, 1, 2, 2, 2, 3, 4][random.usize(..10)]]);

@@ -37,7 +37,11 @@ impl Core {
         for (slot, read) in reads {
             let label = read.bytes().await.and_then(|bytes| Label::decode(self.array, &bytes));
             let is_sound = |label: &Label| {
+                // NVRAM is written by the sector, so it never shares an area.
+                let nvram = self.layout.with_role(spindown_policies::Role::Nvram);
+                let has_nvram = label.shards.iter().any(|shard| nvram.contains(shard.0));
                 label.shards.contains(&slot)
+                    && (!has_nvram || label.shards.len() == 1)
                     && label.shards.iter().all(|shard| fits(shard, label.shards[0].0) == Some(true))
             };
             labels.extend(label.filter(is_sound).map(|label| (slot, label)));
