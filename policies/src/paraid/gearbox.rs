@@ -7,6 +7,10 @@ use super::Rules;
 use super::monitor::{Monitor, Sample};
 use crate::{Access, AccessKind, ArrayInfo, Context, DiskSet, Order};
 
+/// A block that is damaged beyond repair can never be copied. After this many refreshes that gain
+/// nothing, a downshift goes ahead without it.
+const MOST_FRUITLESS_REFRESHES: u32 = 20;
+
 /// How long to wait before looking again at a spent ration.
 const RATION_RETRY: Duration = Duration::from_secs(900);
 
@@ -53,6 +57,8 @@ pub(super) struct Gearbox {
     cycles_since_rotation: u64,
     pub upshifts: u64,
     pub downshifts: u64,
+    /// The stale replicas that the last refresh left, and how many in a row have left as many.
+    left_stale: (u64, u32),
     pub rotations: u64,
 }
 
@@ -88,6 +94,7 @@ impl Gearbox {
             cycles_since_rotation: 0,
             upshifts: 0,
             downshifts: 0,
+            left_stale: (0, 0),
             rotations: 0,
         }
     }
@@ -221,7 +228,10 @@ impl Gearbox {
         let stopping = self.outside(cx, self.gear) - self.outside(cx, from);
         // The refresh itself keeps the disks busy, so the requests tell whether the load is back.
         let demand = self.monitor.requests_per_s() * self.access_time.as_secs_f64();
-        if stopping.iter().all(|disk| cx.disk(disk).stale_replica == 0) {
+        let stale = stopping.iter().map(|disk| cx.disk(disk).stale_replica).sum();
+        self.left_stale = (stale, if stale == self.left_stale.0 { self.left_stale.1 + 1 } else { 0 });
+        if stale == 0 || self.left_stale.1 >= MOST_FRUITLESS_REFRESHES {
+            self.left_stale = (0, 0);
             self.downshifts += 1;
             self.settle(cx);
         } else if demand > rules.threshold * cx.gear_disks(self.group, self.gear).len() as f64 {

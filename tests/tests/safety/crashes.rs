@@ -72,3 +72,9 @@ fn a_seed_replays_exactly() {
     assert_eq!(crash::replay(3, false), crash::replay(3, false));
     assert_ne!(crash::replay(3, false), crash::replay(4, false));
 }
+
+#[test]
+fn a_lost_block_does_not_keep_a_downshift_working_for_ever() {
+    let report = crash::replay(100_642, false);
+    assert!(report.failures.is_empty(), "{:?}", report.failures);
+}
