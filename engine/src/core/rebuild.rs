@@ -62,8 +62,11 @@ impl Core {
             }
         }
         if !self.has_failed(disk) {
-            // The log leaves the device before the device leaves the array.
-            self.log.shunned.set(self.log.shunned.get() | DiskSet::only(disk));
+            // A log that cannot do without the device leaves it first. Otherwise a disk keeps taking
+            // records for as long as the array counts on it, or they would survive less than the array.
+            if role != Role::Data || self.settings.log.survives_only == Some(0) {
+                self.log.shunned.set(self.log.shunned.get() | DiskSet::only(disk));
+            }
             self.record_change();
             let renewed = self.renew_log().await;
             let is_needed = self.fatal_losses(disk).is_some();

@@ -78,3 +78,9 @@ fn a_lost_block_does_not_keep_a_downshift_working_for_ever() {
     let report = crash::replay(100_642, false);
     assert!(report.failures.is_empty(), "{:?}", report.failures);
 }
+
+#[test]
+fn the_log_keeps_its_copies_while_a_disk_waits_to_be_replaced() {
+    let report = crash::replay(1796, false);
+    assert!(report.failures.is_empty(), "{:?}", report.failures);
+}
