@@ -110,3 +110,15 @@ fn threads_that_share_a_sector_do_not_disturb_each_other() {
     volume.read_at(&mut read, 0).unwrap();
     assert_eq!(read, [30; 12]);
 }
+
+#[test]
+fn disks_go_to_sleep_when_asked_straight_after_a_stream() {
+    let (_files, mut config) = created();
+    config.policy = "timer".to_owned();
+    let volume = Volume::open(&config).unwrap();
+    volume.write_at(&vec![1; 1 << 20], 0).unwrap();
+    volume.sleep().unwrap();
+    let status = volume.status();
+    assert!(status.counters.streamed_bytes > 0);
+    assert!(status.disks.iter().all(|disk| disk.power == "standby"));
+}

@@ -276,6 +276,10 @@ impl Core {
     }
 
     async fn go_to_sleep(&self) -> Result<()> {
+        // A stream keeps its disks up for a while after its last write.
+        let lock = self.mutator.lock().await;
+        self.close_windows(WakeCause::Operator).await?;
+        drop(lock);
         self.tell(&Event::SleepRequested);
         self.wait_for_destage().await;
         self.sleep_all().await;
