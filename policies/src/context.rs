@@ -121,7 +121,8 @@ pub enum Order {
     /// From now on, whenever the disk is idle, take it to the deepest rung that is due and that its
     /// budget allows. An empty ladder leaves it as it is, and awake after its next wake.
     Rest(DiskId, Vec<Step>),
-    /// Wake these disks now.
+    /// Wake these disks now. In answer to [`Event::Missed`](crate::Event::Missed) the wakes are
+    /// recorded as the read's, and otherwise as the policy's.
     Wake(DiskSet),
     /// From now on, exactly these disks are meant to sleep. The log, streams and the default choice
     /// of ways avoid them even while they are awake.

@@ -193,7 +193,7 @@ impl Way {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum WakeCause {
-    /// A read needed it.
+    /// A read needed it, or the policy woke it for a read that missed.
     Read,
     /// A write needed it, for the log or for a stream.
     Write,

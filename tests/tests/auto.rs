@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use spindown::config::ArrayConfig;
 use spindown::faults::Mishap;
-use spindown::policies::Role;
+use spindown::policies::{Role, WakeCause};
 use spindown::{Buffer, Health, OpenOptions, Request, Simulator, Status};
 
 const KIB: u64 = 1 << 10;
@@ -239,6 +239,17 @@ fn a_miss_brings_its_neighbours_into_flash() {
     run.submit(false, 1001 * MIB, 64 * KIB);
     run.pass(60.0);
     assert_eq!((run.disks_in_standby(), run.sim.status().counters.flash_hits), (5, 16));
+}
+
+#[test]
+fn the_wakes_for_a_miss_are_put_down_to_the_read() {
+    let mut run = Run::new("auto", RAID5, FLASH, "");
+    run.pass(HOUR_S);
+    run.submit(false, 1000 * MIB, 4 * KIB);
+    run.pass(60.0);
+    let status = run.sim.status();
+    let causes = Vec::from_iter(status.disks.iter().flat_map(|disk| disk.wakes.clone()));
+    assert_eq!(causes, [(WakeCause::Read, 1); 4]);
 }
 
 #[test]

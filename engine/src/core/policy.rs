@@ -99,20 +99,25 @@ impl View for Core {
 }
 
 impl Core {
-    /// The policy is called only while the array is open.
-    fn call<T>(&self, call: impl FnOnce(&mut dyn Policy, &mut Context<'_>) -> T) -> Option<T> {
+    /// The policy is called only while the array is open. Wakes that it orders are put down to `cause`.
+    fn call<T>(
+        &self,
+        cause: WakeCause,
+        call: impl FnOnce(&mut dyn Policy, &mut Context<'_>) -> T,
+    ) -> Option<T> {
         if self.members.phase.get() != Phase::Open {
             return None;
         }
         let mut orders = self.policy.orders.take();
         let answer = call(&mut **self.policy.policy.borrow_mut(), &mut Context::new(self, &mut orders));
-        orders.drain(..).for_each(|order| self.carry_out(order));
+        orders.drain(..).for_each(|order| self.carry_out(order, cause));
         self.policy.orders.set(orders);
         Some(answer)
     }
 
     pub(super) fn tell(&self, event: &Event) {
-        self.call(|policy, cx| policy.observe(cx, event));
+        let cause = if matches!(event, Event::Missed(..)) { WakeCause::Read } else { WakeCause::Policy };
+        self.call(cause, |policy, cx| policy.observe(cx, event));
     }
 
     /// Tells the policy, once whatever is running now has stopped.
@@ -122,20 +127,20 @@ impl Core {
     }
 
     pub(super) fn report_access(&self, access: Access) {
-        self.call(|policy, cx| policy.access(cx, access));
+        self.call(WakeCause::Policy, |policy, cx| policy.access(cx, access));
     }
 
     /// The position of the way that the policy takes, if there is any way.
     pub(super) fn ask(&self, purpose: Purpose, ways: &[Way]) -> Option<usize> {
         let last = ways.len().checked_sub(1)?;
         Some(
-            self.call(|policy, cx| policy.choose(cx, purpose, ways))
+            self.call(WakeCause::Policy, |policy, cx| policy.choose(cx, purpose, ways))
                 .unwrap_or_else(|| Way::cheapest(ways))
                 .min(last),
         )
     }
 
-    fn carry_out(&self, order: Order) {
+    fn carry_out(&self, order: Order, cause: WakeCause) {
         let data = || self.layout.with_role(Role::Data);
         let geared =
             |disks: DiskSet| (disks & data()).iter().filter(|&disk| self.layout.replicated_rows(disk) > 0);
@@ -146,7 +151,7 @@ impl Core {
             Order::Wake(disks) => {
                 (disks & (self.layout.all() - self.failed()))
                     .iter()
-                    .for_each(|disk| self.ask_to_wake(disk, WakeCause::Policy));
+                    .for_each(|disk| self.ask_to_wake(disk, cause));
             }
             Order::Spare(disks) => self.destage.spared.set(disks & self.layout.all()),
             Order::Commit(disks) => self.order_commit(disks & data()),
