@@ -1,16 +1,16 @@
 //! What a run or a replay cost: the difference between the array's status at its start and at its end.
 
 use std::collections::BTreeMap;
-
 use std::time::Duration;
 
 use serde::Serialize;
+use spindown::policies::units::format_bytes;
 use spindown::{DiskStatus, Status};
 
 use crate::driver::Driver;
 use crate::error::Result;
 use crate::metering::{Metered, Metering, Running};
-use crate::output::{human_bytes, human_duration};
+use crate::output::human_duration;
 use crate::table::{self, figure, or_dash, percent};
 
 /// An account that has been opened, just before the first request.
@@ -217,7 +217,7 @@ impl Account {
         let mut all = vec![("policy", format!("{}, on {backend}", self.policy))];
         all.extend(lines);
         let [hits, misses, flash] =
-            [cache.hits, cache.misses, cache.flash_hits].map(|n| human_bytes(n << 12));
+            [cache.hits, cache.misses, cache.flash_hits].map(|n| format_bytes(n << 12));
         all.extend([
             (
                 "cache",

@@ -67,18 +67,6 @@ pub fn diagnose(label: &str, message: impl Display) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// A byte count for people, in binary units: `512 B`, `1.4 MiB`.
-pub fn human_bytes(bytes: u64) -> String {
-    let power = bytes.max(1).ilog2() / 10;
-    match power.checked_sub(1) {
-        None => format!("{bytes} B"),
-        Some(prefix) => {
-            let unit = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][prefix as usize];
-            format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
-        }
-    }
-}
-
 /// A duration for people, in the largest unit of which it has two: `23.5 ms`, `60.1 s`, `6.7 days`.
 pub fn human_duration(duration: Duration) -> String {
     let seconds = duration.as_secs_f64();

@@ -1,8 +1,11 @@
-//! What jobs run on: a real volume on the wall clock, or a simulated one on virtual time.
+//! What jobs and traces run on: a real volume on the wall clock, or a simulated one on virtual time.
 
 use std::time::Duration;
 
 use spindown::{Completion, Request};
+
+/// The largest read or write of a job or a trace. A discard has no buffer and no such limit.
+pub const MAX_REQUEST_BYTES: u64 = 256 << 20;
 
 /// A volume with a clock, driven from one thread.
 pub trait Target {

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spindown::policies::Role;
+use spindown::policies::units::format_bytes;
 use spindown::{DiskStatus, ScrubReport, Status};
 
-use crate::output::{Output, human_bytes, human_duration};
+use crate::output::{Output, human_duration};
 use crate::table::printable;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,13 +138,13 @@ impl StatusDocument {
     }
 
     fn overview(&self) -> String {
-        let mut rows = vec![("health", self.health.clone()), ("capacity", human_bytes(self.capacity_bytes))];
+        let mut rows = vec![("health", self.health.clone()), ("capacity", format_bytes(self.capacity_bytes))];
         let log = &self.log;
         match &self.activity {
             Some(it) => {
                 let uptime = human_duration(Duration::from_secs_f64(it.uptime_seconds));
                 let [live, room, read, written] =
-                    [log.live_bytes, log.capacity_bytes, it.read_bytes, it.written_bytes].map(human_bytes);
+                    [log.live_bytes, log.capacity_bytes, it.read_bytes, it.written_bytes].map(format_bytes);
                 rows.extend([
                     ("server", format!("up {uptime}, with the policy {}", it.policy)),
                     ("log", format!("{:.0}% of {room}, {live} waiting; {}", 100.0 * log.fill, log.place)),

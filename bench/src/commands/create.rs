@@ -10,7 +10,7 @@ use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
 
 use crate::admin::ArrayArgs;
 use crate::error::Result;
-use crate::output::{Output, human_bytes};
+use crate::output::Output;
 
 const HOURS_A_YEAR: f64 = 8766.0;
 
@@ -99,7 +99,7 @@ fn text(document: &Document, members: usize) -> String {
          capacity          {} ({capacity_bytes} bytes)\n\
          best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
          MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h",
-        human_bytes(*capacity_bytes),
+        units::format_bytes(*capacity_bytes),
         100.0 * document.best_case_saving,
     )
 }

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use serde::Serialize;
+use spindown::policies::units::format_bytes;
 
 use crate::error::Result;
-use crate::output::{Output, human_bytes, human_duration};
+use crate::output::{Output, human_duration};
+use crate::table::{percent, printable};
 use crate::trace::TraceArgs;
 use crate::trace::profile::Profile;
 use crate::trace::summary::{Counts, Part, Summary, Volume};
@@ -47,14 +49,10 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     output.result(&document, || format!("{}\n{}", overview(summary, &profile), volume_table(summary)))
 }
 
-fn percent(part: f64, whole: f64) -> String {
-    format!("{:.1}%", 100.0 * part / whole)
-}
-
 fn overview(summary: &Summary, profile: &Profile) -> String {
     let Summary { counts, duration, .. } = summary;
     let seconds = duration.as_secs_f64();
-    let share = |count: u64| format!("{count} ({})", percent(count as f64, counts.requests as f64));
+    let share = |count: u64| format!("{count} ({})", percent(count as f64 / counts.requests as f64));
     let span = |seconds: f64| human_duration(Duration::from_secs_f64(seconds));
     let mut rows = Vec::new();
     for Part { name, format, time_unit, files, start_seconds, .. } in &summary.traces {
@@ -73,24 +71,24 @@ fn overview(summary: &Summary, profile: &Profile) -> String {
         String::new()
     };
     let (mean, largest) =
-        (human_bytes(counts.bytes / counts.requests), human_bytes(counts.largest_request_bytes));
+        (format_bytes(counts.bytes / counts.requests), format_bytes(counts.largest_request_bytes));
     let about = if profile.touched_is_estimate { "about " } else { "" };
     rows.extend([
         ("span", format!("{seconds:.3} s ({})", human_duration(*duration))),
         ("requests", format!("{}{rate}", counts.requests)),
-        ("reads", format!("{}, {}", share(counts.reads), human_bytes(counts.read_bytes))),
-        ("writes", format!("{}, {}", share(counts.writes), human_bytes(counts.write_bytes))),
+        ("reads", format!("{}, {}", share(counts.reads), format_bytes(counts.read_bytes))),
+        ("writes", format!("{}, {}", share(counts.writes), format_bytes(counts.write_bytes))),
         ("others", format!("{} flushes, {} discards", counts.flushes, counts.discards)),
         (
             "bytes",
-            format!("{}; a request has {mean} on average, {largest} at most", human_bytes(counts.bytes)),
+            format!("{}; a request has {mean} on average, {largest} at most", format_bytes(counts.bytes)),
         ),
-        ("touched", format!("{about}{} of distinct sectors", human_bytes(profile.touched_bytes))),
+        ("touched", format!("{about}{} of distinct sectors", format_bytes(profile.touched_bytes))),
         ("unaligned", format!("{} start or end inside a 4 KiB block", share(profile.unaligned_requests))),
         ("pauses", format!("the longest is {}", span(profile.longest_pause_seconds))),
     ]);
     rows.extend(profile.pauses.iter().filter(|pauses| pauses.count > 0).map(|pauses| {
-        let (least, share) = (pauses.at_least_seconds, percent(pauses.seconds, seconds));
+        let (least, share) = (pauses.at_least_seconds, percent(pauses.seconds / seconds));
         ("", format!("{} of {least} s or more, {share} of the time", pauses.count))
     }));
     rows.push(("volumes", summary.volumes.len().to_string()));
@@ -105,14 +103,14 @@ fn volume_table(summary: &Summary) -> String {
     for (index, Volume { name, trace, end_byte, counts }) in
         summary.volumes.iter().enumerate().take(LISTED_VOLUMES)
     {
-        // The name comes from the trace, and must not command the terminal.
-        let mut name = name.replace(char::is_control, "\u{fffd}");
+        let mut name = printable(name);
         if summary.traces.len() > 1 {
             name = format!("{name} in {}", summary.traces[*trace].name);
         }
         let [index, reads, writes] =
             [index as u64, counts.reads, counts.writes].map(|count| count.to_string());
-        table += &row([&index, &reads, &writes, &human_bytes(counts.bytes), &human_bytes(*end_byte), &name]);
+        table +=
+            &row([&index, &reads, &writes, &format_bytes(counts.bytes), &format_bytes(*end_byte), &name]);
     }
     if summary.volumes.len() > LISTED_VOLUMES {
         table += &format!(

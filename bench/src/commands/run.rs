@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 use spindown::Volume;
+use spindown::policies::units::format_bytes;
 
 use crate::account::Opening;
 use crate::array::{self, Overrides};
@@ -11,7 +12,7 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
 use crate::metering::{MeterArgs, Metering};
-use crate::output::{self, Output, human_bytes};
+use crate::output::{self, Output};
 use crate::report_file::keep_apart;
 use crate::{interrupt, scratch};
 
@@ -75,7 +76,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         let (writes, bytes) = (plan.writes(), plan.bytes_needed());
         return output.result(&json!({ "writes": writes, "bytes_needed": bytes }), || {
             let access = if writes { "write to" } else { "only read" };
-            format!("The jobs are valid. They {access} the volume, and fit in {}.", human_bytes(bytes))
+            format!("The jobs are valid. They {access} the volume, and fit in {}.", format_bytes(bytes))
         });
     }
     let (mut driver, metering) = open(args, &plan)?;

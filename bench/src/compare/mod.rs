@@ -10,6 +10,7 @@ mod page;
 use std::time::Duration;
 
 use serde::Serialize;
+use spindown::policies::units::format_bytes;
 use spindown::policies::{ArrayInfo, DiskModel, DiskSet, NAMES, Role};
 
 pub use contest::Contest;
@@ -18,7 +19,7 @@ use history::History;
 
 use crate::account::{Disk, ratio};
 use crate::error::{Error, Result};
-use crate::output::{human_bytes, human_duration};
+use crate::output::human_duration;
 use crate::replay::Outcome;
 use crate::table::{self, figure, or_dash, percent};
 use crate::trace::summary::Summary;
@@ -246,10 +247,10 @@ fn describe(array: &ArrayInfo) -> String {
     let devices =
         |disks: DiskSet| disks.first().map(|first| format!("{} {}", disks.len(), array.model(first).name));
     let mut parts = Vec::from_iter(array.groups.iter().filter_map(|group| {
-        let bytes = human_bytes(group.volume.end - group.volume.start);
+        let bytes = format_bytes(group.volume.end - group.volume.start);
         Some(format!("{} of {}, {bytes}", group.layout.name(), devices(group.disks)?))
     }));
     parts.extend(devices(array.with_role(Role::Flash)).map(|flash| format!("flash: {flash}")));
-    parts.extend((array.nvram_bytes > 0).then(|| format!("NVRAM: {}", human_bytes(array.nvram_bytes))));
+    parts.extend((array.nvram_bytes > 0).then(|| format!("NVRAM: {}", format_bytes(array.nvram_bytes))));
     parts.join("; ")
 }

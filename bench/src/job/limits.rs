@@ -7,8 +7,6 @@ pub const MAX_INCLUDE_DEPTH: usize = 16;
 pub const MAX_JOBS: u64 = 4096;
 /// Requests in flight for one job.
 pub const MAX_DEPTH: u64 = 4096;
-/// The largest read or write. A trim has no buffer and no such limit.
-pub const MAX_REQUEST_BYTES: u64 = 256 << 20;
 /// Depth times request size, summed over the jobs that run together.
 pub const MAX_BYTES_IN_FLIGHT: u64 = 4 << 30;
 /// Entries of one `bssplit` or one list of zones.

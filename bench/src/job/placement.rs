@@ -5,12 +5,13 @@
 
 use std::collections::HashMap;
 
+use spindown::policies::units::format_bytes;
+
 use super::parse::value::Amount;
 use super::plan::Job;
 use super::verify::HEADER_BYTES;
 use super::workload::gcd;
 use crate::error::Result;
-use crate::output::human_bytes;
 
 /// Files start at multiples of this.
 pub const FILE_ALIGNMENT: u64 = 1 << 20;
@@ -162,7 +163,7 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
     let definition = &job.definition;
     let extent = &definition.options.extent;
     let past_the_end = |end: u64| {
-        let (wanted, there) = (human_bytes(end), human_bytes(file.len));
+        let (wanted, there) = (format_bytes(end), format_bytes(file.len));
         definition
             .error(format_args!("its offset and size reach to {wanted}, past the volume's end at {there}"))
     };
@@ -199,7 +200,7 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
         [(least, "one block (bs)"), (definition.options.requests.distribution.least_bytes(), "its zones")]
     {
         if needed > len {
-            let (len, needed) = (human_bytes(len), human_bytes(needed));
+            let (len, needed) = (format_bytes(len), format_bytes(needed));
             return Err(definition.error(format_args!("its size of {len} is less than {what} of {needed}")));
         }
     }

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use super::limits::{MAX_BYTES_IN_FLIGHT, MAX_JOBS, MAX_REQUEST_BYTES};
+use spindown::policies::units::format_bytes;
+
+use super::limits::{MAX_BYTES_IN_FLIGHT, MAX_JOBS};
 use super::parse::flags::Flags;
 use super::parse::names::Support;
 use super::parse::options::Options;
@@ -11,7 +13,7 @@ use super::parse::{Origin, Section, Setting, file};
 use super::placement;
 use super::workload::{Direction, Script};
 use crate::error::{Error, Result};
-use crate::output::human_bytes;
+use crate::target::MAX_REQUEST_BYTES;
 use crate::text;
 
 /// What the clones of one job section have in common.
@@ -194,14 +196,14 @@ impl Plan {
             return Err(format!("this makes more than the limit of {MAX_JOBS} jobs"));
         }
         if new.buffer_bytes() > MAX_REQUEST_BYTES {
-            let (size, limit) = (human_bytes(new.buffer_bytes()), human_bytes(MAX_REQUEST_BYTES));
+            let (size, limit) = (format_bytes(new.buffer_bytes()), format_bytes(MAX_REQUEST_BYTES));
             return Err(format!("a block size (bs) of {size} is over the limit of {limit}"));
         }
         let in_flight = |job: &Definition| job.buffer_bytes() * job.options.requests.depth;
         let total = clones * in_flight(new)
             + earlier().filter(|job| job.stage == new.stage).map(in_flight).sum::<u64>();
         if total > MAX_BYTES_IN_FLIGHT {
-            let (total, limit) = (human_bytes(total), human_bytes(MAX_BYTES_IN_FLIGHT));
+            let (total, limit) = (format_bytes(total), format_bytes(MAX_BYTES_IN_FLIGHT));
             return Err(format!("numjobs x iodepth x bs puts {total} in flight, over the limit of {limit}"));
         }
         if let Some(awaited) = &schedule.wait_for

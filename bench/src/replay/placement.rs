@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use spindown::policies::units::format_bytes;
 use spindown::policies::{ArrayInfo, BLOCK_BYTES, Layout};
 
 use crate::error::{Error, Result};
-use crate::output::{self, human_bytes};
+use crate::output;
 use crate::trace::Record;
 use crate::trace::summary::Summary;
 
@@ -82,8 +83,8 @@ impl Placement {
             let cause = format!(
                 "its requests reach past the end of the array: they need {} ({needed} bytes), and its \
                  capacity is {} ({capacity} bytes); give it more or larger disks",
-                human_bytes(needed),
-                human_bytes(capacity)
+                format_bytes(needed),
+                format_bytes(capacity)
             );
             Error::in_file(names.join(" and "), cause)
         })?;
@@ -96,7 +97,7 @@ impl Placement {
     fn checked(homes: Vec<Home>, scatter: Option<Scatter>) -> Result<Self> {
         let room = homes.iter().map(Home::room_bytes).min().unwrap_or(0);
         if scatter.is_some_and(|scatter| scatter.extent_bytes > room / 2) {
-            let room = human_bytes(room);
+            let room = format_bytes(room);
             return Err(Error::input(format_args!(
                 "--scatter: {room} has no two such extents; give a smaller size"
             )));

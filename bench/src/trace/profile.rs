@@ -5,13 +5,12 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use serde::Serialize;
+use spindown::policies::BLOCK_BYTES;
 
 use super::record::SECTOR_BYTES;
 use super::{Record, TraceSet};
 use crate::error::Result;
 use crate::progress;
-
-const BLOCK_BYTES: u64 = 4096;
 
 /// The pauses that are counted apart.
 const PAUSES_SECONDS: [u64; 4] = [1, 10, 120, 600];

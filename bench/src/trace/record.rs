@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use crate::output::human_bytes;
+use spindown::policies::units::format_bytes;
 
-/// The largest read or write. A discard carries no data and may be larger.
-pub const MAX_REQUEST_BYTES: u64 = 256 << 20;
+use crate::target::MAX_REQUEST_BYTES;
 
 /// No record reaches past this, so [`MAX_VOLUMES`] volumes laid end to end still fit in a `u64`.
 pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
@@ -49,10 +48,10 @@ pub(super) fn checked_extent(kind: Kind, offset: u64, length: u64) -> Result<(u6
     if kind == Kind::Flush {
         Ok((0, 0))
     } else if kind.carries_data() && length > MAX_REQUEST_BYTES {
-        let limit = human_bytes(MAX_REQUEST_BYTES);
-        Err(format!("the request's size of {} is past the limit of {limit}", human_bytes(length)))
+        let limit = format_bytes(MAX_REQUEST_BYTES);
+        Err(format!("the request's size of {} is past the limit of {limit}", format_bytes(length)))
     } else if offset.saturating_add(length) > MAX_VOLUME_BYTES {
-        Err(format!("the request's offset is past the limit of {} a volume", human_bytes(MAX_VOLUME_BYTES)))
+        Err(format!("the request's offset is past the limit of {} a volume", format_bytes(MAX_VOLUME_BYTES)))
     } else {
         Ok((offset, length))
     }

@@ -185,9 +185,7 @@ impl ArrayConfig {
             origin: Origin::default(),
         }
     }
-}
 
-impl ArrayConfig {
     /// What reports call the member at `path`: as the array file lists it, if it lies beside that.
     pub(crate) fn member_name(&self, path: &std::path::Path) -> String {
         let directory = self.file().and_then(|file| file.parent());

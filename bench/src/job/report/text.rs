@@ -6,6 +6,7 @@ use crate::job::parse::value::Nanos;
 use crate::job::plan::Definition;
 use crate::job::stats::{Latencies, Samples, Traffic};
 use crate::job::workload::Sizes;
+use crate::table::printable;
 
 const UNIT_NAMES: [&str; 3] = ["nsec", "usec", "msec"];
 
@@ -22,7 +23,7 @@ impl Report<'_> {
             lines.extend(HEADINGS.iter().zip(totals).filter_map(|(heading, total)| summary(heading, total)));
         }
         // Names come from the user's file, and must not be able to drive a terminal.
-        lines.iter().map(|line| line.replace(char::is_control, "?") + "\n").collect()
+        lines.iter().map(|line| printable(line) + "\n").collect()
     }
 
     fn describe(&self, entry: &Entry, lines: &mut Vec<String>) {

@@ -94,7 +94,7 @@ fn a_bad_file_is_refused_with_its_line() {
         ("[a]\ninclude absent", "job.fio:2: `absent` does not exist"),
         ("[a]\ninclude job.fio", "job.fio:1: an included file may not have sections"),
         ("[a]\ninclude loop", "loop:1: includes are nested deeper than the limit"),
-        ("\n[a]\nsize=65m", "job.fio:2: job `a`: its offset and size reach to 65.0 MiB"),
+        ("\n[a]\nsize=65m", "job.fio:2: job `a`: its offset and size reach to 65 MiB"),
     ] {
         let (_folder, path) = saved(&[("job.fio", job.as_bytes()), ("loop", b"include loop")]);
         let message = refusal(&path);
@@ -106,10 +106,10 @@ fn a_bad_file_is_refused_with_its_line() {
 fn bad_values_and_limits_are_refused_before_anything_runs() {
     for (job, expected) in [
         ("bs=0", "--bs=0: it must be at least 1"),
-        ("bs=1g", "over the limit of 256.0 MiB"),
+        ("bs=1g", "over the limit of 256 MiB"),
         ("iodepth=5000", "over the limit of 4096"),
         ("numjobs=3000 name=a name=b", "the limit of 4096 jobs"),
-        ("bs=64m iodepth=64 numjobs=2", "8.0 GiB in flight"),
+        ("bs=64m iodepth=64 numjobs=2", "8 GiB in flight"),
         ("rwmixread=101", "over the limit of 100"),
         ("bssplit=4k/60:8k/60", "add up to 120"),
         ("random_distribution=zoned:50/50", "add up to 50%"),

@@ -34,8 +34,8 @@ fn a_damaged_line_is_named_wherever_it_stands() {
         ("######,8,512,R,1.0", "not a number"),
         ("0,here,large,R,1.0", "`here` is not a number"),
         ("0,8,512", "3 fields"),
-        ("0,8,268435457,R,1.0", "limit of 256.0 MiB"),
-        ("0,18446744073709551615,512,R,1.0", "limit of 1.0 PiB"),
+        ("0,8,268435457,R,1.0", "limit of 256 MiB"),
+        ("0,18446744073709551615,512,R,1.0", "limit of 1 PiB"),
         ("0,8,512,R,999999999.0", "years after"),
     ] {
         for number in [1, 4, 8] {
