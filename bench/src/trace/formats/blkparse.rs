@@ -30,6 +30,7 @@ impl Blkparse {
     fn other(&mut self, line: &str) -> Parsed {
         let line = line.trim().to_ascii_lowercase();
         let opens_summary = line.ends_with("):")
+            || names_a_process(&line)
             || ["cpu", "total", "throughput", "events", "==="].iter().any(|start| line.starts_with(start));
         self.section = match self.section {
             section if line.starts_with("input file") => section,
@@ -42,6 +43,14 @@ impl Blkparse {
         };
         Ok(None)
     }
+}
+
+/// Whether `line` heads one of the summaries of `blkparse -s`, as `java (18615)` or `java (18615, ...)` do.
+fn names_a_process(line: &str) -> bool {
+    let inner = line.strip_suffix(')').and_then(|rest| rest.rsplit_once(" ("));
+    inner.is_some_and(|(name, id)| {
+        !name.contains(" + ") && id.trim_end_matches(", ...").parse::<u32>().is_ok()
+    })
 }
 
 /// Whether `line` starts as an event does.

@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use indicatif::ProgressBar;
 
 use super::fields::{MIN_FIELDS, Separator};
-use super::schema::{self, Schema};
+use super::schema::{self, Column, Schema};
 use super::table::{MAX_TITLE_LINES, Table, is_record};
 use super::{Event, Format, Syntax, blkparse, blktrace, content, iolog};
 use crate::error::{Error, Result};
@@ -41,8 +41,27 @@ pub fn detect(files: &Files) -> Result<Format> {
     let fits = TABLES.iter().rev().map(|schema| (fit(schema, &sample), schema.format));
     match fits.max_by_key(|(records, _)| *records) {
         Some((1.., format)) => Ok(format),
-        _ => Err(unknown(&files.name, &sample)),
+        _ => resembled(&sample).ok_or_else(|| unknown(&files.name, &sample)),
     }
+}
+
+/// The format of a sample that has no sound record, if its header or a word such as `Read` still shows it.
+fn resembled(sample: &[(u64, String)]) -> Option<Format> {
+    let resembles = |schema: &&'static Schema| {
+        let mut table = Table::new(schema, None);
+        let place = schema.columns.iter().position(|(column, _)| *column == Column::Operation);
+        sample.iter().any(|(_, line)| {
+            let cells = Separator::of(line).split(line);
+            let word =
+                place.and_then(|place| cells.get(place)).filter(|cell| !cell.contains(char::is_numeric));
+            let is_header = table.parse(line).is_ok() && table.has_header();
+            is_header || (is_record(&cells) && word.is_some_and(|word| (schema.operation)(word).is_some()))
+        })
+    };
+    let mut formats = TABLES.into_iter().filter(resembles).map(|schema| schema.format);
+    // MSR and SPC have the same words in the same column, and differ in their width.
+    let is_narrow = |(_, line): &(u64, String)| Separator::of(line).split(line).len() <= MIN_FIELDS;
+    if sample.iter().all(is_narrow) { formats.next_back() } else { formats.next() }
 }
 
 /// How many lines of `sample` are likely records of `schema`.

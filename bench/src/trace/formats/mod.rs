@@ -171,12 +171,16 @@ trait Syntax: Describe + Send {
     fn parse(&mut self, line: &str) -> Parsed;
 }
 
-/// A line without the spaces around it, unless it is blank or a comment. Tabs stay: they may mark cells.
+/// A line without the spaces and quotes around it, unless it is blank or a comment. Tabs stay: they may mark cells.
 fn content(line: &str) -> Option<&str> {
     let text = line.trim_ascii_start();
     let text = text.strip_prefix('"').unwrap_or(text);
     let is_comment = (text.starts_with(['#', '%']) || text.starts_with("//")) && !opens_with_error_cell(text);
-    (!text.is_empty() && !is_comment).then(|| line.trim_matches(' '))
+    let line = line.trim_matches(' ');
+    // A spreadsheet that took the whole line for one cell may have quoted it.
+    let unquoted =
+        line.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|it| !it.contains('"'));
+    Some(unquoted.unwrap_or(line)).filter(|line| !line.is_empty() && !text.is_empty() && !is_comment)
 }
 
 /// Whether `text` is a record whose first cell a spreadsheet has replaced, as with `#REF!` or `####`.

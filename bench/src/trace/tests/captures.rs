@@ -108,3 +108,11 @@ fn an_iolog_alone_keeps_its_own_order_and_clock() {
         [(6, 2000, 1, Discard, 512), (7, 2000, 0, Flush, 0), (9, 7000, 1, Write, 0), (10, 3000, 0, Read, 3)]
     );
 }
+
+#[test]
+fn summaries_by_process_are_skipped() {
+    for heading in ["dd (183)", "Web Content (183, ...)"] {
+        let text = format!("{}\n{heading}\n Reads Queued:  2,  128KiB\n Dispatch wait:  0\n", only(&["Q"]));
+        assert_eq!(extents(&open(&[text]).unwrap()), CAPTURED, "{heading}");
+    }
+}

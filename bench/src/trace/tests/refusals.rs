@@ -71,6 +71,10 @@ fn a_file_that_is_no_usable_trace_is_refused() {
     assert_refused("0,8,0,R,1.0\n", "", "no reads or writes");
     assert_refused("fio version 2 iolog\na add\n", "", "no reads or writes");
     assert_refused("title\n1.28166E+17,hm,0,Write,0,512,1\n", ":2", "rounded");
+    assert_refused("0,8,999999999999,R,1.0\n", ":1", "limit of 256 MiB");
+    assert_refused("1,nas,0,Read,,512,1\n", ":1", "the offset is missing");
+    assert_refused("version,time,op,size,lbn\n", "", "no reads or writes");
+    assert_refused("version,time,op,size,lbn\n1,5,2a,4096\n", ":2", "4 fields");
     assert_refused("0,8,512,X,1.0\n", ":1", "`0,8,512,X,1.0`");
     assert_refused("ASU,Size,LBA,What,Time\n0,512,8,R,1.0\n", ":1", "no `operation` column");
     assert_refused("1538323200,104857600,8,1,1063\n", ":1", "--format");

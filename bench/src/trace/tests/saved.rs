@@ -64,6 +64,7 @@ fn encodings_line_ends_and_compression_change_nothing() {
             ("title", format!("Our server, 3 March 2024\n\n{text}")),
             ("upper case", text.to_uppercase()),
             ("lower case", text.to_lowercase()),
+            ("one cell a line", text.lines().map(|line| format!("\"{line}\"\n")).collect()),
             ("tabs for spaces", text.replace(' ', "\t")),
         ] {
             assert_same(name, change, content);
