@@ -25,6 +25,10 @@ pub struct MeterArgs {
 }
 
 impl MeterArgs {
+    pub fn file(&self) -> Option<&PathBuf> {
+        self.meter.as_ref()
+    }
+
     pub fn log(&self) -> Option<&PathBuf> {
         self.meter_log.as_ref()
     }

@@ -9,40 +9,59 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum OutputFormat {
     /// Text for people
-    #[default]
     Normal,
     /// One JSON document
     Json,
+    /// For `run`: JSON with every latency's count
+    #[value(name = "json+")]
+    JsonPlus,
+    /// For `run`: fio's line of fields for each job
+    Terse,
 }
 
-/// Standard output, in the format that the user chose.
-#[derive(Debug, Clone, Copy)]
+/// Standard output, in the formats that the user chose. Only `run` takes more than one.
+#[derive(Debug, Clone)]
 pub struct Output {
-    format: OutputFormat,
+    formats: Vec<OutputFormat>,
 }
 
 impl Output {
-    pub fn new(format: OutputFormat) -> Self {
-        Self { format }
+    pub fn new(formats: Vec<OutputFormat>) -> Self {
+        Self { formats }
     }
 
-    /// Prints a command's result, once: `document` as JSON, or else what `text` returns.
-    pub fn result(&self, document: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
-        let printed = match self.format {
-            OutputFormat::Normal => text(),
-            OutputFormat::Json => serde_json::to_string_pretty(document).map_err(Error::failed)?,
-        };
-        let mut stdout = io::stdout().lock();
-        match writeln!(stdout, "{}", printed.trim_end_matches('\n')).and_then(|()| stdout.flush()) {
-            // A reader such as `head` that has seen enough is no failure.
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-                Err(Error::failed(format_args!("cannot write to standard output: {error}")))
-            }
-            _ => Ok(()),
+    pub fn wants(&self, format: OutputFormat) -> bool {
+        self.formats.contains(&format)
+    }
+
+    /// A result as it is printed: `document` as JSON, what `text` returns, or both in that order.
+    pub fn render(&self, document: &impl Serialize, text: impl FnOnce() -> String) -> Result<String> {
+        let mut parts = Vec::new();
+        if self.wants(OutputFormat::Json) || self.wants(OutputFormat::JsonPlus) {
+            parts.push(serde_json::to_string_pretty(document).map_err(Error::failed)?);
         }
+        parts.extend(self.wants(OutputFormat::Normal).then(text));
+        Ok(parts.iter().map(|part| format!("{}\n", part.trim_end_matches('\n'))).collect())
+    }
+
+    /// Prints a command's result, once.
+    pub fn result(&self, document: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        print(&self.render(document, text)?)
+    }
+}
+
+/// Writes to standard output.
+pub fn print(text: &str) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        // A reader such as `head` that has seen enough is no failure.
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Error::failed(format_args!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The files that a command writes beside its result: logs and pages.
+//! The files that a command writes: reports, logs and pages.
 
 use std::fs::File;
 use std::io;

@@ -22,6 +22,7 @@ fn job_flags_files_and_our_own_flags_mix_in_any_order() {
     for (arguments, writes, mebibytes) in [
         ("--norandommap verified-mix.fio --sim --ramp_time 1 --overwrite", true, 32),
         ("four-corners.fio --section=random-read --readonly", false, 64),
+        ("-direct=1 -iodepth 4 -thread -readwrite=write -size=2m -name=a -overwrite=1", true, 2),
         ("--size=${JOB_SIZE} --name a --numjobs=2 --policy=timer --name=b --readwrite=trim", true, 9),
     ] {
         let (status, out, errors) = run(&format!("--parse-only {arguments} --output-format=json"));
@@ -36,6 +37,8 @@ fn bad_usage_has_status_2_and_names_its_cause() {
     for (arguments, expected) in [
         ("--iodpeth=4", "--iodepth"),
         ("--zonemode=zbd", "--zonemode=zbd: this would change the workload"),
+        ("--client=elsewhere", "--client=elsewhere: this is one of fio's modes"),
+        ("four-corners.fio --output=./four-corners.fio", "it is a member or an input"),
         ("absent.fio", "absent.fio: cannot read it"),
         ("four-corners.fio --section=other", "--section=other: there is no such section"),
         ("--rw=trim --readonly", "--readonly forbids"),
@@ -43,4 +46,33 @@ fn bad_usage_has_status_2_and_names_its_cause() {
         let (status, out, errors) = run(arguments);
         assert!(status == Some(2) && out.is_empty() && errors.contains(expected), "{arguments}: {errors}");
     }
+}
+
+#[test]
+fn the_report_takes_fios_formats_and_may_go_to_a_file() {
+    let openings = |text: &str| {
+        let found =
+            ["3;spindown-", "{", "job: (g=0)"].map(|it| text.lines().position(|line| line.starts_with(it)));
+        assert!(found.iter().flatten().is_sorted(), "{text}");
+        found.map(|line| line.is_some())
+    };
+    for (flags, expected) in [
+        ("--minimal", [true, false, false]),
+        ("--append-terse", [true, false, true]),
+        ("--output-format=normal,json", [false, true, true]),
+        ("-output-format=json+,terse", [true, true, false]),
+    ] {
+        let (status, out, errors) = run(&format!("--sim --size=64k {flags}"));
+        assert_eq!((status, openings(&out)), (Some(0), expected), "{flags}: {errors}");
+        assert_eq!(out.contains("\"bins\""), flags.contains("json+"), "{flags}");
+    }
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "earlier\n".repeat(10_000)).unwrap();
+    let flags = format!("--sim --output-format=json --output={}", file.path().display());
+    assert_eq!(run(&format!("{flags} --size=1k")).0, Some(2));
+    assert_eq!(file.as_file().metadata().unwrap().len(), 80_000);
+    let (status, out, _) = run(&format!("{flags} --size=64k"));
+    let report: Value = serde_json::from_reader(file.reopen().unwrap()).unwrap();
+    assert_eq!((status, out.as_str(), &report["jobs"][0]["read"]["total_ios"]), (Some(0), "", &json!(16)));
 }

@@ -52,7 +52,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     // Every input is checked before a member is opened.
     let config = args.overrides.load(&args.array)?;
     let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
-    keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs)?;
+    keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs.chain(args.meter.file()))?;
     let info = describe(&config, args.sim)?;
     let traces = args.traces.open()?;
     let script = Script::new(&traces, &info, &args.shape)?;

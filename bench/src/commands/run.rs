@@ -1,9 +1,11 @@
 //! `spindown run`: fio jobs, from files and flags, on an array.
 
+use std::io::Write;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
 use spindown::Volume;
+use spindown::config::ArrayConfig;
 use spindown::policies::units::format_bytes;
 
 use crate::account::Opening;
@@ -12,8 +14,8 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
 use crate::metering::{MeterArgs, Metering};
-use crate::output::{self, Output};
-use crate::report_file::keep_apart;
+use crate::output::{self, Output, OutputFormat};
+use crate::report_file::{ReportFile, keep_apart};
 use crate::{interrupt, scratch};
 
 #[derive(Debug, clap::Args)]
@@ -36,6 +38,9 @@ pub struct Args {
     /// Refuse jobs that write or trim
     #[arg(long)]
     readonly: bool,
+
+    #[command(flatten)]
+    pub report: job::ReportArgs,
 
     #[command(flatten)]
     array: ArrayArgs,
@@ -73,36 +78,52 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         return Err(Error::input("a job writes or trims, which --readonly forbids"));
     }
     if args.parse_only {
+        // There is no report, so there are no terse lines to stand for this answer.
+        let output =
+            if output.wants(OutputFormat::Terse) { &Output::new(vec![OutputFormat::Normal]) } else { output };
         let (writes, bytes) = (plan.writes(), plan.bytes_needed());
         return output.result(&json!({ "writes": writes, "bytes_needed": bytes }), || {
             let access = if writes { "write to" } else { "only read" };
             format!("The jobs are valid. They {access} the volume, and fit in {}.", format_bytes(bytes))
         });
     }
-    let (mut driver, metering) = open(args, &plan)?;
+    let config = args.array.array.as_ref().map(|path| args.array.overrides.load(path)).transpose()?;
+    let inputs = config.iter().flat_map(array::files).chain(&args.jobs).chain(&args.array.array);
+    keep_apart(
+        args.report.output.iter().chain(args.array.meter.log()),
+        inputs.chain(args.array.meter.file()),
+    )?;
+    let file = args.report.output.as_deref().map(ReportFile::open).transpose()?;
+    let (mut driver, metering) = open(&args.array, config, &plan)?;
     let opening = Opening::new(&driver, metering)?;
     let report = job::run(&plan, &mut driver)?;
     // If the array cannot be drained, the jobs' own report is still worth having.
     let account = opening.settle(&mut driver, |_| {});
-    let mut document = report.json();
+    let mut document = report.json(output.wants(OutputFormat::JsonPlus));
     if let (Some(document), Ok(Value::Object(account))) =
         (document.as_object_mut(), account.as_ref().map(|a| json!(a)))
     {
         document.extend(account);
     }
-    output.result(&document, || {
+    let mut printed = String::new();
+    if output.wants(OutputFormat::Terse) {
+        printed = report.terse(args.report.terse_version);
+    }
+    printed += &output.render(&document, || {
         format!("{}\n{}", report.text(), account.as_ref().map(|a| a.text(Vec::new())).unwrap_or_default())
     })?;
+    match file {
+        Some(file) => file.write(|mut file| file.write_all(printed.as_bytes()))?,
+        None => output::print(&printed)?,
+    }
     report.verdict()?;
     account?;
     driver.close()?;
     interrupt::verdict()
 }
 
-fn open(args: &Args, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
-    let ArrayArgs { array: path, sim, overrides, overwrite, meter } = &args.array;
-    let config = path.as_ref().map(|path| overrides.load(path)).transpose()?;
-    keep_apart(meter.log(), config.iter().flat_map(array::files).chain(&args.jobs).chain(path))?;
+fn open(args: &ArrayArgs, config: Option<ArrayConfig>, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
+    let ArrayArgs { sim, overrides, overwrite, meter, .. } = args;
     // An array that cannot be inspected may still open, or else will say why not.
     if let Some(Ok(status)) = config.as_ref().filter(|_| !sim).map(Volume::inspect) {
         plan.check_room(status.capacity_bytes)?;

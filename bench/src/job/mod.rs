@@ -21,6 +21,7 @@ mod verify;
 mod worker;
 mod workload;
 
-pub use parse::flags::Flags;
+pub use parse::flags::{Flags, respell};
 pub use plan::Plan;
+pub use report::ReportArgs;
 pub use runner::run;

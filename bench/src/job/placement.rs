@@ -96,7 +96,7 @@ fn total_bytes<'a>(files: impl Iterator<Item = &'a File>) -> u64 {
 /// The length of file that a job wants, and whether it adapts to another.
 fn demand(job: &Job) -> (u64, bool) {
     let extent = &job.definition.options.extent;
-    if let Some(fixed) = job.definition.script.as_ref().map(|script| script.extent).or(extent.file_bytes) {
+    if let Some(fixed) = job.definition.script.as_ref().map(|script| script.extent).or(extent.file_bytes()) {
         return (fixed, false);
     }
     let (size, open_ended) = match extent.size {
@@ -175,7 +175,7 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
     if let Some(script) = &definition.script {
         return Ok(Region { file: number, start: file.start, len: script.extent, io_bytes: 0 });
     }
-    let whole = extent.file_bytes.unwrap_or(file.len);
+    let whole = extent.file_bytes().unwrap_or(file.len);
     let bytes = |amount: Option<Amount>| amount.map_or(0, |amount| amount.of(whole));
     let mut offset =
         bytes(extent.offset).saturating_add(bytes(extent.offset_increment).saturating_mul(job.clone));
@@ -188,14 +188,14 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
     let room = whole.checked_sub(offset).ok_or_else(|| past_the_end(offset))?;
     let least = least_sizes(job).max().unwrap_or(1);
     let size = match extent.size.filter(|_| !extent.fill) {
-        Some(Amount::Bytes(size)) if size > room && extent.file_bytes.is_none() => {
+        Some(Amount::Bytes(size)) if size > room && extent.file_bytes().is_none() => {
             return Err(past_the_end(offset + size));
         }
         Some(Amount::Bytes(size)) => size,
         Some(percent) => percent.of(whole) / least * least,
         None => room,
     };
-    let len = if extent.file_bytes.is_some() { room } else { size.min(room) };
+    let len = if extent.file_bytes().is_some() { room } else { size.min(room) };
     for (needed, what) in
         [(least, "one block (bs)"), (definition.options.requests.distribution.least_bytes(), "its zones")]
     {

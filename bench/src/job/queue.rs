@@ -196,7 +196,7 @@ impl<'a> Queue<'a> {
                 (Some(ledger), Direction::Write | Direction::Trim, _) => {
                     ledger.end_change(&transfer, ticket, succeeded)
                 }
-                (Some(ledger), _, Some(buffer)) if succeeded && data.verifies() && !data.verify_later => {
+                (Some(ledger), _, Some(buffer)) if succeeded && data.checks() => {
                     verdict = ledger.check(&transfer, data.pattern(), buffer, ticket);
                 }
                 _ => {}

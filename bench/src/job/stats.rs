@@ -73,7 +73,8 @@ impl Latencies {
 
     /// Each latency that occurred, to three digits, with its count.
     pub fn counts(&self) -> impl Iterator<Item = (Nanos, u64)> {
-        self.histogram.iter_recorded().map(|step| (step.value_iterated_to(), step.count_at_value()))
+        let steps = self.histogram.iter_recorded();
+        steps.map(|step| (step.value_iterated_to().min(self.moments.max), step.count_at_value()))
     }
 }
 

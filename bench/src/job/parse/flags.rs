@@ -1,10 +1,14 @@
 //! fio's options as command-line flags. Their order matters, since each `--name` starts a section.
 
+use std::collections::HashSet;
+use std::ffi::OsString;
+
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::names::{self, Known, Support};
 use super::{Origin, Section, Setting};
 use crate::error::Result;
+use crate::output;
 
 /// The job flags, as names and values in the order given.
 #[derive(Debug, Clone, Default)]
@@ -26,6 +30,33 @@ impl Flags {
     }
 }
 
+/// Turns what only fio's command line takes into what ours does. `known` are our flags.
+///
+/// fio takes one dash for two. Its `--overwrite=1` only lays files out, and must not pass for our permission.
+pub fn respell<'a>(words: Vec<OsString>, known: impl Iterator<Item = &'a Arg>) -> Vec<OsString> {
+    let spellings =
+        |flag: &'a Arg| flag.get_long().into_iter().chain(flag.get_all_aliases().unwrap_or_default());
+    let known: HashSet<_> = known.flat_map(spellings).collect();
+    let mut words = words.into_iter();
+    let mut respelt = Vec::new();
+    for word in words.by_ref() {
+        let text = word.to_string_lossy();
+        let name = text.strip_prefix('-').and_then(|rest| rest.split('=').next()).unwrap_or_default();
+        if name.trim_start_matches('-') == "overwrite" && (text.ends_with("=0") || text.ends_with("=1")) {
+            output::note(format_args!("{text} is fio's option, and has no effect here"));
+        } else if known.contains(name) && name != "overwrite" {
+            respelt.push([OsString::from("-"), word].into_iter().collect());
+        } else {
+            respelt.push(word);
+            if respelt.last().is_some_and(|word| word == "--") {
+                break;
+            }
+        }
+    }
+    respelt.extend(words);
+    respelt
+}
+
 /// As a flag, `--overwrite` is the permission to destroy data, so fio's option of that name is left out.
 fn options() -> impl Iterator<Item = &'static Known> {
     names::all().iter().filter(|option| option.name != "overwrite")
@@ -40,7 +71,7 @@ fn argument(option: &'static Known) -> Arg {
         .allow_negative_numbers(true);
     let argument = match option.support {
         Support::Honoured(help) => argument.help(help).help_heading("Job options, as in fio"),
-        Support::Ignored | Support::Refused => argument.hide(true),
+        Support::Ignored | Support::Refused(_) => argument.hide(true),
     };
     if option.stands_alone() {
         // Without the `=`, the word after the flag is a job file and not its value.

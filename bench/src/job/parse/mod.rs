@@ -59,7 +59,8 @@ impl Setting {
 
     pub fn error(&self, cause: impl Display) -> Error {
         let dashes = if self.origin == Origin::CommandLine { "--" } else { "" };
-        self.origin.error(format_args!("{dashes}{}={}: {cause}", self.option.name, self.value))
+        let equals = if self.value.is_empty() { "" } else { "=" };
+        self.origin.error(format_args!("{dashes}{}{equals}{}: {cause}", self.option.name, self.value))
     }
 }
 

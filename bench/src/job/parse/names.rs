@@ -8,8 +8,8 @@ pub enum Support {
     Honoured(&'static str),
     /// It has no meaning here, or leaves the workload's shape alone.
     Ignored,
-    /// It would change the workload in a way that is not implemented.
-    Refused,
+    /// It asks for something that is not implemented, as the text says.
+    Refused(&'static str),
 }
 
 #[derive(Debug)]
@@ -101,7 +101,7 @@ const HONOURED: &[(&str, &str)] = &[
 const IGNORED: &str = "
     filename directory filename_format unique_filename lockfile openfiles file_service_type ioscheduler
     create_serialize create_fsync create_on_open allow_file_create allow_mounted_write unlink unlink_each_loop
-    fallocate fadvise_hint write_hint overwrite invalidate direct buffered atomic ioengine
+    fallocate fadvise_hint write_hint overwrite invalidate direct buffered atomic ioengine filetype
 
     clocksource gtod_reduce gtod_cpu job_start_clock_id softrandommap random_generator refill_buffers
     scramble_buffers buffer_compress_percentage buffer_compress_chunk dedupe_percentage dedupe_mode
@@ -124,10 +124,11 @@ const IGNORED: &str = "
     log_issue_time log_compression log_compression_cpus log_store_compressed log_unix_epoch log_alternate_epoch
     log_alternate_epoch_clock_id block_error_percentiles bwavgtime iopsavgtime disk_util disable_lat
     disable_clat disable_slat disable_bw_measurement|disable_bw slat_percentiles
-    eta eta-interval eta-newline status-interval max-jobs alloc-size
+    eta eta-interval eta-newline status-interval max-jobs alloc-size debug warnings-fatal aux-path
+    bandwidth-log idle-prof
 
     zonecapacity read_beyond_wp max_open_zones job_max_open_zones ignore_zone_limits zone_reset_threshold
-    zone_reset_frequency
+    zone_reset_frequency recover_zbd_write_error spr_op spr_num_regions
 
     cmdprio_percentage cmdprio_class cmdprio cmdprio_hint cmdprio_bssplit fixedbufs nonvectored force_async
     registerfiles sqthread_poll sqthread_poll_cpu cmd_type hipri hipri_percentage userspace_reap nowait
@@ -138,25 +139,32 @@ const IGNORED: &str = "
     volume brick single-instance sg_write_mode stream_id uri gpu_dev_ids cuda_io nfs_url program arguments
     grace_time std_redirect http_host http_user http_pass https http_mode http_s3_region http_s3_key
     http_s3_keyid http_s3_security_token http_s3_sse_customer_key http_s3_sse_customer_algorithm
-    http_s3_storage_class http_swift_auth_token http_verbose xnvme_async xnvme_sync xnvme_admin xnvme_mem
+    http_s3_storage_class http_swift_auth_token http_object_mode http_verbose xnvme_async xnvme_sync xnvme_admin xnvme_mem
     xnvme_dev_nsid xnvme_dev_subnqn xnvme_iovec fdp dataplacement fdp_pli|plids fdp_pli_select|plid_select
     dp_scheme md_per_io_size pi_act pi_chk apptag apptag_mask deac libblkio_driver libblkio_path
     libblkio_pre_connect_props libblkio_pre_start_props libblkio_vectored libblkio_write_zeroes_on_trim
     libblkio_wait_mode libblkio_force_enable_completion_eventfd";
 
+const CHANGES_THE_WORKLOAD: &str = "this would change the workload, and it is not supported";
 const REFUSED: &str = "
     nrfiles|nr_files opendir file_append create_only pre_read zonemode zonesize zonerange zoneskip
     write_barrier sync_file_range bs_is_seq_rand num_range readfua writefua write_mode verify_mode
     rate_min|ratemin rate_iops_min latency_target max_latency flow steadystate|ss exit_what ignore_error
     merge_blktrace_file replay_align replay_scale replay_skip trim_percentage verify_state_load
     exec_prerun exec_postrun profile device-names load test-duration threads-per-queue read-req-num-512-blocks
-    large-block-op-kbytes prep block numruns dir threads";
+    large-block-op-kbytes prep block numruns dir threads thinkcycles ramp_size sprandom";
+
+const IS_ANOTHER_MODE: &str = "this is one of fio's modes besides running jobs here, and it is not supported";
+const OTHER_MODES: &str = "
+    client server daemonize remote-config trigger trigger-file trigger-timeout trigger-remote
+    merge-blktrace-only showcmd cmdhelp enghelp crctest cpuclock-test inflate-log";
 
 /// The options that fio's command line takes with no value.
 const STANDING_ALONE: &str = "
     time_based norandommap stonewall new_group group_reporting exitall exitall_on_error thread bs_unaligned
     zero_buffers refill_buffers verify_only write_bw_log write_iops_log write_lat_log write_hist_log hipri
-    fixedbufs registerfiles sqthread_poll userspace_reap listen";
+    fixedbufs registerfiles sqthread_poll userspace_reap listen warnings-fatal bandwidth-log server
+    merge-blktrace-only showcmd cmdhelp enghelp crctest cpuclock-test";
 
 /// Engines whose work is not reading and writing blocks.
 const OTHER_WORK_ENGINES: &str = "
@@ -172,15 +180,18 @@ impl Known {
         listed(STANDING_ALONE, self.name)
     }
 
-    /// Whether this option, set to `value`, asks for a workload that is not implemented.
-    pub fn refuses(&self, value: &str) -> bool {
+    /// Why this option is refused when it is set to `value`, if it is.
+    pub fn refusal(&self, value: &str) -> Option<&'static str> {
         let harmless = match self.name {
-            "ioengine" => return listed(OTHER_WORK_ENGINES, value),
+            "ioengine" => return listed(OTHER_WORK_ENGINES, value).then_some(CHANGES_THE_WORKLOAD),
             "nrfiles" | "num_range" | "replay_scale" => "1",
             "exit_what" => "group",
             _ => "0 none",
         };
-        self.support == Support::Refused && !listed(harmless, value)
+        match self.support {
+            Support::Refused(why) if !listed(harmless, value) => Some(why),
+            _ => None,
+        }
     }
 
     fn spellings(&self) -> impl Iterator<Item = &'static str> {
@@ -191,13 +202,19 @@ impl Known {
 pub fn all() -> &'static [Known] {
     static ALL: LazyLock<Vec<Known>> = LazyLock::new(|| {
         let honoured = HONOURED.iter().map(|&(names, help)| (names, Support::Honoured(help)));
-        let ignored = IGNORED.split_whitespace().map(|names| (names, Support::Ignored));
-        let refused = REFUSED.split_whitespace().map(|names| (names, Support::Refused));
+        let lists = [
+            (IGNORED, Support::Ignored),
+            (REFUSED, Support::Refused(CHANGES_THE_WORKLOAD)),
+            (OTHER_MODES, Support::Refused(IS_ANOTHER_MODE)),
+        ];
+        let others = lists
+            .into_iter()
+            .flat_map(|(list, support)| list.split_whitespace().map(move |names| (names, support)));
         let known = |(names, support): (&'static str, Support)| {
             let mut names = names.split('|');
             Known { name: names.next().unwrap_or_default(), aliases: names.collect(), support }
         };
-        honoured.chain(ignored).chain(refused).map(known).collect()
+        honoured.chain(others).map(known).collect()
     });
     &ALL
 }

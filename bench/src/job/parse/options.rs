@@ -11,7 +11,7 @@ const DEFAULT_PERCENTILES: [f64; 17] =
     [1.0, 5.0, 10.0, 20.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 90.0, 95.0, 99.0, 99.5, 99.9, 99.95, 99.99];
 
 const VERIFY_METHODS: &str = "crc32c crc32c-intel crc32 crc64 crc16 crc7 md5 xxhash sha1 sha256 sha512 \
-    sha3-224 sha3-256 sha3-384 sha3-512 meta pattern pattern_hdr";
+    sha3-224 sha3-256 sha3-384 sha3-512 meta pattern pattern_hdr null";
 
 /// Arrays of three hold a value for each [`Direction`]. Where fio takes 0 for "no limit", so do these.
 #[derive(Debug, Clone, Default)]
@@ -82,7 +82,7 @@ impl Default for Requests {
 pub struct Extent {
     /// Only tells which jobs share data. It is never opened.
     pub filename: Option<String>,
-    pub file_bytes: Option<u64>,
+    file_bytes: Option<u64>,
     pub size: Option<Amount>,
     pub fill: bool,
     pub offset: Option<Amount>,
@@ -139,6 +139,8 @@ pub struct Data {
     pub verify: Option<bool>,
     pub verify_pattern: Option<Pattern>,
     pub verify_later: bool,
+    /// `verify=null`: the reads are made, and nothing is checked.
+    pub pretends: bool,
     pub verify_only: bool,
     pub verify_backlog: u64,
     pub verify_fatal: bool,
@@ -190,8 +192,8 @@ impl Options {
         let (first, rest): (Vec<_>, Vec<_>) =
             section.settings.iter().partition(|setting| setting.option.name == "kb_base");
         for setting in first.into_iter().chain(rest) {
-            if setting.option.refuses(setting.unquoted()) {
-                return Err(setting.error("this would change the workload, and it is not supported"));
+            if let Some(why) = setting.option.refusal(setting.unquoted()) {
+                return Err(setting.error(why));
             }
             self.set(setting).map_err(|cause| setting.error(cause))?;
         }
@@ -255,6 +257,13 @@ impl Requests {
 }
 
 impl Extent {
+    /// The length that `filesize` gives to the job's files together. `filename` may list several.
+    pub fn file_bytes(&self) -> Option<u64> {
+        let separators = |list: &String| list.matches(':').count() - list.matches("\\:").count();
+        let files = 1 + self.filename.as_ref().map_or(0, separators);
+        self.file_bytes.map(|bytes| bytes.saturating_mul(files as u64).min(value::LARGEST))
+    }
+
     fn set(&mut self, name: &str, text: &str, units: Units) -> Parsed<()> {
         let unless_zero = || units.amount(text).map(|amount| (amount != Amount::Bytes(0)).then_some(amount));
         match name {
@@ -337,7 +346,8 @@ impl Data {
         match name {
             "zero_buffers" => self.zeros = value::switch(text)?,
             "verify" => {
-                self.verify = Some(value::choice(text, &[(VERIFY_METHODS, true), ("0 null", false)])?)
+                self.verify = Some(value::choice(text, &[(VERIFY_METHODS, true), ("0", false)])?);
+                self.pretends = text.eq_ignore_ascii_case("null");
             }
             "do_verify" => self.verify_later = !value::switch(text)?,
             "verify_only" => self.verify_only = value::switch(text)?,
@@ -350,6 +360,11 @@ impl Data {
 
     pub fn verifies(&self) -> bool {
         self.verify == Some(true)
+    }
+
+    /// Whether the job's reads are checked.
+    pub fn checks(&self) -> bool {
+        self.verifies() && !self.verify_later && !self.pretends
     }
 
     /// The bytes that the job writes and expects, if it names any.

@@ -14,7 +14,7 @@ pub const MILLISECOND: Nanos = 1_000_000;
 pub const SECOND: Nanos = 1_000_000_000;
 
 /// No size or time is larger, so a few of them can be added without overflow.
-const LARGEST: u64 = 1 << 60;
+pub const LARGEST: u64 = 1 << 60;
 
 /// A size that may be relative to another.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -9,8 +9,8 @@ use crate::job::parse::value::SECOND;
 use crate::job::stats::{Latencies, Traffic};
 
 impl Report<'_> {
-    /// An object, to which the caller may add keys.
-    pub fn json(&self) -> Value {
+    /// An object, to which the caller may add keys. `bins` adds the count of every latency, as `json+` does.
+    pub fn json(&self, bins: bool) -> Value {
         let mut document = json!({
             "fio version": VERSION,
             "timestamp": self.time.as_secs(),
@@ -18,11 +18,11 @@ impl Report<'_> {
             "time": date(self.time.as_secs()),
             "global options": settings(&self.plan.globals),
         });
-        document["jobs"] = self.entries.iter().map(|entry| self.job(entry)).collect();
+        document["jobs"] = self.entries.iter().map(|entry| self.job(entry, bins)).collect();
         document
     }
 
-    fn job(&self, entry: &Entry) -> Value {
+    fn job(&self, entry: &Entry, bins: bool) -> Value {
         let Entry { job, stats, jobs } = entry;
         let reporting = &job.options.reporting;
         let mut object = json!({
@@ -34,7 +34,15 @@ impl Report<'_> {
             "job options": settings(&job.settings),
         });
         for (heading, traffic) in entry.headings() {
-            object[HEADINGS[heading]] = direction(&traffic, &self.totals[job.group][heading], reporting);
+            let mut figures = direction(&traffic, &self.totals[job.group][heading], reporting);
+            for (key, wanted) in
+                [("clat_ns", reporting.clat_percentiles), ("lat_ns", reporting.lat_percentiles)]
+            {
+                if bins && wanted {
+                    figures[key]["bins"] = counts(&traffic.latencies);
+                }
+            }
+            object[HEADINGS[heading]] = figures;
         }
         // Requests are submitted and reaped singly, which fio counts under "4", its bucket for 1 to 4.
         let batches = json!({ "0": 0.0, "4": 100.0, "8": 0.0, "16": 0.0, "32": 0.0, "64": 0.0, ">=64": 0.0 });
@@ -63,6 +71,9 @@ impl Report<'_> {
         });
         for (key, value) in rest.as_object().into_iter().flatten() {
             object[key] = value.clone();
+        }
+        if bins {
+            object["sync"]["lat_ns"]["bins"] = counts(&stats.flushes);
         }
         if stats.errors > 0 {
             object["total_err"] = stats.errors.into();
@@ -108,6 +119,10 @@ fn direction(traffic: &Traffic, total: &Total, reporting: &Reporting) -> Value {
         "iops_stddev": iops.deviation,
         "iops_samples": iops.count,
     })
+}
+
+fn counts(latencies: &Latencies) -> Value {
+    latencies.counts().map(|(latency, count)| (latency.to_string(), count)).collect()
 }
 
 fn latencies(latencies: &Latencies, percentiles: &[f64]) -> Value {

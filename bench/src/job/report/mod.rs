@@ -1,10 +1,14 @@
 //! A run's results, arranged as fio arranges them.
 
+mod args;
 mod json;
+mod terse;
 mod text;
 
 use std::borrow::Cow;
 use std::time::{Duration, UNIX_EPOCH};
+
+pub use args::ReportArgs;
 
 use super::parse::value::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use super::plan::{Definition, Plan};

@@ -1,4 +1,5 @@
-//! The same jobs under real fio, on its `null` engine. Without fio, each test says so and passes.
+//! The same jobs under real fio, on its `null` engine. Without fio they are skipped aloud, or fail if
+//! `SPINDOWN_REQUIRE_TOOLS` is set.
 
 use std::process::Command;
 
@@ -8,6 +9,7 @@ use super::*;
 fn fio(line: &str) -> Option<String> {
     let folder = tempfile::tempdir().unwrap();
     let Ok(output) = Command::new("fio").args(arguments(line)).current_dir(&folder).output() else {
+        assert!(std::env::var_os("SPINDOWN_REQUIRE_TOOLS").is_none(), "install fio");
         eprintln!("skipped: fio is not installed");
         return None;
     };
@@ -50,6 +52,7 @@ fn fixed_workloads_have_the_same_counts() {
         name=both number_ios=7 loops=2 name=odd bs=4KiB size=1MiB name=base kb_base=1000 bs=4KiB size=1MiB \
         name=flush rw=write fsync=10 end_fsync=1 name=aligned rw=randread ba=512 \
         name=skewed rw=randread random_distribution=zipf:1.2 name=hex bs=0x2000 offset=64k \
+        name=pretended rw=write verify=null verify_state_save=0 name=two filename=a:b filesize=256k io_size=384k \
         name=clones stonewall numjobs=3 name=group new_group group_reporting numjobs=2";
     compare(jobs, 0.0);
 }
@@ -80,6 +83,25 @@ fn the_json_has_every_key_of_fios() {
     assert!(
         ["fio version", "timestamp_ms", "time", "global options"].iter().all(|key| ours.get(key).is_some())
     );
+}
+
+#[test]
+fn terse_lines_have_fios_fields_in_fios_places() {
+    // Times differ, so the other fields are compared by their form.
+    let forms = |text: &str| {
+        let form = |field: &str| field.chars().filter(|it| ".%=\n".contains(*it)).collect::<String>();
+        Vec::from_iter(text.trim_end().split(';').skip(2).map(form))
+    };
+    for extra in ["", "description=x continue_on_error=all percentile_list=50 unified_rw_reporting=mixed"] {
+        for version in 2..=5 {
+            let jobs = format!("name=a rw=trimwrite size=1m {extra}");
+            let line = format!("minimal terse-version={version} ioengine=null thread {jobs}");
+            let Some(theirs) = fio(&line) else { return };
+            let plan = plan(&jobs).unwrap();
+            let ours = crate::job::run(&plan, &mut Memory::new(MIB)).unwrap().terse(version);
+            assert_eq!(forms(&ours), forms(&theirs), "{line}");
+        }
+    }
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn fixture(name: &str) -> String {
 fn run_on(target: &mut Memory, line: &str) -> (Value, Result<()>) {
     let plan = plan(line).unwrap();
     let report = super::run(&plan, target).unwrap();
-    (report.json(), report.verdict())
+    (report.json(false), report.verdict())
 }
 
 /// Runs jobs that must succeed on a volume of 64 MiB, and returns the report and the requests.

@@ -24,6 +24,21 @@ fn the_text_reads_like_fios() {
 }
 
 #[test]
+fn terse_lines_and_latency_bins_hold_the_same_figures() {
+    let plan = plan("name=a;b rw=write size=8m iodepth=2").unwrap();
+    let report = crate::job::run(&plan, &mut Memory::new(64 * MIB)).unwrap();
+    let line = report.terse(3);
+    let fields: Vec<_> = line.split(';').collect();
+    assert_eq!((fields.len(), fields[2]), (121, "a,b"));
+    // The writes' KiB, KiB/s, IOPS and runtime, and after four fields their completion latency.
+    assert_eq!(fields[46..50], ["8192", "8000", "2000", "1024"]);
+    assert_eq!(fields[54..59], ["1000", "1000", "1000.000000", "0.000000", "1.000000%=1000"]);
+
+    let bins = |wanted| report.json(wanted)["jobs"][0]["write"]["clat_ns"]["bins"].clone();
+    assert_eq!([bins(true), bins(false)], [serde_json::json!({ "1000000": 2048 }), Value::Null]);
+}
+
+#[test]
 fn groups_are_reported_as_asked() {
     let (report, _) =
         run("size=8k name=a numjobs=2 name=b new_group numjobs=3 group_reporting name=c stonewall stats=0 \

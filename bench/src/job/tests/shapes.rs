@@ -170,3 +170,15 @@ fn a_huge_volume_costs_no_setup() {
         assert_near(share(&target.seen, |seen| seen.offset < 70 << 40), 0.5, 0.05);
     }
 }
+
+#[test]
+fn ranges_may_be_set_apart_by_a_slash() {
+    assert_eq!(requests("rw=write size=16k bsrange=1k-2k/8k-8k"), "w0+8 w8+8");
+    assert_eq!(requests("rw=write size=16k bsrange=(16k/2)-8k"), "w0+8 w8+8");
+}
+
+#[test]
+fn filesize_counts_for_each_listed_file() {
+    assert_eq!(requests("filename=a:b filesize=4k"), "r0+4 r4+4");
+    assert_eq!(requests(r"filename=C\:\a filesize=4k"), "r0+4");
+}

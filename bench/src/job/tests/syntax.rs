@@ -85,7 +85,7 @@ fn a_bad_file_is_refused_with_its_line() {
         ("[a]\niodpeth=4", "job.fio:2: unknown option `iodpeth`; did you mean `iodepth`?"),
         ("[a]\n\nrw=randomread", "did you mean `randread`?"),
         ("[a]\nsize=1.2E+11", "job.fio:2: size=1.2E+11: expected a number"),
-        ("[a]\nsize=${SPINDOWN_UNSET}", "job.fio:2: size=: the value is missing"),
+        ("[a]\nsize=${SPINDOWN_UNSET}", "job.fio:2: size: the value is missing"),
         ("[global]\nzonemode=zbd\n[a]", "job.fio:2: zonemode=zbd: this would change the workload"),
         ("[a]\nexec_prerun=true", "job.fio:2: exec_prerun=true: this would change"),
         ("bs=4k\n[a]", "job.fio:1: this comes before any section"),

@@ -111,3 +111,9 @@ fn what_a_timed_job_wrote_is_read_back_afterwards() {
     assert_eq!([&job["write"]["total_ios"], &job["write"]["runtime"]], [1000, 1000]);
     assert_eq!([&job["read"]["total_ios"], &job["read"]["runtime"]], [16, 16]);
 }
+
+#[test]
+fn the_null_method_reads_back_and_checks_nothing() {
+    assert_eq!(requests("rw=write size=8k verify=null"), "w0+4 w4+4 r0+4 r4+4");
+    assert_eq!(requests("rw=read size=4k verify=null"), "r0+4");
+}

@@ -22,7 +22,10 @@ impl Sizes {
     pub fn update(all: &mut [Self; 3], option: &str, text: &str, units: Units) -> Parsed<()> {
         let size = |text: &str| units.within(text, 1, u64::MAX);
         let mut given = [None, None, None];
-        value::per_direction(text, &mut given, |text| match option {
+        // Ranges may also be set apart by slashes, which within parentheses divide.
+        let slashed = option == "bsrange" && !text.contains('(');
+        let text = if slashed { text.replace('/', ",") } else { text.to_owned() };
+        value::per_direction(&text, &mut given, |text| match option {
             "bs" => size(text).map(|size| Some(Self::Range(size, size))),
             "bsrange" => value::range(text, size).map(|(least, most)| Some(Self::Range(least, most))),
             _ => Self::split(text, size).map(Some),
