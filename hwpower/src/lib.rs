@@ -1,5 +1,26 @@
 //! Power commands for ATA and SCSI drives on Linux, and the meters that show what they save.
 //!
+//! This samples a meter for a moment. Here a program that prints a constant stands in for the hardware:
+//!
+//! ```
+//! use std::time::{Duration, Instant};
+//!
+//! use spindown_hwpower::{MeterFile, Sampler};
+//!
+//! let text = "kind = 'command'\ncommand = ['echo', 'd0=7.5']\n[[channel]]\nname = 'd0'";
+//! let meter = MeterFile::parse(text, "meter.toml".as_ref())?.open()?;
+//! let sampler = Sampler::start(meter, Instant::now())?;
+//! std::thread::sleep(Duration::from_millis(50));
+//!
+//! let recording = sampler.stop();
+//! let summary = recording.summary(recording.span());
+//! println!("{:.3} J", summary.joules());
+//! assert_eq!(recording.timeline("d0").find_map(|(_, sample)| sample.watts()), Some(7.5));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! With a spare drive on a real meter, this measures its standby and its wake:
+//!
 //! ```no_run
 //! use std::time::{Duration, Instant};
 //!

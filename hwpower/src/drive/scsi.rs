@@ -251,6 +251,6 @@ pub(super) fn flush(link: &mut Link) -> Outcome {
     }
 }
 
-pub(super) fn tolerate_rejection(outcome: Outcome) -> Outcome {
+fn tolerate_rejection(outcome: Outcome) -> Outcome {
     outcome.or_else(|failure| if failure.is_rejection() { Ok(()) } else { Err(failure) })
 }

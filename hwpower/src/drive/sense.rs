@@ -4,11 +4,11 @@ use std::fmt;
 
 use super::PowerState;
 
-pub(super) const NO_SENSE: u8 = 0x0;
-pub(super) const RECOVERED_ERROR: u8 = 0x1;
-pub(super) const NOT_READY: u8 = 0x2;
+const NO_SENSE: u8 = 0x0;
+const RECOVERED_ERROR: u8 = 0x1;
+const NOT_READY: u8 = 0x2;
 pub(super) const MEDIUM_ERROR: u8 = 0x3;
-pub(super) const ILLEGAL_REQUEST: u8 = 0x5;
+const ILLEGAL_REQUEST: u8 = 0x5;
 pub(super) const UNIT_ATTENTION: u8 = 0x6;
 const ABORTED_COMMAND: u8 = 0xb;
 

@@ -38,6 +38,7 @@ fn an_exported_timeline_reads_back_however_it_was_saved() {
         format!("Serial,1234\nRate,2\n{}", CLEAN.replace("time_s", "t")),
         CLEAN.replace("d1\n", "d1,Remarks\n").replace("overload,", "overload,,checked"),
         "Time (ms),d0,d1\n0,8.5 W,\"1\"\n500,INF,N/A\n1000, 2.25 ,1e0\n".to_owned(),
+        "Time,d0,d1\n[ms],[W],[W]\n0,8.5,1\n500,INF,\n1000,2.25,1\n".to_owned(),
         "d0,Timestamp,d1\n8.5,0,1\nOL,0.5\n2.25,1,1\n".to_owned(),
     ] {
         assert_eq!(exported(&load(&text, "").unwrap()), CLEAN, "{text}");
@@ -59,7 +60,7 @@ fn a_bad_file_is_refused_with_its_line() {
         ("time,d0\n0,1\n1,1,5\n", "", "p.csv:3: 3 fields under a header of 2"),
         ("time,d0\n1,1\n0,1\n", "", "p.csv:3: the time `0` is not after"),
         ("t,d0\nNaN,8.25\n1,1\n", "", "p.csv:2: `NaN` is not a time"),
-        ("time,d0\ns,W\n1,1\n", "", "p.csv:2: `s` is not a time"),
+        ("time,d0\ns,mW\n1,1\n", "", "p.csv:2: `s` is not a time"),
         ("time,d0\n0,1\n#REF!,1\n", "", "p.csv:3: `#REF!` is not a time"),
         ("0,1\n1,1\n", "", "p.csv:1: no header"),
         ("", "", "p.csv: no header"),

@@ -116,7 +116,18 @@ fn split(line: &str, separator: char) -> Vec<String> {
     fields
 }
 
+/// The time's unit in seconds, if `fields` are units. One with a prefix, such as `mW`, is not passed over, since
+/// its readings would be taken for watts.
+fn row_of_units(fields: &[String], time: usize, inputs: &[usize]) -> Option<f64> {
+    let unit =
+        |column: usize| fields.get(column).map_or("", |field| field.trim_matches(['(', ')', '[', ']']));
+    let plain = ["", "w", "watts", "j", "joules", "v", "volts", "a", "amps"];
+    let are_plain = inputs.iter().all(|&column| plain.contains(&unit(column).to_lowercase().as_str()));
+    text::unit_seconds(unit(time)).filter(|_| are_plain)
+}
+
 struct Header {
+    /// The rows come after this line.
     line: usize,
     separator: char,
     names: Vec<String>,
@@ -190,8 +201,13 @@ impl Header {
         }
         // As in `time_ms` or `Time (ms)`.
         let named_unit = names[time].rsplit(|c: char| !c.is_alphabetic()).find(|word| !word.is_empty());
-        let unit_seconds = layout.unit_seconds.or(named_unit.and_then(text::unit_seconds)).unwrap_or(1.0);
-        Ok(Self { line: lines[0].0, separator, names, time, inputs, unit_seconds })
+        let units = lines.get(1).and_then(|(number, line)| {
+            Some((*number, row_of_units(&split(line, separator), time, &inputs)?))
+        });
+        let named_unit = named_unit.and_then(text::unit_seconds).or(units.map(|(_, seconds)| seconds));
+        let unit_seconds = layout.unit_seconds.or(named_unit).unwrap_or(1.0);
+        let line = units.map_or(lines[0].0, |(number, _)| number);
+        Ok(Self { line, separator, names, time, inputs, unit_seconds })
     }
 
     fn row(
