@@ -26,14 +26,10 @@ impl Cli {
     pub fn read() -> Self {
         let mut words: Vec<OsString> = std::env::args_os().collect();
         let command = Self::command();
-        let named = words
-            .iter()
-            .enumerate()
-            .skip(1)
-            .find_map(|(at, word)| Some((at, command.find_subcommand(word)?)));
-        if let Some((at, run)) = named.filter(|(_, named)| named.get_name() == "run") {
+        let named = (1..words.len()).find(|at| command.find_subcommand(&words[*at]).is_some());
+        if let Some(at) = named.filter(|at| words[*at] == "run") {
             let own = words.split_off(at + 1);
-            words.extend(job::respell(own, command.get_arguments().chain(run.get_arguments())));
+            words.extend(job::respell(own));
         }
         Self::parse_from(words)
     }

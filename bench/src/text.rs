@@ -15,7 +15,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use crate::error::{Error, Result};
 
 /// The longest line of any input, without its ending.
-pub const MAX_LINE_BYTES: usize = 64 * 1024;
+const MAX_LINE_BYTES: usize = 64 * 1024;
 
 /// How much of a stream's start is looked at to recognise it.
 const HEAD_BYTES: u64 = 512;

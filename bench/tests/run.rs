@@ -36,6 +36,8 @@ fn job_flags_files_and_our_own_flags_mix_in_any_order() {
 fn bad_usage_has_status_2_and_names_its_cause() {
     for (arguments, expected) in [
         ("--iodpeth=4", "--iodepth"),
+        ("-iodpeth=4", "--iodepth"),
+        ("-- -size", "-size: cannot read it"),
         ("--zonemode=zbd", "--zonemode=zbd: this would change the workload"),
         ("--client=elsewhere", "--client=elsewhere: this is one of fio's modes"),
         ("four-corners.fio --output=./four-corners.fio", "it is a member or an input"),

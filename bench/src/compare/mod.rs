@@ -242,7 +242,7 @@ impl Standing {
     }
 }
 
-/// The array in a line, such as `raid5 of 5 nearline, 14.5 TiB; flash: 2 sata-ssd`.
+/// The array in a line, such as `raid5 of 5 nearline, 14.52 TiB; flash: 2 sata-ssd`.
 fn describe(array: &ArrayInfo) -> String {
     let devices =
         |disks: DiskSet| disks.first().map(|first| format!("{} {}", disks.len(), array.model(first).name));

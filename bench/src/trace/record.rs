@@ -7,7 +7,7 @@ use spindown::policies::units::format_bytes;
 use crate::target::MAX_REQUEST_BYTES;
 
 /// No record reaches past this, so [`MAX_VOLUMES`] volumes laid end to end still fit in a `u64`.
-pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
+const MAX_VOLUME_BYTES: u64 = 1 << 50;
 
 /// The most volumes in all traces together.
 pub const MAX_VOLUMES: usize = 4096;

@@ -1,6 +1,5 @@
 //! fio's options as command-line flags. Their order matters, since each `--name` starts a section.
 
-use std::collections::HashSet;
 use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
@@ -30,31 +29,22 @@ impl Flags {
     }
 }
 
-/// Turns what only fio's command line takes into what ours does. `known` are our flags.
+/// Turns what only fio's command line takes into what ours does.
 ///
 /// fio takes one dash for two. Its `--overwrite=1` only lays files out, and must not pass for our permission.
-pub fn respell<'a>(words: Vec<OsString>, known: impl Iterator<Item = &'a Arg>) -> Vec<OsString> {
-    let spellings =
-        |flag: &'a Arg| flag.get_long().into_iter().chain(flag.get_all_aliases().unwrap_or_default());
-    let known: HashSet<_> = known.flat_map(spellings).collect();
-    let mut words = words.into_iter();
-    let mut respelt = Vec::new();
-    for word in words.by_ref() {
-        let text = word.to_string_lossy();
-        let name = text.strip_prefix('-').and_then(|rest| rest.split('=').next()).unwrap_or_default();
-        if name.trim_start_matches('-') == "overwrite" && (text.ends_with("=0") || text.ends_with("=1")) {
-            output::note(format_args!("{text} is fio's option, and has no effect here"));
-        } else if known.contains(name) && name != "overwrite" {
-            respelt.push([OsString::from("-"), word].into_iter().collect());
-        } else {
-            respelt.push(word);
-            if respelt.last().is_some_and(|word| word == "--") {
-                break;
-            }
-        }
+pub fn respell(mut words: Vec<OsString>) -> Vec<OsString> {
+    let files = words.split_off(words.iter().position(|word| word == "--").unwrap_or(words.len()));
+    let with_two_dashes = |word: OsString| match word.as_encoded_bytes() {
+        [b'-', b'a'..=b'z', _, ..] => OsString::from_iter(["-".into(), word]),
+        _ => word,
+    };
+    let is_fios_overwrite = |word: &OsString| word == "--overwrite=0" || word == "--overwrite=1";
+    let (dropped, kept): (Vec<_>, Vec<_>) =
+        words.into_iter().map(with_two_dashes).partition(is_fios_overwrite);
+    if let Some(word) = dropped.last() {
+        output::note(format_args!("{} is fio's option, and has no effect here", word.display()));
     }
-    respelt.extend(words);
-    respelt
+    [kept, files].concat()
 }
 
 /// As a flag, `--overwrite` is the permission to destroy data, so fio's option of that name is left out.

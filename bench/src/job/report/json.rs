@@ -38,7 +38,7 @@ impl Report<'_> {
             for (key, wanted) in
                 [("clat_ns", reporting.clat_percentiles), ("lat_ns", reporting.lat_percentiles)]
             {
-                if bins && wanted {
+                if bins && wanted && traffic.requests() > 0 {
                     figures[key]["bins"] = counts(&traffic.latencies);
                 }
             }
@@ -72,7 +72,7 @@ impl Report<'_> {
         for (key, value) in rest.as_object().into_iter().flatten() {
             object[key] = value.clone();
         }
-        if bins {
+        if bins && stats.flushes.moments.count > 0 {
             object["sync"]["lat_ns"]["bins"] = counts(&stats.flushes);
         }
         if stats.errors > 0 {

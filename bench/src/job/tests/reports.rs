@@ -36,6 +36,8 @@ fn terse_lines_and_latency_bins_hold_the_same_figures() {
 
     let bins = |wanted| report.json(wanted)["jobs"][0]["write"]["clat_ns"]["bins"].clone();
     assert_eq!([bins(true), bins(false)], [serde_json::json!({ "1000000": 2048 }), Value::Null]);
+    // fio's own converter fails on an empty set.
+    assert_eq!(report.json(true)["jobs"][0]["read"]["clat_ns"].get("bins"), None);
 }
 
 #[test]
