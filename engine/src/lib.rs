@@ -26,6 +26,12 @@
 //! [`Volume::queue`] keeps many requests in flight, and [`Volume::submit`] gives a future. A
 //! [`Simulator`] runs the same engine on modelled disks and virtual time. Who sleeps, and when, is up to
 //! a [`Policy`](policies::Policy).
+//!
+//! [`Volume::status`] gives the statistics as a plain struct, [`Volume::events`] tells of sleeps and wakes,
+//! and failures and repairs are logged through `tracing`. Dropping the last handle finishes the requests in
+//! flight and closes the array; [`Volume::close`] does the same and reports a failure.
+//!
+//! The crate needs Linux 4.7. It uses io_uring from 5.7 on, and plain threads where that is missing or forbidden.
 
 mod buffer;
 #[doc(hidden)]
