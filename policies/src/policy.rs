@@ -86,7 +86,7 @@ pub struct Setup {
     /// Hold new writes, and destage, while more than this many bytes have yet to go home.
     pub write_behind_bytes: Option<u64>,
     /// While the log waits for a wake or a long destage, slow writes so that its room lasts. None is
-    /// held for more than half a second.
+    /// held for more than half a second, or 0.8 s if the log is on flash or NVRAM alone.
     pub pace_writes: bool,
     /// When the log fills with mostly dead records, copy the live ones forward and wake no disk.
     pub compact_log: bool,

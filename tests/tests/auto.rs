@@ -157,6 +157,46 @@ fn with_no_stall_allowed_a_flood_onto_sleeping_spares_stalls_nothing() {
 }
 
 #[test]
+fn with_no_stall_allowed_pacing_makes_the_log_outlast_a_wake() {
+    // A log that is well filled and a 128th of it in flight, or an empty one and a 32nd.
+    for (extra, earlier, bytes) in [(FLASH, 200, 8 * KIB), (NVRAM, 200, 8 * KIB), (FLASH, 0, 32 * KIB)] {
+        let mut run = Run::new("auto", RAID5, extra, "stall_share = 0");
+        for _ in 0..earlier {
+            run.pass(5.0);
+            run.submit_anywhere(100, 64 * KIB);
+        }
+        run.pass(HOUR_S);
+        assert_eq!(run.disks_in_standby(), 1);
+        run.saturate(32 * MIB / bytes, |run, _| run.submit_anywhere(100, bytes));
+        assert_eq!(run.finish().counters.stalled_requests, 0, "{earlier} writes before\n{extra}");
+    }
+}
+
+#[test]
+fn with_no_stall_allowed_a_flood_that_outran_the_spares_does_not_again() {
+    let mut run = Run::new("auto", RAID5, FLASH, "stall_share = 0");
+    let mut flood = || {
+        run.pass(HOUR_S);
+        let stopped = run.disks_in_standby();
+        run.saturate(256, |run, index| run.submit(true, index * 256 * KIB, 256 * KIB));
+        (stopped, run.sim.status().counters.stalled_requests)
+    };
+    let (first, second) = (flood(), flood());
+    assert_eq!((first.0, second), (1, (0, first.1)));
+}
+
+#[test]
+fn the_least_share_above_zero_lets_disks_that_are_only_written_stop() {
+    let mut run =
+        Run::new("auto", "layout = 'jbod'\ndisks = 3\nmodel = '36z15'", NVRAM, "stall_share = 1e-9");
+    for _ in 0..4000 {
+        run.submit_anywhere(100, 512);
+        run.pass(1.0);
+    }
+    assert_eq!((run.disks_in_standby(), run.finish().counters.stalled_requests), (3, 0));
+}
+
+#[test]
 fn stalls_settle_under_their_share_and_the_share_is_used() {
     let mut run = Run::new("auto", RAID5, FLASH, "stall_share = 0.02");
     for _ in 0..200 {

@@ -82,7 +82,7 @@ impl Core {
                 let plan = sweep.clusters.as_mut().expect("there has just been made one");
                 self.load_clusters(plan, cause).await
             }
-            _ => take(BATCH_BLOCKS),
+            _ => take(BATCH_BLOCKS.min(self.paced_batch_blocks())),
         };
         blocks.retain(|block| disks.contains(block.disk()));
         sweep.stuck_bytes += self.commit(blocks, cause).await?;

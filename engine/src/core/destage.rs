@@ -234,9 +234,9 @@ impl Core {
             || orders.offload.iter().any(|disk| self.can_offload(disk))
             || !(orders.propagate | orders.refresh).is_empty()
             || !orders.rotate.is_empty();
-        // Parity that cannot go home yet would take the room that paced writes are counting on.
-        let awaits_wake = self.setup.pace_writes && !(orders.writing - self.devices.awake.get()).is_empty();
-        has_work && !awaits_wake && (orders.writing.is_empty() || !self.images.borrow().is_crowded())
+        has_work
+            && !self.must_leave_room(orders.write_back, orders.writing)
+            && (orders.writing.is_empty() || !self.images.borrow().is_crowded())
     }
 
     pub(super) async fn run_destage(self: Rc<Self>) {

@@ -281,6 +281,7 @@ impl Core {
         self.device(disk, |device| (device.wanted, device.idle_since) = (None, self.now()));
         self.set_power(disk, Power::Awake, Joules(0.0));
         self.gates.moved.notify();
+        self.destage.progress.notify();
         if was_asleep {
             self.emit(disk, EventKind::Woke);
             self.post(Event::Woke(disk));

@@ -2,11 +2,19 @@
 
 use std::time::Duration;
 
+use spindown_policies::{BLOCK_BYTES, DiskSet, Mechanics};
+
 use super::Core;
 use super::gate::STALL;
 
-/// No write is held past this age, so pacing alone stalls none.
-const MOST_HELD: Duration = STALL.checked_div(2).unwrap();
+/// The time that a held write is left to reach the log, so that pacing alone stalls none.
+const TO_REACH_SOLID: Duration = Duration::from_millis(200);
+/// On a disk, it may also have to wait for a destage's I/O.
+const TO_REACH_DISKS: Duration = Duration::from_millis(500);
+/// Room is made to last this many times as long as it is expected to have to.
+const CAUTION: u32 = 4;
+/// A batch of a destage commits at most this part of the log, since its parity takes room there too.
+const BATCHES_IN_LOG: u64 = 32;
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -30,14 +38,38 @@ impl Core {
         let wakes = coming.filter(|&disk| self.device(disk, |device| device.wanted.is_some()));
         let wake = wakes.map(|disk| self.wake_delay(disk)).max().unwrap_or_default();
         let destage = if self.is_destaging() { STALL + (now - pace.stuck_since) } else { Duration::ZERO };
-        let horizon = 2 * (wake + destage);
+        let horizon = CAUTION * (wake + destage);
         let log = self.log_view();
         let free_bytes = ((1.0 - log.fill) * log.capacity_bytes as f64).max(1.0);
         let taken = (head.saturating_sub(pace.head) as f64 / free_bytes).min(1.0);
-        let due = (pace.last_record + horizon.mul_f64(taken)).min(oldest_write + MOST_HELD);
+        let due = (pace.last_record + horizon.mul_f64(taken)).min(oldest_write + self.most_held());
         if due > now {
             self.exec.sleep(due - now).await;
         }
         (pace.head, pace.last_record) = (head, self.now());
+    }
+
+    fn most_held(&self) -> Duration {
+        let is_solid = |disk| matches!(self.info.model(disk).mechanics, Mechanics::Solid { .. });
+        let queues = self.log.queues.borrow();
+        let is_quick = queues.data.open_area().is_some_and(|area| area.disks.iter().all(is_solid));
+        STALL - if is_quick { TO_REACH_SOLID } else { TO_REACH_DISKS }
+    }
+
+    /// The most blocks that pacing lets a destage commit at once.
+    pub(super) fn paced_batch_blocks(&self) -> usize {
+        if !self.setup.pace_writes {
+            return usize::MAX;
+        }
+        (self.log_view().capacity_bytes / BLOCK_BYTES / BATCHES_IN_LOG).max(1) as usize
+    }
+
+    /// Whether a destage must pause, since parity that cannot go home yet would take the room that paced
+    /// writes are counting on. It is to write back the `ordered` disks, and has begun with those `writing`.
+    pub(super) fn must_leave_room(&self, ordered: DiskSet, writing: DiskSet) -> bool {
+        let is_waking = |disk| writing.contains(disk) || self.device(disk, |device| device.wanted.is_some());
+        let awaits_wake = || ((ordered | writing) - self.devices.awake.get()).iter().any(is_waking);
+        let is_ahead = || self.images.borrow().total() as usize > 2 * self.paced_batch_blocks();
+        self.setup.pace_writes && (awaits_wake() || !writing.is_empty() && is_ahead())
     }
 }

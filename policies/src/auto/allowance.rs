@@ -89,11 +89,16 @@ impl Allowance {
         self.stalls.add(1.0);
     }
 
+    /// Whether a request has stalled although none may.
+    pub fn is_breached(&self) -> bool {
+        self.share == 0.0 && self.credit < 0.0
+    }
+
     pub fn credit(&mut self, now: Duration) -> Credit {
         let most = self.long_pace.per_second(now) * SAVINGS_S * self.share;
         self.credit = self.credit.min(most + STARTING_STALLS);
-        // A few reads that hit say little about the next.
-        let doubt = 1.0 / (self.all_reads + 2.0);
+        // A few reads that hit say little about the next. A stretch with no read says as much as one.
+        let doubt = 1.0 / (self.all_reads + now.as_secs_f64() / LATELY_S + 2.0);
         let cold = doubt + self.misses.per_second(now) / (self.reads.per_second(now) + 1.0 / LATELY_S);
         let burst_per_s = self.pace.per_second_open(now) * (BURST * cold).min(MOST_RESERVED);
         let passed_s = now.saturating_sub(std::mem::replace(&mut self.worst_at, now)).as_secs_f64();

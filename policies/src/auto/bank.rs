@@ -273,8 +273,14 @@ impl Bank {
         }
     }
 
-    /// Gives each disk the ladder of its part.
-    pub fn rest(&self, cx: &mut Context<'_>, array: &ArrayInfo, credit: Credit) {
+    /// Gives each disk the ladder of its part. With no `spare_credit`, no request is taken to wait for a spare.
+    pub fn rest(
+        &self,
+        cx: &mut Context<'_>,
+        array: &ArrayInfo,
+        credit: Credit,
+        spare_credit: Option<Credit>,
+    ) {
         let lingering = self.lingering(&**cx);
         let is_stale = lingering.iter().any(|disk| cx.disk(disk).stale_replica > 0);
         let is_needed = self.unswept || is_stale || cx.destaging();
@@ -285,7 +291,7 @@ impl Bank {
             }
 
             let (gaps, credit) = if self.spares.contains(disk) {
-                (&self.spare_gaps, None)
+                (&self.spare_gaps, spare_credit)
             } else if self.keepers.contains(disk) {
                 (&self.keeper_gaps, Some(credit))
             } else {

@@ -105,7 +105,7 @@ impl Auto {
         self.arrive(cx);
         self.allowance.read();
         if let Some(read_ahead) = &mut self.read_ahead {
-            read_ahead.read(bytes.start);
+            read_ahead.read(cx.now(), bytes.start);
         }
     }
 
@@ -116,6 +116,13 @@ impl Auto {
         self.banks[index].write(len);
         if self.log.keepers > 0 {
             self.banks.iter_mut().for_each(|bank| bank.need_keepers(self.schedule.arrived));
+        }
+    }
+
+    /// A limit of 0 holds only while no device fails, so a stall after a failure is no breach of it.
+    fn stall(&mut self, cx: &Context<'_>) {
+        if self.array.limits.stall_share > 0.0 || cx.unhealthy().is_empty() {
+            self.allowance.stall();
         }
     }
 
@@ -164,7 +171,7 @@ impl Policy for Auto {
             Event::Read(bytes) => self.read(cx, bytes),
             Event::Write(bytes) => self.write(cx, bytes),
             Event::Missed(bytes, disks) => self.miss(cx, bytes, *disks),
-            Event::Stalled => self.allowance.stall(),
+            Event::Stalled => self.stall(cx),
             Event::Woke(_) => {
                 self.schedule.priced = None;
                 self.schedule.review_by(cx, cx.now() + REVIEW);

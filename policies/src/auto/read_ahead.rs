@@ -1,8 +1,8 @@
 //! Reading the surroundings of a miss into flash, while the disks are up anyway.
 //!
 //! The volume is divided into windows, and a miss asks for its own. Each costs one from a purse, and
-//! a window that a later read hits pays back two. So reads with no locality soon stop the copying,
-//! and the flash is not worn for nothing.
+//! a window that is read again, once the disks could have gone to sleep, pays back two. So reads with
+//! no lasting locality soon stop the copying, and the flash is not worn for nothing.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -17,11 +17,13 @@ const LEAST_WINDOW_BYTES: u64 = 1 << 20;
 const LEAST_WINDOWS: u64 = 128;
 /// With no hit at all, the purse refills by this share of the flash in a day.
 const DAILY_SHARE: f64 = 0.125;
+/// A read sooner than this after the copy would have found the disks up, so the copy saved it no wake.
+const STILL_UP: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Wanted,
-    Fetched,
+    Fetched(Duration),
     Repaid,
 }
 
@@ -55,8 +57,10 @@ impl ReadAhead {
     }
 
     /// A read arrived at `offset`.
-    pub fn read(&mut self, offset: u64) {
-        if let Some(state @ State::Fetched) = self.windows.get_mut(&(offset / self.window_bytes)) {
+    pub fn read(&mut self, now: Duration, offset: u64) {
+        if let Some(state) = self.windows.get_mut(&(offset / self.window_bytes))
+            && matches!(*state, State::Fetched(at) if now >= at + STILL_UP)
+        {
             *state = State::Repaid;
             self.purse += 2.0;
         }
@@ -98,7 +102,7 @@ impl ReadAhead {
     }
 
     /// Takes that window, or gives it up if the purse is empty.
-    pub fn take(&mut self) -> Option<Range<u64>> {
+    pub fn take(&mut self, now: Duration) -> Option<Range<u64>> {
         if self.purse < 1.0 {
             self.skip();
             return None;
@@ -110,9 +114,8 @@ impl ReadAhead {
             self.windows.remove(&oldest);
         }
         self.purse -= 1.0;
-        self.windows.insert(window, State::Fetched);
+        self.windows.insert(window, State::Fetched(now));
         self.fetched.push_back(window);
-
         Some(bytes)
     }
 }

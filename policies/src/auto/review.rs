@@ -76,11 +76,13 @@ impl Auto {
         let now = cx.now();
         self.schedule.priced = Some(now);
         let credit = Credit { burst_per_s: credit.burst_per_s / self.banks.len() as f64, ..credit };
+        // A flood has outrun the spares once, so from now on they too must be quick to wake.
+        let spare_credit = self.allowance.is_breached().then_some(credit);
         let mut spared = DiskSet::EMPTY;
         self.spares = DiskSet::EMPTY;
         for bank in &mut self.banks {
             bank.rotate(&**cx, &self.array, &self.log);
-            bank.rest(cx, &self.array, credit);
+            bank.rest(cx, &self.array, credit, spare_credit);
             self.spares |= bank.spares;
             // The log is held to its keepers, so that the other readers can sleep through writes.
             if self.log.keepers > 0 && !bank.is_unsettled() {
@@ -100,7 +102,7 @@ impl Auto {
                 read_ahead.skip();
             } else if cx.prefetch_backlog_bytes() > 0 || !bank.has_time(&**cx) {
                 return true;
-            } else if let Some(bytes) = read_ahead.take() {
+            } else if let Some(bytes) = read_ahead.take(cx.now()) {
                 cx.order(Order::Prefetch(bytes));
                 break;
             }

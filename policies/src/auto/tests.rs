@@ -99,6 +99,17 @@ fn requests_earn_less_than_their_share_and_savings_fade() {
 }
 
 #[test]
+fn the_reserve_for_reads_fades_while_only_writes_come() {
+    let mut allowance = Allowance::new(1e-6, at(12));
+    let mut reserve_at = |seconds| {
+        (0..60).for_each(|_| allowance.request());
+        allowance.credit(at(seconds)).burst_per_s
+    };
+    let reserves = Vec::from_iter((1..=600).map(|minute| reserve_at(60 * minute)));
+    assert!(reserves[9] > 5.0 && reserves[599] < 0.3, "{} and {}", reserves[9], reserves[599]);
+}
+
+#[test]
 fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
     let mut allowance = Allowance::new(0.01, at(12));
     (0..1200).for_each(|_| allowance.stall());
@@ -106,30 +117,31 @@ fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
     assert!((90.0..100.0).contains(&allowance.credit(at(7200)).burst_per_s));
 }
 
-/// The windows fetched for a miss in each of 10,000 places, each read again afterwards or not.
-fn windows_fetched(read_again: bool) -> usize {
+/// The windows fetched for a miss in each of 10,000 places, each followed by a read `bytes` on, `later_s` later.
+fn windows_fetched(bytes: u64, later_s: u64) -> usize {
     let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
     let fetch = |&place: &u64| {
         read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX));
-        let window = read_ahead.take();
+        let window = read_ahead.take(at(place));
         assert!(window.iter().all(|window| window.contains(&(place * GIB + 5000))));
-        read_ahead.read(place * GIB + if read_again { 9000 } else { GIB / 2 });
+        read_ahead.read(at(place + later_s), place * GIB + bytes);
         window.is_some()
     };
     (0..10_000).filter(fetch).count()
 }
 
 #[test]
-fn read_ahead_goes_on_only_while_it_is_used() {
-    assert_eq!(windows_fetched(true), 10_000);
-    assert!(windows_fetched(false) < 140);
+fn read_ahead_goes_on_only_while_it_saves_wakes() {
+    assert_eq!(windows_fetched(9000, 60), 10_000);
+    assert!(windows_fetched(GIB / 2, 60) < 140);
+    assert!(windows_fetched(9000, 1) < 140);
 }
 
 #[test]
 fn read_ahead_stays_on_the_bank_that_missed() {
     let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
     read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384));
-    assert_eq!(read_ahead.take(), Some(GIB + 4096..GIB + 16_384));
+    assert_eq!(read_ahead.take(at(0)), Some(GIB + 4096..GIB + 16_384));
 }
 
 /// The misses of a bank that cycles through 50 blocks, beside one that scans, in a cache of 100.
