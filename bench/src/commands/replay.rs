@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::metering::MeterArgs;
 use crate::output::Output;
 use crate::replay::timeline::Listener;
-use crate::replay::{self, DiskLog, Script, Shape};
+use crate::replay::{self, DiskLog, RequestLog, Script, Shape};
 use crate::report_file::keep_apart;
 use crate::trace::TraceArgs;
 use crate::{interrupt, progress};
@@ -44,6 +44,10 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     disk_log: Option<PathBuf>,
 
+    /// Write each request's latency as CSV
+    #[arg(long, value_name = "FILE")]
+    request_log: Option<PathBuf>,
+
     #[command(flatten)]
     meter: MeterArgs,
 }
@@ -52,12 +56,14 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     // Every input is checked before a member is opened.
     let config = args.overrides.load(&args.array)?;
     let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
-    keep_apart(args.disk_log.iter().chain(args.meter.log()), inputs.chain(args.meter.file()))?;
+    let reports = args.disk_log.iter().chain(&args.request_log).chain(args.meter.log());
+    keep_apart(reports, inputs.chain(args.meter.file()))?;
     let info = describe(&config, args.sim)?;
     let traces = args.traces.open()?;
     let script = Script::new(&traces, &info, &args.shape)?;
     let metering = args.meter.open()?;
     let mut log = args.disk_log.as_deref().map(DiskLog::create).transpose()?;
+    let mut requests = args.request_log.as_deref().map(RequestLog::create).transpose()?;
 
     interrupt::catch()?;
     let mut driver = if args.sim {
@@ -66,11 +72,12 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         Driver::real(&config, script.writes() && !args.overwrite)?
     };
     let listener = log.as_mut().map(|log| log as &mut dyn Listener);
-    let outcome =
-        replay::replay(&script, &mut driver, metering, listener, &progress::bar("replay", script.records()))?;
+    let bar = progress::bar("replay", script.records());
+    let outcome = replay::replay(&script, &mut driver, metering, listener, requests.as_mut(), &bar)?;
     output.result(&outcome, || outcome.text())?;
     driver.close()?;
     log.map_or(Ok(()), DiskLog::close)?;
+    requests.map_or(Ok(()), RequestLog::close)?;
     outcome.verdict().and_then(|()| interrupt::verdict())
 }
 

@@ -73,7 +73,7 @@ impl Contest<'_> {
         };
         let mut history = self.charted.then(|| History::new(self.array, self.script.duration()));
         let listener = history.as_mut().map(|history| history as &mut dyn Listener);
-        let outcome = replay::replay(self.script, &mut driver, None, listener, bar)?;
+        let outcome = replay::replay(self.script, &mut driver, None, listener, None, bar)?;
         Ok(Entry::Ran(Box::new(outcome), history))
     }
 }

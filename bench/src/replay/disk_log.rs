@@ -1,23 +1,19 @@
 //! `--disk-log`: each device's states as CSV, from which anyone can recompute the joules.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
 use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
 use spindown::Status;
 
+use super::csv_log::{CsvLog, seconds};
 use super::timeline::Listener;
 use crate::error::Result;
-use crate::report_file::ReportFile;
 
 pub struct DiskLog {
-    file: ReportFile,
+    csv: CsvLog,
     /// Each device's name, as a field.
     names: Vec<String>,
-    /// There once the replay has begun. After an error nothing more is written, and the replay goes on.
-    writer: Option<io::Result<BufWriter<File>>>,
 }
 
 /// `text` as a CSV field that a spreadsheet takes for text.
@@ -29,32 +25,27 @@ fn field(text: &str) -> String {
 
 impl DiskLog {
     pub fn create(path: &Path) -> Result<Self> {
-        Ok(Self { file: ReportFile::open(path)?, names: Vec::new(), writer: None })
+        Ok(Self { csv: CsvLog::create(path)?, names: Vec::new() })
     }
 
     pub fn close(self) -> Result<()> {
-        let flushed = self.writer.map_or(Ok(()), |writer| writer?.flush());
-        flushed.map_err(|cause| self.file.error(&cause))
+        self.csv.close()
     }
 }
 
 impl Listener for DiskLog {
     fn begin(&mut self, start: &Status) {
         self.names = start.disks.iter().map(|disk| field(&disk.name)).collect();
-        self.writer = Some(self.file.begin().and_then(|mut file| {
-            writeln!(file, "start_s,end_s,disk,state").map(|()| BufWriter::with_capacity(1 << 16, file))
-        }));
+        self.csv.begin("start_s,end_s,disk,state");
     }
 
     fn stretch(&mut self, disk: usize, time: Range<Duration>, state: &str) {
-        let Some(Ok(writer)) = &mut self.writer else { return };
-        let [(start, start_ns), (end, end_ns)] =
-            [time.start, time.end].map(|at| (at.as_secs(), at.subsec_nanos()));
-        if let Err(error) =
-            writeln!(writer, "{start}.{start_ns:09},{end}.{end_ns:09},{},{state}", self.names[disk])
-        {
-            self.writer = Some(Err(error));
-        }
+        self.csv.row(format_args!(
+            "{},{},{},{state}",
+            seconds(time.start),
+            seconds(time.end),
+            self.names[disk]
+        ));
     }
 }
 

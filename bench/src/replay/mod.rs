@@ -2,10 +2,13 @@
 //!
 //! `script` turns the trace's records into steps, at the addresses that `placement` gives them. `player`
 //! issues each at its time, and `timeline` turns the array's events into each disk's stretches of one state.
+//! `disk_log` and `request_log` write those stretches and the answers as CSV.
 
+mod csv_log;
 mod disk_log;
 mod placement;
 mod player;
+mod request_log;
 mod script;
 pub mod timeline;
 
@@ -17,6 +20,7 @@ use spindown::config::ArrayConfig;
 use spindown::{Simulator, policies};
 
 pub use disk_log::DiskLog;
+pub use request_log::RequestLog;
 pub use script::{Script, Shape};
 
 use crate::account::{Account, Opening};
@@ -65,6 +69,7 @@ pub fn replay(
     driver: &mut Driver,
     metering: Option<Metering>,
     listener: Option<&mut dyn Listener>,
+    requests: Option<&mut RequestLog>,
     progress: &ProgressBar,
 ) -> Result<Outcome> {
     if listener.is_some() {
@@ -72,7 +77,7 @@ pub fn replay(
     }
     let opening = Opening::new(driver, metering)?;
     let mut timeline = Timeline::new(opening.status(), opening.zero(), listener);
-    let tally = player::play(script.steps(progress.clone()), driver, &mut timeline)?;
+    let tally = player::play(script.steps(progress.clone()), driver, &mut timeline, requests)?;
     let account = opening.settle(driver, |driver| timeline.follow(driver))?;
     timeline.finish(driver, account.end);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use spindown::{Buffer, Completion, Request};
 
+use super::request_log::RequestLog;
 use super::script::Step;
 use super::timeline::Timeline;
 use crate::driver::Driver;
@@ -35,13 +36,19 @@ pub struct Tally {
 #[derive(Clone, Copy)]
 struct Flight {
     due: Duration,
-    /// Zero for a flush or a discard.
-    bytes: u64,
+    step: Step,
     /// It was held in the trace while stalled requests took up the room, which the engine cannot know.
     behind_a_stall: bool,
 }
 
-struct Player {
+impl Flight {
+    /// Zero for a flush or a discard.
+    fn bytes(&self) -> u64 {
+        if self.step.kind.carries_data() { self.step.length } else { 0 }
+    }
+}
+
+struct Player<'a> {
     /// By tag.
     flights: Vec<Flight>,
     free_tags: Vec<usize>,
@@ -49,14 +56,16 @@ struct Player {
     /// When a stalled request last made room for one that was held.
     last_stall: Option<Duration>,
     tally: Tally,
+    log: Option<&'a mut RequestLog>,
 }
 
 pub fn play(
     mut steps: impl Iterator<Item = Result<Step>>,
     driver: &mut Driver,
     timeline: &mut Timeline,
+    log: Option<&mut RequestLog>,
 ) -> Result<Tally> {
-    let mut player = Player::new()?;
+    let mut player = Player::new(log)?;
     let mut next = steps.next().transpose()?;
     let (start, mut done) = (driver.now(), Vec::new());
     let mut now = start;
@@ -64,7 +73,7 @@ pub fn play(
         next = next.filter(|_| !interrupt::requested());
         for _ in 0..BATCH {
             let Some(step) = next.filter(|step| start + step.time <= now && player.has_room()) else { break };
-            player.issue(&step, start + step.time, driver);
+            player.issue(step, start + step.time, driver);
             next = steps.next().transpose()?;
         }
         if next.is_none() && player.in_flight() == 0 {
@@ -81,8 +90,9 @@ pub fn play(
     }
 }
 
-impl Player {
-    fn new() -> Result<Self> {
+impl<'a> Player<'a> {
+    fn new(mut log: Option<&'a mut RequestLog>) -> Result<Self> {
+        log.iter_mut().for_each(|log| log.begin());
         let tally = Tally {
             latencies: Histogram::new_with_max(u64::MAX >> 1, 3).map_err(Error::failed)?,
             total: Duration::ZERO,
@@ -91,7 +101,14 @@ impl Player {
             failed: 0,
             first_failure: None,
         };
-        Ok(Self { flights: Vec::new(), free_tags: Vec::new(), bytes_in_flight: 0, last_stall: None, tally })
+        Ok(Self {
+            flights: Vec::new(),
+            free_tags: Vec::new(),
+            bytes_in_flight: 0,
+            last_stall: None,
+            tally,
+            log,
+        })
     }
 
     fn in_flight(&self) -> usize {
@@ -102,15 +119,15 @@ impl Player {
         self.in_flight() < MAX_IN_FLIGHT && self.bytes_in_flight < MAX_BYTES_IN_FLIGHT
     }
 
-    fn issue(&mut self, &Step { kind, offset, length, .. }: &Step, due: Duration, driver: &mut Driver) {
-        let bytes = if kind.carries_data() { length } else { 0 };
-        let flight = Flight { due, bytes, behind_a_stall: self.last_stall > Some(due) };
+    fn issue(&mut self, step: Step, due: Duration, driver: &mut Driver) {
+        let Step { kind, offset, length, .. } = step;
+        let flight = Flight { due, step, behind_a_stall: self.last_stall > Some(due) };
         let tag = self.free_tags.pop().unwrap_or_else(|| {
             self.flights.push(flight);
             self.flights.len() - 1
         });
         self.flights[tag] = flight;
-        self.bytes_in_flight += bytes;
+        self.bytes_in_flight += flight.bytes();
         let request = match kind {
             Kind::Read => Request::Read { offset, buffer: Buffer::new(length as usize) },
             // Traces are captured below the page cache, so each write is durable.
@@ -124,17 +141,19 @@ impl Player {
     fn complete(&mut self, completion: Completion, now: Duration) {
         let (flight, tally) = (self.flights[completion.tag as usize], &mut self.tally);
         self.free_tags.push(completion.tag as usize);
-        self.bytes_in_flight -= flight.bytes;
+        self.bytes_in_flight -= flight.bytes();
         if let Err(error) = completion.result {
             tally.failed += 1;
             tally.first_failure.get_or_insert(error);
         }
-        if flight.bytes > 0 {
+        if flight.bytes() > 0 {
             let latency = now - flight.due;
             tally.latencies.saturating_record(latency.as_nanos() as u64);
             tally.total += latency;
             tally.longest = tally.longest.max(latency);
-            tally.stalled += u64::from(completion.stalled || (flight.behind_a_stall && latency >= STALL));
+            let stalled = completion.stalled || (flight.behind_a_stall && latency >= STALL);
+            tally.stalled += u64::from(stalled);
+            self.log.iter_mut().for_each(|log| log.answered(&flight.step, latency, stalled));
         }
     }
 }

@@ -64,6 +64,21 @@ fn the_disk_log_gives_the_joules_and_shows_no_io_on_a_sleeping_disk() {
 }
 
 #[test]
+fn the_request_log_gives_the_latencies_and_the_stalls() {
+    let folder = Folder::new();
+    let report = folder.json("replay bursts.spc --array nas.toml --sim --policy timer --request-log log");
+    let log = folder.read("log");
+    let (header, rows) = log.split_once('\n').unwrap();
+    assert_eq!(header, "time_s,latency_s,op,bytes,stalled");
+    let sum = |column| -> f64 {
+        rows.lines().map(|row| row.split(',').nth(column).unwrap().parse::<f64>().unwrap()).sum()
+    };
+    assert_eq!(rows.lines().count(), 400);
+    assert_near(1e3 * sum(1) / 400.0, number(&report["latency_ms"]["mean"]), 1e-6);
+    assert!(sum(4) > 0.0 && sum(4) == number(&report["stalled_requests"]));
+}
+
+#[test]
 fn a_wake_stalls_the_requests_that_arrive_during_it() {
     let folder = Folder::new();
     folder.write(
