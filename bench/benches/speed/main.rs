@@ -1,13 +1,15 @@
 //! Measures the engine beside its baselines, in turns, and prints the ratios.
 //!
-//! `cargo bench --bench speed [-- SECTION...]`, with the sections `files`, `nbd`, `coding`, `simulated`
-//! and `memory`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace whose
+//! `cargo bench --bench speed [-- SECTION...]`, with the sections `files`, `nbd`, `coding`, `simulated`,
+//! `memory` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace whose
 //! simulation is timed. It needs fio, nbdkit and ISA-L's shared library.
 
+mod allocations;
 mod coding;
 mod files;
 mod memory;
 mod nbd;
+mod resident;
 mod simulated;
 mod tools;
 
@@ -36,16 +38,22 @@ fn row(work: &str, unit: &str, (ours, baseline): (f64, f64), target: Target) {
 }
 
 fn main() -> Result<()> {
+    if let [_, flag, case, ..] = &Vec::from_iter(std::env::args())[..]
+        && flag == resident::CHILD
+    {
+        return resident::child(case);
+    }
     let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let parent =
         std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
     type Section = fn(&std::path::Path) -> Result<()>;
-    let sections: [(&str, Section); 5] = [
+    let sections: [(&str, Section); 6] = [
         ("files", files::measure),
         ("nbd", nbd::measure),
         ("coding", coding::measure),
         ("simulated", simulated::measure),
         ("memory", memory::measure),
+        ("allocations", allocations::measure),
     ];
     if let Some(unknown) = asked.iter().find(|name| sections.iter().all(|section| section.0 != *name)) {
         return Err(format!("there is no section `{unknown}`").into());

@@ -10,10 +10,6 @@ use spindown::config::ArrayConfig;
 use crate::tools::{MIB, Result, SPINDOWN, run};
 use crate::{Target, row};
 
-const CACHE_MIB: f64 = 64.0;
-const LOG_MIB: f64 = 512.0;
-const FLASH_MIB: f64 = 2048.0;
-
 /// An SPC trace of durable 4 KiB writes and 64 KiB reads, all over 100 TB.
 fn scattered(pairs: usize) -> Result<String> {
     let (mut random, mut trace) = (fastrand::Rng::with_seed(1), String::new());
@@ -49,30 +45,18 @@ pub fn measure(directory: &Path) -> Result<()> {
         (creation("20TB")?, creation("1GiB")?),
         Target::AtMost(1.25),
     );
-    let array = format!(
-        "[array]\ncache = '{CACHE_MIB}MiB'\npolicy = 'ssd-cache'\n[log]\nsize = '{LOG_MIB}MiB'\n[flash]\ndisks = 3\n\
-         disk_size = '1280MiB'\n[[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n"
-    );
+    crate::resident::measure()?;
+    let array = "[array]\ncache = '64MiB'\n[log]\nsize = '128MiB'\n[flash]\ndisks = 3\ndisk_size = '512MiB'\n\
+                 [[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n";
     std::fs::write(directory.join("array.toml"), array)?;
     let replay = |pairs| {
         std::fs::write(directory.join("trace.spc"), scattered(pairs)?)?;
         run(SPINDOWN, directory, "replay trace.spc --sim --array array.toml")
     };
     // The shorter one is enough to fill both the log and the flash.
-    let (short, long) = (replay(80_000)?, replay(800_000)?);
-    let rule = CACHE_MIB + 128.0 + LOG_MIB / 4096.0 * 48.0 + FLASH_MIB / 4096.0 * 16.0;
-    row(
-        "Resident memory, 8 x 20 TB, simulated (the rule)",
-        "MiB",
-        (short.peak_bytes / MIB, rule),
-        Target::AtMost(1.0),
-    );
-    row(
-        "  with a trace ten times as long",
-        "MiB",
-        (long.peak_bytes / MIB, short.peak_bytes / MIB),
-        Target::AtMost(1.1),
-    );
+    let (short, long) = (replay(60_000)?, replay(600_000)?);
+    let peaks = (long.peak_bytes / MIB, short.peak_bytes / MIB);
+    row("Memory to simulate a trace ten times as long", "MiB", peaks, Target::AtMost(1.1));
     row("  and its time", "s", (long.seconds, short.seconds), Target::AtMost(11.0));
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use serde_json::Value;
+use spindown::{Request, Volume};
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -71,6 +72,22 @@ pub fn in_turns(
         runs.swap_remove(TURNS / 2)
     };
     Ok((median(turns.0), median(turns.1)))
+}
+
+/// Does `requests`, `depth` at a time.
+pub fn keep_in_flight(volume: &Volume, depth: usize, requests: impl Iterator<Item = Request>) -> Result<()> {
+    let (queue, mut requests) = (volume.queue(), requests.fuse());
+    let (mut done, mut in_flight) = (Vec::new(), 0);
+    loop {
+        let batch = requests.by_ref().take(depth - in_flight).inspect(|_| in_flight += 1);
+        queue.submit_all(batch.map(|request| (0, request)));
+        if in_flight == 0 {
+            return Ok(());
+        }
+        queue.wait(None, &mut done);
+        in_flight -= done.len();
+        done.drain(..).try_for_each(|completion| completion.result)?;
+    }
 }
 
 /// Creates a RAID-5 of five files as `array.toml`, and fills its first GiB.

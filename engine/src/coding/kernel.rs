@@ -93,3 +93,15 @@ fn finish(pass: Pass<'_, '_>, start: usize) {
         }
     }
 }
+
+/// A fold has no early exit, so it compiles to the vector instructions of the function that it is in.
+#[inline(always)]
+pub(super) fn is_zero(bytes: &[u8]) -> bool {
+    let (pieces, rest) = bytes.as_chunks::<256>();
+    for piece in pieces {
+        if piece.as_chunks().0.iter().fold(0, |bits, word| bits | u64::from_ne_bytes(*word)) != 0 {
+            return false;
+        }
+    }
+    rest.iter().fold(0, |bits, byte| bits | byte) == 0
+}

@@ -126,11 +126,12 @@ pub fn xor_into(dst: &mut [u8], src: &[u8]) {
 
 /// Whether every byte is zero.
 pub fn is_zero(bytes: &[u8]) -> bool {
-    // A fold has no early exit, so it compiles to vector instructions.
-    let word = |bits, word: &[u8; 8]| bits | u64::from_ne_bytes(*word);
-    let (pieces, rest) = bytes.as_chunks::<256>();
-    pieces.iter().all(|piece| piece.as_chunks().0.iter().fold(0, word) == 0)
-        && rest.iter().all(|&byte| byte == 0)
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        // SAFETY: the CPU has the instructions.
+        return unsafe { x86::is_zero(bytes) };
+    }
+    kernel::is_zero(bytes)
 }
 
 /// The name of the instructions that this CPU codes with, such as `gfni-avx512` or `portable`.

@@ -26,6 +26,11 @@ pub(super) fn candidates() -> [Candidate; 4] {
     ]
 }
 
+#[target_feature(enable = "avx2")]
+pub(super) fn is_zero(bytes: &[u8]) -> bool {
+    super::kernel::is_zero(bytes)
+}
+
 /// Multiplication by each factor as a matrix of bits. GFNI's own multiplication has another modulus, so
 /// the kernels use its affine transform, which takes result bit `n` from the matrix's byte `7 - n`.
 static BIT_MATRICES: [i64; 256] = {

@@ -1,22 +1,59 @@
 //! The bytes of one block, shared and never changed.
 
 use std::ops::Deref;
-use std::rc::Rc;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::op::Slice;
 use crate::Buffer;
 use crate::coding::is_zero;
 use crate::format::{BLOCK, ZERO_DIGEST, digest};
 
+/// Enough for what a batch of destage lets go of to serve the next.
+const MOST_SPARES: usize = 4096;
+
 static ZEROS: [u8; BLOCK] = [0; BLOCK];
+static SPARES: Mutex<Vec<Arc<[u8; BLOCK]>>> = Mutex::new(Vec::new());
+
+/// The memory of one block. It is recycled, so that steady work does not allocate for each block.
+#[derive(Clone, Debug)]
+pub(crate) struct Frame(Option<Arc<[u8; BLOCK]>>);
+
+impl Frame {
+    /// Bytes that may hold anything, for a caller that overwrites them all.
+    pub fn scratch() -> Self {
+        Self(Some(SPARES.lock().pop().unwrap_or_else(|| Arc::new([0; BLOCK]))))
+    }
+
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut frame = Self::scratch();
+        frame.bytes_mut().copy_from_slice(bytes);
+        frame
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        self.0.as_mut().and_then(Arc::get_mut).expect("a frame is filled before it is shared")
+    }
+}
+
+impl Drop for Frame {
+    fn drop(&mut self) {
+        if let Some(bytes) = self.0.take().filter(|bytes| Arc::strong_count(bytes) == 1)
+            && let mut spares = SPARES.lock()
+            && spares.len() < MOST_SPARES
+        {
+            spares.push(bytes);
+        }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) enum Block {
     Zero,
-    /// Its own allocation, for a block that is kept long.
-    Owned(Rc<[u8]>),
-    /// At this offset of a buffer that was read or built.
+    /// In memory of its own, for a block that was computed or is kept long.
+    Owned(Frame),
+    /// At this offset of a buffer that was read or logged.
     Within(Arc<Buffer>, u32),
 }
 
@@ -27,9 +64,9 @@ impl Block {
 
     /// A block that `fill` writes in whole.
     pub fn build(fill: impl FnOnce(&mut [u8])) -> Self {
-        let mut buffer = Buffer::scratch(BLOCK);
-        fill(&mut buffer);
-        Self::Within(Arc::new(buffer), 0)
+        let mut frame = Frame::scratch();
+        fill(frame.bytes_mut());
+        Self::Owned(frame)
     }
 
     /// The first `len` bytes. A piece of the log has no more.
@@ -57,7 +94,7 @@ impl Block {
     pub fn detached(&self) -> Self {
         match self {
             Self::Within(..) if is_zero(self) => Self::Zero,
-            Self::Within(..) => Self::Owned(Rc::from(&self[..])),
+            Self::Within(..) => Self::Owned(Frame::copy_of(self)),
             _ => self.clone(),
         }
     }
@@ -75,8 +112,8 @@ impl Deref for Block {
 
     fn deref(&self) -> &[u8] {
         match self {
-            Self::Zero => &ZEROS,
-            Self::Owned(bytes) => bytes,
+            Self::Zero | Self::Owned(Frame(None)) => &ZEROS,
+            Self::Owned(Frame(Some(bytes))) => &bytes[..],
             Self::Within(buffer, offset) => &buffer[*offset as usize..][..BLOCK],
         }
     }

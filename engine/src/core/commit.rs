@@ -101,11 +101,11 @@ impl Core {
         let changes: Vec<_> = blocks.into_iter().filter_map(|block| self.change_for(block)).collect();
         let stuck = self.change_bases(&changes, cause).await?;
         let pending = self.pending.borrow();
-        Ok(stuck
-            .into_iter()
-            .flat_map(|block| pending.pieces(block))
-            .map(|piece| piece.live().len() as u64)
-            .sum())
+        let bytes = |block: BlockId| match pending.zeros(block.disk()).contains(block.row()) {
+            true => BLOCK,
+            false => pending.pieces(block).map(|piece| piece.live().len()).sum(),
+        };
+        Ok(stuck.into_iter().map(bytes).sum::<usize>() as u64)
     }
 
     fn change_for(&self, block: BlockId) -> Option<Change> {

@@ -74,7 +74,7 @@ struct Plan {
     index: usize,
     /// `None` if what is pending hides it.
     base: Option<Node>,
-    pieces: Vec<(Piece, Node)>,
+    pieces: SmallVec<[(Piece, Node); 1]>,
     /// The flash cache expects the base.
     to_flash: bool,
 }
@@ -86,7 +86,7 @@ struct Loaded<'a> {
 
 impl Core {
     fn plan(&self, planner: &Planner<'_>, index: usize, want: &Want, purpose: Purpose) -> Result<Plan, Lost> {
-        let (mut pieces, mut hidden) = (Vec::new(), false);
+        let (mut pieces, mut hidden) = (SmallVec::new(), false);
         if let Some(bytes) = &want.bytes
             && let pending = self.pending.borrow()
             && pending.count(want.block.disk()) > 0

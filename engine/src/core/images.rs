@@ -40,8 +40,40 @@ impl Image {
     }
 }
 
+/// An image in the index, without padding.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Packed {
+    digest: u32,
+    lsn: u64,
+    /// The stream and the LSN of its bytes. Without a stream, 1 means at home.
+    stream: Option<Stream>,
+    at: u64,
+}
+
+impl From<Image> for Packed {
+    fn from(Image { digest, stored, lsn }: Image) -> Self {
+        let (stream, at) = match stored {
+            Stored::Log(stream, at) => (Some(stream), at),
+            _ => (None, u64::from(stored == Stored::Home)),
+        };
+        Self { digest, lsn, stream, at }
+    }
+}
+
+impl From<Packed> for Image {
+    fn from(Packed { digest, lsn, stream, at }: Packed) -> Self {
+        let stored = match (stream, at) {
+            (Some(stream), at) => Stored::Log(stream, at),
+            (None, 0) => Stored::Nowhere,
+            (None, _) => Stored::Home,
+        };
+        Self { digest, stored, lsn }
+    }
+}
+
 pub(super) struct Images {
-    disks: Vec<BTreeMap<u64, Image>>,
+    disks: Vec<BTreeMap<u64, Packed>>,
     settled: Vec<u64>,
     in_log: u64,
     /// Saves write-back from reading the log for what a commit has just had in hand.
@@ -59,11 +91,11 @@ impl Images {
     }
 
     pub fn get(&self, block: BlockId) -> Option<Image> {
-        self.disks[block.disk().index()].get(&block.row()).copied()
+        self.disks[block.disk().index()].get(&block.row()).map(|&image| image.into())
     }
 
     pub fn within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Image)> {
-        self.disks[disk.index()].range(rows).map(|(&row, &image)| (row, image))
+        self.disks[disk.index()].range(rows).map(|(&row, &image)| (row, image.into()))
     }
 
     pub fn settled_within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Image)> {
@@ -109,14 +141,14 @@ impl Images {
             log[stream].hold(lsn, 1);
             self.in_log += 1;
         }
-        if let Some(old) = self.disks[block.disk().index()].insert(block.row(), image) {
-            self.let_go(log, block, old);
+        if let Some(old) = self.disks[block.disk().index()].insert(block.row(), image.into()) {
+            self.let_go(log, block, old.into());
         }
     }
 
     pub fn remove(&mut self, log: &mut Streams<Queue>, block: BlockId) {
         if let Some(old) = self.disks[block.disk().index()].remove(&block.row()) {
-            self.let_go(log, block, old);
+            self.let_go(log, block, old.into());
         }
     }
 

@@ -19,6 +19,8 @@ use crate::format::{BLOCK, ROWS_PER_PAGE, Stream, ZERO_DIGEST};
 const MOST_RUN_BYTES: u64 = 1 << 20;
 /// Background work reads across a gap of up to this size, which is cheaper than another operation.
 const GAP_BYTES: u64 = 32 << 10;
+/// It stops doing so once one load holds this much in gaps.
+const MOST_GAP_BYTES: u64 = 8 << 20;
 
 /// A place that holds a block, or a piece of one. Places that are near each other sort together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -80,13 +82,15 @@ impl Core {
     }
 
     /// Starts one read for as many of the first `sources` as lie together, and says how many those are.
-    fn start_run(&self, sources: &[Source], why: Why) -> (usize, Run<'_>) {
-        let gap = if why.urgent { 0 } else { GAP_BYTES };
-        let extent = |start: u64, limit: u64, gap: u64, span: &dyn Fn(&Source) -> Option<(u64, u64)>| {
+    /// It adds the gaps between them to `gap_bytes`.
+    fn start_run(&self, sources: &[Source], gap_bytes: &mut u64, why: Why) -> (usize, Run<'_>) {
+        let gap = if why.urgent || *gap_bytes >= MOST_GAP_BYTES { 0 } else { GAP_BYTES };
+        let mut extent = |start: u64, limit: u64, gap: u64, span: &dyn Fn(&Source) -> Option<(u64, u64)>| {
             let (mut count, mut end) = (0, start);
             while let Some((from, to)) = sources.get(count).and_then(span)
                 && (count == 0 || from <= end + gap && to <= limit.min(start + MOST_RUN_BYTES))
             {
+                *gap_bytes += from.saturating_sub(end);
                 (count, end) = (count + 1, end.max(to));
             }
             (count, end)
@@ -121,9 +125,9 @@ impl Core {
     /// The verified bytes of each of `sources`, which are sorted. All reads start before the first wait,
     /// so the caller's plan is still current when they do.
     pub(super) async fn load(&self, sources: &[Source], why: Why) -> SmallVec<[Option<Block>; 2]> {
-        let (mut runs, mut rest) = (SmallVec::<[_; 1]>::new(), sources);
+        let (mut runs, mut rest, mut gap_bytes) = (SmallVec::<[_; 1]>::new(), sources, 0);
         while !rest.is_empty() {
-            let (count, run) = self.start_run(rest, why);
+            let (count, run) = self.start_run(rest, &mut gap_bytes, why);
             runs.push((&rest[..count], run));
             rest = &rest[count..];
         }

@@ -45,6 +45,7 @@ mod policy;
 mod prefetch;
 mod rebuild;
 mod reclaim;
+mod relocate;
 mod repair;
 mod report;
 mod requests;

@@ -5,12 +5,12 @@ use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, BlockId, Purpose, WakeCause, Way, WayKind};
 
 use super::Core;
-use super::block::Block;
+use super::block::{Block, Frame};
 use super::fetch::{How, Lost, Want};
 use super::journal::{Bytes, Item};
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
-use crate::{Buffer, EventKind, Result};
+use crate::{EventKind, Result};
 
 /// What a change stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,7 +122,7 @@ impl Core {
             a.target.row() == b.target.row()
                 && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())
         };
-        let mut updates = Vec::new();
+        let mut updates = Vec::with_capacity(changes.len());
         for changes in changes.chunk_by(same_stripe) {
             let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
             let is_cleared = |block: &BlockId| {
@@ -131,10 +131,10 @@ impl Core {
             let cleared = stripe.blocks().take(stripe.data).filter(is_cleared).collect();
             updates.push(Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared });
         }
-        let (mut items, mut stuck) = (Vec::new(), Vec::new());
+        let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
         for is_last_try in [false, true] {
             let inputs: Vec<_> = updates.iter().map(|update| self.inputs(update)).collect();
-            let mut wants = Vec::new();
+            let mut wants = Vec::with_capacity(changes.len() + inputs.iter().map(Inputs::len).sum::<usize>());
             for (update, inputs) in updates.iter().zip(&inputs) {
                 wants.extend(update.changes.iter().map(|change| change.source.clone()));
                 wants.extend(inputs.iter().copied().map(Want::base));
@@ -153,6 +153,9 @@ impl Core {
                 }
             }
             updates = again;
+            if updates.is_empty() {
+                break;
+            }
         }
         self.sync_log(cause).await?;
         self.journal(&items, cause).await?;
@@ -189,16 +192,15 @@ impl Core {
             return Some((stripe.data..stripe.width).map(|_| Block::Zero).collect());
         }
         let old_parity =
-            |shard| terms.iter().find(|term| term.0 == shard).map(|term| Buffer::from(&term.1[..]));
-        let mut parities: SmallVec<[_; 3]> = (stripe.data..stripe.width)
-            .map(|shard| old_parity(shard).unwrap_or_else(|| Buffer::new(BLOCK)))
-            .collect();
-        let mut outs: SmallVec<[_; 3]> = parities.iter_mut().map(|parity| &mut parity[..]).collect();
+            |shard| terms.iter().find(|term| term.0 == shard).map_or(&Block::Zero, |term| term.1);
+        let mut parities: SmallVec<[_; 3]> =
+            (stripe.data..stripe.width).map(|shard| Frame::copy_of(old_parity(shard))).collect();
+        let mut outs: SmallVec<[_; 3]> = parities.iter_mut().map(Frame::bytes_mut).collect();
         for (shard, bytes) in terms.iter().filter(|term| term.0 < stripe.data) {
             stripe.code.update(*shard, bytes, &mut outs);
         }
         drop(outs);
-        Some(parities.into_iter().map(|parity| Block::Within(parity.into(), 0)).collect())
+        Some(parities.into_iter().map(Block::Owned).collect())
     }
 
     fn add_items(
@@ -214,12 +216,9 @@ impl Core {
         for (change, new) in update.changes.iter().zip(news) {
             // Without parity, only its own disk would hold it. Until then it is safer in the log.
             let is_safe = parities.is_some()
-                || change.reason == Reason::Discard
-                || change.reason == Reason::Commit && self.is_usable(change.target);
+                || matches!(change.reason, Reason::Commit | Reason::Discard) && self.is_usable(change.target);
             let bytes = match new {
-                Ok(_) if change.reason == Reason::Discard && new.as_ref().is_ok_and(Block::is_zero) => {
-                    Bytes::Discarded
-                }
+                Ok(Block::Zero) if is_safe && change.reason == Reason::Discard => Bytes::Discarded,
                 Ok(bytes) if is_safe => {
                     Bytes::New(bytes.clone(), change.origin.filter(|origin| origin.0 >= tail))
                 }

@@ -43,10 +43,27 @@ impl Piece {
     }
 }
 
+/// A piece in the index, whose key has its first live byte. Its size decides what a logged range costs.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Packed {
+    lsn: u64,
+    digest: u32,
+    logged: (u16, u16),
+    end: u16,
+}
+
+impl Packed {
+    fn unpack(self, key: u64) -> Piece {
+        let Self { lsn, digest, logged, end } = self;
+        Piece { lsn, digest, logged, start: (key % BLOCK as u64) as u16, end }
+    }
+}
+
 #[derive(Clone, Default)]
 struct Disk {
     /// By row and first live byte.
-    pieces: BTreeMap<u64, Piece>,
+    pieces: BTreeMap<u64, Packed>,
     /// With the LSN of the discard.
     zeros: Runs<u64>,
 }
@@ -80,7 +97,10 @@ impl Pending {
 
     /// The pieces in `rows` of `disk`, in order, each with its row.
     pub fn within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Piece)> {
-        self.disks[disk.index()].pieces.range(keys(rows)).map(|(key, piece)| (key / BLOCK as u64, *piece))
+        self.disks[disk.index()]
+            .pieces
+            .range(keys(rows))
+            .map(|(&key, piece)| (key / BLOCK as u64, piece.unpack(key)))
     }
 
     pub fn pieces(&self, block: BlockId) -> impl Iterator<Item = Piece> {
@@ -112,15 +132,16 @@ impl Pending {
     }
 
     pub fn touches(&self, block: BlockId) -> bool {
-        self.count(block.disk()) > 0 && self.first_in(block.disk(), block.row()..block.row() + 1).is_some()
+        self.count(block.disk()) > 0
+            && (self.pieces(block).next().is_some() || self.zeros(block.disk()).contains(block.row()))
     }
 
     fn add(&mut self, log: &mut Queue, block: BlockId, piece: Piece) {
         log.hold(piece.lsn, 1);
         self.bytes += piece.live().len() as u64;
-        self.disks[block.disk().index()]
-            .pieces
-            .insert(block.row() * BLOCK as u64 + u64::from(piece.start), piece);
+        let Piece { lsn, digest, logged, start, end } = piece;
+        let key = block.row() * BLOCK as u64 + u64::from(start);
+        self.disks[block.disk().index()].pieces.insert(key, Packed { lsn, digest, logged, end });
     }
 
     pub fn write(&mut self, log: &mut Queue, block: BlockId, new: Piece) {
@@ -129,6 +150,7 @@ impl Pending {
             let pieces = &mut self.disks[block.disk().index()].pieces;
             let under = pieces.range(base..base + u64::from(new.end)).next_back();
             let Some((&key, &old)) = under.filter(|(_, old)| old.end > new.start) else { break };
+            let old = old.unpack(key);
             pieces.remove(&key);
             self.bytes -= old.live().len() as u64;
             if old.start < new.start {
@@ -151,8 +173,8 @@ impl Pending {
     /// Forgets what was logged for `rows` of `disk` before the LSN `below`.
     pub fn remove(&mut self, log: &mut Queue, disk: DiskId, rows: Range<u64>, below: u64) {
         let pieces = &mut self.disks[disk.index()].pieces;
-        for (_, piece) in pieces.extract_if(keys(rows.clone()), |_, piece| piece.lsn < below) {
-            self.bytes -= piece.live().len() as u64;
+        for (key, piece) in pieces.extract_if(keys(rows.clone()), |_, piece| piece.lsn < below) {
+            self.bytes -= piece.unpack(key).live().len() as u64;
             log.release(piece.lsn, 1);
         }
         self.remove_zeros(log, disk, rows, below);

@@ -2,6 +2,9 @@
 //!
 //! A plan is made in one step, so everything in it belongs to the same version of its stripe.
 
+use std::cell::RefCell;
+use std::ops::Deref;
+
 use rustc_hash::FxHashSet;
 use smallvec::{SmallVec, smallvec};
 use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, Way, WayKind};
@@ -18,7 +21,46 @@ pub(super) enum Node {
     Ready(Block),
     Load(Source),
     /// The base of a block, from enough other shards of its stripe.
-    Decode(BlockId, Vec<(usize, Node)>),
+    Decode(BlockId, Shards),
+}
+
+/// Numbered shards of one stripe. The lists are recycled, since a degraded read needs one for each block.
+pub(super) struct Shards(Vec<(usize, Node)>);
+
+const MOST_SPARE_LISTS: usize = 1024;
+
+thread_local! {
+    static SPARE_LISTS: RefCell<Vec<Vec<(usize, Node)>>> = const { RefCell::new(Vec::new()) };
+}
+
+impl FromIterator<(usize, Node)> for Shards {
+    fn from_iter<I: IntoIterator<Item = (usize, Node)>>(shards: I) -> Self {
+        let mut list = SPARE_LISTS.with_borrow_mut(Vec::pop).unwrap_or_default();
+        list.extend(shards);
+        Self(list)
+    }
+}
+
+impl Deref for Shards {
+    type Target = [(usize, Node)];
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl Drop for Shards {
+    fn drop(&mut self) {
+        self.0.clear();
+        let recycle = |spares: &RefCell<Vec<_>>| {
+            let mut spares = spares.borrow_mut();
+            if spares.len() < MOST_SPARE_LISTS {
+                spares.push(std::mem::take(&mut self.0));
+            }
+        };
+        // A volume may be dropped while its thread is ending.
+        SPARE_LISTS.try_with(recycle).ok();
+    }
 }
 
 impl Node {
@@ -47,11 +89,13 @@ impl Planner<'_> {
     }
 
     pub fn logged(&self, stream: Stream, lsn: u64, len: usize, expected: u32) -> Option<Node> {
-        let recent = self.core.log.queues.borrow()[stream].recall(lsn, len);
-        let clustered =
-            || self.core.in_cluster(stream, lsn, len).filter(|bytes| digest(bytes.bytes()) == expected);
+        let recent = self.core.log.queues.borrow()[stream].recall(lsn, len, expected);
+        let clustered = || {
+            let bytes = self.core.in_cluster(stream, lsn, len)?;
+            (digest(bytes.bytes()) == expected).then(|| Block::verified(&bytes, expected))
+        };
         match recent.or_else(clustered) {
-            Some(bytes) => Some(Node::Ready(Block::verified(&bytes, expected))),
+            Some(bytes) => Some(Node::Ready(bytes)),
             None => self.load(Source::Log { stream, lsn, len: len as u16, digest: expected }),
         }
     }
@@ -139,13 +183,13 @@ impl Planner<'_> {
             ways.extend(others.map(|(_, node)| (WayKind::Mirror, node)));
             return ways;
         }
-        let mut inputs: Vec<_> = others.collect();
+        let mut inputs: Shards = others.collect();
         if inputs.len() > stripe.data {
-            inputs.sort_by_cached_key(|(shard, node)| {
+            inputs.0.sort_unstable_by_key(|(shard, node)| {
                 let (stalls, asleep, spared, reads, _) = self.cost(node);
                 (stalls, asleep, spared, reads, *shard)
             });
-            inputs.truncate(stripe.data);
+            inputs.0.truncate(stripe.data);
         }
         if inputs.len() == stripe.data {
             ways.push((WayKind::Reconstruct, Node::Decode(block, inputs)));

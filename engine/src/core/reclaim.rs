@@ -4,19 +4,16 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{BlockId, DiskSet, LogView, WakeCause};
+use spindown_policies::{DiskSet, LogView, WakeCause};
 
 use super::Core;
 use super::device::Why;
 use super::exec::{Executor, Signal};
-use super::fetch::{How, Want};
 use super::log::Claim;
-use super::pending::Pending;
-use super::write::{LEAST_ROOM, add_piece};
-use crate::format::{Entry, Header, PIECE_ALIGN, RecordBuilder, Stream, Streams};
+use super::write::LEAST_ROOM;
+use crate::format::{Stream, Streams};
 use crate::{Error, Result};
 
-const RELOCATE_PIECES: usize = 256;
 /// After this many rounds that free nothing for a waiting write, the log is taken to be jammed.
 const MOST_FRUITLESS_ROUNDS: u32 = 600;
 /// This many rounds of compaction go all the way round the log, so more would only copy the copies.
@@ -153,6 +150,7 @@ impl Core {
             let _lock = self.mutator.lock().await;
             self.close_windows(cause).await?;
             self.write_all_back(cause).await?;
+            self.relocate_discards(closed_end, cause).await?;
             self.relocate(closed_end, cause).await
         };
         self.forced(cause, work).await
@@ -199,63 +197,5 @@ impl Core {
             self.forget_old_exposures();
         }
         self.membership_settled().await
-    }
-
-    /// Logs again the pieces that lie before `below`, as far as there is room. The caller holds the
-    /// mutator lock, so that none of them is committed meanwhile.
-    pub(super) async fn relocate(&self, below: u64, cause: WakeCause) -> Result<()> {
-        for disk in self.info.data_disks() {
-            let mut from = 0;
-            while self.log.tail().data < below {
-                let mut old: Vec<_> = {
-                    let pending = self.pending.borrow();
-                    pending
-                        .within(disk, from..Pending::END)
-                        .filter(|(_, piece)| piece.lsn < below)
-                        .take(RELOCATE_PIECES)
-                        .collect()
-                };
-                let Some(&(last, _)) = old.last() else { break };
-                from = if old[0].0 < last { last } else { last + 1 };
-                let want = |(row, piece): &(u64, super::pending::Piece)| Want {
-                    block: BlockId::new(disk, *row),
-                    bytes: Some(piece.live()),
-                };
-                let fetched =
-                    self.fetch(&old.iter().map(want).collect::<Vec<_>>(), How::maintenance(cause)).await;
-                let mut moves = old
-                    .drain(..)
-                    .zip(&fetched.blocks)
-                    .filter_map(|(old, bytes)| Some((old, bytes.as_ref().ok()?)))
-                    .peekable();
-                while moves.peek().is_some() {
-                    let _lock = self.log.data_lock.lock().await;
-                    let Some(room) = self.data_room(LEAST_ROOM, Claim::Upkeep, DiskSet::EMPTY, cause).await?
-                    else {
-                        return Ok(());
-                    };
-                    let (mut record, mut size) = (RecordBuilder::default(), Header::BYTES);
-                    let cost = |piece: &super::pending::Piece| {
-                        Entry::BLOCK_ENTRY_BYTES + piece.live().len().next_multiple_of(PIECE_ALIGN)
-                    };
-                    while let Some(((row, piece), bytes)) =
-                        moves.next_if(|next| size + cost(&next.0.1) <= room)
-                    {
-                        size += cost(&piece);
-                        // A write since the fetch may have carved it up.
-                        let block = BlockId::new(disk, row);
-                        if self.pending.borrow().pieces(block).any(|current| current == piece) {
-                            add_piece(&mut record, block, piece.live(), &bytes[piece.live()]);
-                        }
-                    }
-                    if !record.is_empty() {
-                        self.apply_data(&self.append(Stream::Data, record, true, Why::urgent(cause)).await?);
-                    }
-                }
-            }
-        }
-        self.sync_log(cause).await?;
-        self.free_dead_extents();
-        Ok(())
     }
 }

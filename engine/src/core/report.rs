@@ -12,6 +12,11 @@ use crate::format::{FLASH_LINE_BLOCKS, MemberState};
 use crate::layout::Layout;
 use crate::{DiskStatus, Error, Health, LogStatus, Status};
 
+/// What the engine and a policy spend on keeping track of one cached block.
+const INDEX_BYTES: u64 = 192;
+/// Beyond this size, the cache pays for its own index. Up to it, the engine's fixed allowance does.
+const FREELY_INDEXED_BYTES: u64 = 256 << 20;
+
 /// NVRAM is taken to be as fast as memory, and to cost nothing that the machine does not pay anyway.
 fn nvram_model() -> DiskModel {
     let mut model = DiskModel::default();
@@ -50,7 +55,11 @@ pub(crate) fn describe_array(
     info.flash_cache_bytes = lines * FLASH_LINE_BLOCKS * BLOCK_BYTES;
     info.cache_blocks = match config.cache_bytes {
         u64::MAX => usize::MAX,
-        bytes => usize::try_from(bytes / BLOCK_BYTES).unwrap_or(usize::MAX),
+        bytes => {
+            let beyond = bytes.saturating_sub(FREELY_INDEXED_BYTES);
+            let blocks = (bytes - beyond) / BLOCK_BYTES + beyond / (BLOCK_BYTES + INDEX_BYTES);
+            usize::try_from(blocks).unwrap_or(usize::MAX)
+        }
     };
     (info.nvram_bytes, info.limits) = (layout.shape.nvram_bytes, config.limits);
     info

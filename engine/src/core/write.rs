@@ -129,7 +129,8 @@ impl Core {
         {
             log(at..part.start);
             at = part.end;
-            match self.stream(part.start, slice(&part), band).await {
+            // Boxed, so that the task of a small write stays small.
+            match Box::pin(self.stream(part.start, slice(&part), band)).await {
                 Ok(true) => {}
                 Ok(false) => log(part),
                 Err(error) => result = Err(error),

@@ -9,7 +9,7 @@ use std::ops::{Index, IndexMut, Range};
 use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskId};
 
-use super::{ArrayId, BLOCK, Reader, SECTOR, Writer, digest};
+use super::{ArrayId, BLOCK, Reader, SECTOR, Writer, ZERO_DIGEST, digest};
 use crate::Buffer;
 use crate::layout::Band;
 
@@ -324,6 +324,11 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    /// Whether its payload is anything but zeros.
+    pub fn has_bytes(&self) -> bool {
+        self.entries.iter().filter_map(Entry::payload).any(|(_, digest)| digest != ZERO_DIGEST)
+    }
+
     /// `bytes` is the whole record that starts with `header`.
     pub fn decode(header: &Header, bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader(bytes.get(Header::BYTES..Header::BYTES + header.entry_bytes)?);
@@ -355,7 +360,7 @@ pub(crate) struct RecordBuilder<'a> {
 impl Default for RecordBuilder<'_> {
     fn default() -> Self {
         let encoded = Writer(Vec::with_capacity(SECTOR));
-        Self { entries: Vec::new(), encoded, parts: SmallVec::new(), payload_bytes: 0 }
+        Self { entries: Vec::with_capacity(8), encoded, parts: SmallVec::new(), payload_bytes: 0 }
     }
 }
 

@@ -4,6 +4,7 @@ mod cache;
 pub mod faults;
 mod mishap;
 mod shelf;
+mod sparse;
 mod store;
 mod timing;
 

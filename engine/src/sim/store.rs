@@ -1,10 +1,10 @@
-//! The bytes of a simulated device. What has never been written, and trailing zeros, take no memory.
+//! The bytes of a simulated device. Zeros, and what a full volume starts with, take no memory.
 
 use std::collections::VecDeque;
 
-use rustc_hash::FxHashMap;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
+use super::sparse::{Blocks, LINE};
 use crate::coding::is_zero;
 use crate::format::{BLOCK, Places, Salt, ZERO_DIGEST};
 
@@ -20,7 +20,7 @@ pub(super) struct Prefilled {
 
 #[derive(Clone, Default)]
 pub(super) struct Store {
-    blocks: FxHashMap<u64, Box<[u8]>>,
+    blocks: Blocks,
     new_pages: VecDeque<u64>,
     pub prefilled: Option<Prefilled>,
 }
@@ -28,7 +28,7 @@ pub(super) struct Store {
 /// Splits `len` bytes at `offset` into a block's number and the bytes within it.
 fn parts(offset: u64, len: usize) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
     let end = offset + len as u64;
-    (offset / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES)).map(move |number| {
+    (offset / BLOCK_BYTES..if len == 0 { 0 } else { end.div_ceil(BLOCK_BYTES) }).map(move |number| {
         let base = number * BLOCK_BYTES;
         (number, (offset.max(base) - base) as usize..(end.min(base + BLOCK_BYTES) - base) as usize)
     })
@@ -42,29 +42,32 @@ impl Store {
     }
 
     fn read_block(&self, number: u64, out: &mut [u8]) {
-        match self.blocks.get(&number) {
-            Some(stored) => {
-                out[..stored.len()].copy_from_slice(stored);
-                out[stored.len()..].fill(0);
-            }
+        match self.blocks.get(number) {
+            Some(stored) => stored.read(out),
             None => self.prefill(number, out).unwrap_or_else(|| out.fill(0)),
         }
     }
 
-    fn write_block(&mut self, number: u64, bytes: &[u8]) {
+    /// Changes the bytes of a block from `start` on.
+    fn write_block(&mut self, number: u64, start: usize, bytes: &[u8]) {
         let is_page = self
             .prefilled
             .as_ref()
             .is_some_and(|prefilled| prefilled.places.page_at(number * BLOCK_BYTES).is_some());
-        if is_page {
+        if bytes.len() < BLOCK && (is_page || !(start | bytes.len()).is_multiple_of(LINE)) {
+            let mut block = [0; BLOCK];
+            self.read_block(number, &mut block);
+            block[start..][..bytes.len()].copy_from_slice(bytes);
+            self.write_block(number, 0, &block);
+        } else if is_page {
             self.write_page(number, bytes);
-        } else if is_zero(bytes) {
-            self.blocks.remove(&number);
-        } else {
-            let len = [128, 256, 512, 1024].into_iter().find(|&len| is_zero(&bytes[len..])).unwrap_or(BLOCK);
-            match self.blocks.get_mut(&number).filter(|stored| stored.len() == len) {
-                Some(stored) => stored.copy_from_slice(&bytes[..len]),
-                None => drop(self.blocks.insert(number, bytes[..len].into())),
+        } else if !is_zero(bytes) {
+            self.blocks.entry(number).write(start, bytes);
+        } else if self.blocks.get(number).is_some() {
+            let stored = self.blocks.entry(number);
+            stored.write(start, bytes);
+            if stored.is_empty() {
+                self.blocks.remove(number);
             }
         }
     }
@@ -72,24 +75,23 @@ impl Store {
     /// Working out a prefilled page costs more than storing one, so only the pages that were first
     /// written long ago are compared with it, and dropped if they are the same.
     fn write_page(&mut self, number: u64, bytes: &[u8]) {
-        if let Some(stored) = self.blocks.get_mut(&number) {
-            return stored.copy_from_slice(bytes);
-        }
-        self.blocks.insert(number, bytes.into());
-        self.new_pages.push_back(number);
+        let is_new = self.blocks.get(number).is_none();
+        self.blocks.entry(number).write(0, bytes);
+        self.new_pages.extend(is_new.then_some(number));
         let is_crowded = self.new_pages.len() > MOST_NEW_PAGES;
         if let Some(oldest) = self.new_pages.pop_front_if(|_| is_crowded) {
-            let mut before = [0; BLOCK];
+            let [mut before, mut now] = [[0; BLOCK]; 2];
             self.prefill(oldest, &mut before);
-            if self.blocks.get(&oldest).is_some_and(|stored| **stored == before) {
-                self.blocks.remove(&oldest);
+            self.read_block(oldest, &mut now);
+            if now == before {
+                self.blocks.remove(oldest);
             }
         }
     }
 
     /// The offsets of the blocks that hold anything, in no order.
     pub fn written(&self) -> impl Iterator<Item = u64> {
-        self.blocks.keys().map(|number| number * BLOCK_BYTES)
+        self.blocks.numbers().map(|number| number * BLOCK_BYTES)
     }
 
     pub fn read(&self, offset: u64, mut out: &mut [u8]) {
@@ -110,14 +112,7 @@ impl Store {
         for (number, within) in parts(offset, bytes.len()) {
             let part;
             (part, bytes) = bytes.split_at(within.len());
-            if within.len() == BLOCK {
-                self.write_block(number, part);
-            } else {
-                let mut block = [0; BLOCK];
-                self.read_block(number, &mut block);
-                block[within].copy_from_slice(part);
-                self.write_block(number, &block);
-            }
+            self.write_block(number, within.start, part);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The engine's promises, on simulated devices.
 
 mod crashes;
+mod damage;
 mod members;
 mod restarts;
 

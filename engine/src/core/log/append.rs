@@ -148,7 +148,7 @@ impl Core {
             queue.durable = queue.head;
         }
         if stream == Stream::Data {
-            queue.remember(position.lsn, bytes.buffer);
+            queue.remember(record.span.clone(), record.has_bytes().then_some(bytes.buffer));
         }
         Ok(record)
     }

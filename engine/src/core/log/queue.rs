@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::area::Area;
 use crate::Buffer;
+use crate::core::block::Block;
 use crate::core::op::Slice;
 
 /// The newest records stay in RAM up to this size, for a destage that follows soon.
@@ -29,7 +30,8 @@ pub(in crate::core) struct Queue {
     /// Records may be added to the last extent.
     pub is_open: bool,
     holds: u64,
-    recent: VecDeque<(u64, Arc<Buffer>)>,
+    /// The LSNs of records and, unless their payloads are all zeros, their bytes.
+    recent: VecDeque<(Range<u64>, Option<Arc<Buffer>>)>,
     recent_bytes: usize,
 }
 
@@ -102,11 +104,12 @@ impl Queue {
         self.extents.front().filter(|extent| extent.holds == 0 && is_closed).map(|extent| extent.dead_at)
     }
 
-    pub fn remember(&mut self, lsn: u64, record: Arc<Buffer>) {
-        self.recent_bytes += record.len().next_power_of_two();
-        self.recent.push_back((lsn, record));
-        while let Some((_, oldest)) = self.recent.pop_front_if(|_| self.recent_bytes > RECENT_BYTES) {
-            self.recent_bytes -= oldest.len().next_power_of_two();
+    pub fn remember(&mut self, lsns: Range<u64>, record: Option<Arc<Buffer>>) {
+        let room = |lsns: &Range<u64>| ((lsns.end - lsns.start) as usize).next_power_of_two();
+        self.recent_bytes += room(&lsns);
+        self.recent.push_back((lsns, record));
+        while let Some((oldest, _)) = self.recent.pop_front_if(|_| self.recent_bytes > RECENT_BYTES) {
+            self.recent_bytes -= room(&oldest);
         }
     }
 
@@ -118,11 +121,12 @@ impl Queue {
         }
     }
 
-    /// The bytes at `lsn`, if they are in RAM.
-    pub fn recall(&self, lsn: u64, len: usize) -> Option<Slice> {
-        let position = self.recent.partition_point(|record| record.0 <= lsn).checked_sub(1)?;
-        let (start, record) = &self.recent[position];
-        let range = (lsn - start) as usize..(lsn - start) as usize + len;
-        (range.end <= record.len()).then(|| Slice { buffer: record.clone(), range })
+    /// The payload at `lsn`, which has this digest, if it is in RAM.
+    pub fn recall(&self, lsn: u64, len: usize, digest: u32) -> Option<Block> {
+        self.recent.front().filter(|oldest| oldest.0.start <= lsn)?;
+        let (lsns, record) = &self.recent[self.recent.partition_point(|record| record.0.start <= lsn) - 1];
+        let range = (lsn - lsns.start) as usize..(lsn - lsns.start) as usize + len;
+        let block = |buffer| Block::verified(&Slice { buffer, range }, digest);
+        (lsn + len as u64 <= lsns.end).then(|| record.clone().map_or(Block::Zero, block))
     }
 }

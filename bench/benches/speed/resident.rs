@@ -1,0 +1,84 @@
+//! The resident memory of the real engine on 8 x 20 TB of sparse files. Each case is a process of its own.
+
+use std::path::Path;
+use std::process::Command;
+
+use spindown::config::ArrayConfig;
+use spindown::{Buffer, OpenOptions, Request, Volume};
+
+use crate::tools::{MIB, Result, keep_in_flight, run_with};
+use crate::{Target, row};
+
+/// The argument that makes the benchmark run one case, whose name follows.
+pub const CHILD: &str = "--resident";
+
+const CACHE_BYTES: u64 = 64 << 20;
+/// Each place costs the files its checksum pages, so the addresses gather in this many, all over the volume.
+const PLACES: u64 = 1024;
+const PLACE_BYTES: u64 = 256 << 20;
+
+struct Case {
+    name: &'static str,
+    log: &'static str,
+    flash: &'static str,
+    /// Of 64 KiB each.
+    reads: u64,
+    writes: u64,
+    write_bytes: usize,
+}
+
+const CASES: [Case; 3] = [
+    // The log fills and goes home twice, and the flash cache is filled and goes on being replaced.
+    Case { name: "busy", log: "256MiB", flash: "1GiB", reads: 50_000, writes: 120_000, write_bytes: 4096 },
+    Case { name: "few", log: "2GiB", flash: "4GiB", reads: 0, writes: 200_000, write_bytes: 512 },
+    Case { name: "many", log: "2GiB", flash: "4GiB", reads: 0, writes: 1_200_000, write_bytes: 512 },
+];
+
+/// Runs a case in the present directory, and prints what the rule needs to know.
+pub fn child(name: &str) -> Result<()> {
+    let case = CASES.iter().find(|case| case.name == name).ok_or("no such case")?;
+    let disks: Vec<_> = (0..8).map(|disk| format!("d{disk}.img")).collect();
+    let text = format!(
+        "[array]\ncache = {CACHE_BYTES}\n[log]\nsize = '{}'\n\
+         [flash]\ndisks = ['s0.img', 's1.img', 's2.img']\ndisk_size = '{}'\n\
+         [[group]]\nlayout = 'raid6'\ndisks = {disks:?}\ndisk_size = '20TB'\npower = 'none'\n",
+        case.log, case.flash
+    );
+    let config = ArrayConfig::parse(&text, ".", &[])?;
+    Volume::create(&config, false)?;
+    let volume = Volume::open_with(&config, OpenOptions::new().full(true))?;
+    let (mut random, stride) = (fastrand::Rng::with_seed(1), volume.capacity() / PLACES >> 20 << 20);
+    let (mut reads, mut writes) = (case.reads, case.writes);
+    let requests = std::iter::from_fn(|| {
+        let offset = random.u64(..PLACES) * stride + (random.u64(..PLACE_BYTES) >> 12 << 12);
+        if random.u64(..(reads + writes).max(1)) < reads {
+            reads -= 1;
+            return Some(Request::Read { offset: offset >> 16 << 16, buffer: Buffer::new(64 << 10) });
+        }
+        writes = writes.checked_sub(1)?;
+        let mut buffer = Buffer::new(case.write_bytes);
+        random.fill(&mut buffer);
+        Some(Request::Write { offset, buffer, fua: true })
+    });
+    keep_in_flight(&volume, 32, requests)?;
+    let (status, flash_bytes) = (volume.status(), spindown::describe(&config)?.flash_cache_bytes);
+    let ranges = status.log.live_bytes / case.write_bytes as u64;
+    println!("{{\"ranges\": {ranges}, \"flash_bytes\": {flash_bytes}}}");
+    // Closing would take the whole log home, which is slow and shows nothing more.
+    std::process::exit(0)
+}
+
+pub fn measure() -> Result<()> {
+    let run = |case: &Case| {
+        // Few filesystems but tmpfs take a file of 20 TB.
+        let directory = tempfile::tempdir_in(Path::new("/dev/shm"))?;
+        run_with(Command::new(std::env::current_exe()?).current_dir(&directory).args([CHILD, case.name]))
+    };
+    let (busy, few, many) = (run(&CASES[0])?, run(&CASES[1])?, run(&CASES[2])?);
+    let indexes = 48.0 * busy.number("/ranges") + 16.0 * busy.number("/flash_bytes") / 4096.0;
+    let rule = (CACHE_BYTES as f64 + indexes) / MIB + 128.0;
+    row("Resident memory, 8 x 20 TB (the rule)", "MiB", (busy.peak_bytes / MIB, rule), Target::AtMost(1.0));
+    let each = (many.peak_bytes - few.peak_bytes) / (many.number("/ranges") - few.number("/ranges"));
+    row("  for each logged range (the rule)", "bytes", (each, 48.0), Target::AtMost(1.0));
+    Ok(())
+}

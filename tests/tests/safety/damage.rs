@@ -1,0 +1,36 @@
+//! Damage beyond repair costs the blocks that it hit, and nothing else.
+
+use spindown::faults::Mishap;
+
+use super::*;
+
+const BLOCK: usize = 4096;
+
+#[test]
+fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
+    // The first stripe loses its first block with its disk, and its second to rot.
+    let config = array("always-on", "raid5", "chunk = '4KiB'\n[log]\nsize = '1MiB'");
+    let mut simulator = create(&config);
+    (0..3).for_each(|block| write(&mut simulator, block * BLOCK as u64, BLOCK, 1 << block));
+    let mut shelf = simulator.close().unwrap();
+    shelf.seed_faults(0);
+    shelf.inject(0, Mishap::Die(0));
+    shelf.edit(1, 0, 32 << 20, |bytes| {
+        bytes.chunks_mut(BLOCK).filter(|block| **block == [2; BLOCK]).for_each(|block| block[0] = 9);
+    });
+
+    for written in [0, 512] {
+        let mut simulator = open(&config, shelf.clone());
+        assert!(!holds(&mut simulator, 0, BLOCK, 1));
+        run(&mut simulator, Request::Discard { offset: 0, len: BLOCK as u64 }).result.unwrap();
+        write(&mut simulator, 0, written, 5);
+        // The log goes round several times, which it cannot while its tail is held.
+        (0..128).for_each(|step| write(&mut simulator, (1 + step) << 20, 64 << 10, 6));
+        let mut simulator = open(&config, simulator.close().unwrap());
+        assert!(holds(&mut simulator, 0, written, 5));
+        assert!(holds(&mut simulator, written as u64, BLOCK - written, 0));
+
+        write(&mut simulator, BLOCK as u64, BLOCK, 7);
+        assert_eq!(simulator.scrub().unwrap().lost_blocks, 0);
+    }
+}
