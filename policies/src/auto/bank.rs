@@ -289,7 +289,6 @@ impl Bank {
                 cx.order(Order::Rest(disk, Vec::new()));
                 continue;
             }
-
             let (gaps, credit) = if self.spares.contains(disk) {
                 (&self.spare_gaps, spare_credit)
             } else if self.keepers.contains(disk) {

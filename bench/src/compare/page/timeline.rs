@@ -34,7 +34,6 @@ impl Scale {
         let seconds = standings.iter().map(|standing| standing.outcome.account.seconds).fold(1e-6, f64::max);
         let histories = standings.iter().flat_map(|standing| &standing.history);
         let most = histories.flat_map(History::watts).fold(0.1, f64::max);
-
         Self { seconds, watts: 1.05 * most, watts_step: axis::step(most, 4.0) }
     }
 
@@ -51,7 +50,7 @@ impl Scale {
 fn look(band: Band) -> (&'static str, &'static str) {
     match band {
         Band::Active => ("var(--active)", "serving"),
-        Band::Idle => ("var(--idle)", "idle"),
+        Band::Idle => ("var(--idle)", "idle, or flash and NVRAM at rest"),
         Band::Resting => ("var(--resting)", "parked or slowed"),
         Band::Standby => ("var(--standby)", "standby"),
         Band::Changing => ("var(--changing)", "changing mode"),
@@ -75,7 +74,11 @@ pub fn legend(standings: &[Standing]) -> String {
         |(colour, name): (&str, &str)| format!("<span><i style='background:{colour}'></i>{name}</span> ");
     let lanes = standings.iter().flat_map(|standing| &standing.history).flat_map(|history| &history.lanes);
     let causes = BTreeSet::from_iter(lanes.flat_map(|lane| lane.wakes.keys()).map(|&(_, cause)| cause));
-    let wakes = String::from_iter(causes.iter().map(|&cause| entry((colour(cause), cause.name()))));
+    // In a replay, nothing else is asked for by an operator.
+    let name = |cause: WakeCause| {
+        if cause == WakeCause::Operator { "operator (the final drain)" } else { cause.name() }
+    };
+    let wakes = String::from_iter(causes.iter().map(|&cause| entry((colour(cause), name(cause)))));
     let bands = String::from_iter(Band::ALL.map(look).map(entry));
     let wakes = if wakes.is_empty() { wakes } else { format!("<br><span>Wakes, by cause:</span> {wakes}") };
     format!("<p class='legend faint'><span>Mostly:</span> {bands}{wakes}</p>\n")
