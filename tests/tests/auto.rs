@@ -173,6 +173,15 @@ fn with_no_stall_allowed_pacing_makes_the_log_outlast_a_wake() {
 }
 
 #[test]
+fn with_no_stall_allowed_pacing_leaves_a_burst_time_to_reach_the_log() {
+    let slow_flash = "[flash]\ndisks = 2\ndisk_size = '512MiB'\nmodel = 'mtron'";
+    let mut run = Run::new("auto", RAID5, slow_flash, "stall_share = 0");
+    run.pass(HOUR_S);
+    (0..28).for_each(|index| run.submit(true, index * MIB, MIB));
+    assert_eq!(run.finish().counters.stalled_requests, 0);
+}
+
+#[test]
 fn with_no_stall_allowed_a_flood_that_outran_the_spares_does_not_again() {
     let mut run = Run::new("auto", RAID5, FLASH, "stall_share = 0");
     let mut flood = || {

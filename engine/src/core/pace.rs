@@ -42,18 +42,23 @@ impl Core {
         let log = self.log_view();
         let free_bytes = ((1.0 - log.fill) * log.capacity_bytes as f64).max(1.0);
         let taken = (head.saturating_sub(pace.head) as f64 / free_bytes).min(1.0);
-        let due = (pace.last_record + horizon.mul_f64(taken)).min(oldest_write + self.most_held());
+        let spaced = pace.last_record + horizon.mul_f64(taken);
+        let due = if spaced > now { spaced.min(oldest_write + self.most_held()) } else { now };
         if due > now {
             self.exec.sleep(due - now).await;
         }
         (pace.head, pace.last_record) = (head, self.now());
     }
 
+    /// The age past which the oldest write is not held. It leaves time to write all that is queued twice over.
     fn most_held(&self) -> Duration {
-        let is_solid = |disk| matches!(self.info.model(disk).mechanics, Mechanics::Solid { .. });
-        let queues = self.log.queues.borrow();
-        let is_quick = queues.data.open_area().is_some_and(|area| area.disks.iter().all(is_solid));
-        STALL - if is_quick { TO_REACH_SOLID } else { TO_REACH_DISKS }
+        let disks =
+            self.log.queues.borrow().data.open_area().map_or(self.info.data_disks(), |area| area.disks);
+        let models = || disks.iter().map(|disk| self.info.model(disk));
+        let is_solid = models().all(|model| matches!(model.mechanics, Mechanics::Solid { .. }));
+        let bytes_per_s = models().map(|model| model.bytes_per_s).fold(f64::INFINITY, f64::min).max(1.0);
+        let to_write = Duration::from_secs_f64(2.0 * self.queued_write_bytes() as f64 / bytes_per_s);
+        STALL.saturating_sub(to_write + if is_solid { TO_REACH_SOLID } else { TO_REACH_DISKS })
     }
 
     /// The most blocks that pacing lets a destage commit at once.

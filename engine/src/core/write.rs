@@ -91,6 +91,11 @@ impl Core {
         }
     }
 
+    pub(super) fn queued_write_bytes(&self) -> usize {
+        let bytes = |job: &Job| if let Work::Write(_, slice) = &job.work { slice.range.len() } else { 0 };
+        self.writes.queue.borrow().iter().map(bytes).sum()
+    }
+
     fn last_job(&self) -> u64 {
         self.writes.finished.get() + self.writes.queue.borrow().len() as u64
     }
