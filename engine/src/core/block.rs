@@ -14,16 +14,17 @@ use crate::format::{BLOCK, ZERO_DIGEST, digest};
 const MOST_SPARES: usize = 4096;
 
 static ZEROS: [u8; BLOCK] = [0; BLOCK];
-static SPARES: Mutex<Vec<Arc<[u8; BLOCK]>>> = Mutex::new(Vec::new());
+static SPARES: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
 
 /// The memory of one block. It is recycled, so that steady work does not allocate for each block.
 #[derive(Clone, Debug)]
-pub(crate) struct Frame(Option<Arc<[u8; BLOCK]>>);
+pub(crate) struct Frame(Option<Arc<Buffer>>);
 
 impl Frame {
     /// Bytes that may hold anything, for a caller that overwrites them all.
     pub fn scratch() -> Self {
-        Self(Some(SPARES.lock().pop().unwrap_or_else(|| Arc::new([0; BLOCK]))))
+        let spare = SPARES.lock().pop();
+        Self(Some(spare.unwrap_or_else(|| Arc::new(Buffer::scratch(BLOCK)))))
     }
 
     pub fn copy_of(bytes: &[u8]) -> Self {
@@ -113,7 +114,7 @@ impl Deref for Block {
     fn deref(&self) -> &[u8] {
         match self {
             Self::Zero | Self::Owned(Frame(None)) => &ZEROS,
-            Self::Owned(Frame(Some(bytes))) => &bytes[..],
+            Self::Owned(Frame(Some(bytes))) => bytes,
             Self::Within(buffer, offset) => &buffer[*offset as usize..][..BLOCK],
         }
     }

@@ -12,7 +12,7 @@ use crate::format::BLOCK;
 use crate::layout::Band;
 
 /// A batch takes about this many blocks. Its reads, its record and its writes are each one pass.
-pub(super) const BATCH_BLOCKS: usize = 2048;
+pub(super) const BATCH_BLOCKS: usize = 1024;
 
 /// One pass over what is pending for some disks.
 pub(super) struct Sweep {

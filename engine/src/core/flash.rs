@@ -21,7 +21,7 @@ use crate::layout::Layout;
 
 const LINE: usize = FLASH_LINE_BLOCKS as usize;
 /// The blocks that may wait in RAM to be written.
-const MOST_QUEUED: usize = 4096;
+const MOST_QUEUED: usize = 2048;
 
 #[derive(Clone, Default)]
 struct Line {

@@ -1,5 +1,6 @@
 //! Write-back: putting blocks and their checksums at home, in disk order, and flushing them.
 
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
@@ -9,15 +10,17 @@ use super::block::Block;
 use super::device::{Ticket, Why, all};
 use super::exec::{Executor, Readers, Semaphore};
 use super::fetch::{How, Want};
-use super::images::Stored;
+use super::images::{Image, Stored};
 use super::pages::Page;
 use super::pending::Pending;
 use crate::Buffer;
 use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST, ZONE_MAP_OFFSETS, ZoneMap};
 
-const BATCH_BLOCKS: usize = 1024;
+/// The blocks and checksum pages that are on their way home, on all disks together.
+const MOST_BLOCKS: u64 = 4096;
+const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
-const BATCH_IMAGES: usize = 32 * BATCH_BLOCKS;
+const BATCH_IMAGES: usize = 32_768;
 const MOST_RUN_BLOCKS: usize = 256;
 
 pub(super) struct Homes {
@@ -61,20 +64,32 @@ impl Core {
         self.dispatch();
     }
 
-    /// Writes back images from the row `cursor` on, and gives the row to go on from.
-    async fn write_back_batch(&self, disk: DiskId, cursor: u64) -> u64 {
-        let (cause, mut in_log) = (self.destage_cause(), 0);
-        let fits = |(_, image): &(u64, super::images::Image)| {
-            in_log += usize::from(matches!(image.stored, Stored::Log(..)));
-            in_log <= BATCH_BLOCKS
+    /// The images from the row `cursor` on that fit this disk's share of memory.
+    fn next_batch(&self, disk: DiskId, cursor: u64) -> Vec<(u64, Image)> {
+        let share = MOST_BLOCKS / self.orders(|orders| orders.writing.len()).max(1) as u64;
+        let (most, places) =
+            (share.clamp(*BATCH_BLOCKS.start(), *BATCH_BLOCKS.end()), self.layout.places(disk));
+        let (mut blocks, mut last) = (0, None);
+        let fits = |&(row, image): &(u64, Image)| {
+            let (had_room, before) = (blocks < most, last.replace(row));
+            let begins = |rows: u64| before.is_none_or(|before| before / rows != row / rows);
+            blocks += u64::from(matches!(image.stored, Stored::Log(..))) + u64::from(begins(ROWS_PER_PAGE));
+            if begins(places.zone_rows) && !self.has_pages(BlockId::new(disk, row)) {
+                blocks += places.zone_pages();
+            }
+            had_room
         };
-        let images: Vec<_> = self
-            .images
+        self.images
             .borrow()
             .settled_within(disk, cursor..Pending::END)
             .take(BATCH_IMAGES)
             .take_while(fits)
-            .collect();
+            .collect()
+    }
+
+    /// Writes back images from the row `cursor` on, and gives the row to go on from.
+    async fn write_back_batch(&self, disk: DiskId, cursor: u64) -> u64 {
+        let (cause, images) = (self.destage_cause(), self.next_batch(disk, cursor));
         let Some(&(last, _)) = images.last() else { return 0 };
         let logged = images.iter().filter(|(_, image)| matches!(image.stored, Stored::Log(..)));
         let wants: Vec<_> = logged.map(|&(row, _)| Want::base(BlockId::new(disk, row))).collect();

@@ -11,7 +11,9 @@ use super::log::Queue;
 use crate::format::{Stream, Streams};
 
 /// The most blocks that wait in RAM between their commit and their write-back.
-const MOST_STAGED: usize = 8192;
+const MOST_STAGED: usize = 5120;
+/// With more than this many waiting, the next commit's images might find no room.
+const CROWDED: usize = 2048;
 
 /// Where an image's bytes are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,7 +124,7 @@ impl Images {
 
     /// Whether a commit should let write-back catch up.
     pub fn is_crowded(&self) -> bool {
-        self.staged.len() > MOST_STAGED / 2
+        self.staged.len() > CROWDED
     }
 
     pub fn stage(&mut self, block: BlockId, bytes: &Block) {

@@ -20,7 +20,7 @@ const MOST_RUN_BYTES: u64 = 1 << 20;
 /// Background work reads across a gap of up to this size, which is cheaper than another operation.
 const GAP_BYTES: u64 = 32 << 10;
 /// It stops doing so once one load holds this much in gaps.
-const MOST_GAP_BYTES: u64 = 8 << 20;
+const MOST_GAP_BYTES: u64 = 4 << 20;
 
 /// A place that holds a block, or a piece of one. Places that are near each other sort together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

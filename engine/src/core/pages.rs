@@ -13,14 +13,15 @@ use spindown_policies::{BlockId, DiskId};
 use super::Core;
 use super::device::Why;
 use super::exec::Signal;
+use crate::Buffer;
 use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST, ZoneMap};
 
-/// 32 MiB, which covers 32 GiB of blocks.
-const MOST_PAGES: usize = 8192;
+/// 24 MiB, which covers 24 GiB of blocks.
+const MOST_PAGES: usize = 6144;
 
 pub(super) struct Page {
     pub first: BlockId,
-    bytes: OnceCell<RefCell<Box<[u8]>>>,
+    bytes: OnceCell<RefCell<Buffer>>,
     /// It could not be read, so it knows none of its blocks.
     pub unreadable: Cell<bool>,
     used: Cell<bool>,
@@ -28,7 +29,7 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub async fn bytes(&self) -> &RefCell<Box<[u8]>> {
+    pub async fn bytes(&self) -> &RefCell<Buffer> {
         self.loaded.until(|| self.bytes.get().is_some()).await;
         self.bytes.get().expect("the page has just been seen to be loaded")
     }
@@ -121,8 +122,8 @@ impl Core {
             read = self.read_at(disk, offset, BLOCK, why).bytes().await.filter(|_| exists);
         }
         page.unreadable.set(exists && read.is_none());
-        let bytes = read.map(|read| Box::from(&read[..])).unwrap_or_else(|| {
-            let mut bytes = vec![0; BLOCK].into_boxed_slice();
+        let bytes = read.unwrap_or_else(|| {
+            let mut bytes = Buffer::scratch(BLOCK);
             self.salt.fill(&mut bytes, page.first, if exists { LOST_DIGEST } else { ZERO_DIGEST });
             bytes
         });

@@ -220,7 +220,7 @@ impl Core {
             let bytes = match new {
                 Ok(Block::Zero) if is_safe && change.reason == Reason::Discard => Bytes::Discarded,
                 Ok(bytes) if is_safe => {
-                    Bytes::New(bytes.clone(), change.origin.filter(|origin| origin.0 >= tail))
+                    Bytes::New(bytes.detached(), change.origin.filter(|origin| origin.0 >= tail))
                 }
                 Err(Lost::Piece) => {
                     self.count(|counters| counters.lost_blocks += 1);

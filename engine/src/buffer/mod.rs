@@ -1,0 +1,108 @@
+//! Owned memory that is aligned for direct I/O, and recycled so that steady I/O does not allocate.
+
+mod pool;
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+
+use pool::Memory;
+pub(crate) use pool::arena;
+
+/// Bytes that a request owns while it is in flight, aligned to 4 KiB.
+pub struct Buffer {
+    memory: Memory,
+    len: usize,
+}
+
+/// Has the processor start to load `bytes`, which are about to be copied.
+pub(crate) fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: every x86-64 processor has the instruction, and it changes nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = bytes;
+}
+
+impl Buffer {
+    /// `len` zero bytes.
+    pub fn new(len: usize) -> Self {
+        let mut buffer = Self::scratch(len);
+        buffer.fill(0);
+        buffer
+    }
+
+    /// `len` bytes that may hold anything, for a caller that overwrites them all.
+    pub(crate) fn scratch(len: usize) -> Self {
+        Self { memory: Memory::take(len), len }
+    }
+
+    /// Changes the length, and keeps the bytes that remain. Within the largest length that the
+    /// buffer has had, this costs nothing. What added bytes hold is unspecified.
+    pub fn resize(&mut self, len: usize) {
+        if len > self.memory.bytes().len() {
+            let mut larger = Self::new(len);
+            larger[..self.len].copy_from_slice(self);
+            *self = larger;
+        }
+        self.len = len;
+    }
+}
+
+impl From<&[u8]> for Buffer {
+    fn from(bytes: &[u8]) -> Self {
+        let mut buffer = Self::scratch(bytes.len());
+        buffer.copy_from_slice(bytes);
+        buffer
+    }
+}
+
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        Self::from(&self[..])
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory.bytes()[..self.len]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.memory.bytes_mut()[..self.len]
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Buffer({} bytes)", self.len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recycled_buffer_is_zeroed_and_aligned() {
+        for len in [0, 1, 4096, 70_000, 5 << 20] {
+            Buffer::new(len).fill(7);
+            let buffer = Buffer::new(len);
+            assert_eq!((buffer.len(), buffer.as_ptr().addr() % pool::PAGE), (len, 0));
+            assert!(buffer.iter().all(|&byte| byte == 0));
+        }
+    }
+
+    #[test]
+    fn growing_keeps_the_bytes() {
+        let mut buffer = Buffer::from(&b"spin"[..]);
+        buffer.resize(10_000);
+        assert_eq!((&buffer[..4], buffer.len()), (&b"spin"[..], 10_000));
+    }
+}
