@@ -46,7 +46,7 @@ pub fn measure(directory: &Path) -> Result<()> {
         Target::AtMost(1.25),
     );
     crate::resident::measure()?;
-    let array = "[array]\ncache = '64MiB'\n[log]\nsize = '128MiB'\n[flash]\ndisks = 3\ndisk_size = '512MiB'\n\
+    let array = "[array]\ncache = '64MiB'\n[log]\nsize = '64MiB'\n[flash]\ndisks = 3\ndisk_size = '256MiB'\n\
                  [[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n";
     std::fs::write(directory.join("array.toml"), array)?;
     let replay = |pairs| {
@@ -54,7 +54,7 @@ pub fn measure(directory: &Path) -> Result<()> {
         run(SPINDOWN, directory, "replay trace.spc --sim --array array.toml")
     };
     // The shorter one is enough to fill both the log and the flash.
-    let (short, long) = (replay(60_000)?, replay(600_000)?);
+    let (short, long) = (replay(20_000)?, replay(200_000)?);
     let peaks = (long.peak_bytes / MIB, short.peak_bytes / MIB);
     row("Memory to simulate a trace ten times as long", "MiB", peaks, Target::AtMost(1.1));
     row("  and its time", "s", (long.seconds, short.seconds), Target::AtMost(11.0));

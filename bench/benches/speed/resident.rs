@@ -12,13 +12,13 @@ use crate::{Target, row};
 /// The argument that makes the benchmark run one case, whose name follows.
 pub const CHILD: &str = "--resident";
 
-const CACHE_BYTES: u64 = 64 << 20;
 /// Each place costs the files its checksum pages, so the addresses gather in this many, all over the volume.
 const PLACES: u64 = 1024;
 const PLACE_BYTES: u64 = 256 << 20;
 
 struct Case {
     name: &'static str,
+    cache_bytes: u64,
     log: &'static str,
     flash: &'static str,
     /// Of 64 KiB each.
@@ -27,26 +27,54 @@ struct Case {
     write_bytes: usize,
 }
 
-const CASES: [Case; 3] = [
-    // The log fills and goes home twice, and the flash cache is filled and goes on being replaced.
-    Case { name: "busy", log: "256MiB", flash: "1GiB", reads: 50_000, writes: 120_000, write_bytes: 4096 },
-    Case { name: "few", log: "2GiB", flash: "4GiB", reads: 0, writes: 200_000, write_bytes: 512 },
-    Case { name: "many", log: "2GiB", flash: "4GiB", reads: 0, writes: 1_200_000, write_bytes: 512 },
-];
+/// The log fills and goes home twice, and the flash cache fills and goes on being replaced.
+const BUSY: Case = Case {
+    name: "busy",
+    cache_bytes: 0,
+    log: "256MiB",
+    flash: "1GiB",
+    reads: 50_000,
+    writes: 120_000,
+    write_bytes: 4096,
+};
+/// The same, after the cache has been filled.
+const CACHED: Case = Case { name: "cached", cache_bytes: 1 << 30, ..BUSY };
+/// Two logs of small writes, of which none goes home.
+const FEW: Case = Case {
+    name: "few",
+    cache_bytes: 0,
+    log: "2GiB",
+    flash: "4GiB",
+    reads: 0,
+    writes: 200_000,
+    write_bytes: 512,
+};
+const MANY: Case = Case { name: "many", writes: 1_200_000, ..FEW };
+
+/// Has the cache hold bytes that are not zeros, which would take no memory.
+fn fill_cache(volume: &Volume, bytes: u64) -> Result<()> {
+    let ones = Buffer::from(&vec![1; 1 << 20][..]);
+    let offsets = (0..bytes).step_by(ones.len());
+    let write = |offset| Request::Write { offset, buffer: ones.clone(), fua: false };
+    keep_in_flight(volume, 4, offsets.clone().map(write))?;
+    volume.drain()?;
+    keep_in_flight(volume, 4, offsets.map(|offset| Request::Read { offset, buffer: ones.clone() }))
+}
 
 /// Runs a case in the present directory, and prints what the rule needs to know.
 pub fn child(name: &str) -> Result<()> {
-    let case = CASES.iter().find(|case| case.name == name).ok_or("no such case")?;
+    let case = [BUSY, CACHED, FEW, MANY].into_iter().find(|case| case.name == name).ok_or("no such case")?;
     let disks: Vec<_> = (0..8).map(|disk| format!("d{disk}.img")).collect();
     let text = format!(
-        "[array]\ncache = {CACHE_BYTES}\n[log]\nsize = '{}'\n\
+        "[array]\ncache = {}\n[log]\nsize = '{}'\n\
          [flash]\ndisks = ['s0.img', 's1.img', 's2.img']\ndisk_size = '{}'\n\
          [[group]]\nlayout = 'raid6'\ndisks = {disks:?}\ndisk_size = '20TB'\npower = 'none'\n",
-        case.log, case.flash
+        case.cache_bytes, case.log, case.flash
     );
     let config = ArrayConfig::parse(&text, ".", &[])?;
     Volume::create(&config, false)?;
     let volume = Volume::open_with(&config, OpenOptions::new().full(true))?;
+    fill_cache(&volume, case.cache_bytes)?;
     let (mut random, stride) = (fastrand::Rng::with_seed(1), volume.capacity() / PLACES >> 20 << 20);
     let (mut reads, mut writes) = (case.reads, case.writes);
     let requests = std::iter::from_fn(|| {
@@ -74,10 +102,15 @@ pub fn measure() -> Result<()> {
         let directory = tempfile::tempdir_in(Path::new("/dev/shm"))?;
         run_with(Command::new(std::env::current_exe()?).current_dir(&directory).args([CHILD, case.name]))
     };
-    let (busy, few, many) = (run(&CASES[0])?, run(&CASES[1])?, run(&CASES[2])?);
-    let indexes = 48.0 * busy.number("/ranges") + 16.0 * busy.number("/flash_bytes") / 4096.0;
-    let rule = (CACHE_BYTES as f64 + indexes) / MIB + 128.0;
-    row("Resident memory, 8 x 20 TB (the rule)", "MiB", (busy.peak_bytes / MIB, rule), Target::AtMost(1.0));
+    for (work, case) in
+        [("Resident memory, 8 x 20 TB (the rule)", BUSY), ("  with a full cache of 1 GiB", CACHED)]
+    {
+        let run = run(&case)?;
+        let indexes = 48.0 * run.number("/ranges") + 16.0 * run.number("/flash_bytes") / 4096.0;
+        let rule = (case.cache_bytes as f64 + indexes) / MIB + 128.0;
+        row(work, "MiB", (run.peak_bytes / MIB, rule), Target::AtMost(1.0));
+    }
+    let (few, many) = (run(&FEW)?, run(&MANY)?);
     let each = (many.peak_bytes - few.peak_bytes) / (many.number("/ranges") - few.number("/ranges"));
     row("  for each logged range (the rule)", "bytes", (each, 48.0), Target::AtMost(1.0));
     Ok(())

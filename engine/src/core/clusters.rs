@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use spindown_policies::{BLOCK_BYTES, BlockId, WakeCause};
 
 use super::Core;
-use super::commit::BATCH_BLOCKS;
 use super::op::Slice;
 use crate::format::Stream;
 
@@ -54,7 +53,7 @@ impl ClusterPlan {
     }
 
     /// The blocks of the next batch. Afterwards `held` has the clusters that it should find in memory.
-    fn next_batch(&mut self) -> Vec<BlockId> {
+    fn next_batch(&mut self, most: usize) -> Vec<BlockId> {
         let is_used =
             |cluster: &u64| self.users[cluster].iter().any(|&index| !self.stripes[index].blocks.is_empty());
         let (used, spent): (Vec<u64>, Vec<u64>) = self.held.iter().partition(|cluster| is_used(cluster));
@@ -66,8 +65,7 @@ impl ClusterPlan {
             .for_each(|cluster| self.set_held(cluster, false));
         let mut blocks = Vec::new();
         while let Some(&(missing, index)) = self.order.first()
-            && (blocks.is_empty()
-                || blocks.len() < BATCH_BLOCKS && self.held.len() + missing <= self.most_held)
+            && (blocks.is_empty() || blocks.len() < most && self.held.len() + missing <= self.most_held)
         {
             self.order.pop_first();
             blocks.append(&mut self.stripes[index].blocks);
@@ -114,7 +112,7 @@ impl Core {
 
     /// Reads the clusters of the plan's next batch, and gives the batch.
     pub(super) async fn load_clusters(&self, plan: &mut ClusterPlan, cause: WakeCause) -> Vec<BlockId> {
-        let (blocks, loaded) = (plan.next_batch(), &self.destage.clusters);
+        let (blocks, loaded) = (plan.next_batch(self.batch_blocks()), &self.destage.clusters);
         loaded.borrow_mut().retain(|cluster, _| plan.held.contains(cluster));
         let is_wanted =
             |cluster: &&u64| **cluster >= self.log.tail().data && !loaded.borrow().contains_key(cluster);
@@ -160,7 +158,7 @@ mod tests {
 
     fn batches(mut plan: ClusterPlan) -> Vec<Vec<u64>> {
         std::iter::from_fn(|| {
-            let batch: Vec<_> = plan.next_batch().into_iter().map(BlockId::row).collect();
+            let batch: Vec<_> = plan.next_batch(self.batch_blocks()).into_iter().map(BlockId::row).collect();
             assert!(plan.held.len() <= plan.most_held);
             Some(batch).filter(|batch| !batch.is_empty())
         })

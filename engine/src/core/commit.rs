@@ -11,8 +11,9 @@ use crate::Result;
 use crate::format::BLOCK;
 use crate::layout::Band;
 
-/// A batch takes about this many blocks. Its reads, its record and its writes are each one pass.
-pub(super) const BATCH_BLOCKS: usize = 1024;
+/// A batch changes about this many blocks, parity included. Its reads, its record and its writes are each
+/// one pass, and it holds them all in memory.
+pub(super) const BATCH_IMAGES: usize = 1536;
 
 /// One pass over what is pending for some disks.
 pub(super) struct Sweep {
@@ -24,6 +25,11 @@ pub(super) struct Sweep {
 }
 
 impl Core {
+    /// The pending blocks that one batch takes.
+    pub(super) fn batch_blocks(&self) -> usize {
+        (BATCH_IMAGES / (1 + self.layout.redundancy())).max(64)
+    }
+
     pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
         self.drop_blank_discards();
         let pending = self.pending.borrow();
@@ -82,7 +88,7 @@ impl Core {
                 let plan = sweep.clusters.as_mut().expect("there has just been made one");
                 self.load_clusters(plan, cause).await
             }
-            _ => take(BATCH_BLOCKS.min(self.paced_batch_blocks())),
+            _ => take(self.batch_blocks().min(self.paced_batch_blocks())),
         };
         blocks.retain(|block| disks.contains(block.disk()));
         sweep.stuck_bytes += self.commit(blocks, cause).await?;

@@ -17,7 +17,7 @@ use crate::Buffer;
 use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST, ZONE_MAP_OFFSETS, ZoneMap};
 
 /// The blocks and checksum pages that are on their way home, on all disks together.
-const MOST_BLOCKS: u64 = 4096;
+const MOST_BLOCKS: u64 = 2560;
 const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
 const BATCH_IMAGES: usize = 32_768;

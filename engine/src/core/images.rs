@@ -7,13 +7,12 @@ use rustc_hash::FxHashMap;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
 use super::block::Block;
+use super::commit::BATCH_IMAGES;
 use super::log::Queue;
 use crate::format::{Stream, Streams};
 
 /// The most blocks that wait in RAM between their commit and their write-back.
-const MOST_STAGED: usize = 5120;
-/// With more than this many waiting, the next commit's images might find no room.
-const CROWDED: usize = 2048;
+const MOST_STAGED: usize = 2 * BATCH_IMAGES + 256;
 
 /// Where an image's bytes are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,7 +123,7 @@ impl Images {
 
     /// Whether a commit should let write-back catch up.
     pub fn is_crowded(&self) -> bool {
-        self.staged.len() > CROWDED
+        self.staged.len() > BATCH_IMAGES
     }
 
     pub fn stage(&mut self, block: BlockId, bytes: &Block) {

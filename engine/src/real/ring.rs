@@ -63,15 +63,16 @@ impl Ring {
     /// Call it on the thread that will run it. `notes` gets what was refused.
     pub fn new(file: &File, sqpoll: bool, notes: &mut Vec<String>) -> io::Result<Self> {
         let entries = DEPTH as u32 + 1;
-        let polled = sqpoll.then(|| IoUring::builder().setup_sqpoll(SQPOLL_IDLE_MS).build(entries)).and_then(
-            |built| {
-                built
-                    .inspect_err(|error| {
-                        notes.push(format!("SQPOLL was refused ({error}), so it is not used"))
-                    })
-                    .ok()
-            },
-        );
+        let polled = || {
+            let ring = IoUring::builder().setup_sqpoll(SQPOLL_IDLE_MS).build(entries)?;
+            // The bell is not a registered file.
+            match ring.params().is_feature_sqpoll_nonfixed() {
+                true => Ok(ring),
+                false => Err(io::Error::other("this kernel is older than 5.11")),
+            }
+        };
+        let note = |error: &io::Error| notes.push(format!("SQPOLL was refused ({error}), so it is not used"));
+        let polled = sqpoll.then(polled).and_then(|built| built.inspect_err(note).ok());
         let ring = match polled {
             Some(ring) => ring,
             None => IoUring::builder()

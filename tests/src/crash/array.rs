@@ -41,6 +41,8 @@ pub(super) struct Array {
     pub info: ArrayInfo,
     /// The built-in policies that can run on it without knowing the future.
     policies: Vec<&'static str>,
+    /// It is sometimes opened as a benchmark opens it, as if it were full. That makes scrubs slow.
+    may_be_full: bool,
 }
 
 impl Array {
@@ -69,11 +71,18 @@ impl Array {
             "[log]\nsize = '1MiB'\nevery_write = {}",
             pick(&["true", "false", "false", "false"])
         ));
+        let mut rare = Rng::with_seed(!seed);
+        match rare.u8(..12) {
+            0 => add(format_args!("survives_only = {}", rare.u8(..2))),
+            1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 2 => add(format_args!("parity = 2")),
+            _ => {}
+        }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
         let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
         let suits = |name: &&str| policies::build(name, &info, &Params::default(), None).is_ok();
-        Self { policies: policies::NAMES.iter().copied().filter(suits).collect(), text, config, info }
+        let policies = policies::NAMES.iter().copied().filter(suits).collect();
+        Self { policies, text, config, info, may_be_full: rare.u8(..64) == 0 }
     }
 
     /// Two small regions, in order. They favour edges, and sharing their stripes.
@@ -98,11 +107,12 @@ impl Array {
     /// Picks the policy of the next opening, and gives its name.
     pub fn choose_policy(&mut self, random: &mut Rng) -> (&'static str, OpenOptions) {
         let name = self.policies[random.usize(..self.policies.len())];
+        let options = OpenOptions::new().full(self.may_be_full && random.bool());
         if random.bool() {
             self.config.policy = name.to_owned();
-            return (name, OpenOptions::new());
+            return (name, options);
         }
         let random = random.fork();
-        ("erratic", OpenOptions::new().policy(move |array| Box::new(Erratic::new(array, random))))
+        ("erratic", options.policy(move |array| Box::new(Erratic::new(array, random))))
     }
 }

@@ -16,6 +16,8 @@ const PARTS: [Part; 6] = [Part::Header, Part::Log, Part::Log, Part::Checksums, P
 
 pub(super) struct Harm {
     array: ArrayInfo,
+    /// The devices that it must be able to lose together.
+    most_losses: usize,
     random: Rng,
     trace: Trace,
     /// The members that may not be current.
@@ -38,9 +40,11 @@ pub(super) struct Harm {
 }
 
 impl Harm {
-    pub fn new(array: &ArrayInfo, random: Rng, trace: Trace) -> Self {
+    pub fn new(array: &ArrayInfo, survives_only: Option<usize>, random: Rng, trace: Trace) -> Self {
+        let most = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
         Self {
             array: array.clone(),
+            most_losses: survives_only.map_or(most, |accepted| accepted.min(most)),
             random,
             trace,
             lost: DiskSet::EMPTY,
@@ -66,10 +70,8 @@ impl Harm {
 
     /// Whether the array must survive the loss of `disks`, NVRAM aside.
     pub fn tolerates(&self, disks: DiskSet) -> bool {
-        let sets = &self.array.sets;
-        let most = sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
-        (disks - self.array.with_role(Role::Nvram)).len() <= most
-            && sets.iter().all(|set| (set.disks & disks).len() <= set.redundancy)
+        (disks - self.array.with_role(Role::Nvram)).len() <= self.most_losses
+            && self.array.sets.iter().all(|set| (set.disks & disks).len() <= set.redundancy)
     }
 
     fn any(&mut self, disks: DiskSet) -> Option<DiskId> {

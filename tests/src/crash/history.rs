@@ -31,7 +31,7 @@ impl History {
         let array = Array::draw(seed, &mut random);
         let ledger = Ledger::new(array.regions(&mut random));
         trace.note(format_args!("{}regions: {:?}", array.text, ledger.regions));
-        let harm = Harm::new(&array.info, random.fork(), trace);
+        let harm = Harm::new(&array.info, array.config.log.survives_only, random.fork(), trace);
         Self { array, ledger, harm, random, report: Report::default(), trace, is_armed: false }
     }
 
