@@ -74,7 +74,7 @@ impl Array {
         let mut rare = Rng::with_seed(!seed);
         match rare.u8(..12) {
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
-            1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 2 => add(format_args!("parity = 2")),
+            1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),
             _ => {}
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
