@@ -11,8 +11,9 @@ use super::life::{Job, Life, Outcome, Stop};
 use super::{Report, Trace};
 
 const OPENINGS: usize = 16;
-/// No stage needs this many operations, unless it never ends.
-const ENDLESS: u64 = 300_000;
+/// No stage needs this many operations, unless it never ends. Discarding a whole volume through a paced
+/// log of 1 MiB takes over 300,000.
+const ENDLESS: u64 = 1_000_000;
 
 pub(super) struct History {
     pub array: Array,
