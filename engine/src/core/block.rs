@@ -1,7 +1,7 @@
 //! The bytes of one block, shared and never changed.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 
@@ -13,7 +13,7 @@ use crate::format::{BLOCK, ZERO_DIGEST, digest};
 /// Enough for what a batch of destage lets go of to serve the next.
 const MOST_SPARES: usize = 4096;
 
-static ZEROS: [u8; BLOCK] = [0; BLOCK];
+static ZEROS: LazyLock<Arc<Buffer>> = LazyLock::new(|| Arc::new(Buffer::new(BLOCK)));
 static SPARES: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
 
 /// The memory of one block. It is recycled, so that steady work does not allocate for each block.
@@ -100,11 +100,17 @@ impl Block {
         }
     }
 
-    /// Copies `blocks` into one buffer, for one write.
-    pub fn join<'a>(blocks: impl ExactSizeIterator<Item = &'a Block>) -> Slice {
-        let mut buffer = Buffer::scratch(blocks.len() * BLOCK);
-        buffer.chunks_exact_mut(BLOCK).zip(blocks).for_each(|(out, block)| out.copy_from_slice(block));
-        buffer.into()
+    /// Its bytes as one part of a write. They are copied only if direct I/O cannot take them where they are.
+    pub fn part(&self) -> Slice {
+        let (buffer, start) = match self {
+            Self::Zero | Self::Owned(Frame(None)) => (&*ZEROS, 0),
+            Self::Owned(Frame(Some(buffer))) => (buffer, 0),
+            Self::Within(buffer, offset) if (*offset as usize).is_multiple_of(BLOCK) => {
+                (buffer, *offset as usize)
+            }
+            Self::Within(..) => return Buffer::from(&self[..]).into(),
+        };
+        Slice { buffer: buffer.clone(), range: start..start + BLOCK }
     }
 }
 

@@ -17,6 +17,7 @@ use smallvec::{SmallVec, smallvec};
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Power, WakeCause};
 
 use super::Core;
+use super::block::Block;
 use super::energy::Energy;
 use super::exec::{Executor, Signal, TaskId};
 use super::op::{Action, Fault, Op, Slice};
@@ -248,6 +249,22 @@ impl Core {
         why: Why,
     ) -> Ticket<'_> {
         self.start(disk, Action::Write { offset, parts: smallvec![bytes], fua }, false, why)
+    }
+
+    /// Writes `blocks` one after another.
+    pub(super) fn write_blocks<'b>(
+        &self,
+        disk: DiskId,
+        offset: u64,
+        blocks: impl Iterator<Item = &'b Block>,
+        why: Why,
+    ) -> Ticket<'_> {
+        self.start(
+            disk,
+            Action::Write { offset, parts: blocks.map(Block::part).collect(), fua: false },
+            false,
+            why,
+        )
     }
 
     /// Makes the finished writes of `disks` durable. A disk that has none is left alone.

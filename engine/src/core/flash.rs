@@ -222,8 +222,8 @@ impl Core {
                 .chunk_by(|(a, _), (b, _)| *b == (a.0, a.1 + BLOCK_BYTES))
                 .flat_map(|run| run.chunks(4 * LINE));
             let write = |run: &[((DiskId, u64), Block)]| {
-                let ((disk, offset), bytes) = (run[0].0, Block::join(run.iter().map(|block| &block.1)));
-                self.write_at(disk, offset, bytes, false, WakeCause::Prefetch.into())
+                let (disk, offset) = run[0].0;
+                self.write_blocks(disk, offset, run.iter().map(|block| &block.1), WakeCause::Prefetch.into())
             };
             all(runs.filter(|run| self.healthy().contains(run[0].0.0)).map(write)).await;
             self.flash.index.borrow_mut().being_written.clear();

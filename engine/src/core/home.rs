@@ -183,13 +183,7 @@ impl Core {
             .collect();
         let runs = stored.chunk_by(|a, b| a.0 + 1 == b.0 && !b.0.is_multiple_of(places.zone_rows));
         let write = |run: &[(u64, &Block)]| {
-            self.write_at(
-                disk,
-                places.row_offset(run[0].0),
-                Block::join(run.iter().map(|block| block.1)),
-                false,
-                why,
-            )
+            self.write_blocks(disk, places.row_offset(run[0].0), run.iter().map(|block| block.1), why)
         };
         runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
     }

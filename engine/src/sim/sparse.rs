@@ -8,6 +8,7 @@ use crate::coding::is_zero;
 use crate::format::BLOCK;
 
 pub(super) const LINE: usize = BLOCK / 64;
+const SPARE_LINES: usize = 8;
 
 /// The positions of the bits that are set, in order.
 fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
@@ -45,11 +46,16 @@ impl Lines {
         let first = (self.present & !(u64::MAX << (start / LINE))).count_ones() as usize;
         let replaced = first..first + (self.present & changed).count_ones() as usize;
         let kept = replaced.start..replaced.start + added.count_ones() as usize;
-        if kept != replaced {
-            let mut lines = Vec::with_capacity(self.lines.len() + kept.len() - replaced.len());
+        let after = replaced.end..self.present.count_ones() as usize;
+        let count = kept.end + after.len();
+        // A log's slots are used again and again, so a little spare room saves most allocations.
+        if (count..=count + SPARE_LINES).contains(&self.lines.len()) {
+            self.lines.copy_within(after, kept.end);
+        } else {
+            let mut lines = Vec::with_capacity(count);
             lines.extend_from_slice(&self.lines[..first]);
             lines.resize(kept.end, [0; LINE]);
-            lines.extend_from_slice(&self.lines[replaced.end..]);
+            lines.extend_from_slice(&self.lines[after]);
             self.lines = lines.into();
         }
         self.present = self.present & !changed | added << (start / LINE);
