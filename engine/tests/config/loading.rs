@@ -208,3 +208,10 @@ fn no_damage_to_a_file_or_an_override_causes_a_panic() {
     }
     assert!(loaded > 100 && refused > 100, "{loaded} loaded, {refused} refused");
 }
+
+#[test]
+fn a_large_cache_pays_for_its_own_index() {
+    let blocks = |cache| spindown::describe(&parse(RAID5, &[cache]).unwrap()).unwrap().cache_blocks;
+    assert_eq!([blocks("cache=4KiB"), blocks("cache=256MiB")], [1, 65_536]);
+    assert_eq!(blocks("cache=16GiB"), 65_536 + ((16 << 30) - (256 << 20)) / (4096 + 192));
+}
