@@ -75,7 +75,7 @@ pub fn child(name: &str) -> Result<()> {
     Volume::create(&config, false)?;
     let volume = Volume::open_with(&config, OpenOptions::new().full(true))?;
     fill_cache(&volume, case.cache_bytes)?;
-    let (mut random, stride) = (fastrand::Rng::with_seed(1), volume.capacity() / PLACES >> 20 << 20);
+    let (mut random, stride) = (fastrand::Rng::with_seed(1), (volume.capacity() / PLACES) >> 20 << 20);
     let (mut reads, mut writes) = (case.reads, case.writes);
     let requests = std::iter::from_fn(|| {
         let offset = random.u64(..PLACES) * stride + (random.u64(..PLACE_BYTES) >> 12 << 12);

@@ -36,7 +36,12 @@ impl Buffer {
 
     /// `len` bytes that may hold anything, for a caller that overwrites them all.
     pub(crate) fn scratch(len: usize) -> Self {
-        Self { memory: Memory::take(len), len }
+        Self { memory: Memory::take(len, true), len }
+    }
+
+    /// As [`Buffer::scratch`], for bytes that are kept. It leaves the registered pages to transfers.
+    pub(crate) fn lasting(len: usize) -> Self {
+        Self { memory: Memory::take(len, false), len }
     }
 
     /// Changes the length, and keeps the bytes that remain. Within the largest length that the

@@ -25,7 +25,7 @@ const ARENA_BYTES: usize = 512 << 10;
 /// Addresses that nobody holds.
 #[derive(Default)]
 struct Free {
-    /// Pages of the arena, which are handed out first.
+    /// Pages of the arena, for buffers that last no longer than a transfer.
     arena: Vec<usize>,
     warm: [Vec<usize>; CLASSES],
     /// Each is aligned to its size, and its other half is not here. Low addresses go first.
@@ -74,9 +74,6 @@ unsafe fn unmap(addresses: Range<usize>) {
 
 impl Free {
     fn take(&mut self, class: usize) -> usize {
-        if let Some(page) = self.arena.pop_if(|_| class == 0) {
-            return page;
-        }
         self.warm[class].pop().unwrap_or_else(|| {
             let found = (class..CLASSES).find_map(|larger| Some((larger, self.halves[larger].pop_first()?)));
             let (larger, start) = found.unwrap_or_else(|| (CLASSES - 1, map(MAPPING_BYTES, MAPPING_BYTES)));
@@ -118,13 +115,15 @@ fn class_of(capacity: usize) -> usize {
 }
 
 impl Memory {
-    /// At least `len` bytes, which may hold anything.
-    pub fn take(len: usize) -> Self {
+    /// At least `len` bytes, which may hold anything. What is `brief` may come from the arena.
+    pub fn take(len: usize, brief: bool) -> Self {
         let (address, capacity) = if len > MAPPING_BYTES {
             (map(len, PAGE), len)
         } else {
             let capacity = len.max(PAGE).next_power_of_two();
-            (POOL.1.lock().take(class_of(capacity)), capacity)
+            let mut free = POOL.1.lock();
+            let page = free.arena.pop_if(|_| brief && capacity == PAGE);
+            (page.unwrap_or_else(|| free.take(class_of(capacity))), capacity)
         };
         let start = NonNull::new(ptr::with_exposed_provenance_mut(address)).expect("nothing is mapped at 0");
         Self { start, capacity }

@@ -50,16 +50,6 @@ impl Code {
         Self { data, parity, columns: columns.collect(), kernel: Kernel::best() }
     }
 
-    /// The number of data shards.
-    pub fn data_shards(&self) -> usize {
-        self.data
-    }
-
-    /// The number of parities.
-    pub fn parity_shards(&self) -> usize {
-        self.parity
-    }
-
     /// Overwrites `parity` with the parities of `data`.
     ///
     /// # Panics
@@ -109,19 +99,6 @@ impl Code {
             self.kernel.run(Pass { columns, sources: &sources, outputs, accumulate: false });
         }
     }
-}
-
-/// Replaces `dst` with `dst` XOR `src`.
-///
-/// # Panics
-/// If their lengths differ.
-pub fn xor_into(dst: &mut [u8], src: &[u8]) {
-    Kernel::best().run(Pass {
-        columns: &[[1; BAND]],
-        sources: &[src],
-        outputs: &mut [dst],
-        accumulate: true,
-    });
 }
 
 /// Whether every byte is zero.

@@ -96,10 +96,8 @@ fn the_coefficients_on_disk_never_change() {
 fn the_first_parity_is_xor_and_a_lone_shard_is_copied() {
     let mut rng = Rng::with_seed(2);
     let shards = stripe(&mut rng, &Code::new(126, 2), 333);
-    let mut sum = vec![0; 333];
-    shards[..126].iter().for_each(|shard| xor_into(&mut sum, shard));
-    assert_eq!(sum, shards[126]);
-    assert_eq!(sum[332], shards[..126].iter().fold(0, |sum, shard| sum ^ shard[332]));
+    let sum = |at: usize| shards[..126].iter().fold(0, |sum, shard| sum ^ shard[at]);
+    assert_eq!(Vec::from_iter((0..333).map(sum)), shards[126]);
 
     let copies = stripe(&mut rng, &Code::new(1, 127), 333);
     assert!(copies.iter().all(|copy| *copy == copies[0]));

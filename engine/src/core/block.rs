@@ -24,7 +24,7 @@ impl Frame {
     /// Bytes that may hold anything, for a caller that overwrites them all.
     pub fn scratch() -> Self {
         let spare = SPARES.lock().pop();
-        Self(Some(spare.unwrap_or_else(|| Arc::new(Buffer::scratch(BLOCK)))))
+        Self(Some(spare.unwrap_or_else(|| Arc::new(Buffer::lasting(BLOCK)))))
     }
 
     pub fn copy_of(bytes: &[u8]) -> Self {

@@ -158,7 +158,7 @@ mod tests {
 
     fn batches(mut plan: ClusterPlan) -> Vec<Vec<u64>> {
         std::iter::from_fn(|| {
-            let batch: Vec<_> = plan.next_batch(self.batch_blocks()).into_iter().map(BlockId::row).collect();
+            let batch: Vec<_> = plan.next_batch(512).into_iter().map(BlockId::row).collect();
             assert!(plan.held.len() <= plan.most_held);
             Some(batch).filter(|batch| !batch.is_empty())
         })

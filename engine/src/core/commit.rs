@@ -27,7 +27,7 @@ pub(super) struct Sweep {
 impl Core {
     /// The pending blocks that one batch takes.
     pub(super) fn batch_blocks(&self) -> usize {
-        (BATCH_IMAGES / (1 + self.layout.redundancy())).max(64)
+        (BATCH_IMAGES / (1 + self.layout.redundancy())).max(64).min(self.paced_batch_blocks())
     }
 
     pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
@@ -88,7 +88,7 @@ impl Core {
                 let plan = sweep.clusters.as_mut().expect("there has just been made one");
                 self.load_clusters(plan, cause).await
             }
-            _ => take(self.batch_blocks().min(self.paced_batch_blocks())),
+            _ => take(self.batch_blocks()),
         };
         blocks.retain(|block| disks.contains(block.disk()));
         sweep.stuck_bytes += self.commit(blocks, cause).await?;

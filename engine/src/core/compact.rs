@@ -14,7 +14,7 @@ use crate::format::Streams;
 const ROUNDS: u64 = 16;
 /// Beyond this share of live bytes, a round would copy more than three times what it frees.
 const MOST_LIVE: f64 = 0.75;
-const BATCH_IMAGES: usize = 256;
+const BATCH_COPIES: usize = 256;
 
 impl Core {
     /// Moves the tails on without waking a disk for its blocks. Says whether that worked.
@@ -44,7 +44,7 @@ impl Core {
             let rows = images.settled_within(disk, 0..Pending::END).filter(is_old);
             old.extend(rows.map(|(row, _)| BlockId::new(disk, row)));
         }
-        for batch in old.chunks(BATCH_IMAGES) {
+        for batch in old.chunks(BATCH_COPIES) {
             let is_logged = |block: &BlockId| self.images.borrow().get(*block).is_some();
             let wants = Vec::from_iter(batch.iter().copied().filter(is_logged).map(Want::base));
             let fetched = self.fetch(&wants, How::maintenance(WakeCause::LogFull)).await;

@@ -14,13 +14,13 @@ use super::images::{Image, Stored};
 use super::pages::Page;
 use super::pending::Pending;
 use crate::Buffer;
-use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST, ZONE_MAP_OFFSETS, ZoneMap};
+use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST};
 
 /// The blocks and checksum pages that are on their way home, on all disks together.
 const MOST_BLOCKS: u64 = 2560;
 const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
-const BATCH_IMAGES: usize = 32_768;
+const BATCH_CHECKSUMS: usize = 32_768;
 const MOST_RUN_BLOCKS: usize = 256;
 
 pub(super) struct Homes {
@@ -82,7 +82,7 @@ impl Core {
         self.images
             .borrow()
             .settled_within(disk, cursor..Pending::END)
-            .take(BATCH_IMAGES)
+            .take(BATCH_CHECKSUMS)
             .take_while(fits)
             .collect()
     }
@@ -249,27 +249,6 @@ impl Core {
         }
         self.drop_member(disk, "it does not keep what is written to it".to_owned());
         false
-    }
-
-    async fn map_zones(&self, disk: DiskId, zones: &[u64], why: Why) -> bool {
-        zones.iter().for_each(|&zone| self.pages.borrow_mut().zones[disk.index()].insert(zone));
-        let mut offsets: Vec<_> =
-            zones.iter().map(|&zone| ZoneMap::offset_of(zone) / BLOCK * BLOCK).collect();
-        offsets.dedup();
-        all(offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why))).await
-    }
-
-    pub(super) fn write_zone_map(
-        &self,
-        disk: DiskId,
-        offset: usize,
-        len: usize,
-        why: Why,
-    ) -> [Ticket<'_>; 2] {
-        let mut bytes = Buffer::scratch(len);
-        self.pages.borrow().zones[disk.index()].encode(self.array, disk, offset, &mut bytes);
-        ZONE_MAP_OFFSETS
-            .map(|copy| self.write_at(disk, copy + offset as u64, bytes.clone().into(), true, why))
     }
 
     /// Keeps the checksum pages and the zone map of `disk` as they are while it is held.

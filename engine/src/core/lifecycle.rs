@@ -3,14 +3,11 @@
 use spindown_policies::{DiskId, Event, WakeCause};
 
 use super::Core;
-use super::device::{Why, all};
+use super::device::Why;
 use super::members::Phase;
 use super::prefetch::Prefetch;
 use crate::Result;
-use crate::format::{
-    BLOCK, MemberState, STAMP_OFFSET, Stamp, Stream, Streams, Superblock, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
-    ZoneMap,
-};
+use crate::format::{BLOCK, MemberState, STAMP_OFFSET, Stamp, Stream, Streams, Superblock, ZoneMap};
 
 impl Core {
     pub(super) async fn open(&self) -> Result<()> {
@@ -67,29 +64,6 @@ impl Core {
             stamp.bytes().await.and_then(|bytes| Stamp::decode(self.array, &bytes)).unwrap_or_default();
         self.gate(disk, |gate| gate.wear.restore(self.wall_time(), &stamp.wear));
         stamp.durable
-    }
-
-    pub(super) async fn read_zone_maps(&self, disk: DiskId) -> [crate::Buffer; 2] {
-        let [first, second] = ZONE_MAP_OFFSETS;
-        [
-            self.salvage(disk, first, ZONE_MAP_BYTES, BLOCK).await,
-            self.salvage(disk, second, ZONE_MAP_BYTES, BLOCK).await,
-        ]
-    }
-
-    /// Rewrites the zone map of `disk` if either of `copies` is not what is in memory.
-    pub(super) async fn mend_zone_maps(&self, disk: DiskId, copies: &[crate::Buffer; 2]) {
-        let mut right = crate::Buffer::scratch(ZONE_MAP_BYTES);
-        self.pages.borrow().zones[disk.index()].encode(self.array, disk, 0, &mut right);
-        let damaged = copies
-            .iter()
-            .flat_map(|copy| copy.chunks(BLOCK).zip(right.chunks(BLOCK)))
-            .filter(|(found, right)| found != right);
-        if let count @ 1.. = damaged.count()
-            && all(self.write_zone_map(disk, 0, ZONE_MAP_BYTES, WakeCause::Repair.into())).await
-        {
-            self.note_repaired(disk, count as u64);
-        }
     }
 
     /// Records that the array is open. The flash index is void from here on, whatever the policy.

@@ -43,6 +43,7 @@ mod pending;
 mod plan;
 mod policy;
 mod prefetch;
+mod read;
 mod rebuild;
 mod reclaim;
 mod relocate;
@@ -51,9 +52,11 @@ mod report;
 mod requests;
 mod runs;
 mod scrub;
+mod throttle;
 mod unsettled;
 mod wear;
 mod write;
+mod zones;
 
 use std::cell::{Cell, RefCell};
 use std::future::Future;
@@ -97,6 +100,7 @@ pub(crate) struct Core {
     setup: Setup,
 
     mutator: Semaphore,
+    reading: Semaphore,
     devices: device::Devices,
     gates: gate::Gates,
     members: members::Members,
@@ -156,6 +160,7 @@ impl Engine {
             array,
             salt: Salt::new(array),
             mutator: Semaphore::new(&exec, 1),
+            reading: Semaphore::new(&exec, read::MOST_BLOCKS_IN_FLIGHT),
             devices: device::Devices::new(&exec, &info),
             gates: gate::Gates::new(&exec, count),
             log: log::Log::new(&exec, &layout, &setup),

@@ -122,11 +122,11 @@ impl Core {
             read = self.read_at(disk, offset, BLOCK, why).bytes().await.filter(|_| exists);
         }
         page.unreadable.set(exists && read.is_none());
-        let bytes = read.unwrap_or_else(|| {
-            let mut bytes = Buffer::scratch(BLOCK);
-            self.salt.fill(&mut bytes, page.first, if exists { LOST_DIGEST } else { ZERO_DIGEST });
-            bytes
-        });
+        let mut bytes = Buffer::lasting(BLOCK);
+        match read {
+            Some(read) => bytes.copy_from_slice(&read),
+            None => self.salt.fill(&mut bytes, page.first, if exists { LOST_DIGEST } else { ZERO_DIGEST }),
+        }
         page.bytes.get_or_init(|| RefCell::new(bytes));
         page.loaded.notify();
     }

@@ -5,7 +5,6 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Duration;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, Event, Role, WakeCause};
 
@@ -24,28 +23,7 @@ pub(super) struct Rebuilds {
     running: Cell<DiskSet>,
 }
 
-/// When a batch of background work began, and how many requests had come by then.
-pub(super) struct Pace(Duration, u64);
-
 impl Core {
-    fn requests_so_far(&self) -> u64 {
-        let counters = self.counters.borrow();
-        counters.reads + counters.writes
-    }
-
-    pub(super) fn begin_batch(&self) -> Pace {
-        Pace(self.now(), self.requests_so_far())
-    }
-
-    /// While requests come, background work takes at most half of the time.
-    pub(super) async fn throttle(&self, Pace(began, requests): Pace) {
-        if self.requests_so_far() > requests {
-            self.exec.sleep((self.now() - began).min(Duration::from_secs(1))).await;
-        } else {
-            self.exec.pass().await;
-        }
-    }
-
     pub(super) fn is_rebuilding_with(&self, disk: DiskId) -> bool {
         self.rebuilds.running.get().iter().any(|other| self.layout.set_of(other).disks.contains(disk))
     }
@@ -171,7 +149,7 @@ impl Core {
             self.renew_log().await.ok();
         }
         while !self.is_closing() && matches!(self.state(disk), MemberState::Rebuilding(_)) {
-            let pace = self.begin_batch();
+            let batch = self.begin_batch();
             if self.rebuild_batch(disk).await.is_err() {
                 break;
             }
@@ -180,7 +158,7 @@ impl Core {
                 unrecorded = 0;
                 self.record_change();
             }
-            self.throttle(pace).await;
+            self.throttle(batch).await;
         }
         if self.membership_settled().await.is_ok() && self.healthy().contains(disk) {
             self.emit(disk, EventKind::Rebuilt);

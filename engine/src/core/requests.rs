@@ -5,19 +5,11 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, WakeCause};
+use spindown_policies::{Access, AccessKind, DiskId, Event, WakeCause};
 
 use super::Core;
-use super::exec::{Executor, Semaphore, Signal};
-use super::fetch::{How, Want};
-use super::plan::Tier;
-use crate::format::BLOCK;
-use crate::{Buffer, Completion, Error, EventKind, Request, Result, ScrubReport};
-
-/// Reads hold at most this many blocks in flight, all told, and a long one goes in steps.
-const MOST_BLOCKS_IN_FLIGHT: usize = 8192;
-const STEP_BYTES: u64 = 2 << 20;
+use super::exec::{Executor, Signal};
+use crate::{Buffer, Completion, Error, Request, Result, ScrubReport};
 
 /// Whom a reply is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,14 +44,12 @@ pub(crate) struct Reply {
 pub(super) struct Requests {
     pub in_flight: Cell<usize>,
     pub finished: Signal,
-    reading: Semaphore,
     replies: RefCell<Vec<Reply>>,
 }
 
 impl Requests {
     pub fn new(exec: &Rc<Executor>) -> Self {
-        let reading = Semaphore::new(exec, MOST_BLOCKS_IN_FLIGHT);
-        Self { in_flight: Cell::new(0), finished: Signal::new(exec), reading, replies: RefCell::default() }
+        Self { in_flight: Cell::new(0), finished: Signal::new(exec), replies: RefCell::default() }
     }
 }
 
@@ -92,16 +82,6 @@ impl Core {
             _ if self.is_closing() => Err(Error::Closed),
             Some(end) if end <= capacity => Ok(offset..end),
             _ => Err(Error::OutOfRange { offset, len, capacity }),
-        }
-    }
-
-    /// Lets memory fetch the first cached block of `request` while the request before it is served.
-    pub fn foresee(&self, request: &Request) {
-        if let Request::Read { offset, .. } = *request
-            && offset < self.layout.capacity()
-            && let Some(bytes) = self.cache.borrow().get(self.layout.locate(offset).0)
-        {
-            crate::buffer::prefetch(bytes);
         }
     }
 
@@ -172,70 +152,6 @@ impl Core {
         self.reply(token, result, buffer, stalled);
         self.requests.in_flight.set(self.requests.in_flight.get() - 1);
         self.requests.finished.notify();
-    }
-
-    /// Serves a read at once if RAM has all of it. Otherwise it may leave anything in `out`.
-    fn read_from_cache(&self, range: Range<u64>, mut out: &mut [u8]) -> bool {
-        let (cache, pending, mut hits) = (self.cache.borrow(), self.pending.borrow(), 0);
-        for span in self.layout.spans(range) {
-            let Some(bytes) = cache.get(span.block).filter(|_| !pending.touches(span.block)) else {
-                return false;
-            };
-            let (part, rest) = out.split_at_mut(span.bytes.len());
-            part.copy_from_slice(&bytes[span.bytes]);
-            (out, hits) = (rest, hits + 1);
-        }
-        self.count(|counters| counters.cache_hits += hits);
-        true
-    }
-
-    /// Counts hits and misses, and tells the policy of a read that needs the disks.
-    fn classify(&self, range: &Range<u64>, wants: &[Want]) {
-        let mut missed = DiskSet::EMPTY;
-        for Want { block, bytes } in wants {
-            let hidden = bytes.as_ref().is_some_and(|bytes| self.pending.borrow().covers(*block, bytes));
-            let tier = if hidden { Tier::Log } else { self.tier(*block) };
-            let is_hit = self.cache.borrow().get(*block).is_some();
-            self.count(|counters| {
-                counters.cache_hits += u64::from(is_hit);
-                counters.cache_misses += u64::from(!is_hit);
-                counters.flash_hits += u64::from(tier == Tier::Flash);
-            });
-            if tier == Tier::Disks {
-                missed |= self.own_disks(*block);
-            }
-            self.propagate_on_demand(*block);
-        }
-        if !missed.is_empty() {
-            self.tell(&Event::Missed(range.clone(), missed));
-        }
-    }
-
-    async fn read(&self, range: Range<u64>, mut out: &mut [u8]) -> Result<()> {
-        let mut at = range.start;
-        while at < range.end {
-            let step = at..range.end.min((at + STEP_BYTES) / BLOCK as u64 * BLOCK as u64);
-            let wants: SmallVec<[_; 2]> = self
-                .layout
-                .spans(step.clone())
-                .map(|span| Want { block: span.block, bytes: Some(span.bytes) })
-                .collect();
-            let _room = self.requests.reading.acquire(wants.len()).await;
-            self.classify(&step, &wants);
-            let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
-            for (want, block) in wants.into_iter().zip(fetched.blocks) {
-                let (Some(bytes), Ok(block)) = (want.bytes, block) else {
-                    self.count(|counters| counters.lost_blocks += 1);
-                    self.emit(want.block.disk(), EventKind::Lost(1));
-                    return Err(Error::Unreadable { offset: at });
-                };
-                let (part, rest) = out.split_at_mut(bytes.len());
-                at += bytes.len() as u64;
-                part.copy_from_slice(&block[bytes]);
-                out = rest;
-            }
-        }
-        Ok(())
     }
 
     async fn flush_volume(&self) -> Result<()> {

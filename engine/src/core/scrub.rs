@@ -7,7 +7,7 @@ use spindown_policies::{BlockId, DiskSet, Role, WakeCause};
 use super::Core;
 use super::block::Block;
 use super::journal::{Bytes, Item};
-use crate::format::{Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZERO_DIGEST};
+use crate::format::{BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZERO_DIGEST};
 use crate::layout::{Band, Stripe};
 use crate::{Error, EventKind, Result, ScrubReport};
 
@@ -27,10 +27,10 @@ impl Core {
         for set in &self.layout.sets {
             let mut from = 0;
             while let Some(band) = self.next_written(set.disks, from, BATCH_ROWS) {
-                let pace = self.begin_batch();
+                let batch = self.begin_batch();
                 from = band.rows.end;
                 self.scrub_band(&band, &mut report).await?;
-                self.throttle(pace).await;
+                self.throttle(batch).await;
                 if self.is_closing() {
                     return Err(Error::Closed);
                 }
@@ -120,7 +120,8 @@ impl Core {
         for &block in blocks.iter().filter(|&&block| !self.layout.is_replica(block)) {
             let Some(stripe) = self.layout.stripe(block) else { continue };
             let shard = stripe.shard(block.disk());
-            if bytes_of(block).is_none() && shard < stripe.data {
+            let is_overwritten = || self.pending.borrow().covers(block, &(0..BLOCK));
+            if bytes_of(block).is_none() && shard < stripe.data && !is_overwritten() {
                 report.lost_blocks += 1;
                 self.count(|counters| counters.lost_blocks += 1);
                 self.emit(block.disk(), EventKind::Lost(1));

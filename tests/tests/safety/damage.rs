@@ -29,6 +29,7 @@ fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
         let mut simulator = open(&config, simulator.close().unwrap());
         assert!(holds(&mut simulator, 0, written, 5));
         assert!(holds(&mut simulator, written as u64, BLOCK - written, 0));
+        assert_eq!(simulator.scrub().unwrap().lost_blocks, 1);
 
         write(&mut simulator, BLOCK as u64, BLOCK, 7);
         assert_eq!(simulator.scrub().unwrap().lost_blocks, 0);
