@@ -37,6 +37,12 @@ pub(super) struct Orders {
     /// Why the engine itself is destaging. While it is, the policy cannot hold it up.
     forced: Vec<WakeCause>,
     was_busy: bool,
+    /// Counts the times that all ordered work has come to an end.
+    lulls: u64,
+    /// The [`Core::outlook`] when the sweep under way began.
+    began_with: (u64, DiskSet),
+    /// Disks that had only writes that damage holds up, after a sweep that began with this outlook.
+    stuck: (DiskSet, (u64, DiskSet)),
 }
 
 impl Orders {
@@ -115,11 +121,21 @@ impl Core {
         needed
     }
 
+    /// While this stays the same, a commit that damage has held up would be held up again.
+    fn outlook(&self) -> (u64, DiskSet) {
+        (self.reclaim.admitted.get(), self.healthy())
+    }
+
     pub(super) fn order_commit(&self, disks: DiskSet) {
         let with_mirrors = disks.iter().fold(disks, |all, disk| all | self.own_disks(BlockId::new(disk, 0)));
         let disks: DiskSet =
             with_mirrors.iter().filter(|&disk| self.pending.borrow().count(disk) > 0).collect();
-        self.orders(|orders| orders.commit |= disks);
+        let outlook = self.outlook();
+        self.orders(|orders| {
+            // Otherwise a policy that destages until the log is empty would never let the disks rest.
+            let is_futile = orders.forced.is_empty() && orders.stuck.1 == outlook;
+            orders.commit |= if is_futile { disks - orders.stuck.0 } else { disks };
+        });
         self.dispatch();
     }
 
@@ -175,6 +191,7 @@ impl Core {
         }
         let is_busy = orders.is_busy();
         let has_ended = std::mem::replace(&mut orders.was_busy, is_busy) && !is_busy;
+        orders.lulls += u64::from(has_ended);
         drop(orders);
         self.destage.held_awake.take().iter().for_each(|disk| self.stir_gate(disk));
         if has_ended {
@@ -186,8 +203,13 @@ impl Core {
         self.log.space.notify();
     }
 
+    /// Waits for the work that is ordered now. The policy may have ordered more by then.
     pub(super) async fn wait_for_destage(&self) {
-        self.destage.progress.until(|| !self.is_destaging()).await;
+        let lulls = self.orders(|orders| orders.lulls);
+        self.destage
+            .progress
+            .until(|| self.orders(|orders| !orders.is_busy() || orders.lulls != lulls))
+            .await;
     }
 
     /// Runs `work` as the engine's own, with `cause` for the wakes.
@@ -273,6 +295,7 @@ impl Core {
         if sweep.is_none() && self.orders(|orders| !orders.commit.is_empty()) {
             let disks = self.orders(|orders| {
                 (orders.sweeping, orders.begun) = (std::mem::take(&mut orders.commit), orders.begun + 1);
+                orders.began_with = self.outlook();
                 orders.sweeping
             });
             *sweep = Some(self.begin_sweep(disks));
@@ -283,7 +306,12 @@ impl Core {
             met_damage |= current.stuck_bytes > 0;
             self.destage.stuck_bytes.set(current.stuck_bytes);
             self.destage.clusters.borrow_mut().clear();
-            self.orders(|orders| (orders.sweeping, orders.ended) = (DiskSet::EMPTY, orders.begun));
+            self.orders(|orders| {
+                let swept = std::mem::take(&mut orders.sweeping);
+                orders.stuck =
+                    (if current.stuck_bytes > 0 { swept } else { DiskSet::EMPTY }, orders.began_with);
+                orders.ended = orders.begun;
+            });
             *sweep = None;
         }
         Ok(self.shift_batch(cause).await? || met_damage)

@@ -101,10 +101,15 @@ impl Core {
             self.superblock(|superblock| {
                 superblock.members[disk.index()].incarnation = superblock.generation + 1
             });
+            // No superblock may say that the log is on it before it has a superblock of its own.
+            self.log.shunned.update(|shunned| shunned | DiskSet::only(disk));
             self.set_state(
                 disk,
                 if role == Role::Data { MemberState::Rebuilding(0) } else { MemberState::Healthy },
             );
+            self.record_change();
+            self.membership_settled().await?;
+            self.log.shunned.update(|shunned| shunned - DiskSet::only(disk));
             self.record_change();
         }
         self.membership_settled().await?;

@@ -78,6 +78,7 @@ impl Array {
             _ => {}
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
+        add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
         let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
         let suits = |name: &&str| policies::build(name, &info, &Params::default(), None).is_ok();

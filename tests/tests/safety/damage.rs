@@ -6,10 +6,9 @@ use super::*;
 
 const BLOCK: usize = 4096;
 
-#[test]
-fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
-    // The first stripe loses its first block with its disk, and its second to rot.
-    let config = array("always-on", "raid5", "chunk = '4KiB'\n[log]\nsize = '1MiB'");
+/// An array whose first stripe has lost its first block with its disk, and its second to rot.
+fn damaged(policy: &str) -> (ArrayConfig, Shelf) {
+    let config = array(policy, "raid5", "chunk = '4KiB'\n[log]\nsize = '1MiB'");
     let mut simulator = create(&config);
     (0..3).for_each(|block| write(&mut simulator, block * BLOCK as u64, BLOCK, 1 << block));
     let mut shelf = simulator.close().unwrap();
@@ -18,7 +17,31 @@ fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
     shelf.edit(1, 0, 32 << 20, |bytes| {
         bytes.chunks_mut(BLOCK).filter(|block| **block == [2; BLOCK]).for_each(|block| block[0] = 9);
     });
+    (config, shelf)
+}
 
+#[test]
+fn a_write_that_cannot_go_home_is_not_tried_for_ever() {
+    let (config, shelf) = damaged("auto");
+    let mut simulator = open(&config, shelf);
+    write(&mut simulator, 0, BLOCK, 5);
+    let reads_after = |simulator: &mut Simulator, seconds| {
+        pause(simulator, seconds);
+        simulator.status().disks.iter().map(|disk| disk.reads).sum::<u64>()
+    };
+    let reads = reads_after(&mut simulator, 60);
+    assert!(reads > 0 && simulator.status().log.live_bytes > 0);
+    assert_eq!(reads_after(&mut simulator, 600), reads);
+    simulator.sleep().unwrap();
+
+    write(&mut simulator, BLOCK as u64, BLOCK, 7);
+    pause(&mut simulator, 60);
+    assert_eq!(simulator.status().log.live_bytes, 0);
+}
+
+#[test]
+fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
+    let (config, shelf) = damaged("always-on");
     for written in [0, 512] {
         let mut simulator = open(&config, shelf.clone());
         assert!(!holds(&mut simulator, 0, BLOCK, 1));

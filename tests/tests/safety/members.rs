@@ -130,3 +130,23 @@ fn a_rebuild_copies_only_what_was_written_and_resumes_after_a_crash() {
     let mut simulator = open(&config, shelf);
     assert!(places.iter().all(|&offset| holds(&mut simulator, offset, 192 << 10, 7)));
 }
+
+#[test]
+fn a_crash_at_any_step_of_replacing_the_nvram_leaves_an_array_that_opens() {
+    let config = array("rimac", "raid5", NVRAM);
+    let mut closed = now_and_before(&config).0;
+    for (operations, seed) in (1..).flat_map(|operations| (0..3).map(move |seed| (operations, seed))) {
+        closed.seed_faults(seed);
+        closed.inject(4, Mishap::Die(0));
+        let mut simulator = open(&config, closed.clone());
+        simulator.shelf().crash_after(operations);
+        if simulator.replace("./nvram.img").is_ok() {
+            return assert!(operations > 10);
+        }
+        let mut shelf = simulator.abandon();
+        assert!(shelf.has_crashed());
+        shelf.cut_power();
+        shelf.crash_after(u64::MAX);
+        assert!(holds(&mut open(&config, shelf), 0, 4096, 2));
+    }
+}
