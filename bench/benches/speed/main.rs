@@ -48,11 +48,12 @@ fn main() -> Result<()> {
         std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
     type Section = fn(&std::path::Path) -> Result<()>;
     let sections: [(&str, Section); 6] = [
+        // First, since a child's peak is never below that of the process that started it.
+        ("memory", memory::measure),
         ("files", files::measure),
         ("nbd", nbd::measure),
         ("coding", coding::measure),
         ("simulated", simulated::measure),
-        ("memory", memory::measure),
         ("allocations", allocations::measure),
     ];
     if let Some(unknown) = asked.iter().find(|name| sections.iter().all(|section| section.0 != *name)) {

@@ -1,6 +1,7 @@
 //! That memory and time do not grow with the disks, nor memory with the trace.
 
-use std::fmt::Write;
+use std::fs::File;
+use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::time::Instant;
 
@@ -10,15 +11,15 @@ use spindown::config::ArrayConfig;
 use crate::tools::{MIB, Result, SPINDOWN, run};
 use crate::{Target, row};
 
-/// An SPC trace of durable 4 KiB writes and 64 KiB reads, all over 100 TB.
-fn scattered(pairs: usize) -> Result<String> {
-    let (mut random, mut trace) = (fastrand::Rng::with_seed(1), String::new());
+/// Writes an SPC trace of durable 4 KiB writes and 64 KiB reads, all over 100 TB.
+fn scatter(path: &Path, pairs: usize) -> Result<()> {
+    let (mut random, mut trace) = (fastrand::Rng::with_seed(1), BufWriter::new(File::create(path)?));
     for pair in 0..pairs {
         let mut sector = || random.u64(..100_000_000_000_000 / 65_536) * 128;
         let time = pair as f64 / 20.0;
         writeln!(trace, "0,{},4096,W,{time:.3}\n0,{},65536,R,{time:.3}", sector(), sector())?;
     }
-    Ok(trace)
+    Ok(trace.flush()?)
 }
 
 /// The median milliseconds to create, open and close eight sparse files of this size.
@@ -50,7 +51,7 @@ pub fn measure(directory: &Path) -> Result<()> {
                  [[group]]\nlayout = 'raid6'\ndisks = 8\ndisk_size = '20TB'\n";
     std::fs::write(directory.join("array.toml"), array)?;
     let replay = |pairs| {
-        std::fs::write(directory.join("trace.spc"), scattered(pairs)?)?;
+        scatter(&directory.join("trace.spc"), pairs)?;
         run(SPINDOWN, directory, "replay trace.spc --sim --array array.toml")
     };
     // The shorter one is enough to fill both the log and the flash.

@@ -60,6 +60,11 @@ fn map(len: usize, align: usize) -> usize {
         unmap(first..start);
         unmap(start + len..first + len + slack);
     }
+    if align == MAPPING_BYTES {
+        // Huge pages spare a large cache its misses in the TLB, and the kernel pins them in one step.
+        // SAFETY: the advice changes no byte, and may be refused.
+        unsafe { libc::madvise(ptr::with_exposed_provenance_mut(start), len, libc::MADV_HUGEPAGE) };
+    }
     start
 }
 
