@@ -130,7 +130,7 @@ pub enum Order {
     /// Commit the writes now pending for these disks. It wakes what the chosen ways read.
     Commit(DiskSet),
     /// Write these disks' committed blocks home, until they have none and no commit is under way.
-    /// It wakes those that have any.
+    /// It wakes those that have any, and ends an earlier [`Order::Offload`] for them.
     WriteBack(DiskSet),
     /// Commit one block's pending writes, and write back the disks of its stripe.
     Destage(BlockId),

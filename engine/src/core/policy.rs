@@ -155,7 +155,11 @@ impl Core {
             }
             Order::Spare(disks) => self.destage.spared.set(disks & self.layout.all()),
             Order::Commit(disks) => self.order_commit(disks & data()),
-            Order::WriteBack(disks) => self.order_write_back(disks & data()),
+            Order::WriteBack(disks) => {
+                // An earlier order to offload would stand for as long as commits never pause.
+                self.orders(|orders| orders.offload = orders.offload - disks);
+                self.order_write_back(disks & data());
+            }
             Order::Destage(block) if self.layout.holds(block) => self.order_destage(block),
             Order::Offload(disks) => {
                 self.orders(|orders| orders.offload |= geared(disks).collect());

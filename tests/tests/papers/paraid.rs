@@ -77,3 +77,14 @@ fn rotation_gives_other_disks_the_power_cycles() {
     rig.play(&peak()).idle(600).verify();
     assert_eq!((rig.counter("rotations"), rig.asleep(), rig.spin_ups()), (1, vec![0, 4], 2));
 }
+
+#[test]
+fn the_top_gear_leaves_the_replicas_alone_under_a_flood_that_never_pauses() {
+    let writes = |changes: &str| {
+        let mut rig = settled("paraid5", &format!("group.disk_size=4GiB log.size=256MiB {changes}"));
+        rig.play(&steady(100, 600, 1_000_000, 100)).status().disks.iter().map(|disk| disk.writes).sum::<u64>()
+    };
+    // The geared array starts in its low gear, which costs it some writes.
+    let (geared, plain) = (writes(""), writes("policy=always-on"));
+    assert!(4 * geared < 5 * plain, "{geared} against {plain}");
+}
