@@ -145,11 +145,8 @@ impl Target for Driver {
     fn wait(&mut self, deadline: Option<Duration>, done: &mut Vec<Completion>) {
         match self {
             Self::Real(real) => {
-                if !real.batch.is_empty() {
-                    real.queue.submit_all(real.batch.drain(..));
-                }
                 let left = deadline.map_or(Duration::MAX, |time| time.saturating_sub(real.origin.elapsed()));
-                real.queue.wait(Some(left.min(interrupt::LATENCY)), done);
+                real.queue.submit_and_wait(real.batch.drain(..), Some(left.min(interrupt::LATENCY)), done);
             }
             Self::Simulated(simulator) => simulator.wait(deadline, done),
         }

@@ -19,8 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             next = tag + 1;
             Some((tag, Request::Write { offset: tag * BLOCK as u64, buffer, fua: false }))
         });
-        queue.submit_all(batch);
-        queue.wait(None, &mut done);
+        queue.submit_and_wait(batch, None, &mut done);
         for completion in done.drain(..) {
             completion.result?;
             free.extend(completion.buffer);

@@ -76,15 +76,14 @@ pub fn in_turns(
 
 /// Does `requests`, `depth` at a time.
 pub fn keep_in_flight(volume: &Volume, depth: usize, requests: impl Iterator<Item = Request>) -> Result<()> {
-    let (queue, mut requests) = (volume.queue(), requests.fuse());
+    let (queue, mut requests) = (volume.queue(), requests.fuse().peekable());
     let (mut done, mut in_flight) = (Vec::new(), 0);
     loop {
-        let batch = requests.by_ref().take(depth - in_flight).inspect(|_| in_flight += 1);
-        queue.submit_all(batch.map(|request| (0, request)));
-        if in_flight == 0 {
+        if in_flight == 0 && requests.peek().is_none() {
             return Ok(());
         }
-        queue.wait(None, &mut done);
+        let batch = requests.by_ref().take(depth - in_flight).inspect(|_| in_flight += 1);
+        queue.submit_and_wait(batch.map(|request| (0, request)), None, &mut done);
         in_flight -= done.len();
         done.drain(..).try_for_each(|completion| completion.result)?;
     }

@@ -19,7 +19,7 @@ const MAPPING_BYTES: usize = PAGE << (CLASSES - 1);
 const MOST_FREE_MAPPINGS: usize = 8;
 /// This much of each class is kept as it was given back, to be handed out again while it is warm.
 const WARM_BYTES: usize = 512 << 10;
-/// Small enough for each disk's ring to register it under the usual limit on locked memory.
+/// Small enough for every ring to register it under the usual limit on locked memory.
 const ARENA_BYTES: usize = 512 << 10;
 
 /// Addresses that nobody holds.

@@ -13,7 +13,11 @@ use crate::format::{BLOCK, ZERO_DIGEST, digest};
 /// Enough for what a batch of destage lets go of to serve the next.
 const MOST_SPARES: usize = 4096;
 
-static ZEROS: LazyLock<Arc<Buffer>> = LazyLock::new(|| Arc::new(Buffer::new(BLOCK)));
+static ZEROS: LazyLock<Arc<Buffer>> = LazyLock::new(|| {
+    let mut zeros = Buffer::lasting(BLOCK);
+    zeros.fill(0);
+    Arc::new(zeros)
+});
 static SPARES: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
 
 /// The memory of one block. It is recycled, so that steady work does not allocate for each block.
@@ -95,6 +99,7 @@ impl Block {
     pub fn detached(&self) -> Self {
         match self {
             Self::Within(..) if is_zero(self) => Self::Zero,
+            Self::Within(buffer, _) if buffer.is_lasting_block() => Self::Owned(Frame(Some(buffer.clone()))),
             Self::Within(..) => Self::Owned(Frame::copy_of(self)),
             _ => self.clone(),
         }

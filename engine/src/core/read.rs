@@ -16,7 +16,8 @@ pub(super) const MOST_BLOCKS_IN_FLIGHT: usize = 8192;
 const STEP_BYTES: u64 = 2 << 20;
 
 impl Core {
-    /// Lets memory fetch the first cached block of `request` while the request before it is served.
+    /// Looks up the first block of `request` in the cache, ahead of its submission. In a loop over several
+    /// requests, the processor waits for their parts of the index side by side.
     pub fn foresee(&self, request: &Request) {
         if let Request::Read { offset, .. } = *request
             && offset < self.layout.capacity()

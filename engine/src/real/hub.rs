@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
-use spindown_policies::{DiskId, DiskSet};
+use spindown_policies::DiskId;
 
+use super::bell::Bell;
+use super::inlet::Inlet;
+use super::port::{Port, Sent};
 use super::queue::Mailbox;
-use super::worker::Port;
 use crate::core::{Action, Core, Engine, Fault, Op, Reply};
 use crate::{Event, EventKind};
 
@@ -34,6 +36,7 @@ struct Listener {
 struct State {
     engine: Engine,
     ports: Vec<Option<Port>>,
+    shared_ring: Option<Inlet>,
     /// Each with whether it takes only one reply.
     mailboxes: FxHashMap<u64, (Arc<Mailbox>, bool)>,
     next_client: u64,
@@ -54,7 +57,7 @@ pub(super) struct Hub {
 
 /// A core that has panicked is in no state to go on, and its callers would wait for ever. Ending the
 /// process is a crash like any other, which the array survives.
-struct AbortOnPanic;
+pub(super) struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {
@@ -66,6 +69,7 @@ impl Hub {
     pub fn new(engine: Engine, origin: Instant) -> Arc<Self> {
         let state = State {
             ports: engine.layout.all().iter().map(|_| None).collect(),
+            shared_ring: None,
             engine,
             mailboxes: FxHashMap::default(),
             next_client: 0,
@@ -97,6 +101,10 @@ impl Hub {
         self.state.lock().ports[disk.index()] = port;
     }
 
+    pub fn set_shared_ring(&self, inlet: Inlet) {
+        self.state.lock().shared_ring = Some(inlet);
+    }
+
     /// Gives a client's number, under which its replies reach `mailbox`.
     pub fn register(&self, mailbox: Arc<Mailbox>, once: bool) -> u64 {
         let state = &mut *self.state.lock();
@@ -115,7 +123,7 @@ impl Hub {
         if !state.is_stopped {
             state.listeners.push(Listener { sender, wants_timeline });
         }
-        self.step_locked(state, |core| wants_timeline.then(|| core.report_timeline()));
+        self.step_locked(state, None, |core| wants_timeline.then(|| core.report_timeline()));
         receiver
     }
 
@@ -127,16 +135,24 @@ impl Hub {
     }
 
     pub fn step<T>(&self, with: impl FnOnce(&Core) -> T) -> T {
-        self.step_locked(self.state.lock(), with)
+        self.step_with_ring(None, with)
     }
 
-    fn step_locked<T>(&self, mut guard: MutexGuard<'_, State>, with: impl FnOnce(&Core) -> T) -> T {
+    /// As [`Hub::step`]. The small reads that come of it go to `lent`.
+    pub fn step_with_ring<T>(&self, lent: Option<&Inlet>, with: impl FnOnce(&Core) -> T) -> T {
+        self.step_locked(self.state.lock(), lent, with)
+    }
+
+    fn step_locked<T>(
+        &self,
+        mut guard: MutexGuard<'_, State>,
+        lent: Option<&Inlet>,
+        with: impl FnOnce(&Core) -> T,
+    ) -> T {
         let (state, panic_guard) = (&mut *guard, AbortOnPanic);
         state.engine.advance(self.origin.elapsed());
         let outcome = with(&state.engine);
-        let given = state.run();
-        let port = |disk: DiskId| state.ports[disk.index()].as_ref()?.bell().cloned();
-        let bells: SmallVec<[_; 8]> = given.iter().filter_map(port).collect();
+        let bells = state.run(lent);
         let mailboxes = state.deliver();
         state.broadcast();
         if state.engine.deadline().is_some_and(|deadline| state.alarm.is_none_or(|alarm| deadline < alarm)) {
@@ -160,7 +176,7 @@ impl Hub {
                 Some(alarm) => drop(self.timer.wait_until(&mut state, alarm)),
                 None => self.timer.wait(&mut state),
             }
-            self.step_locked(state, |_| ());
+            self.step_locked(state, None, |_| ());
         }
     }
 
@@ -169,23 +185,30 @@ impl Hub {
         let mut state = self.state.lock();
         state.is_stopped = true;
         state.ports.iter_mut().for_each(|port| *port = None);
+        state.shared_ring = None;
         state.listeners.clear();
         self.timer.notify_one();
     }
 }
 
 impl State {
-    /// Runs the core and sends its operations off. Gives the disks that got any.
-    fn run(&mut self) -> DiskSet {
-        let (mut given, mut is_done) = (DiskSet::EMPTY, false);
+    /// Runs the core and sends its operations off. Gives the bells of the rings that got any.
+    fn run(&mut self, lent: Option<&Inlet>) -> SmallVec<[Arc<Bell>; 8]> {
+        let (mut bells, mut is_done) = (SmallVec::<[Arc<Bell>; 8]>::new(), false);
         while !std::mem::replace(&mut is_done, true) {
             self.engine.run();
             self.engine.take_ops(&mut self.ops);
             for op in self.ops.drain(..) {
-                given.insert(op.disk);
-                let unsent =
-                    if let Some(port) = &self.ports[op.disk.index()] { port.send(op) } else { Some(op) };
-                let Some(op) = unsent else { continue };
+                let sent = match &self.ports[op.disk.index()] {
+                    Some(port) => port.send(op, self.shared_ring.as_ref(), lent),
+                    None => Sent::Back(op),
+                };
+                if let Sent::Ring(bell) = sent
+                    && !bells.iter().any(|other| Arc::ptr_eq(other, bell))
+                {
+                    bells.push(bell.clone());
+                }
+                let Sent::Back(op) = sent else { continue };
                 let result = match op.action {
                     Action::Enter { .. } | Action::Wake { .. } | Action::Poll { .. } => Ok(()),
                     _ => Err(Fault::Gone(io::Error::other("it is not open"))),
@@ -194,7 +217,7 @@ impl State {
                 is_done = false;
             }
         }
-        given
+        bells
     }
 
     /// Gives the mailboxes that got replies.

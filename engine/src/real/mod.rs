@@ -1,8 +1,12 @@
 //! The real driver: the core on files and block devices, with a thread and an io_uring for each.
 
+mod bell;
 mod create;
 mod hub;
+mod inlet;
+mod lent;
 mod member;
+mod port;
 mod power;
 mod queue;
 mod ring;

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::future::Future;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use smallvec::SmallVec;
 
 use super::Volume;
+use super::inlet::Inlet;
+use super::lent::LentRing;
 use crate::core::{Reply, Token};
 use crate::{Completion, Request};
 
@@ -40,6 +43,16 @@ impl Mailbox {
         waker.into_iter().for_each(Waker::wake);
     }
 
+    pub fn is_filled(&self) -> bool {
+        !self.contents.lock().replies.is_empty()
+    }
+
+    /// Says whether it is empty, and if so keeps a waker for the next reply.
+    pub fn wake_when_filled(&self, waker: impl FnOnce() -> Waker) -> bool {
+        let contents = &mut *self.contents.lock();
+        contents.replies.is_empty().then(|| contents.waker.get_or_insert_with(waker)).is_some()
+    }
+
     fn wait(&self, timeout: Option<Duration>) -> MutexGuard<'_, Contents> {
         let mut contents = self.contents.lock();
         if contents.replies.is_empty() && timeout != Some(Duration::ZERO) {
@@ -67,12 +80,13 @@ pub struct Queue {
     volume: Volume,
     mailbox: Arc<Mailbox>,
     client: u64,
+    ring: OnceLock<Option<LentRing>>,
 }
 
 impl Queue {
     pub(super) fn new(volume: Volume) -> Self {
         let mailbox = Arc::<Mailbox>::default();
-        Self { client: volume.hub().register(mailbox.clone(), false), mailbox, volume }
+        Self { client: volume.hub().register(mailbox.clone(), false), mailbox, volume, ring: OnceLock::new() }
     }
 
     /// Starts a request. Its [`Completion`] carries `tag`.
@@ -82,15 +96,44 @@ impl Queue {
 
     /// Starts several requests, more cheaply than one by one.
     pub fn submit_all(&self, requests: impl IntoIterator<Item = (u64, Request)>) {
-        // The caller's code does not run under the engine's lock.
-        let requests: smallvec::SmallVec<[_; 32]> = requests.into_iter().collect();
-        let client = self.client;
-        self.volume.hub().step(|core| {
-            let mut requests = requests.into_iter().peekable();
-            while let Some((tag, request)) = requests.next() {
-                requests.peek().into_iter().for_each(|(_, next)| core.foresee(next));
-                core.submit(Token { client, tag }, request);
+        self.start(requests.into_iter().collect(), None);
+    }
+
+    /// As [`Queue::submit_all`] and then [`Queue::wait`], for a thread that does little else. That thread
+    /// carries out small reads itself, which saves waking another and being woken by it.
+    ///
+    /// The thread gets an io_uring for that, and the queue another thread, which takes over the reads that
+    /// are in flight if the caller stays away. As with any io_uring:
+    /// - Until the queue has been dropped, the thread's blocking system calls may fail with `EINTR`.
+    /// - Those reads cannot end while the thread is in a system call that signals do not interrupt, such as
+    ///   `fsync`. So it must not use a filesystem that lies on this volume.
+    /// - A seccomp filter on the thread must let io_uring pass, or refuse it with an error.
+    pub fn submit_and_wait(
+        &self,
+        requests: impl IntoIterator<Item = (u64, Request)>,
+        timeout: Option<Duration>,
+        done: &mut Vec<Completion>,
+    ) {
+        let requests = requests.into_iter().collect();
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        match self.ring.get_or_init(|| self.volume.lend_a_ring()) {
+            Some(ring) => {
+                ring.run(self.volume.hub(), &self.mailbox, deadline, |lent| self.start(requests, lent))
             }
+            None => self.start(requests, None),
+        }
+        self.wait(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())), done);
+    }
+
+    /// The requests come collected, so that the caller's code does not run under the engine's lock.
+    fn start(&self, requests: SmallVec<[(u64, Request); 32]>, lent: Option<&Inlet>) {
+        if requests.is_empty() {
+            return;
+        }
+        let client = self.client;
+        self.volume.hub().step_with_ring(lent, |core| {
+            requests.iter().skip(1).for_each(|(_, request)| core.foresee(request));
+            requests.into_iter().for_each(|(tag, request)| core.submit(Token { client, tag }, request));
         });
     }
 

@@ -1,68 +1,95 @@
-//! A disk's thread and its io_uring. It submits whatever has gathered with one system call, and sleeps
-//! in the kernel when there is nothing to do.
+//! An io_uring. It submits whatever has gathered with one system call, and sleeps in the kernel when there
+//! is nothing to do.
 
+use std::convert::Infallible;
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::time::Duration;
 
-use crossbeam_channel::{Receiver, TryRecvError};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use io_uring::{IoUring, opcode, squeue, types};
 
+use super::bell::Bell;
 use super::hub::{Finished, Hub};
 use crate::buffer::arena;
 use crate::core::{Action, Op};
 
 /// More than the core ever gives one disk.
-const DEPTH: usize = 127;
+const DISK_DEPTH: usize = 127;
+/// Finished operations go back this many at a time, so that the disks get new work before the last of a
+/// long batch has been looked at.
+const MOST_AT_ONCE: usize = 12;
 const BELL: u64 = u64::MAX;
 const SQPOLL_IDLE_MS: u32 = 10;
 
-/// Wakes a ring's thread, at the cost of a system call only if it sleeps.
-pub(super) struct Bell {
-    event: File,
-    is_asleep: AtomicBool,
+/// Whom a ring serves.
+pub(super) enum Duty {
+    Disk(Arc<File>),
+    /// Any member, with up to this many operations in all.
+    Shared(usize),
+    /// The same, on whichever thread has the ring.
+    Lent(usize),
 }
 
-impl Bell {
-    pub fn new() -> io::Result<Self> {
-        // SAFETY: the call takes no pointer.
-        let descriptor = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) };
-        if descriptor < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        Ok(Self { event: unsafe { File::from_raw_fd(descriptor) }, is_asleep: AtomicBool::new(false) })
-    }
-
-    pub fn ring(&self) {
-        fence(Ordering::SeqCst);
-        if self.is_asleep.swap(false, Ordering::SeqCst) {
-            // It can fail only if the count overflows, and then the thread wakes all the same.
-            drop((&self.event).write(&1u64.to_ne_bytes()));
-        }
-    }
+/// Held by every operation that is with a ring. A member is not unlocked until its last lease has gone.
+pub(super) struct Lease {
+    pub file: Arc<File>,
+    pub _held: Sender<Infallible>,
 }
+
+pub(super) type Errand = (Op, Arc<Lease>);
 
 /// An operation that the kernel has. Its memory does not move while it is here.
 #[derive(Default)]
 struct Slot {
-    op: Option<Op>,
+    errand: Option<Errand>,
     vectors: Vec<libc::iovec>,
+    was_orphaned: bool,
 }
 
+impl Slot {
+    /// The kernel fails some operations whose thread has ended. Each gets one more start for that, which
+    /// is not held against its disk.
+    fn is_orphan(&mut self, error: &io::Error) -> bool {
+        matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ECANCELED))
+            && !std::mem::replace(&mut self.was_orphaned, true)
+    }
+}
+
+// SAFETY: the vectors point into the operation beside them, which may go to any thread.
+unsafe impl Send for Slot {}
+
+/// Once it has had a turn, it must be run to its end.
 pub(super) struct Ring {
     ring: IoUring,
+    has_file: bool,
     has_arena: bool,
+    errands: Receiver<Errand>,
+    has_ended: bool,
+    bell: Arc<Bell>,
+    /// The kernel is reading the bell, into `rings`.
+    is_listening: bool,
+    rings: Box<u64>,
     slots: Vec<Slot>,
     vacant: Vec<usize>,
+    finished: Vec<Finished>,
 }
 
 impl Ring {
-    /// Call it on the thread that will run it. `notes` gets what was refused.
-    pub fn new(file: &File, sqpoll: bool, notes: &mut Vec<String>) -> io::Result<Self> {
-        let entries = DEPTH as u32 + 1;
+    /// Unless it is lent, call it on the thread that will run it.
+    pub fn new(
+        duty: &Duty,
+        sqpoll: bool,
+        (errands, bell): (Receiver<Errand>, Arc<Bell>),
+        notes: &mut Vec<String>,
+    ) -> io::Result<Self> {
+        let depth = match *duty {
+            Duty::Disk(_) => DISK_DEPTH,
+            Duty::Shared(depth) | Duty::Lent(depth) => depth,
+        };
+        let entries = depth as u32 + 1;
         let polled = || {
             let ring = IoUring::builder().setup_sqpoll(SQPOLL_IDLE_MS).build(entries)?;
             // The bell is not a registered file.
@@ -74,17 +101,20 @@ impl Ring {
         let note = |error: &io::Error| notes.push(format!("SQPOLL was refused ({error}), so it is not used"));
         let polled = sqpoll.then(polled).and_then(|built| built.inspect_err(note).ok());
         let ring = match polled {
-            Some(ring) => ring,
-            None => IoUring::builder()
-                .setup_single_issuer()
-                .setup_defer_taskrun()
-                .build(entries)
-                .or_else(|_| IoUring::new(entries))?,
+            Some(ring) => Ok(ring),
+            None if matches!(duty, Duty::Lent(_)) => IoUring::builder().setup_coop_taskrun().build(entries),
+            None => IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(entries),
         };
+        let ring = ring.or_else(|_| IoUring::new(entries))?;
         if !ring.params().is_feature_fast_poll() {
             return Err(io::Error::other("this kernel is older than 5.7"));
         }
-        ring.submitter().register_files(&[file.as_raw_fd()])?;
+        match duty {
+            Duty::Disk(file) => ring.submitter().register_files(&[file.as_raw_fd()])?,
+            // The kernel gives an operation that must block to a helper thread. A disk that hangs must not
+            // use them all up. This takes Linux 5.15, which also has the timeouts that `sleep` needs.
+            _ => ring.submitter().register_iowq_max_workers(&mut [entries, 0])?,
+        }
         let region = libc::iovec {
             iov_base: std::ptr::with_exposed_provenance_mut(arena().start),
             iov_len: arena().len(),
@@ -94,14 +124,31 @@ impl Ring {
         if let Err(error) = &registered {
             notes.push(format!("locked memory was refused ({error}), so buffers are not registered"));
         }
-        let slots = (0..DEPTH).map(|_| Slot::default()).collect();
-        Ok(Self { ring, has_arena: registered.is_ok(), slots, vacant: (0..DEPTH).rev().collect() })
+        Ok(Self {
+            ring,
+            has_file: matches!(duty, Duty::Disk(_)),
+            has_arena: registered.is_ok(),
+            errands,
+            has_ended: false,
+            bell,
+            is_listening: false,
+            rings: Box::new(0),
+            finished: Vec::new(),
+            slots: (0..depth).map(|_| Slot::default()).collect(),
+            vacant: (0..depth).rev().collect(),
+        })
     }
 
-    fn entry(slot: &mut Slot, has_arena: bool) -> squeue::Entry {
-        let (file, op) = (types::Fixed(0), slot.op.as_mut().expect("the slot has just been filled"));
-        let is_registered = |bytes: &[u8]| has_arena && arena().contains(&bytes.as_ptr().addr());
-        match &mut op.action {
+    fn entry(&mut self, number: usize) -> squeue::Entry {
+        let Slot { errand, vectors, .. } = &mut self.slots[number];
+        let (op, lease) = errand.as_mut().expect("the slot has just been filled");
+        // A registered file is named by its place in the ring's table, and a flag.
+        let (file, naming) = match self.has_file {
+            true => (types::Fd(0), squeue::Flags::FIXED_FILE),
+            false => (types::Fd(lease.file.as_raw_fd()), squeue::Flags::empty()),
+        };
+        let is_registered = |bytes: &[u8]| self.has_arena && arena().contains(&bytes.as_ptr().addr());
+        let entry = match &mut op.action {
             Action::Read { offset, buffer } => {
                 let (rest, offset) = (&mut buffer[op.done..], *offset + op.done as u64);
                 match is_registered(rest) {
@@ -115,85 +162,125 @@ impl Ring {
             }
             Action::Write { offset, parts, fua } => {
                 let (offset, flags) = (*offset + op.done as u64, if *fua { libc::RWF_DSYNC } else { 0 });
-                slot.vectors.clear();
-                slot.vectors.extend(Op::unwritten(parts, op.done).map(super::threads::vector));
+                vectors.clear();
+                vectors.extend(Op::unwritten(parts, op.done).map(super::threads::vector));
                 match Op::unwritten(parts, op.done)
                     .next()
-                    .filter(|only| slot.vectors.len() == 1 && is_registered(only))
+                    .filter(|only| vectors.len() == 1 && is_registered(only))
                 {
                     Some(only) => opcode::WriteFixed::new(file, only.as_ptr(), only.len() as u32, 0)
                         .offset(offset)
                         .rw_flags(flags)
                         .build(),
-                    None => opcode::Writev::new(file, slot.vectors.as_ptr(), slot.vectors.len() as u32)
+                    None => opcode::Writev::new(file, vectors.as_ptr(), vectors.len() as u32)
                         .offset(offset)
                         .rw_flags(flags)
                         .build(),
                 }
             }
             _ => opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build(),
-        }
+        };
+        entry.flags(naming).user_data(number as u64)
     }
 
     fn push(&mut self, entry: &squeue::Entry) {
-        // SAFETY: what an entry points to is in `slots`, or is the bell's count, and stays there until
-        // its completion has been seen. `run` does not return before that.
+        // SAFETY: what an entry points to is in `slots`, or is `rings`, and stays there until its
+        // completion has been seen. `run_to_end` does not return before that.
         unsafe { self.ring.submission().push(entry) }
             .expect("the queue has an entry for every slot and the bell");
     }
 
     fn start(&mut self, number: usize) {
-        let entry = Self::entry(&mut self.slots[number], self.has_arena).user_data(number as u64);
+        let entry = self.entry(number);
         self.push(&entry);
     }
 
-    /// Serves `ops` until they end.
-    pub fn run(mut self, hub: &Hub, file: &File, ops: &Receiver<Op>, bell: &Arc<Bell>) {
-        let (mut finished, mut results) = (Vec::<Finished>::new(), Vec::new());
-        let (mut count, mut is_listening, mut has_ended) = (Box::new(0u64), false, false);
-        while !has_ended || is_listening || self.vacant.len() < DEPTH {
-            bell.is_asleep.store(true, Ordering::SeqCst);
-            fence(Ordering::SeqCst);
-            while let Some(&number) = self.vacant.last() {
-                match ops.try_recv() {
-                    Ok(op) => self.slots[number].op = Some(op),
-                    Err(error) => {
-                        has_ended = error == TryRecvError::Disconnected;
-                        break;
-                    }
+    pub fn is_busy(&self) -> bool {
+        self.vacant.len() < self.slots.len() || !self.errands.is_empty()
+    }
+
+    pub fn run_while_busy(&mut self, hub: &Hub) {
+        while self.is_busy() {
+            self.turn(hub, None, || true);
+        }
+    }
+
+    /// Runs until its inlet has been dropped, and the kernel has let go of everything.
+    pub fn run_to_end(&mut self, hub: &Hub) {
+        while !self.has_ended || self.is_listening || self.is_busy() {
+            self.turn(hub, None, || true);
+        }
+    }
+
+    /// Submits what has been sent, and hands some finished operations to `hub`. If there are none and it
+    /// `may_sleep`, it first waits for one, the bell or `timeout`.
+    pub fn turn(&mut self, hub: &Hub, timeout: Option<Duration>, may_sleep: impl FnOnce() -> bool) {
+        self.bell.fall_asleep();
+        self.take_errands();
+        let entered = if self.ring.completion().is_empty() && may_sleep() {
+            self.sleep(timeout)
+        } else {
+            self.bell.wake_up();
+            if self.ring.submission().is_empty() { Ok(0) } else { self.ring.submit() }
+        };
+        if let Err(error) = entered {
+            let is_harmless =
+                is_passing(&error) || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ETIME));
+            assert!(is_harmless, "io_uring has failed: {error}");
+        }
+        self.bell.wake_up();
+        self.reap();
+        hub.finish(&mut self.finished);
+    }
+
+    fn take_errands(&mut self) {
+        while let Some(&number) = self.vacant.last() {
+            match self.errands.try_recv() {
+                Ok(errand) => {
+                    (self.slots[number].errand, self.slots[number].was_orphaned) = (Some(errand), false)
                 }
-                self.vacant.pop();
-                self.start(number);
-            }
-            if has_ended {
-                bell.ring();
-            }
-            if !is_listening {
-                let read = opcode::Read::new(types::Fd(bell.event.as_raw_fd()), (&raw mut *count).cast(), 8);
-                self.push(&read.build().user_data(BELL));
-                is_listening = true;
-            }
-            if let Err(error) = self.ring.submit_and_wait(1) {
-                assert!(
-                    is_passing(&error) || error.raw_os_error() == Some(libc::EBUSY),
-                    "io_uring has failed: {error}"
-                );
-            }
-            bell.is_asleep.store(false, Ordering::SeqCst);
-            results.extend(self.ring.completion().map(|entry| (entry.user_data(), entry.result())));
-            for (number, result) in results.drain(..) {
-                let outcome = usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
-                if number == BELL {
-                    is_listening = false;
-                } else if outcome.as_ref().is_err_and(is_passing) {
-                    self.start(number as usize);
-                } else if let Some(mut op) = self.slots[number as usize].op.take() {
-                    self.vacant.push(number as usize);
-                    let result = super::threads::conclude(file, &mut op, outcome);
-                    finished.push((op, result));
+                Err(error) => {
+                    self.has_ended = error == TryRecvError::Disconnected;
+                    break;
                 }
             }
-            hub.finish(&mut finished);
+            self.vacant.pop();
+            self.start(number);
+        }
+    }
+
+    fn sleep(&mut self, timeout: Option<Duration>) -> io::Result<usize> {
+        if self.has_ended {
+            // Nobody else will end the read of the bell.
+            self.is_listening.then(|| self.bell.ring());
+            if !self.is_listening && !self.is_busy() {
+                return Ok(0);
+            }
+        } else if !std::mem::replace(&mut self.is_listening, true) {
+            let read = opcode::Read::new(types::Fd(self.bell.descriptor()), (&raw mut *self.rings).cast(), 8);
+            self.push(&read.build().user_data(BELL));
+        }
+        let Some(timeout) = timeout.map(types::Timespec::from) else { return self.ring.submit_and_wait(1) };
+        self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&timeout))
+    }
+
+    fn reap(&mut self) {
+        for _ in 0..MOST_AT_ONCE {
+            let Some(entry) = self.ring.completion().next() else { return };
+            let (number, result) = (entry.user_data(), entry.result());
+            let outcome = usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
+            if number == BELL {
+                self.is_listening = false;
+            } else if outcome
+                .as_ref()
+                .is_err_and(|error| is_passing(error) || self.slots[number as usize].is_orphan(error))
+            {
+                self.start(number as usize);
+            } else if let Some((mut op, lease)) = self.slots[number as usize].errand.take() {
+                self.vacant.push(number as usize);
+                let result = super::threads::conclude(&lease.file, &mut op, outcome);
+                self.finished.push((op, result));
+            }
         }
     }
 }

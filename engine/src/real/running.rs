@@ -10,10 +10,14 @@ use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
 
 use super::hub::Hub;
+use super::inlet::Inlet;
+use super::lent::LentRing;
 use super::member::{Access, MemberFile, outlast_lock};
 use super::path_of;
+use super::port::SHARE;
 use super::power::Control;
 use super::queue::Mailbox;
+use super::ring::Duty;
 use super::worker::Worker;
 use crate::config::{ArrayConfig, PowerConfig};
 use crate::core::{Assembly, Candidate, Command, Reply, Token, describe_array, status_of_closed};
@@ -32,7 +36,8 @@ pub(super) struct Running {
     info: ArrayInfo,
     /// Held for the whole of a replacement, and of stopping.
     workers: Mutex<Vec<Option<Worker>>>,
-    timer: Mutex<Option<JoinHandle<()>>>,
+    /// Those of the timer and of the shared ring, until the array is stopped.
+    threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 fn power_of(listed: &Listed<'_>) -> PowerConfig {
@@ -169,7 +174,7 @@ impl Running {
             array,
             info,
             workers: Mutex::new(members.iter().map(|_| None).collect()),
-            timer: Mutex::new(None),
+            threads: Mutex::default(),
         };
         running.launch(members).inspect_err(|_| running.stop())?;
         Ok(running)
@@ -180,7 +185,7 @@ impl Running {
             .hub
             .spawn("timer", Hub::run_timer)
             .map_err(|error| Error::device("the array", "start its timer", error))?;
-        *self.timer.get_mut() = Some(timer);
+        self.threads.get_mut().push(timer);
         for (index, (file, control)) in
             members.into_iter().enumerate().filter_map(|(index, member)| Some((index, member?)))
         {
@@ -188,7 +193,26 @@ impl Running {
             self.uses_rings &= worker.uses_ring || self.info.disks[index].role == Role::Nvram;
             self.workers.get_mut()[index] = Some(worker);
         }
+        self.share_a_ring();
         self.command(Command::Open).completion.result
+    }
+
+    /// It only saves time, so it is quietly done without where the system refuses it.
+    fn share_a_ring(&mut self) {
+        let workers = self.workers.get_mut();
+        let has_several = workers.iter().flatten().filter(|worker| worker.uses_ring).count() > 1;
+        let (duty, sqpoll) = (Duty::Shared(SHARE * workers.len()), self.config.io.sqpoll);
+        if has_several
+            && let Ok((inlet, thread)) = Inlet::with_thread(&self.hub, duty, sqpoll, &mut Vec::new())
+        {
+            self.hub.set_shared_ring(inlet);
+            self.threads.get_mut().push(thread);
+        }
+    }
+
+    /// A ring for a caller's thread, unless the system refuses one.
+    pub fn lend_a_ring(&self) -> Option<LentRing> {
+        self.uses_rings.then(|| LentRing::new(&self.hub, SHARE * self.info.disks.len()).ok())?
     }
 
     fn attach(&self, disk: DiskId, file: MemberFile, control: Control) -> Result<Worker> {
@@ -279,7 +303,7 @@ impl Running {
 
     pub fn close(&self) -> Result<()> {
         let mut workers = self.workers.lock();
-        if self.timer.lock().is_none() {
+        if self.threads.lock().is_empty() {
             return Ok(());
         }
         let result = self.command(Command::Close).completion.result;
@@ -294,6 +318,6 @@ impl Running {
     fn stop_with(&self, workers: &mut [Option<Worker>]) {
         self.hub.stop();
         workers.iter_mut().filter_map(Option::take).for_each(Worker::stop);
-        self.timer.lock().take().into_iter().for_each(|timer| drop(timer.join()));
+        self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));
     }
 }

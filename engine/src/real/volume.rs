@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use super::hub::{Hub, IS_ENGINE_THREAD};
+use super::lent::LentRing;
 use super::queue::{Mailbox, Pending, Queue};
 use super::running::{self, Running};
 use crate::config::ArrayConfig;
@@ -83,6 +84,10 @@ impl Volume {
 
     pub(super) fn hub(&self) -> &Hub {
         &self.0.0.hub
+    }
+
+    pub(super) fn lend_a_ring(&self) -> Option<LentRing> {
+        self.0.0.lend_a_ring()
     }
 
     fn command(&self, command: Command) -> Result<()> {
