@@ -42,10 +42,11 @@ impl Core {
         Sweep { bands: bands.collect(), clusters: None, stuck_bytes: 0 }
     }
 
-    /// Takes about `count` pending blocks from the front of `band`, in whole rows.
-    fn take_blocks(&self, band: &mut Band, count: usize) -> Vec<BlockId> {
+    /// Moves about `count` pending blocks from the front of `band` to `taken`, in whole rows.
+    fn take_blocks(&self, band: &mut Band, count: usize, taken: &mut Vec<BlockId>) {
         let (pending, mut blocks) = (self.pending.borrow(), Vec::new());
-        for disk in band.disks {
+        for disk in band.disks.iter().filter(|&disk| pending.count(disk) > 0) {
+            blocks.reserve((pending.count(disk) as usize).min(count + 1));
             let mut last = None;
             let pieces = pending
                 .within(disk, band.rows.clone())
@@ -58,11 +59,8 @@ impl Core {
         blocks.dedup();
         let end = blocks.get(count).map_or(band.rows.end, |next| next.0.max(blocks[0].0 + 1));
         band.rows.start = end;
-        blocks
-            .into_iter()
-            .take_while(|block| block.0 < end)
-            .map(|(row, disk)| BlockId::new(disk, row))
-            .collect()
+        blocks.truncate(blocks.partition_point(|block| block.0 < end));
+        taken.extend(blocks.into_iter().map(|(row, disk)| BlockId::new(disk, row)));
     }
 
     /// Commits the next batch of the sweep's blocks on `disks`. Says whether there are more.
@@ -76,9 +74,10 @@ impl Core {
             band.disks = band.disks & disks;
             !band.disks.is_empty() && !band.rows.is_empty()
         });
-        let mut take = |count: usize| -> Vec<_> {
-            let share = count.div_ceil(sweep.bands.len().max(1));
-            sweep.bands.iter_mut().flat_map(|band| self.take_blocks(band, share)).collect()
+        let mut take = |count: usize| {
+            let (share, mut blocks) = (count.div_ceil(sweep.bands.len().max(1)), Vec::new());
+            sweep.bands.iter_mut().for_each(|band| self.take_blocks(band, share, &mut blocks));
+            blocks
         };
         let mut blocks = match self.setup.destage_order {
             DestageOrder::FewestClusters { memory_bytes } => {
@@ -98,13 +97,14 @@ impl Core {
 
     /// Commits what is pending for `blocks`, and gives the bytes of it that are stuck.
     pub(super) async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
-        blocks.sort_by_cached_key(|block| {
+        blocks.sort_unstable_by_key(|block| {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
         blocks.dedup();
         // Dropping a discard of parity lets streams in, which its replay would undo.
         self.fence(blocks.iter().copied(), cause).await?;
-        let changes: Vec<_> = blocks.into_iter().filter_map(|block| self.change_for(block)).collect();
+        let mut changes = Vec::with_capacity(blocks.len());
+        changes.extend(blocks.into_iter().filter_map(|block| self.change_for(block)));
         let stuck = self.change_bases(&changes, cause).await?;
         let pending = self.pending.borrow();
         let bytes = |block: BlockId| match pending.zeros(block.disk()).contains(block.row()) {
@@ -116,14 +116,15 @@ impl Core {
 
     fn change_for(&self, block: BlockId) -> Option<Change> {
         let mut pending = self.pending.borrow_mut();
-        let stripe = self.layout.stripe(block).filter(|_| pending.touches(block))?;
+        let first = pending.pieces(block).next();
+        let is_touched = first.is_some() || pending.zeros(block.disk()).contains(block.row());
+        let stripe = self.layout.stripe(block).filter(|_| is_touched)?;
         if stripe.shard(block.disk()) >= stripe.data {
             // A discard names whole rows, and means only their data.
             let queue = &mut self.log.queues.borrow_mut().data;
             pending.remove_zeros(queue, block.disk(), block.row()..block.row() + 1, u64::MAX);
             return None;
         }
-        let first = pending.pieces(block).next();
         Some(Change {
             target: block,
             source: Want::current(block),

@@ -208,8 +208,9 @@ impl Ticket<'_> {
 
 /// Waits for all of `tickets`, and says whether they all succeeded.
 pub(super) async fn all<'a>(tickets: impl IntoIterator<Item = Ticket<'a>>) -> bool {
-    let mut succeeded = true;
-    for ticket in tickets.into_iter().collect::<SmallVec<[_; 8]>>() {
+    let (mut started, mut succeeded) = (SmallVec::<[_; 4]>::new(), true);
+    tickets.into_iter().for_each(|ticket| started.push(ticket));
+    for ticket in started {
         succeeded &= ticket.await.is_some();
     }
     succeeded

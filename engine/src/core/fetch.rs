@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use spindown_policies::{BlockId, Purpose, WakeCause};
 
 use super::Core;
-use super::block::Block;
+use super::block::{Block, Frame};
 use super::device::Why;
 use super::load::Source;
 use super::pending::Piece;
@@ -74,10 +74,13 @@ struct Plan {
     index: usize,
     /// `None` if what is pending hides it.
     base: Option<Node>,
-    pieces: SmallVec<[(Piece, Node); 1]>,
+    /// Its part of the round's pieces.
+    pieces: Range<usize>,
     /// The flash cache expects the base.
     to_flash: bool,
 }
+
+type Pieces = SmallVec<[(Piece, Node); 1]>;
 
 struct Loaded<'a> {
     sources: &'a [Source],
@@ -85,25 +88,34 @@ struct Loaded<'a> {
 }
 
 impl Core {
-    fn plan(&self, planner: &Planner<'_>, index: usize, want: &Want, purpose: Purpose) -> Result<Plan, Lost> {
-        let (mut pieces, mut hidden) = (SmallVec::new(), false);
+    /// Adds the pieces that `want` needs to `pieces`.
+    fn plan(
+        &self,
+        planner: &Planner<'_>,
+        (index, want): (usize, &Want),
+        pieces: &mut Pieces,
+        purpose: Purpose,
+    ) -> Result<Plan, Lost> {
+        let (first, mut hidden) = (pieces.len(), false);
         if let Some(bytes) = &want.bytes
             && let pending = self.pending.borrow()
             && pending.count(want.block.disk()) > 0
         {
-            hidden = pending.covers(want.block, bytes);
+            let mut reached = bytes.start;
             for piece in pending.pieces(want.block) {
                 if piece.live().start < bytes.end && bytes.start < piece.live().end {
                     let node = planner.logged(Stream::Data, piece.lsn, piece.logged().len(), piece.digest);
                     pieces.push((piece, node.ok_or(Lost::Piece)?));
+                    reached = piece.extend(reached);
                 }
             }
+            hidden = reached >= bytes.end || pending.zeros(want.block.disk()).contains(want.block.row());
         }
         let base = if hidden { None } else { Some(planner.choose(want.block, purpose).ok_or(Lost::Base)?) };
         let from_disks = matches!(base, Some(Node::Load(Source::Home { .. }) | Node::Decode(..)));
         let is_worth_a_copy = purpose == Purpose::Read && from_disks || purpose == Purpose::Prefetch;
         let to_flash = is_worth_a_copy && self.expect_in_flash(want.block);
-        Ok(Plan { index, base, pieces, to_flash })
+        Ok(Plan { index, base, pieces: first..pieces.len(), to_flash })
     }
 
     fn evaluate(&self, node: &Node, loaded: &Loaded<'_>) -> Option<Block> {
@@ -126,50 +138,63 @@ impl Core {
     }
 
     fn overlay(&self, base: Block, pieces: &[(Piece, Node)], loaded: &Loaded<'_>) -> Option<Block> {
-        let piece = |(piece, node): &(Piece, Node)| Some((*piece, self.evaluate(node, loaded)?));
-        let pieces = pieces.iter().map(piece).collect::<Option<SmallVec<[_; 2]>>>()?;
-        Some(match &pieces[..] {
-            [] => base,
-            [(piece, bytes)] if piece.live().len() == BLOCK => bytes.clone(),
-            _ if base.is_zero() && pieces.iter().all(|piece| piece.1.is_zero()) => base,
-            _ => Block::build(|out| {
-                out.copy_from_slice(&base);
-                for (piece, bytes) in &pieces {
-                    out[piece.live()]
-                        .copy_from_slice(&bytes.head(piece.logged().len())[piece.live_within_logged()]);
-                }
-            }),
-        })
+        if let [(piece, node)] = pieces
+            && piece.live().len() == BLOCK
+        {
+            return self.evaluate(node, loaded);
+        }
+        let mut changed = None;
+        for (piece, node) in pieces {
+            let bytes = self.evaluate(node, loaded)?;
+            if changed.is_some() || !base.is_zero() || !bytes.is_zero() {
+                changed.get_or_insert_with(|| Frame::copy_of(&base)).bytes_mut()[piece.live()]
+                    .copy_from_slice(&bytes.head(piece.logged().len())[piece.live_within_logged()]);
+            }
+        }
+        Some(changed.map_or(base, Block::Owned))
     }
 
     /// Gets each of `wants` as it is at some moment during the call.
     pub(super) async fn fetch(&self, wants: &[Want], how: How) -> Fetched {
         let mut fetched = Fetched {
-            blocks: wants.iter().map(|_| Err(Lost::Base)).collect(),
+            blocks: SmallVec::from_elem(Err(Lost::Base), wants.len()),
             bad: FxHashSet::default(),
             damaged: FxHashSet::default(),
         };
-        let mut left: SmallVec<[usize; 2]> = (0..wants.len()).collect();
-        while !left.is_empty() {
+        // The first round is for all wants, and each later one for those that the last could not get.
+        let (mut all, mut left) = (0..wants.len(), Vec::new());
+        while let count @ 1.. = all.len() + left.len() {
             self.wait_for_streams(wants).await;
             let planner = Planner { core: self, bad: &fetched.bad, verify: how.verify };
-            let (mut plans, mut sources) = (SmallVec::<[Plan; 1]>::new(), SmallVec::<[Source; 2]>::new());
-            for index in std::mem::take(&mut left) {
-                match self.plan(&planner, index, &wants[index], how.purpose) {
+            let (mut plans, mut pieces) = (SmallVec::<[Plan; 1]>::with_capacity(count), Pieces::new());
+            let mut sources = SmallVec::<[Source; 4]>::new();
+            for index in all.by_ref().chain(left.drain(..)) {
+                let first = pieces.len();
+                if first == pieces.capacity() {
+                    pieces.reserve(count - plans.len());
+                }
+                match self.plan(&planner, (index, &wants[index]), &mut pieces, how.purpose) {
                     Ok(plan) => plans.push(plan),
-                    Err(lost) => fetched.blocks[index] = Err(lost),
+                    Err(lost) => {
+                        fetched.blocks[index] = Err(lost);
+                        pieces.truncate(first);
+                    }
                 }
             }
-            for node in
-                plans.iter().flat_map(|plan| plan.base.iter().chain(plan.pieces.iter().map(|piece| &piece.1)))
-            {
-                node.visit_sources(&mut |source| sources.push(*source));
+            for node in plans.iter().flat_map(|plan| &plan.base).chain(pieces.iter().map(|piece| &piece.1)) {
+                node.visit_sources(&mut |source| {
+                    if sources.len() == sources.capacity() {
+                        sources.reserve(count);
+                    }
+                    sources.push(*source);
+                });
             }
             sources.sort_unstable();
             sources.dedup();
             let tick = self.cache.borrow().tick();
             let rotations = self.gears.borrow().rotations;
-            let blocks = self.load(&sources, how.why).await;
+            let blocks =
+                if sources.is_empty() { SmallVec::new() } else { self.load(&sources, how.why).await };
 
             for (source, bytes) in sources.iter().zip(&blocks) {
                 match (*source, bytes) {
@@ -187,17 +212,21 @@ impl Core {
             // A replica's stripe has other members once the gears have been rotated.
             let is_current = rotations == self.gears.borrow().rotations;
             let loaded = Loaded { sources: &sources, blocks: &blocks };
-            for plan in plans {
+            for plan in &plans {
                 let block = wants[plan.index].block;
                 let base = plan.base.as_ref().map_or(Some(Block::Zero), |node| self.evaluate(node, &loaded));
                 let base = base.filter(|_| is_current);
                 if plan.to_flash {
                     self.deliver_to_flash(block, base.as_ref(), how.purpose);
                 }
-                if let (Some(_), Some(base)) = (&plan.base, &base) {
+                // A block that came from its own home was offered to the cache above.
+                let is_offered = |node: &Node| matches!(node, Node::Load(Source::Home { block: own, .. }) if *own == block);
+                if let Some(base) =
+                    base.as_ref().filter(|_| plan.base.as_ref().is_some_and(|node| !is_offered(node)))
+                {
                     self.fill_cache(block, base, tick);
                 }
-                match base.and_then(|base| self.overlay(base, &plan.pieces, &loaded)) {
+                match base.and_then(|base| self.overlay(base, &pieces[plan.pieces.clone()], &loaded)) {
                     Some(bytes) => fetched.blocks[plan.index] = Ok(bytes),
                     None => left.push(plan.index),
                 }

@@ -79,29 +79,33 @@ impl Core {
             }
             had_room
         };
-        self.images
-            .borrow()
-            .settled_within(disk, cursor..Pending::END)
-            .take(BATCH_CHECKSUMS)
-            .take_while(fits)
-            .collect()
+        let images = self.images.borrow();
+        let mut batch = Vec::with_capacity(images.count(disk).min(most) as usize);
+        batch
+            .extend(images.settled_within(disk, cursor..Pending::END).take(BATCH_CHECKSUMS).take_while(fits));
+        batch
     }
 
     /// Writes back images from the row `cursor` on, and gives the row to go on from.
     async fn write_back_batch(&self, disk: DiskId, cursor: u64) -> u64 {
         let (cause, images) = (self.destage_cause(), self.next_batch(disk, cursor));
         let Some(&(last, _)) = images.last() else { return 0 };
-        let logged = images.iter().filter(|(_, image)| matches!(image.stored, Stored::Log(..)));
-        let wants: Vec<_> = logged.map(|&(row, _)| Want::base(BlockId::new(disk, row))).collect();
+        let (mut staged, mut wants) = (Vec::with_capacity(images.len()), Vec::new());
+        for &(row, _) in images.iter().filter(|(_, image)| matches!(image.stored, Stored::Log(..))) {
+            let bytes = self.images.borrow().staged(BlockId::new(disk, row)).cloned();
+            wants.extend(bytes.is_none().then(|| Want::base(BlockId::new(disk, row))));
+            staged.push(bytes);
+        }
         let mut fetched = self.fetch(&wants, How::maintenance(cause)).await.blocks.into_iter();
+        let mut logged = staged.into_iter().map(|staged| staged.or_else(|| fetched.next()?.ok()));
 
-        // An image that is still the same has been all along, so what was fetched is its bytes.
+        // An image that is still the same has been all along, so these are its bytes.
         let _lock = self.lock_home(disk).await;
         let is_current = |row, image| self.images.borrow().get(BlockId::new(disk, row)) == Some(image);
         let (mut blocks, mut taken) = (Vec::with_capacity(images.len()), Vec::with_capacity(images.len()));
         for (row, image) in images {
             let block = match image.stored {
-                Stored::Log(..) => match fetched.next().and_then(Result::ok) {
+                Stored::Log(..) => match logged.next().flatten() {
                     Some(bytes) => Homecoming { row, digest: image.digest, bytes: Some(bytes) },
                     None => Homecoming::new(row, None),
                 },
@@ -113,8 +117,9 @@ impl Core {
             }
         }
         if self.write_locked(disk, &blocks, cause.into()).await {
-            for (row, _) in taken.into_iter().filter(|&(row, image)| is_current(row, image)) {
-                self.images.borrow_mut().remove(&mut self.log.queues.borrow_mut(), BlockId::new(disk, row));
+            let (mut images, mut log) = (self.images.borrow_mut(), self.log.queues.borrow_mut());
+            for (row, image) in taken {
+                images.remove_if(&mut log, BlockId::new(disk, row), |current| current == image);
             }
         }
         last + 1
@@ -176,11 +181,10 @@ impl Core {
     fn start_data_writes(&self, disk: DiskId, blocks: &[Homecoming], why: Why) -> Vec<Ticket<'_>> {
         let places = self.layout.places(disk);
         let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.settings.full;
-        let stored: Vec<_> = blocks
-            .iter()
-            .filter(is_stored)
-            .filter_map(|block| Some((block.row, block.bytes.as_ref()?)))
-            .collect();
+        let mut stored = Vec::with_capacity(blocks.len());
+        stored.extend(
+            blocks.iter().filter(is_stored).filter_map(|block| Some((block.row, block.bytes.as_ref()?))),
+        );
         let runs = stored.chunk_by(|a, b| a.0 + 1 == b.0 && !b.0.is_multiple_of(places.zone_rows));
         let write = |run: &[(u64, &Block)]| {
             self.write_blocks(disk, places.row_offset(run[0].0), run.iter().map(|block| block.1), why)

@@ -1,6 +1,7 @@
 //! The blocks that parity covers and whose homes are stale.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -127,8 +128,8 @@ impl Images {
     }
 
     pub fn stage(&mut self, block: BlockId, bytes: &Block) {
-        let is_in_log = self.get(block).is_some_and(|image| matches!(image.stored, Stored::Log(..)));
-        if is_in_log && self.staged.len() < MOST_STAGED {
+        let is_in_log = || self.get(block).is_some_and(|image| matches!(image.stored, Stored::Log(..)));
+        if self.staged.len() < MOST_STAGED && is_in_log() {
             self.staged.insert(block, bytes.detached());
         }
     }
@@ -148,7 +149,14 @@ impl Images {
     }
 
     pub fn remove(&mut self, log: &mut Streams<Queue>, block: BlockId) {
-        if let Some(old) = self.disks[block.disk().index()].remove(&block.row()) {
+        self.remove_if(log, block, |_| true);
+    }
+
+    pub fn remove_if(&mut self, log: &mut Streams<Queue>, block: BlockId, goes: impl FnOnce(Image) -> bool) {
+        if let Entry::Occupied(old) = self.disks[block.disk().index()].entry(block.row())
+            && goes((*old.get()).into())
+        {
+            let old = old.remove();
             self.let_go(log, block, old.into());
         }
     }

@@ -20,7 +20,7 @@ const MOST_RECORD_BYTES: usize = 4 << 20;
 
 /// A block's new base.
 pub(super) enum Bytes {
-    /// These, which may be in the data stream already, at this LSN and with this digest.
+    /// These. If they are in the data stream already, also their LSN there and their digest.
     New(Block, Option<(u64, u32)>),
     /// The same as the image before, of which this is a mirror.
     Same,
@@ -44,11 +44,7 @@ pub(super) enum Item {
 impl Item {
     fn most_bytes(&self) -> usize {
         match self {
-            Self::Image(_, Bytes::New(bytes, origin))
-                if origin.is_none_or(|origin| origin.1 != bytes.digest()) =>
-            {
-                Entry::BAND_ENTRY_BYTES + BLOCK
-            }
+            Self::Image(_, Bytes::New(_, None)) => Entry::BAND_ENTRY_BYTES + BLOCK,
             Self::Entry(Entry::Windows(bands)) => (1 + bands.len()) * Entry::BAND_ENTRY_BYTES,
             Self::Entry(Entry::Gears(state)) => {
                 256 + (state.stale_homes.len() + state.stale_replicas.len()) * GearState::RUN_BYTES
@@ -126,19 +122,20 @@ impl Core {
     }
 
     fn encode<'a>(&self, items: &'a [Item]) -> RecordBuilder<'a> {
-        let mut record = RecordBuilder::default();
+        let is_entry = |item: &&Item| matches!(item, Item::Image(..) | Item::Entry(_));
+        let mut record = RecordBuilder::with_capacity(items.iter().filter(is_entry).count());
         let mut last = (LOST_DIGEST, Content::None);
         for item in items {
             match item {
                 Item::Image(block, bytes) => {
                     last = match bytes {
-                        Bytes::New(bytes, origin) => match (bytes.digest(), origin) {
-                            (ZERO_DIGEST, _) if !self.settings.full => (ZERO_DIGEST, Content::None),
-                            (digest, Some((lsn, logged))) if digest == *logged => {
-                                (digest, Content::Data(*lsn))
+                        Bytes::New(bytes, origin) => {
+                            match (origin.map_or_else(|| bytes.digest(), |origin| origin.1), origin) {
+                                (ZERO_DIGEST, _) if !self.settings.full => (ZERO_DIGEST, Content::None),
+                                (digest, Some((lsn, _))) => (digest, Content::Data(*lsn)),
+                                (digest, None) => (digest, Content::Payload(record.payload(bytes))),
                             }
-                            (digest, _) => (digest, Content::Payload(record.payload(bytes))),
-                        },
+                        }
                         Bytes::Same => last,
                         Bytes::Home(bytes) => (bytes.digest(), Content::Home),
                         Bytes::Discarded => (ZERO_DIGEST, Content::None),

@@ -1,5 +1,6 @@
 //! Reading blocks from wherever a plan found them, in as few operations as possible, and verifying each.
 
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ use crate::format::{BLOCK, ROWS_PER_PAGE, Stream, ZERO_DIGEST};
 const MOST_RUN_BYTES: u64 = 1 << 20;
 /// Background work reads across a gap of up to this size, which is cheaper than another operation.
 const GAP_BYTES: u64 = 32 << 10;
-/// It stops doing so once one load holds this much in gaps.
+/// It starts no run with gaps once one load holds this much in them.
 const MOST_GAP_BYTES: u64 = 4 << 20;
 
 /// A place that holds a block, or a piece of one. Places that are near each other sort together.
@@ -55,20 +56,53 @@ impl Raw {
     }
 }
 
+/// What the offset of a source counts in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Space {
+    Device(DiskId),
+    Log(Stream),
+}
+
+/// The gaps that one load may still read across.
+struct Gaps {
+    widest: u64,
+    bytes_left: u64,
+}
+
 enum Run<'a> {
     Device { read: Ticket<'a>, pages: SmallVec<[Rc<Page>; 1]>, _reader: Option<Rc<Generation>> },
     Log(Stretch<'a>),
 }
 
 impl Core {
-    fn device_place(&self, source: &Source) -> Option<(DiskId, u64)> {
-        match *source {
+    fn place_of(&self, source: &Source) -> (Space, Range<u64>) {
+        let (space, start, len) = match *source {
             Source::Home { block, .. } => {
-                Some((block.disk(), self.layout.places(block.disk()).row_offset(block.row())))
+                let offset = self.layout.places(block.disk()).row_offset(block.row());
+                (Space::Device(block.disk()), offset, BLOCK_BYTES)
             }
-            Source::Flash { disk, offset, .. } => Some((disk, offset)),
-            Source::Log { .. } => None,
+            Source::Flash { disk, offset, .. } => (Space::Device(disk), offset, BLOCK_BYTES),
+            Source::Log { stream, lsn, len, .. } => (Space::Log(stream), lsn, len.into()),
+        };
+        (space, start..start + len)
+    }
+
+    /// If not all the gaps between `sources` fit, the narrowest save the most operations for their bytes.
+    fn gaps_for(&self, sources: &[Source], why: Why) -> Gaps {
+        let mut widest = if why.urgent { 0 } else { GAP_BYTES };
+        if sources.len() as u64 * widest > MOST_GAP_BYTES {
+            let (mut bytes_by_blocks, mut last) = ([0; 1 + GAP_BYTES as usize / BLOCK], None);
+            for (space, bytes) in sources.iter().map(|source| self.place_of(source)) {
+                if let Some((_, end)) = last.replace((space, bytes.end)).filter(|last| last.0 == space)
+                    && let gap @ ..=GAP_BYTES = bytes.start.saturating_sub(end)
+                {
+                    bytes_by_blocks[gap.div_ceil(BLOCK_BYTES) as usize] += gap;
+                }
+            }
+            let fits = |&blocks: &usize| bytes_by_blocks[..=blocks].iter().sum::<u64>() <= MOST_GAP_BYTES;
+            widest = (1..bytes_by_blocks.len()).rfind(fits).unwrap_or(1) as u64 * BLOCK_BYTES;
         }
+        Gaps { widest, bytes_left: MOST_GAP_BYTES }
     }
 
     pub(super) fn read_blocks(&self, disk: DiskId, offset: u64, bytes: u64, why: Why) -> Ticket<'_> {
@@ -82,33 +116,24 @@ impl Core {
     }
 
     /// Starts one read for as many of the first `sources` as lie together, and says how many those are.
-    /// It adds the gaps between them to `gap_bytes`.
-    fn start_run(&self, sources: &[Source], gap_bytes: &mut u64, why: Why) -> (usize, Run<'_>) {
-        let gap = if why.urgent || *gap_bytes >= MOST_GAP_BYTES { 0 } else { GAP_BYTES };
-        let mut extent = |start: u64, limit: u64, gap: u64, span: &dyn Fn(&Source) -> Option<(u64, u64)>| {
-            let (mut count, mut end) = (0, start);
-            while let Some((from, to)) = sources.get(count).and_then(span)
-                && (count == 0 || from <= end + gap && to <= limit.min(start + MOST_RUN_BYTES))
-            {
-                *gap_bytes += from.saturating_sub(end);
-                (count, end) = (count + 1, end.max(to));
-            }
-            (count, end)
+    fn start_run(&self, sources: &[Source], gaps: &mut Gaps, why: Why) -> (usize, Run<'_>) {
+        let (space, Range { start, mut end }) = self.place_of(&sources[0]);
+        let gap = if gaps.bytes_left == 0 { 0 } else { gaps.widest };
+        let (gap, limit) = match space {
+            Space::Log(stream) => (gap.max(BLOCK_BYTES), self.extent_end(stream, start)),
+            Space::Device(_) => (gap, u64::MAX),
         };
-        if let Source::Log { stream, lsn, .. } = sources[0] {
-            let (count, end) =
-                extent(lsn, self.extent_end(stream, lsn), gap.max(BLOCK_BYTES), &|source| match *source {
-                    Source::Log { stream: other, lsn, len, .. } if other == stream => {
-                        Some((lsn, lsn + u64::from(len)))
-                    }
-                    _ => None,
-                });
-            return (count, Run::Log(self.read_log(stream, lsn..end, why)));
+        let (mut count, limit) = (1, limit.min(start + MOST_RUN_BYTES));
+        while let Some((other, next)) = sources.get(count).map(|source| self.place_of(source))
+            && (other == space && next.start <= end + gap && next.end <= limit)
+        {
+            gaps.bytes_left = gaps.bytes_left.saturating_sub(next.start.saturating_sub(end));
+            (count, end) = (count + 1, end.max(next.end));
         }
-        let (disk, start) = self.device_place(&sources[0]).expect("what is not in the log is on a device");
-        let (count, end) = extent(start, u64::MAX, gap, &|source| {
-            self.device_place(source).filter(|place| place.0 == disk).map(|(_, at)| (at, at + BLOCK_BYTES))
-        });
+        let disk = match space {
+            Space::Log(stream) => return (count, Run::Log(self.read_log(stream, start..end, why))),
+            Space::Device(disk) => disk,
+        };
         let mut pages = SmallVec::<[Rc<Page>; 1]>::new();
         for source in &sources[..count] {
             if let Source::Home { block, digest: None } = *source
@@ -125,9 +150,13 @@ impl Core {
     /// The verified bytes of each of `sources`, which are sorted. All reads start before the first wait,
     /// so the caller's plan is still current when they do.
     pub(super) async fn load(&self, sources: &[Source], why: Why) -> SmallVec<[Option<Block>; 2]> {
-        let (mut runs, mut rest, mut gap_bytes) = (SmallVec::<[_; 1]>::new(), sources, 0);
+        let (mut runs, mut rest, mut gaps) =
+            (SmallVec::<[_; 1]>::new(), sources, self.gaps_for(sources, why));
         while !rest.is_empty() {
-            let (count, run) = self.start_run(rest, &mut gap_bytes, why);
+            let (count, run) = self.start_run(rest, &mut gaps, why);
+            if runs.len() == runs.capacity() {
+                runs.reserve(rest.len().min(1024));
+            }
             runs.push((&rest[..count], run));
             rest = &rest[count..];
         }
@@ -161,13 +190,12 @@ impl Core {
     }
 
     fn distance(&self, from: &Source, to: &Source) -> usize {
-        let offset = |source| self.device_place(source).map_or(0, |place| place.1);
-        ((offset(to) - offset(from)) / BLOCK_BYTES) as usize
+        ((self.place_of(to).1.start - self.place_of(from).1.start) / BLOCK_BYTES) as usize
     }
 
     /// One bad sector fails a whole run, so each of its blocks gets a read of its own.
     async fn load_alone(&self, source: &Source, pages: &[Rc<Page>], again: bool, why: Why) -> Option<Block> {
-        let (disk, offset) = self.device_place(source)?;
+        let (Space::Device(disk), Range { start: offset, .. }) = self.place_of(source) else { return None };
         let raw =
             if again { Self::raw(self.read_blocks(disk, offset, BLOCK_BYTES, why)).await } else { None };
         self.check(source, pages, raw.map(|raw| raw.get(0)))

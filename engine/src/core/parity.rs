@@ -2,12 +2,13 @@
 
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
-use spindown_policies::{Access, AccessKind, BlockId, Purpose, WakeCause, Way, WayKind};
+use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, WakeCause, WayKind};
 
 use super::Core;
 use super::block::{Block, Frame};
 use super::fetch::{How, Lost, Want};
 use super::journal::{Bytes, Item};
+use super::plan::Reads;
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
 use crate::{EventKind, Result};
@@ -41,7 +42,7 @@ struct Update<'a> {
     /// Update the old parity, and do not compute it afresh.
     direct: bool,
     /// The stale replicas in the stripe. Its old parity may not cover them, so they become zeros.
-    cleared: Inputs,
+    cleared: DiskSet,
 }
 
 impl Update<'_> {
@@ -50,52 +51,62 @@ impl Update<'_> {
     }
 }
 
-type Inputs = SmallVec<[BlockId; 8]>;
-
 impl Core {
-    fn parities(&self, stripe: &Stripe<'_>) -> Inputs {
+    /// The parities of `stripe` that are kept current.
+    fn parities(&self, stripe: &Stripe<'_>) -> impl Iterator<Item = BlockId> {
         let shards = if stripe.is_mirror() { 0..0 } else { stripe.data..stripe.width };
-        shards.map(|shard| stripe.block(shard)).filter(|&block| self.is_usable(block)).collect()
+        shards.map(|shard| stripe.block(shard)).filter(|&block| self.is_usable(block))
     }
 
-    /// The bases that an update reads, besides what its sources need.
-    fn inputs(&self, update: &Update<'_>) -> Inputs {
-        let (parities, targets) =
-            (self.parities(&update.stripe), update.changes.iter().map(|change| change.target));
-        if parities.is_empty() {
-            Inputs::new()
-        } else if update.direct {
-            targets.chain(parities).collect()
+    fn has_parities(&self, stripe: &Stripe<'_>) -> bool {
+        self.parities(stripe).next().is_some()
+    }
+
+    /// Visits the bases that an update reads, besides what its sources need.
+    fn visit_inputs(
+        &self,
+        Update { stripe, changes, direct, cleared }: &Update<'_>,
+        visit: impl FnMut(BlockId),
+    ) {
+        let targets = changes.iter().map(|change| change.target);
+        if !self.has_parities(stripe) {
+            return;
+        }
+        if *direct {
+            targets.chain(self.parities(stripe)).for_each(visit);
         } else {
-            let data = update.stripe.blocks().take(update.stripe.data);
-            let is_kept = |block: &BlockId| {
-                !update.cleared.contains(block) && targets.clone().all(|target| target != *block)
-            };
-            data.filter(is_kept).collect()
+            let passed = *cleared | targets.map(BlockId::disk).collect();
+            stripe.blocks().take(stripe.data).filter(|block| !passed.contains(block.disk())).for_each(visit);
         }
     }
 
     /// Asks the policy whether to update the parity directly.
     fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change]) -> bool {
-        let parities = self.parities(&stripe);
-        parities.iter().for_each(|&block| self.report_access(Access::new(block, AccessKind::Parity)));
+        self.parities(&stripe).for_each(|block| self.report_access(Access::new(block, AccessKind::Parity)));
         // The parity of replicas is always made afresh: after a rotation, the old one means nothing.
-        if parities.is_empty() || changes.len() == stripe.data || self.layout.is_replica(changes[0].target) {
+        if changes.len() == stripe.data
+            || !self.has_parities(&stripe)
+            || self.layout.is_replica(changes[0].target)
+        {
             return false;
         }
         let none = FxHashSet::default();
         let planner = self.planner(&none);
-        let is_partial = |change: &&Change| !self.pending.borrow().covers(change.target, &(0..BLOCK));
-        let way = |kind: WayKind| {
-            let direct = kind == WayKind::DirectUpdate;
-            let mut blocks = self.inputs(&Update { stripe, changes, direct, cleared: Inputs::new() });
-            blocks.extend(changes.iter().filter(|_| !direct).filter(is_partial).map(|change| change.target));
-            let nodes =
-                blocks.into_iter().map(|block| planner.usual(block)).collect::<Option<SmallVec<[_; 8]>>>()?;
-            Some(planner.way(kind, &nodes))
+        let is_partial = |change: &&Change| {
+            change.origin.is_none() && !self.pending.borrow().covers(change.target, &(0..BLOCK))
         };
-        let ways: SmallVec<[Way; 2]> =
-            [WayKind::DirectUpdate, WayKind::ComplementaryUpdate].into_iter().filter_map(way).collect();
+        let mut ways = SmallVec::<[_; 2]>::new();
+        for (kind, direct) in [(WayKind::DirectUpdate, true), (WayKind::ComplementaryUpdate, false)] {
+            let mut reads = Some(Reads::default());
+            let mut add = |block| match reads.as_mut().and_then(|reads| Some((reads, planner.usual(block)?)))
+            {
+                Some((reads, node)) => reads.add(&node),
+                None => reads = None,
+            };
+            self.visit_inputs(&Update { stripe, changes, direct, cleared: DiskSet::EMPTY }, &mut add);
+            changes.iter().filter(|_| !direct).filter(is_partial).for_each(|change| add(change.target));
+            reads.into_iter().for_each(|reads| ways.push(planner.price(kind, reads)));
+        }
         self.ask(Purpose::Parity, &ways).is_some_and(|chosen| ways[chosen].kind == WayKind::DirectUpdate)
     }
 
@@ -122,32 +133,36 @@ impl Core {
             a.target.row() == b.target.row()
                 && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())
         };
+        // Each with where its wants end.
         let mut updates = Vec::with_capacity(changes.len());
         for changes in changes.chunk_by(same_stripe) {
             let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
             let is_cleared = |block: &BlockId| {
                 self.is_stale_replica(*block) && changes.iter().all(|change| change.target != *block)
             };
-            let cleared = stripe.blocks().take(stripe.data).filter(is_cleared).collect();
-            updates.push(Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared });
+            let replicas =
+                stripe.blocks().take(if self.layout.is_replica(changes[0].target) { stripe.data } else { 0 });
+            let cleared = replicas.filter(is_cleared).map(BlockId::disk).collect();
+            updates
+                .push((Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared }, 0));
         }
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
         for is_last_try in [false, true] {
-            let inputs: Vec<_> = updates.iter().map(|update| self.inputs(update)).collect();
-            let mut wants = Vec::with_capacity(changes.len() + inputs.iter().map(Inputs::len).sum::<usize>());
-            for (update, inputs) in updates.iter().zip(&inputs) {
+            let mut wants = Vec::with_capacity((2 + self.layout.redundancy()) * changes.len());
+            for (update, end) in &mut updates {
                 wants.extend(update.changes.iter().map(|change| change.source.clone()));
-                wants.extend(inputs.iter().copied().map(Want::base));
+                self.visit_inputs(update, |block| wants.push(Want::base(block)));
+                *end = wants.len();
             }
             let fetched = self.fetch(&wants, How::maintenance(cause)).await;
-            let (mut rest, mut again) = (&fetched.blocks[..], Vec::new());
-            for (update, inputs) in updates.into_iter().zip(inputs) {
-                let (news, olds);
-                (news, rest) = rest.split_at(update.changes.len());
-                (olds, rest) = rest.split_at(inputs.len());
-                let parities = self.new_parities(&update, news, &inputs, olds);
+            let (mut start, mut again) = (0, Vec::new());
+            for (update, end) in updates {
+                let inputs = start + update.changes.len()..end;
+                let news = &fetched.blocks[std::mem::replace(&mut start, end)..inputs.start];
+                let parities =
+                    self.new_parities(&update, news, &wants[inputs.clone()], &fetched.blocks[inputs]);
                 if parities.is_none() && !is_last_try && !self.layout.is_replica(update.changes[0].target) {
-                    again.push(Update { direct: !update.direct, ..update });
+                    again.push((Update { direct: !update.direct, ..update }, 0));
                 } else {
                     self.add_items(&update, news, parities, logged, &mut items, &mut stuck);
                 }
@@ -167,27 +182,31 @@ impl Core {
         &self,
         update: &Update<'_>,
         news: &[Result<Block, Lost>],
-        inputs: &[BlockId],
+        inputs: &[Want],
         olds: &[Result<Block, Lost>],
     ) -> Option<SmallVec<[Block; 3]>> {
         let stripe = &update.stripe;
-        if self.parities(stripe).is_empty() {
+        if !self.has_parities(stripe) {
             return Some(SmallVec::new());
         }
         // The parities are the sum of these terms, which for a direct update include the old parities.
         let mut terms = SmallVec::<[(usize, &Block); 8]>::new();
-        let mut unchanged = Inputs::new();
+        let mut unchanged = DiskSet::EMPTY;
         for (change, new) in update.changes.iter().zip(news) {
             match new {
+                Ok(Block::Zero) => {}
                 Ok(new) => terms.push((update.shard(change), new)),
-                Err(Lost::Base) if update.direct => unchanged.push(change.target),
+                Err(Lost::Base) if update.direct => unchanged.insert(change.target.disk()),
                 Err(_) => return None,
             }
         }
-        for (block, old) in inputs.iter().zip(olds).filter(|(block, _)| !unchanged.contains(block)) {
-            terms.push((stripe.shard(block.disk()), old.as_ref().ok()?));
+        for (Want { block, .. }, old) in inputs.iter().zip(olds) {
+            if !unchanged.contains(block.disk())
+                && let old @ (Block::Owned(_) | Block::Within(..)) = old.as_ref().ok()?
+            {
+                terms.push((stripe.shard(block.disk()), old));
+            }
         }
-        terms.retain(|term| !term.1.is_zero());
         if terms.is_empty() {
             return Some((stripe.data..stripe.width).map(|_| Block::Zero).collect());
         }
@@ -220,7 +239,8 @@ impl Core {
             let bytes = match new {
                 Ok(Block::Zero) if is_safe && change.reason == Reason::Discard => Bytes::Discarded,
                 Ok(bytes) if is_safe => {
-                    Bytes::New(bytes.detached(), change.origin.filter(|origin| origin.0 >= tail))
+                    let is_there = |&(lsn, digest): &(u64, u32)| lsn >= tail && digest == bytes.digest();
+                    Bytes::New(bytes.detached(), change.origin.filter(is_there))
                 }
                 Err(Lost::Piece) => {
                     self.count(|counters| counters.lost_blocks += 1);
@@ -243,9 +263,11 @@ impl Core {
             });
         }
         if items.len() > start && !stripe.is_mirror() {
-            items.extend(update.cleared.iter().map(|&block| Item::Image(block, Bytes::Discarded)));
+            for disk in update.cleared {
+                items.push(Item::Image(BlockId::new(disk, stripe.row), Bytes::Discarded));
+            }
             let all_discarded = update.changes.iter().all(|change| change.reason == Reason::Discard);
-            for (index, block) in stripe.blocks().skip(stripe.data).enumerate() {
+            for (index, block) in (stripe.data..stripe.width).map(|shard| stripe.block(shard)).enumerate() {
                 let bytes = match parities.as_ref().and_then(|parities| parities.get(index)) {
                     // Its old bytes were not read, so a direct update has made nonsense of it.
                     _ if !self.is_usable(block) => Bytes::Lost,

@@ -37,6 +37,11 @@ impl Piece {
         self.logged.0.into()..self.logged.1.into()
     }
 
+    /// How far a block is covered, if the pieces before this one cover it up to `reached`.
+    pub fn extend(&self, reached: usize) -> usize {
+        if self.live().contains(&reached) { self.live().end } else { reached }
+    }
+
     /// The part of the logged bytes that still counts.
     pub fn live_within_logged(&self) -> Range<usize> {
         (self.start - self.logged.0).into()..(self.end - self.logged.0).into()
@@ -125,10 +130,8 @@ impl Pending {
 
     /// Whether what is pending hides the base in all these bytes of `block`.
     pub fn covers(&self, block: BlockId, bytes: &Range<usize>) -> bool {
-        let step =
-            |reached, piece: Piece| if piece.live().contains(&reached) { piece.live().end } else { reached };
         self.zeros(block.disk()).contains(block.row())
-            || self.pieces(block).fold(bytes.start, step) >= bytes.end
+            || self.pieces(block).fold(bytes.start, |reached, piece| piece.extend(reached)) >= bytes.end
     }
 
     pub fn touches(&self, block: BlockId) -> bool {

@@ -6,13 +6,13 @@ use std::cell::RefCell;
 use std::ops::Deref;
 
 use rustc_hash::FxHashSet;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, Way, WayKind};
 
 use super::Core;
 use super::block::Block;
 use super::gate::STALL;
-use super::images::Stored;
+use super::images::{Image, Stored};
 use super::load::Source;
 use crate::format::{BLOCK, Stream, ZERO_DIGEST, digest};
 
@@ -73,12 +73,35 @@ impl Node {
     }
 }
 
+/// The reads of homes that some nodes need.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reads {
+    disks: DiskSet,
+    count: u32,
+}
+
+impl Reads {
+    pub fn add(&mut self, node: &Node) {
+        node.visit_sources(&mut |source| {
+            if let Source::Home { block, .. } = source {
+                self.disks.insert(block.disk());
+                self.count += 1;
+            }
+        });
+    }
+}
+
 pub(super) struct Planner<'a> {
     pub core: &'a Core,
     /// Places that have failed this fetch.
     pub bad: &'a FxHashSet<Source>,
     /// Pass over the caches and read each block from its own place, to find out whether that is sound.
     pub verify: bool,
+}
+
+enum Nearest {
+    Near(Node),
+    Home(Option<Node>),
 }
 
 type Ways = SmallVec<[(WayKind, Node); 3]>;
@@ -100,16 +123,17 @@ impl Planner<'_> {
         }
     }
 
-    /// From memory, the log or flash: a way that reads no disk's home.
-    fn near(&self, block: BlockId) -> Option<Node> {
+    /// From memory, the log or flash: a way that reads no disk's home. Failing that, the home, if it will do.
+    fn nearest(&self, block: BlockId) -> Nearest {
         let (core, known_as) = (self.core, self.core.layout.first_copy(block));
         if !self.verify
             && let Some(bytes) = core.cache.borrow().get(known_as)
         {
-            return Some(Node::Ready(bytes.clone()));
+            return Nearest::Near(Node::Ready(bytes.clone()));
         }
         let images = core.images.borrow();
-        let own = match images.get(block).map(|image| (image.stored, image.digest)) {
+        let image = images.get(block);
+        let own = match image.map(|image| (image.stored, image.digest)) {
             Some((Stored::Nowhere, ZERO_DIGEST)) => Some(Node::Ready(Block::Zero)),
             Some((Stored::Log(stream, lsn), digest)) => images
                 .staged(block)
@@ -119,14 +143,15 @@ impl Planner<'_> {
             Some(_) => None,
             None => (core.is_known_zero(block) && core.is_at_home(block)).then_some(Node::Ready(Block::Zero)),
         };
-        own.or_else(|| match core.flash_node(known_as).filter(|_| !self.verify)? {
+        let near = own.or_else(|| match core.flash_node(known_as).filter(|_| !self.verify)? {
             Node::Load(source) => self.load(source),
             ready => Some(ready),
-        })
+        });
+        near.map_or_else(|| Nearest::Home(self.home(block, image)), Nearest::Near)
     }
 
-    fn home(&self, block: BlockId) -> Option<Node> {
-        let digest = match self.core.images.borrow().get(block) {
+    fn home(&self, block: BlockId, image: Option<Image>) -> Option<Node> {
+        let digest = match image {
             Some(image) if image.stored == Stored::Home => Some(image.digest),
             Some(_) => return None,
             None => None,
@@ -140,7 +165,13 @@ impl Planner<'_> {
 
     /// The best way that does not use the block's own stripe.
     fn alone(&self, block: BlockId) -> Option<Node> {
-        self.near(block).or_else(|| self.best(self.home(block).into_iter().chain(self.replica(block))))
+        match self.nearest(block) {
+            Nearest::Near(node) => Some(node),
+            Nearest::Home(home) => match self.replica(block) {
+                None => home,
+                replica => self.best(home.into_iter().chain(replica)),
+            },
+        }
     }
 
     fn best(&self, nodes: impl Iterator<Item = Node>) -> Option<Node> {
@@ -148,21 +179,20 @@ impl Planner<'_> {
     }
 
     fn cost(&self, node: &Node) -> (bool, usize, usize, u32, u32) {
-        let way = self.way(WayKind::Home, [node]);
+        let way = self.way(WayKind::Home, node);
         (way.wait >= STALL, way.asleep.len(), way.spared.len(), way.reads, way.queue)
     }
 
-    /// What it takes to get all of `nodes`.
-    pub fn way<'n>(&self, kind: WayKind, nodes: impl IntoIterator<Item = &'n Node>) -> Way {
+    fn way(&self, kind: WayKind, node: &Node) -> Way {
+        let mut reads = Reads::default();
+        reads.add(node);
+        self.price(kind, reads)
+    }
+
+    /// What it takes to do `reads`.
+    pub fn price(&self, kind: WayKind, reads: Reads) -> Way {
         let mut way = Way::default();
-        for node in nodes {
-            node.visit_sources(&mut |source| {
-                if let Source::Home { block, .. } = source {
-                    way.disks.insert(block.disk());
-                    way.reads += 1;
-                }
-            });
-        }
+        (way.disks, way.reads) = (reads.disks, reads.count);
         let queue = |disk| self.core.device(disk, |device| device.queue() as u32);
         (way.kind, way.queue) = (kind, way.disks.iter().map(queue).max().unwrap_or(0));
         (way.asleep, way.spared) =
@@ -172,8 +202,9 @@ impl Planner<'_> {
     }
 
     fn ways(&self, block: BlockId, home: Option<Node>) -> Ways {
-        let mut ways: Ways = home.map_or(smallvec![], |home| smallvec![(WayKind::Home, home)]);
-        ways.extend(self.replica(block).map(|node| (WayKind::Replica, node)));
+        let mut ways = Ways::new();
+        home.into_iter().for_each(|home| ways.push((WayKind::Home, home)));
+        self.replica(block).into_iter().for_each(|node| ways.push((WayKind::Replica, node)));
         let Some(stripe) = self.core.layout.stripe(block).filter(|stripe| stripe.width > stripe.data) else {
             return ways;
         };
@@ -210,27 +241,30 @@ impl Planner<'_> {
 
     /// The way that disturbs the least, without asking the policy.
     fn cheapest(&self, block: BlockId) -> Option<Node> {
-        self.near(block).or_else(|| match self.home(block) {
-            Some(home) if self.is_plain(block) => Some(home),
-            home => self.best(self.ways(block, home).into_iter().map(|way| way.1)),
-        })
+        match self.nearest(block) {
+            Nearest::Near(node) => Some(node),
+            Nearest::Home(Some(home)) if self.is_plain(block) => Some(home),
+            Nearest::Home(home) => self.best(self.ways(block, home).into_iter().map(|way| way.1)),
+        }
     }
 
     /// The way that a plain array would take, to weigh a parity update by.
     pub fn usual(&self, block: BlockId) -> Option<Node> {
-        self.near(block).or_else(|| self.home(block)).or_else(|| self.cheapest(block))
+        match self.nearest(block) {
+            Nearest::Near(node) | Nearest::Home(Some(node)) => Some(node),
+            Nearest::Home(None) => self.cheapest(block),
+        }
     }
 
     /// The way that the policy takes. `None` means that the block is lost.
     pub fn choose(&self, block: BlockId, purpose: Purpose) -> Option<Node> {
-        if let Some(node) = self.near(block) {
-            return Some(node);
-        }
-        let mut ways = match self.home(block) {
-            Some(home) if self.is_plain(block) => return Some(home),
-            home => self.ways(block, home),
+        let mut ways = match self.nearest(block) {
+            Nearest::Near(node) => return Some(node),
+            Nearest::Home(Some(home)) if self.is_plain(block) => return Some(home),
+            Nearest::Home(home) => self.ways(block, home),
         };
-        let offers: SmallVec<[Way; 3]> = ways.iter().map(|(kind, node)| self.way(*kind, [node])).collect();
+        let mut offers = SmallVec::<[Way; 3]>::new();
+        ways.iter().for_each(|(kind, node)| offers.push(self.way(*kind, node)));
         let (_, node) = ways.swap_remove(self.core.ask(purpose, &offers)?);
         if let (Node::Decode(_, inputs), Some(stripe)) = (&node, self.core.layout.stripe(block)) {
             for (shard, _) in
@@ -258,11 +292,11 @@ impl Core {
     }
 
     pub(super) fn tier(&self, block: BlockId) -> Tier {
-        match self.planner(&FxHashSet::default()).near(block) {
-            Some(Node::Ready(_)) => Tier::Memory,
-            Some(Node::Load(Source::Flash { .. })) => Tier::Flash,
-            Some(_) => Tier::Log,
-            None => Tier::Disks,
+        match self.planner(&FxHashSet::default()).nearest(block) {
+            Nearest::Near(Node::Ready(_)) => Tier::Memory,
+            Nearest::Near(Node::Load(Source::Flash { .. })) => Tier::Flash,
+            Nearest::Near(_) => Tier::Log,
+            Nearest::Home(_) => Tier::Disks,
         }
     }
 

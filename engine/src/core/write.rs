@@ -62,6 +62,7 @@ impl Writes {
 #[derive(Default)]
 struct Batch {
     work: SmallVec<[Work; 2]>,
+    entries: usize,
     whole_jobs: usize,
     /// The bytes taken of the job after those.
     partial_bytes: usize,
@@ -218,7 +219,8 @@ impl Core {
         else {
             return Ok(false);
         };
-        let (batch, mut record) = (self.take_batch(room.min(MOST_RECORD_BYTES)), RecordBuilder::default());
+        let batch = self.take_batch(room.min(MOST_RECORD_BYTES));
+        let mut record = RecordBuilder::with_capacity(batch.entries);
         for work in &batch.work {
             match work {
                 Work::Zero(band) => record.entry(Entry::Zero(band.clone())),
@@ -251,7 +253,9 @@ impl Core {
 
     fn take_batch(&self, room: usize) -> Batch {
         let (mut batch, mut left) = (Batch::default(), room - Header::BYTES);
-        let mut take = |bytes: usize| left.checked_sub(bytes).map(|rest| left = rest).is_some();
+        let mut take = |bytes: usize| {
+            left.checked_sub(bytes).map(|rest| (left, batch.entries) = (rest, batch.entries + 1)).is_some()
+        };
         for job in self.writes.queue.borrow().iter() {
             match &job.work {
                 Work::Zero(band) if take(Entry::BAND_ENTRY_BYTES) => {

@@ -359,12 +359,17 @@ pub(crate) struct RecordBuilder<'a> {
 
 impl Default for RecordBuilder<'_> {
     fn default() -> Self {
-        let encoded = Writer(Vec::with_capacity(SECTOR));
-        Self { entries: Vec::with_capacity(8), encoded, parts: SmallVec::new(), payload_bytes: 0 }
+        Self::with_capacity(2)
     }
 }
 
 impl<'a> RecordBuilder<'a> {
+    /// With memory for about this many entries.
+    pub fn with_capacity(entries: usize) -> Self {
+        let encoded = Writer(Vec::with_capacity(Header::BYTES + entries * Entry::BLOCK_ENTRY_BYTES));
+        Self { entries: Vec::with_capacity(entries), encoded, parts: SmallVec::new(), payload_bytes: 0 }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -391,14 +396,15 @@ impl<'a> RecordBuilder<'a> {
     pub fn finish(self, array: ArrayId, position: Position, unit: usize) -> (Record, Buffer) {
         let Position { stream, epoch, lsn, durable } = position;
         let len = self.len().next_multiple_of(unit);
-        let mut head = Writer(Vec::with_capacity(Header::BYTES + self.encoded.0.len()));
-        head.bytes(Header::MAGIC).u8(stream as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
-        head.u32(self.encoded.0.len() as u32).u32(self.payload_bytes as u32);
-        head.u32(crc32fast::hash(&self.encoded.0)).u32(0);
-        array.seal(&mut head.0);
         let mut out = Buffer::scratch(len);
         let (front, mut payload) = out.split_at_mut(len - self.payload_bytes);
-        head.bytes(&self.encoded.0).fill(front);
+        let (mut fields, (header, entries)) = (self.encoded, front.split_at_mut(Header::BYTES));
+        fields.fill(entries);
+        let (entry_bytes, entries_crc) = (fields.0.len(), crc32fast::hash(&fields.0));
+        fields.0.clear();
+        fields.bytes(Header::MAGIC).u8(stream as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
+        fields.u32(entry_bytes as u32).u32(self.payload_bytes as u32).u32(entries_crc).fill(header);
+        array.seal(header);
         for part in self.parts {
             let (slot, rest) = payload.split_at_mut(part.len().next_multiple_of(PIECE_ALIGN));
             slot[..part.len()].copy_from_slice(part);

@@ -1,5 +1,6 @@
 //! One stream in memory: which area holds which LSNs, and what still needs them.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
@@ -30,6 +31,8 @@ pub(in crate::core) struct Queue {
     /// Records may be added to the last extent.
     pub is_open: bool,
     holds: u64,
+    /// The position of the extent that was last searched for. The next LSN is often in it too.
+    last_found: Cell<usize>,
     /// The LSNs of records and, unless their payloads are all zeros, their bytes.
     recent: VecDeque<(Range<u64>, Option<Arc<Buffer>>)>,
     recent_bytes: usize,
@@ -76,8 +79,14 @@ impl Queue {
     }
 
     fn position(&self, lsn: u64) -> usize {
-        let after = self.extents.partition_point(|extent| extent.lsns.start <= lsn);
-        after.checked_sub(1).expect("whatever names an LSN holds it")
+        if self.extents.back().is_some_and(|last| last.lsns.start <= lsn) {
+            return self.extents.len() - 1;
+        }
+        if !self.extents.get(self.last_found.get()).is_some_and(|extent| extent.lsns.contains(&lsn)) {
+            let after = self.extents.partition_point(|extent| extent.lsns.start <= lsn);
+            self.last_found.set(after.checked_sub(1).expect("whatever names an LSN holds it"));
+        }
+        self.last_found.get()
     }
 
     pub fn extent(&self, lsn: u64) -> &Extent {
@@ -124,7 +133,9 @@ impl Queue {
     /// The payload at `lsn`, which has this digest, if it is in RAM.
     pub fn recall(&self, lsn: u64, len: usize, digest: u32) -> Option<Block> {
         self.recent.front().filter(|oldest| oldest.0.start <= lsn)?;
-        let (lsns, record) = &self.recent[self.recent.partition_point(|record| record.0.start <= lsn) - 1];
+        let newest = self.recent.back().filter(|newest| newest.0.start <= lsn);
+        let (lsns, record) = newest
+            .unwrap_or_else(|| &self.recent[self.recent.partition_point(|record| record.0.start <= lsn) - 1]);
         let range = (lsn - lsns.start) as usize..(lsn - lsns.start) as usize + len;
         let block = |buffer| Block::verified(&Slice { buffer, range }, digest);
         (lsn + len as u64 <= lsns.end).then(|| record.clone().map_or(Block::Zero, block))
