@@ -6,8 +6,7 @@
 
 use std::collections::VecDeque;
 
-use rustc_hash::FxHashMap;
-
+use super::marks::Marks;
 use crate::{BlockId, Order};
 
 /// No bank's blocks are kept more than this many times as long as another's.
@@ -27,8 +26,8 @@ struct Queue {
 
 pub(super) struct Cache {
     capacity: usize,
-    /// Whether each block has been used since it joined its queue.
-    used: FxHashMap<BlockId, bool>,
+    /// The cached blocks. Those that have been used since they joined their queues are marked.
+    used: Marks,
     queues: Vec<Queue>,
     tick: u64,
 }
@@ -36,7 +35,7 @@ pub(super) struct Cache {
 impl Cache {
     pub fn new(capacity: usize, banks: usize) -> Self {
         let queues = vec![Queue { ageing: 1.0, ..Queue::default() }; banks];
-        Self { capacity, used: FxHashMap::default(), queues, tick: 0 }
+        Self { capacity, used: Marks::default(), queues, tick: 0 }
     }
 
     /// Takes the joules that a miss costs on each bank.
@@ -58,8 +57,7 @@ impl Cache {
         if queue.hits + queue.misses >= REMEMBERED {
             (queue.hits, queue.misses) = (queue.hits / 2, queue.misses / 2);
         }
-        if let Some(used) = self.used.get_mut(&block) {
-            *used = true;
+        if self.used.mark(block) {
             queue.hits += 1;
             return;
         }
@@ -69,7 +67,7 @@ impl Cache {
         {
             order(Order::Evict(victim));
         }
-        self.used.insert(block, false);
+        self.used.insert(block);
         self.queues[bank].blocks.push_back((block, self.tick));
         order(Order::Keep(block));
     }
@@ -82,10 +80,10 @@ impl Cache {
             let (_, queue) =
                 self.queues.iter_mut().map(|queue| (age(queue), queue)).max_by(|a, b| a.0.total_cmp(&b.0))?;
             let (block, _) = queue.blocks.pop_front()?;
-            if self.used.remove(&block) != Some(true) {
+            if !self.used.remove(block) {
                 return Some(block);
             }
-            self.used.insert(block, false);
+            self.used.insert(block);
             queue.blocks.push_back((block, tick));
         }
     }

@@ -15,6 +15,7 @@ mod cache;
 mod gaps;
 mod ladder;
 mod load;
+mod marks;
 mod rate;
 mod read_ahead;
 mod review;
