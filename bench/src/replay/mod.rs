@@ -10,6 +10,7 @@ mod placement;
 mod player;
 mod request_log;
 mod script;
+mod spares;
 pub mod timeline;
 
 use std::time::Duration;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use spindown::{Buffer, Completion, Request};
+use spindown::{Completion, Request};
 
 use super::request_log::RequestLog;
 use super::script::Step;
+use super::spares::Spares;
 use super::timeline::Timeline;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
@@ -55,6 +56,8 @@ struct Player<'a> {
     bytes_in_flight: u64,
     /// When a stalled request last made room for one that was held.
     last_stall: Option<Duration>,
+    /// For reads and for writes. They are kept apart, so that writes stay zeros.
+    spares: [Spares; 2],
     tally: Tally,
     log: Option<&'a mut RequestLog>,
 }
@@ -106,6 +109,7 @@ impl<'a> Player<'a> {
             free_tags: Vec::new(),
             bytes_in_flight: 0,
             last_stall: None,
+            spares: Default::default(),
             tally,
             log,
         })
@@ -129,9 +133,9 @@ impl<'a> Player<'a> {
         self.flights[tag] = flight;
         self.bytes_in_flight += flight.bytes();
         let request = match kind {
-            Kind::Read => Request::Read { offset, buffer: Buffer::new(length as usize) },
+            Kind::Read => Request::Read { offset, buffer: self.spares[0].take(length as usize) },
             // Traces are captured below the page cache, so each write is durable.
-            Kind::Write => Request::Write { offset, buffer: Buffer::new(length as usize), fua: true },
+            Kind::Write => Request::Write { offset, buffer: self.spares[1].take(length as usize), fua: true },
             Kind::Flush => Request::Flush,
             Kind::Discard => Request::Discard { offset, len: length },
         };
@@ -142,6 +146,10 @@ impl<'a> Player<'a> {
         let (flight, tally) = (self.flights[completion.tag as usize], &mut self.tally);
         self.free_tags.push(completion.tag as usize);
         self.bytes_in_flight -= flight.bytes();
+        completion
+            .buffer
+            .into_iter()
+            .for_each(|buffer| self.spares[usize::from(flight.step.kind == Kind::Write)].give(buffer));
         if let Err(error) = completion.result {
             tally.failed += 1;
             tally.first_failure.get_or_insert(error);
