@@ -1,9 +1,11 @@
 //! A trace, played open loop on an array.
 //!
-//! `script` turns the trace's records into steps, at the addresses that `placement` gives them. `player`
-//! issues each at its time, and `timeline` turns the array's events into each disk's stretches of one state.
+//! `script` turns the trace's records into steps, at the addresses that `placement` gives them, and
+//! `ahead` has that done on another thread. `player` issues each at its time, and `timeline` turns the array's
+//! events into each disk's stretches of one state.
 //! `disk_log` and `request_log` write those stretches and the answers as CSV.
 
+mod ahead;
 mod csv_log;
 mod disk_log;
 mod placement;
@@ -78,7 +80,9 @@ pub fn replay(
     }
     let opening = Opening::new(driver, metering)?;
     let mut timeline = Timeline::new(opening.status(), opening.zero(), listener);
-    let tally = player::play(script.steps(progress.clone()), driver, &mut timeline, requests)?;
+    let tally = std::thread::scope(|scope| {
+        player::play(ahead::read(scope, || script.steps(progress.clone()))?, driver, &mut timeline, requests)
+    })?;
     let account = opening.settle(driver, |driver| timeline.follow(driver))?;
     timeline.finish(driver, account.end);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
