@@ -4,6 +4,7 @@ use spindown_policies::{BlockId, DestageOrder, DiskId, DiskSet, WakeCause};
 
 use super::Core;
 use super::clusters::ClusterPlan;
+use super::destage::Outlook;
 use super::fetch::Want;
 use super::parity::{Change, Reason};
 use super::pending::Pending;
@@ -22,6 +23,7 @@ pub(super) struct Sweep {
     clusters: Option<ClusterPlan>,
     /// The pending bytes that damage has kept from being committed.
     pub stuck_bytes: u64,
+    pub began_with: Outlook,
 }
 
 impl Core {
@@ -39,7 +41,7 @@ impl Core {
         };
         let bands =
             self.layout.sets.iter().map(|set| band(set.disks & disks)).filter(|band| !band.rows.is_empty());
-        Sweep { bands: bands.collect(), clusters: None, stuck_bytes: 0 }
+        Sweep { bands: bands.collect(), clusters: None, stuck_bytes: 0, began_with: self.outlook() }
     }
 
     /// Moves about `count` pending blocks from the front of `band` to `taken`, in whole rows.

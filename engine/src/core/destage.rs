@@ -39,10 +39,15 @@ pub(super) struct Orders {
     was_busy: bool,
     /// Counts the times that all ordered work has come to an end.
     lulls: u64,
-    /// The [`Core::outlook`] when the sweep under way began.
-    began_with: (u64, DiskSet),
     /// Disks that had only writes that damage holds up, after a sweep that began with this outlook.
-    stuck: (DiskSet, (u64, DiskSet)),
+    stuck: Option<(DiskSet, Outlook)>,
+}
+
+/// While this stays the same, a commit that damage has held up would be held up again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Outlook {
+    admitted: u64,
+    healthy: DiskSet,
 }
 
 impl Orders {
@@ -121,9 +126,8 @@ impl Core {
         needed
     }
 
-    /// While this stays the same, a commit that damage has held up would be held up again.
-    fn outlook(&self) -> (u64, DiskSet) {
-        (self.reclaim.admitted.get(), self.healthy())
+    pub(super) fn outlook(&self) -> Outlook {
+        Outlook { admitted: self.reclaim.admitted.get(), healthy: self.healthy() }
     }
 
     pub(super) fn order_commit(&self, disks: DiskSet) {
@@ -133,8 +137,8 @@ impl Core {
         let outlook = self.outlook();
         self.orders(|orders| {
             // Otherwise a policy that destages until the log is empty would never let the disks rest.
-            let is_futile = orders.forced.is_empty() && orders.stuck.1 == outlook;
-            orders.commit |= if is_futile { disks - orders.stuck.0 } else { disks };
+            let futile = orders.stuck.filter(|stuck| orders.forced.is_empty() && stuck.1 == outlook);
+            orders.commit |= futile.map_or(disks, |(stuck, _)| disks - stuck);
         });
         self.dispatch();
     }
@@ -295,7 +299,6 @@ impl Core {
         if sweep.is_none() && self.orders(|orders| !orders.commit.is_empty()) {
             let disks = self.orders(|orders| {
                 (orders.sweeping, orders.begun) = (std::mem::take(&mut orders.commit), orders.begun + 1);
-                orders.began_with = self.outlook();
                 orders.sweeping
             });
             *sweep = Some(self.begin_sweep(disks));
@@ -308,8 +311,7 @@ impl Core {
             self.destage.clusters.borrow_mut().clear();
             self.orders(|orders| {
                 let swept = std::mem::take(&mut orders.sweeping);
-                orders.stuck =
-                    (if current.stuck_bytes > 0 { swept } else { DiskSet::EMPTY }, orders.began_with);
+                orders.stuck = (current.stuck_bytes > 0).then_some((swept, current.began_with));
                 orders.ended = orders.begun;
             });
             *sweep = None;

@@ -13,8 +13,7 @@ use super::Core;
 use super::exec::{Executor, Signal};
 use super::op::Action;
 use super::wear::Wear;
-use crate::format::{BLOCK, STAMP_OFFSET, Stamp};
-use crate::{Buffer, EventKind};
+use crate::EventKind;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(60);
 const WAKE_ATTEMPTS: usize = 3;
@@ -317,16 +316,5 @@ impl Core {
             self.begin_wake(disk, mode, WakeCause::Foreign);
             self.end_wake(disk, true);
         }
-    }
-
-    /// Notes on an awake disk how worn it is, and how far the log has come.
-    pub(super) async fn stamp(&self, disk: DiskId) {
-        if self.check_writable().is_err() || self.is_closed() {
-            return;
-        }
-        let stamp = Stamp { durable: self.log.durable(), wear: self.gate(disk, |gate| gate.wear.by_hour()) };
-        let mut bytes = Buffer::scratch(BLOCK);
-        stamp.encode(self.array, &mut bytes);
-        self.write_at(disk, STAMP_OFFSET, bytes.into(), true, WakeCause::Destage.into()).await;
     }
 }

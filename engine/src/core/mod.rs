@@ -47,11 +47,13 @@ mod read;
 mod rebuild;
 mod reclaim;
 mod relocate;
+mod renew;
 mod repair;
 mod report;
 mod requests;
 mod runs;
 mod scrub;
+mod stamp;
 mod throttle;
 mod unsettled;
 mod wear;
@@ -73,7 +75,7 @@ pub(crate) use assemble::{Assembly, Candidate, Member};
 use exec::{Executor, Semaphore};
 pub(crate) use op::{Action, Fault, Op, Slice};
 pub(crate) use report::{describe_array, status_of_closed};
-pub(crate) use requests::{Command, Reply, Token};
+pub(crate) use requests::{Command, Reply, Tagged, Token};
 
 /// How an array is run, beyond what its superblock and its policy say.
 #[derive(Clone, Debug)]
