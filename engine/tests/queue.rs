@@ -125,10 +125,9 @@ fn reads_outlive_the_thread_that_started_them() {
             for name in ["d0", "d1", "d2"] {
                 let file = File::open(files.path().join(name)).unwrap();
                 // SAFETY: the call takes no pointer, and the descriptor is open.
-                assert_eq!(
-                    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) },
-                    0
-                );
+                let refusal =
+                    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+                assert_eq!(refusal, 0);
             }
             let done = std::thread::scope(|scope| scope.spawn(|| leave_reads(&queue)).join().unwrap());
             check_left_reads(&queue, done);

@@ -14,16 +14,24 @@ pub struct Buffer {
     len: usize,
 }
 
-/// Has the processor start to load the first of `bytes`, which are about to be copied.
-pub(crate) fn prefetch(bytes: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        // SAFETY: every x86-64 processor has the instruction, and it changes nothing.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(bytes.as_ptr().cast()) };
+/// Where some bytes lay that may soon be copied. They need not be there any longer.
+#[derive(Clone, Copy)]
+pub(crate) struct Whereabouts(usize);
+
+impl Whereabouts {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(bytes.as_ptr().addr())
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = bytes;
+
+    /// Has the processor start to load them. After the first few lines it goes on by itself.
+    pub fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in (self.0..self.0 + 1024).step_by(64) {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(line)) };
+        }
+    }
 }
 
 impl Buffer {

@@ -8,35 +8,42 @@ use spindown_policies::{DiskSet, Event, Purpose, WakeCause};
 use super::Core;
 use super::fetch::{How, Want};
 use super::plan::Tier;
+use crate::buffer::Whereabouts;
 use crate::format::BLOCK;
 use crate::{Error, EventKind, Request, Result};
 
 /// Reads hold at most this many blocks in flight, all told, and a long one goes in steps.
 pub(super) const MOST_BLOCKS_IN_FLIGHT: usize = 8192;
 const STEP_BYTES: u64 = 2 << 20;
+/// Cached blocks are looked up this many in a row, so that the processor waits for memory once for several.
+pub(super) const LOOKUPS: usize = 32;
 
 impl Core {
-    /// Looks up the first block of `request` in the cache, ahead of its submission. In a loop over several
-    /// requests, the processor waits for their parts of the index side by side.
-    pub fn foresee(&self, request: &Request) {
-        if let Request::Read { offset, .. } = *request
-            && offset < self.layout.capacity()
-            && let Some(bytes) = self.cache.borrow().get(self.layout.locate(offset).0)
-        {
-            crate::buffer::prefetch(bytes);
-        }
+    /// Where the cache has the first block of `request`, if that is a read.
+    pub(super) fn foresee(&self, request: &Request) -> Option<Whereabouts> {
+        let Request::Read { offset, .. } = *request else { return None };
+        let block = (offset < self.layout.capacity()).then(|| self.layout.locate(offset).0)?;
+        self.cache.borrow().get(block).map(|bytes| Whereabouts::of(bytes))
     }
 
     /// Serves a read at once if RAM has all of it. Otherwise it may leave anything in `out`.
     pub(super) fn read_from_cache(&self, range: Range<u64>, mut out: &mut [u8]) -> bool {
         let (cache, pending, mut hits) = (self.cache.borrow(), self.pending.borrow(), 0);
-        for span in self.layout.spans(range) {
-            let Some(bytes) = cache.get(span.block).filter(|_| !pending.touches(span.block)) else {
-                return false;
-            };
-            let (part, rest) = out.split_at_mut(span.bytes.len());
-            part.copy_from_slice(&bytes[span.bytes]);
-            (out, hits) = (rest, hits + 1);
+        let (mut spans, mut found) = (self.layout.spans(range), SmallVec::<[&[u8]; LOOKUPS]>::new());
+        while !out.is_empty() {
+            for span in spans.by_ref().take(LOOKUPS) {
+                let Some(bytes) = cache.get(span.block).filter(|_| !pending.touches(span.block)) else {
+                    return false;
+                };
+                found.push(&bytes[span.bytes]);
+            }
+            for bytes in &found {
+                let part;
+                (part, out) = out.split_at_mut(bytes.len());
+                part.copy_from_slice(bytes);
+            }
+            hits += found.len() as u64;
+            found.clear();
         }
         self.count(|counters| counters.cache_hits += hits);
         true

@@ -5,10 +5,13 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, DiskId, Event, WakeCause};
 
 use super::Core;
 use super::exec::{Executor, Signal};
+use super::read::LOOKUPS;
+use crate::buffer::Whereabouts;
 use crate::{Buffer, Completion, Error, Request, Result, ScrubReport};
 
 /// Whom a reply is for.
@@ -17,6 +20,8 @@ pub(crate) struct Token {
     pub client: u64,
     pub tag: u64,
 }
+
+pub(crate) type Tagged = SmallVec<[(u64, Request); LOOKUPS]>;
 
 #[derive(Debug)]
 pub(crate) enum Command {
@@ -82,6 +87,17 @@ impl Core {
             _ if self.is_closing() => Err(Error::Closed),
             Some(end) if end <= capacity => Ok(offset..end),
             _ => Err(Error::OutOfRange { offset, len, capacity }),
+        }
+    }
+
+    /// Submits requests of one client, each with its tag.
+    pub fn submit_all(&self, client: u64, requests: Tagged) {
+        let later = requests.iter().skip(1);
+        let mut cached =
+            later.map(|(_, request)| self.foresee(request)).collect::<SmallVec<[_; LOOKUPS]>>().into_iter();
+        for (tag, request) in requests {
+            cached.next().flatten().into_iter().for_each(Whereabouts::prefetch);
+            self.submit(Token { client, tag }, request);
         }
     }
 

@@ -24,6 +24,8 @@ pub(crate) struct Layout {
     pub groups: Vec<Group>,
     pub sets: Vec<Set>,
     members: Vec<Member>,
+    /// The last block that was located, by its number in the volume. A request asks several times.
+    located: Cell<(u64, (BlockId, u64))>,
 }
 
 pub(crate) struct Group {
@@ -33,6 +35,8 @@ pub(crate) struct Group {
     pub volume: Range<u64>,
     /// How many places the gears' roles have moved on.
     pub rotation: Cell<usize>,
+    /// The disks' worth of data in one row.
+    across: u64,
     code: Code,
     regions: Vec<Region>,
 }
@@ -149,7 +153,7 @@ impl Group {
 
     /// The bytes of the volume that one chunk of every disk holds.
     fn turn_bytes(&self) -> u64 {
-        self.shape.data_disks() as u64 * self.shape.chunk_rows * BLOCK_BYTES
+        self.across * self.shape.chunk_rows * BLOCK_BYTES
     }
 
     fn main_stripe(&self, set: usize, row: u64) -> Stripe<'_> {
@@ -168,10 +172,9 @@ impl Group {
             return (BlockId::new(DiskId::new(self.first + disk), row), main_rows - row);
         }
         let (chunk, within) = (number / chunk_rows, number % chunk_rows);
-        let across = self.shape.data_disks() as u64;
-        let column = (chunk % across) as usize;
-        let stripe = self.main_stripe(column / self.data(), chunk / across * chunk_rows + within);
-        (stripe.block(column % self.data()), chunk_rows - within)
+        let (column, data) = ((chunk % self.across) as usize, self.data());
+        let (set, shard) = if column < data { (0, column) } else { (column / data, column % data) };
+        (self.main_stripe(set, chunk / self.across * chunk_rows + within).block(shard), chunk_rows - within)
     }
 }
 
@@ -198,6 +201,7 @@ impl Layout {
                 first,
                 volume: start..end,
                 rotation: Cell::new(0),
+                across: each.data_disks() as u64,
                 code: Code::new(each.set_size - each.redundancy, each.redundancy),
                 regions: gears::regions(each),
             });
@@ -206,7 +210,7 @@ impl Layout {
         let spare = |role, places| Member { role, places, group: usize::MAX, set: usize::MAX };
         members.extend((0..shape.flash_disks).map(|_| spare(Role::Flash, Places::flash(&shape))));
         members.extend((shape.nvram_bytes > 0).then(|| spare(Role::Nvram, Places::nvram(&shape))));
-        Self { shape, groups, sets, members }
+        Self { shape, groups, sets, members, located: Cell::new((u64::MAX, Default::default())) }
     }
 
     pub fn capacity(&self) -> u64 {
@@ -280,8 +284,12 @@ impl Layout {
 
     /// The block at `offset`, and how many blocks from there on lie next to each other.
     pub fn locate(&self, offset: u64) -> (BlockId, u64) {
-        let group = self.group_at(offset);
-        group.locate((offset - group.volume.start) / BLOCK_BYTES)
+        if self.located.get().0 != offset / BLOCK_BYTES {
+            let group = self.group_at(offset);
+            self.located
+                .set((offset / BLOCK_BYTES, group.locate((offset - group.volume.start) / BLOCK_BYTES)));
+        }
+        self.located.get().1
     }
 
     /// The blocks that `range` of the volume touches, in order.

@@ -8,12 +8,11 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use smallvec::SmallVec;
 
 use super::Volume;
 use super::inlet::Inlet;
 use super::lent::LentRing;
-use crate::core::{Reply, Token};
+use crate::core::{Reply, Tagged, Token};
 use crate::{Completion, Request};
 
 #[derive(Default)]
@@ -126,15 +125,10 @@ impl Queue {
     }
 
     /// The requests come collected, so that the caller's code does not run under the engine's lock.
-    fn start(&self, requests: SmallVec<[(u64, Request); 32]>, lent: Option<&Inlet>) {
-        if requests.is_empty() {
-            return;
+    fn start(&self, requests: Tagged, lent: Option<&Inlet>) {
+        if !requests.is_empty() {
+            self.volume.hub().step_with_ring(lent, |core| core.submit_all(self.client, requests));
         }
-        let client = self.client;
-        self.volume.hub().step_with_ring(lent, |core| {
-            requests.iter().skip(1).for_each(|(_, request)| core.foresee(request));
-            requests.into_iter().for_each(|(tag, request)| core.submit(Token { client, tag }, request));
-        });
     }
 
     /// Waits until a request has completed or `timeout` has passed, and adds all that have to `done`.

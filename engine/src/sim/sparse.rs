@@ -43,7 +43,7 @@ impl Lines {
         // Most often a short header is all there is.
         let used = if new.len() > 4 && is_zero(&bytes[4 * LINE..]) { 4 } else { new.len() };
         let added = new[..used].iter().rfold(0, |bits, line| bits << 1 | u64::from(has_bytes(line)));
-        let first = (self.present & !(u64::MAX << (start / LINE))).count_ones() as usize;
+        let first = self.count_before(start);
         let replaced = first..first + (self.present & changed).count_ones() as usize;
         let kept = replaced.start..replaced.start + added.count_ones() as usize;
         let after = replaced.end..self.present.count_ones() as usize;
@@ -65,13 +65,22 @@ impl Lines {
         }
     }
 
-    pub fn read(&self, block: &mut [u8]) {
+    /// Reads whole lines from the byte `start` on.
+    pub fn read(&self, start: usize, out: &mut [u8]) {
         if self.present == u64::MAX {
-            return block.copy_from_slice(self.lines.as_flattened());
+            return out.copy_from_slice(&self.lines.as_flattened()[start..][..out.len()]);
         }
-        block.fill(0);
-        let out = block.as_chunks_mut().0;
-        self.lines.iter().zip(ones(self.present)).for_each(|(kept, at)| out[at] = *kept);
+        let wanted = (self.present & mask(&(start..start + out.len()))) >> (start / LINE);
+        out.fill(0);
+        let out = out.as_chunks_mut().0;
+        self.lines[self.count_before(start)..]
+            .iter()
+            .zip(ones(wanted))
+            .for_each(|(kept, at)| out[at] = *kept);
+    }
+
+    fn count_before(&self, start: usize) -> usize {
+        (self.present & !(u64::MAX << (start / LINE))).count_ones() as usize
     }
 }
 
@@ -151,9 +160,11 @@ mod tests {
                 blocks.entry(number).write(start, &bytes[..len]);
                 plain.entry(number).or_insert([0; BLOCK])[start..][..len].copy_from_slice(&bytes[..len]);
             }
-            let (number, mut found) = (random.u64(..130), [9; BLOCK]);
-            let is_there = blocks.get(number).map(|lines| lines.read(&mut found)).is_some();
-            assert_eq!(is_there.then_some(&found), plain.get(&number));
+            let (number, start) = (random.u64(..130), [0, random.usize(..64)][random.usize(..2)] * LINE);
+            let end = [BLOCK, random.usize(start / LINE + 1..=64) * LINE][random.usize(..2)];
+            let found = &mut [9; BLOCK][start..end];
+            let is_there = blocks.get(number).map(|lines| lines.read(start, found)).is_some();
+            assert_eq!(is_there.then_some(&*found), plain.get(&number).map(|block| &block[start..end]));
         }
         let mut numbers: Vec<_> = blocks.numbers().collect();
         numbers.sort_unstable();

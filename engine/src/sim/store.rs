@@ -43,7 +43,7 @@ impl Store {
 
     fn read_block(&self, number: u64, out: &mut [u8]) {
         match self.blocks.get(number) {
-            Some(stored) => stored.read(out),
+            Some(stored) => stored.read(0, out),
             None => self.prefill(number, out).unwrap_or_else(|| out.fill(0)),
         }
     }
@@ -100,6 +100,11 @@ impl Store {
             (part, out) = out.split_at_mut(within.len());
             if within.len() == BLOCK {
                 self.read_block(number, part);
+            } else if self.prefilled.is_none() && (within.start | within.end).is_multiple_of(LINE) {
+                match self.blocks.get(number) {
+                    Some(stored) => stored.read(within.start, part),
+                    None => part.fill(0),
+                }
             } else {
                 let mut block = [0; BLOCK];
                 self.read_block(number, &mut block);
