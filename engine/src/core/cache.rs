@@ -1,4 +1,4 @@
-//! The RAM cache of base blocks. The policy decides who has a place in it; the engine fills the places.
+//! The RAM cache of blocks. The policy decides who has a place in it; the engine fills the places.
 
 use rustc_hash::FxHashMap;
 use spindown_policies::BlockId;
@@ -11,6 +11,11 @@ enum Place {
         since: u64,
     },
     Full(Block),
+    /// A pending write of the whole block, which its commit would otherwise read back from the log.
+    Logged {
+        lsn: u64,
+        bytes: Block,
+    },
 }
 
 pub(super) struct Cache {
@@ -39,10 +44,28 @@ impl Cache {
         self.places.remove(&block);
     }
 
+    /// The base of `block`.
     pub fn get(&self, block: BlockId) -> Option<&Block> {
         match self.places.get(&block)? {
             Place::Full(bytes) => Some(bytes),
-            Place::Empty { .. } => None,
+            _ => None,
+        }
+    }
+
+    /// The bytes that were written to `block` and lie at `lsn` of the data stream.
+    pub fn logged(&self, block: BlockId, lsn: u64) -> Option<&Block> {
+        match self.places.get(&block)? {
+            Place::Logged { lsn: kept, bytes } if *kept == lsn => Some(bytes),
+            _ => None,
+        }
+    }
+
+    /// Offers those bytes. A place that has the base keeps that, which saves its commit as much.
+    pub fn fill_logged(&mut self, block: BlockId, lsn: u64, bytes: impl FnOnce() -> Option<Block>) {
+        if let Some(place @ (Place::Empty { .. } | Place::Logged { .. })) = self.places.get_mut(&block)
+            && let Some(bytes) = bytes()
+        {
+            *place = Place::Logged { lsn, bytes: bytes.detached() };
         }
     }
 

@@ -12,7 +12,7 @@ use super::device::Why;
 use super::load::Source;
 use super::pending::Piece;
 use super::plan::{Node, Planner};
-use crate::format::{BLOCK, Stream};
+use crate::format::BLOCK;
 
 #[derive(Clone, Debug)]
 pub(super) struct Want {
@@ -104,7 +104,7 @@ impl Core {
             let mut reached = bytes.start;
             for piece in pending.pieces(want.block) {
                 if piece.live().start < bytes.end && bytes.start < piece.live().end {
-                    let node = planner.logged(Stream::Data, piece.lsn, piece.logged().len(), piece.digest);
+                    let node = planner.piece(want.block, &piece);
                     pieces.push((piece, node.ok_or(Lost::Piece)?));
                     reached = piece.extend(reached);
                 }

@@ -14,6 +14,7 @@ use super::block::Block;
 use super::gate::STALL;
 use super::images::{Image, Stored};
 use super::load::Source;
+use super::pending::Piece;
 use crate::format::{BLOCK, Stream, ZERO_DIGEST, digest};
 
 /// How to get some bytes.
@@ -111,7 +112,15 @@ impl Planner<'_> {
         (self.bad.is_empty() || !self.bad.contains(&source)).then_some(Node::Load(source))
     }
 
-    pub fn logged(&self, stream: Stream, lsn: u64, len: usize, expected: u32) -> Option<Node> {
+    pub fn piece(&self, block: BlockId, piece: &Piece) -> Option<Node> {
+        let (cache, len) = (self.core.cache.borrow(), piece.logged().len());
+        match (len == BLOCK).then(|| cache.logged(block, piece.lsn)).flatten() {
+            Some(bytes) => Some(Node::Ready(bytes.clone())),
+            None => self.logged(Stream::Data, piece.lsn, len, piece.digest),
+        }
+    }
+
+    fn logged(&self, stream: Stream, lsn: u64, len: usize, expected: u32) -> Option<Node> {
         let recent = self.core.log.queues.borrow()[stream].recall(lsn, len, expected);
         let clustered = || {
             let bytes = self.core.in_cluster(stream, lsn, len)?;

@@ -290,11 +290,13 @@ impl Core {
         for entry in &record.entries {
             match entry {
                 Entry::Piece { block, bytes, digest, at } => {
-                    pending.write(
-                        queue,
-                        *block,
-                        Piece::new(record.payload + u64::from(*at), *digest, bytes.clone()),
-                    );
+                    let lsn = record.payload + u64::from(*at);
+                    pending.write(queue, *block, Piece::new(lsn, *digest, bytes.clone()));
+                    if bytes.len() == BLOCK {
+                        self.cache
+                            .borrow_mut()
+                            .fill_logged(*block, lsn, || queue.recall(lsn, BLOCK, *digest));
+                    }
                 }
                 Entry::Zero(band) => {
                     band.disks
