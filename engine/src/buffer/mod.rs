@@ -23,13 +23,17 @@ impl Whereabouts {
         Self(bytes.as_ptr().addr())
     }
 
-    /// Has the processor start to load them. After the first few lines it goes on by itself.
+    /// Has the processor start to load them. After the first KiB it goes on by itself.
     pub fn prefetch(self) {
-        #[cfg(target_arch = "x86_64")]
         for line in (self.0..self.0 + 1024).step_by(64) {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            #[cfg(target_arch = "x86_64")]
             // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(line)) };
+            unsafe {
+                use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+                _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(line));
+            }
+            #[cfg(not(target_arch = "x86_64"))]
+            let _ = line;
         }
     }
 }

@@ -219,12 +219,11 @@ impl Core {
                 if plan.to_flash {
                     self.deliver_to_flash(block, base.as_ref(), how.purpose);
                 }
-                // A block that came from its own home was offered to the cache above.
-                let is_offered = |node: &Node| matches!(node, Node::Load(Source::Home { block: own, .. }) if *own == block);
-                if let Some(base) =
-                    base.as_ref().filter(|_| plan.base.as_ref().is_some_and(|node| !is_offered(node)))
-                {
-                    self.fill_cache(block, base, tick);
+                match (&plan.base, &base) {
+                    // It was offered to the cache above.
+                    (Some(Node::Load(Source::Home { block: own, .. })), _) if *own == block => {}
+                    (Some(_), Some(base)) => self.fill_cache(block, base, tick),
+                    _ => {}
                 }
                 match base.and_then(|base| self.overlay(base, &pieces[plan.pieces.clone()], &loaded)) {
                     Some(bytes) => fetched.blocks[plan.index] = Ok(bytes),

@@ -17,7 +17,7 @@ use super::inlet::Inlet;
 use super::queue::Mailbox;
 use super::ring::{Duty, Ring};
 
-/// The stand-in comes once the caller has not left the ring for this long, or at most twice as long.
+/// The stand-in comes between this long and twice as long after the caller last returned.
 const GRACE: Duration = Duration::from_millis(2);
 
 pub(super) struct LentRing {

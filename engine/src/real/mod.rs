@@ -1,4 +1,5 @@
-//! The real driver: the core on files and block devices, with a thread and an io_uring for each.
+//! The real driver: the core on files and block devices, with a thread and an io_uring for each, and
+//! rings that they share for small transfers.
 
 mod bell;
 mod create;

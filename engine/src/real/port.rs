@@ -1,4 +1,4 @@
-//! Where a member's operations go: to its own threads, or to the ring that all members share.
+//! Where a member's operations go: to its own threads, or to a ring that all members share.
 //!
 //! Waking a thread costs more than a small transfer does, so those of all members gather on one ring and
 //! share its wakes and system calls. Large ones stay with their disks, whose threads checksum them side by
@@ -14,7 +14,7 @@ use super::ring::Lease;
 use crate::core::{Action, Op};
 
 const MOST_SHARED_BYTES: usize = 32 << 10;
-/// A member's part of the shared ring. The rest of its operations go to its own, so that a slow disk holds
+/// A member's part of the shared rings. The rest of its operations go to its own, so that a slow disk holds
 /// up no other.
 pub(super) const SHARE: usize = 32;
 
