@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::tools::{Result, SPINDOWN, run_with};
+use crate::tools::{Result, SPINDOWN, TURNS, median, run_with};
 use crate::{Target, row};
 
 /// Each online policy, with an array that it can run.
@@ -53,16 +53,19 @@ pub fn measure(_: &Path) -> Result<()> {
         println!("The speed of simulation was not measured: SPEED_TRACE names no trace.");
         return Ok(());
     };
-    for (name, policy) in
-        POLICIES.iter().flat_map(|(name, policies)| policies.iter().map(move |policy| (name, policy)))
-    {
-        let run = run_with(
-            Command::new(SPINDOWN)
-                .arg("replay")
-                .arg(&trace)
-                .args(["--sim", "--policy", policy, "--array"])
-                .arg(array(name)),
-        )?;
+    let cases = Vec::from_iter(
+        POLICIES.iter().flat_map(|(name, policies)| policies.iter().map(move |policy| (name, policy))),
+    );
+    let mut runs = Vec::from_iter(cases.iter().map(|_| Vec::new()));
+    for _ in 0..TURNS {
+        for ((name, policy), runs) in cases.iter().zip(&mut runs) {
+            let mut command = Command::new(SPINDOWN);
+            command.arg("replay").arg(&trace).args(["--sim", "--policy", policy, "--array"]).arg(array(name));
+            runs.push(run_with(&mut command)?);
+        }
+    }
+    for ((_, policy), runs) in cases.iter().zip(runs) {
+        let run = median(runs, |run| run.seconds);
         let rate = run.number("/requests") / run.seconds / 1e3;
         row(&format!("Simulation under {policy} (the target)"), "k/s", (rate, 100.0), Target::AtLeast(1.0));
     }

@@ -12,7 +12,7 @@ pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 pub const SPINDOWN: &str = env!("CARGO_BIN_EXE_spindown");
 pub const MIB: f64 = (1 << 20) as f64;
-const TURNS: usize = 3;
+pub const TURNS: usize = 3;
 
 pub struct Run {
     pub json: Value,
@@ -67,11 +67,12 @@ pub fn in_turns(
     mut baseline: impl FnMut() -> Result<Run>,
 ) -> Result<(Run, Run)> {
     let turns = (0..TURNS).map(|_| Ok((ours()?, baseline()?))).collect::<Result<(Vec<_>, Vec<_>)>>()?;
-    let median = |mut runs: Vec<Run>| {
-        runs.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
-        runs.swap_remove(TURNS / 2)
-    };
-    Ok((median(turns.0), median(turns.1)))
+    Ok((median(turns.0, &figure), median(turns.1, &figure)))
+}
+
+pub fn median(mut runs: Vec<Run>, figure: impl Fn(&Run) -> f64) -> Run {
+    runs.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+    runs.swap_remove(runs.len() / 2)
 }
 
 /// Does `requests`, `depth` at a time.
