@@ -5,8 +5,8 @@ mod pool;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
+use pool::Memory;
 pub(crate) use pool::arena;
-use pool::{Memory, PAGE};
 
 /// Bytes that a request owns while it is in flight, aligned to 4 KiB.
 pub struct Buffer {
@@ -54,11 +54,6 @@ impl Buffer {
     /// As [`Buffer::scratch`], for bytes that are kept. It leaves the registered pages to transfers.
     pub(crate) fn lasting(len: usize) -> Self {
         Self { memory: Memory::take(len, false), len }
-    }
-
-    /// Whether it is one page, as [`Buffer::lasting`] would give.
-    pub(crate) fn is_lasting_block(&self) -> bool {
-        (self.len, self.memory.bytes().len()) == (PAGE, PAGE) && !arena().contains(&self.as_ptr().addr())
     }
 
     /// Changes the length, and keeps the bytes that remain. Within the largest length that the
@@ -116,7 +111,7 @@ mod tests {
         for len in [0, 1, 4096, 70_000, 5 << 20] {
             Buffer::new(len).fill(7);
             let buffer = Buffer::new(len);
-            assert_eq!((buffer.len(), buffer.as_ptr().addr() % PAGE), (len, 0));
+            assert_eq!((buffer.len(), buffer.as_ptr().addr() % pool::PAGE), (len, 0));
             assert!(buffer.iter().all(|&byte| byte == 0));
         }
     }

@@ -99,7 +99,6 @@ impl Block {
     pub fn detached(&self) -> Self {
         match self {
             Self::Within(..) if is_zero(self) => Self::Zero,
-            Self::Within(buffer, _) if buffer.is_lasting_block() => Self::Owned(Frame(Some(buffer.clone()))),
             Self::Within(..) => Self::Owned(Frame::copy_of(self)),
             _ => self.clone(),
         }
