@@ -8,7 +8,7 @@ use std::time::Instant;
 use spindown::Buffer;
 use spindown::coding::{Code, kernel_name};
 
-use crate::tools::Result;
+use crate::tools::{Result, median};
 use crate::{Target, row};
 
 const SHARD_BYTES: usize = 64 << 10;
@@ -39,10 +39,8 @@ fn duel(bytes: usize, mut ours: impl FnMut(), mut theirs: impl FnMut()) -> (f64,
         (0..64).for_each(|_| work());
         (64 * bytes) as f64 / started.elapsed().as_secs_f64() / 1e9
     };
-    let mut rates: (Vec<_>, Vec<_>) = (0..201).map(|_| (rate(&mut ours), rate(&mut theirs))).unzip();
-    rates.0.sort_by(f64::total_cmp);
-    rates.1.sort_by(f64::total_cmp);
-    (rates.0[100], rates.1[100])
+    let rates: (Vec<_>, Vec<_>) = (0..201).map(|_| (rate(&mut ours), rate(&mut theirs))).unzip();
+    (median(rates.0, |&rate| rate), median(rates.1, |&rate| rate))
 }
 
 pub fn measure(_: &Path) -> Result<()> {

@@ -8,7 +8,7 @@ use std::time::Instant;
 use spindown::Volume;
 use spindown::config::ArrayConfig;
 
-use crate::tools::{MIB, Result, SPINDOWN, run};
+use crate::tools::{MIB, Result, SPINDOWN, median, run};
 use crate::{Target, row};
 
 /// Writes an SPC trace of durable 4 KiB writes and 64 KiB reads, all over 100 TB.
@@ -35,8 +35,7 @@ fn creation(size: &str) -> Result<f64> {
         let _volume = Volume::open(&config)?;
         times.push(started.elapsed().as_secs_f64() * 1e3);
     }
-    times.sort_by(f64::total_cmp);
-    Ok(times[times.len() / 2])
+    Ok(median(times, |&time| time))
 }
 
 pub fn measure(directory: &Path) -> Result<()> {

@@ -70,9 +70,9 @@ pub fn in_turns(
     Ok((median(turns.0, &figure), median(turns.1, &figure)))
 }
 
-pub fn median(mut runs: Vec<Run>, figure: impl Fn(&Run) -> f64) -> Run {
-    runs.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
-    runs.swap_remove(runs.len() / 2)
+pub fn median<T>(mut items: Vec<T>, figure: impl Fn(&T) -> f64) -> T {
+    items.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+    items.swap_remove(items.len() / 2)
 }
 
 /// Does `requests`, `depth` at a time.
