@@ -1,5 +1,6 @@
 //! What can go wrong.
 
+use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
@@ -10,7 +11,8 @@ use crate::config::ConfigError;
 /// The result of the engine's operations.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why an operation failed. Each message names the device, the place and the remedy.
+/// Why an operation failed. Each message names the device, the place and the remedy. To act on the
+/// cause, match on [`Error::kind`].
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -101,9 +103,125 @@ pub enum Error {
     /// The volume was closed.
     #[error("the volume is closed")]
     Closed,
+    /// The caller cancelled the request.
+    #[error("the request was cancelled")]
+    Cancelled,
+}
+
+/// The cause of an [`Error`], without its details.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// See [`Error::Config`].
+    Config,
+    /// See [`Error::Policy`].
+    Policy,
+    /// See [`Error::OutOfRange`].
+    OutOfRange,
+    /// See [`Error::Device`].
+    Device,
+    /// See [`Error::Locked`].
+    Locked,
+    /// See [`Error::HoldsData`].
+    HoldsData,
+    /// See [`Error::NotCreated`].
+    NotCreated,
+    /// See [`Error::NewerFormat`].
+    NewerFormat,
+    /// See [`Error::TooManyFailures`].
+    TooManyFailures,
+    /// See [`Error::LogLost`].
+    LogLost,
+    /// See [`Error::Unreadable`].
+    Unreadable,
+    /// See [`Error::NoSpace`].
+    NoSpace,
+    /// See [`Error::Closed`].
+    Closed,
+    /// See [`Error::Cancelled`].
+    Cancelled,
+    /// The listed devices belong to several arrays, and none has the most.
+    MixedArrays,
+    /// Two members have each been written without the other.
+    Diverged,
+    /// Two listed devices are copies of one member.
+    DuplicateMember,
+    /// The description has other groups, flash or NVRAM than the array was created with.
+    WrongShape,
+    /// A device is smaller than a member must be.
+    TooSmall,
+    /// No member has the given name.
+    NotAMember,
+    /// The array would lose data without the member that was to be replaced.
+    Indispensable,
+    /// The command may succeed if it is given again.
+    Busy,
+    /// The new member failed before it was filled.
+    RebuildFailed,
+    /// The log is full of writes to blocks that are damaged beyond repair.
+    LogJammed,
+    /// A refusal or a mismatch that has no kind of its own.
+    Other,
+}
+
+/// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
+/// kinds has a remedy of its own, which ends the message and by which the kind is known again.
+const REMEDIES: [(ErrorKind, &str); 10] = [
+    (ErrorKind::MixedArrays, "; list only one array's"),
+    (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
+    (ErrorKind::DuplicateMember, "; list only one"),
+    (ErrorKind::WrongShape, "; list every member, even a missing one"),
+    (ErrorKind::TooSmall, "; use a larger device"),
+    (ErrorKind::NotAMember, "; name one of those"),
+    (ErrorKind::Indispensable, "; a member can be replaced only while others cover for it"),
+    (ErrorKind::Busy, "; try again"),
+    (ErrorKind::RebuildFailed, "; replace it with a sound device"),
+    (ErrorKind::LogJammed, "; overwrite those whole"),
+];
+
+fn with_remedy(kind: ErrorKind, what: impl Display) -> String {
+    let remedy = REMEDIES.iter().find(|(known, _)| *known == kind).map_or("", |(_, remedy)| remedy);
+    format!("{what}{remedy}")
 }
 
 impl Error {
+    /// Its cause.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Config(_) => ErrorKind::Config,
+            Self::Policy { .. } => ErrorKind::Policy,
+            Self::OutOfRange { .. } => ErrorKind::OutOfRange,
+            Self::Device { .. } => ErrorKind::Device,
+            Self::Locked(_) => ErrorKind::Locked,
+            Self::HoldsData { .. } => ErrorKind::HoldsData,
+            Self::NotCreated(_) => ErrorKind::NotCreated,
+            Self::NewerFormat { .. } => ErrorKind::NewerFormat,
+            Self::TooManyFailures(_) => ErrorKind::TooManyFailures,
+            Self::LogLost(_) => ErrorKind::LogLost,
+            Self::Unreadable { .. } => ErrorKind::Unreadable,
+            Self::NoSpace(_) => ErrorKind::NoSpace,
+            Self::Closed => ErrorKind::Closed,
+            Self::Cancelled => ErrorKind::Cancelled,
+            Self::Mismatch(message) | Self::Refused(message) => {
+                let known = REMEDIES.iter().find(|(_, remedy)| message.ends_with(remedy));
+                known.map_or(ErrorKind::Other, |(kind, _)| *kind)
+            }
+        }
+    }
+
+    pub(crate) fn refused(kind: ErrorKind, what: impl Display) -> Self {
+        Self::Refused(with_remedy(kind, what))
+    }
+
+    pub(crate) fn mismatch(kind: ErrorKind, what: impl Display) -> Self {
+        Self::Mismatch(with_remedy(kind, what))
+    }
+
+    pub(crate) fn not_a_member(name: &str, members: &[String]) -> Self {
+        let what = format!("{name} is not a member; the members are {}", members.join(", "));
+        Self::refused(ErrorKind::NotAMember, what)
+    }
+
     pub(crate) fn device(device: &str, action: &'static str, source: io::Error) -> Self {
         Self::Device { device: device.to_owned(), action, source: Arc::new(source) }
     }
@@ -119,5 +237,21 @@ impl From<Error> for io::Error {
             _ => io::ErrorKind::Other,
         };
         Self::new(kind, error)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_keeps_its_kind_whatever_its_devices_are_called() {
+        for (kind, _) in REMEDIES {
+            for (_, name) in REMEDIES {
+                assert_eq!(Error::refused(kind, name).kind(), kind);
+                assert_eq!(Error::mismatch(kind, name).kind(), kind);
+            }
+        }
+        assert_eq!(Error::Refused("no".to_owned()).kind(), ErrorKind::Other);
     }
 }

@@ -50,7 +50,7 @@ mod sim;
 mod status;
 
 pub use buffer::Buffer;
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, EventKind};
 pub use options::{OpenOptions, describe};
 pub use real::{Pending, Queue, Volume};

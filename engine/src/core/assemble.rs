@@ -7,7 +7,7 @@ use spindown_policies::{DiskId, DiskSet};
 use crate::config::ArrayConfig;
 use crate::format::{Found, MemberState, Superblock};
 use crate::layout::Layout;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// A device that the array's description lists.
 pub(crate) struct Candidate {
@@ -58,9 +58,8 @@ fn newest(candidates: &[Candidate]) -> Result<(&Candidate, &Superblock)> {
         && other.len() == most.len()
     {
         let (one, other) = (&most[0].0.name, &other[0].0.name);
-        return Err(Error::Mismatch(format!(
-            "{one} and {other} are members of different arrays; list only one array's"
-        )));
+        let what = format!("{one} and {other} are members of different arrays");
+        return Err(Error::mismatch(ErrorKind::MixedArrays, what));
     }
     let newest = arrays
         .pop()
@@ -120,9 +119,8 @@ impl Assembly {
                 && theirs.incarnation == newest.members[newest.member.index()].incarnation;
             if went_on_alone {
                 let (one, other) = (&holder.name, &candidate.name);
-                return Err(Error::Mismatch(format!(
-                    "{one} and {other} have each been used without the other; take away the one whose writes you can lose"
-                )));
+                let what = format!("{one} and {other} have each been used without the other");
+                return Err(Error::mismatch(ErrorKind::Diverged, what));
             }
             let problem = if recorded.state == MemberState::Failed || own.generation < newest.floor {
                 Some("it is stale: it has missed writes".to_owned())
@@ -134,9 +132,8 @@ impl Assembly {
             match members[index].take() {
                 Some(twin) if twin.problem.is_none() && member.problem.is_none() => {
                     let (one, other) = (twin.name, member.name);
-                    return Err(Error::Mismatch(format!(
-                        "{one} and {other} are copies of one member; list only one"
-                    )));
+                    let what = format!("{one} and {other} are copies of one member");
+                    return Err(Error::mismatch(ErrorKind::DuplicateMember, what));
                 }
                 Some(twin) if twin.problem.is_none() => {
                     (members[index], _) = (Some(twin), strangers.push(member))

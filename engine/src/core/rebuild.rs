@@ -12,7 +12,7 @@ use super::Core;
 use super::fetch::{How, Want};
 use super::home::Homecoming;
 use crate::format::{MemberState, ROWS_PER_PAGE, ZoneMap, blank_header};
-use crate::{Error, EventKind, Result};
+use crate::{Error, ErrorKind, EventKind, Result};
 
 /// The cursor is recorded after this many rows, or after a sixteenth of a small disk.
 const MOST_UNRECORDED_ROWS: u64 = 1 << 18;
@@ -34,9 +34,8 @@ impl Core {
             let set = self.layout.set_of(disk);
             if ((set.disks - self.healthy()) | DiskSet::only(disk)).len() > set.redundancy {
                 let name = self.name(disk);
-                return Err(Error::Refused(format!(
-                    "{name} cannot be replaced: nothing else holds its data just now"
-                )));
+                let what = format!("{name} cannot be replaced: nothing else holds its data just now");
+                return Err(Error::refused(ErrorKind::Indispensable, what));
             }
         }
         if !self.has_failed(disk) {
@@ -55,10 +54,8 @@ impl Core {
             renewed?;
             if is_needed {
                 self.record_change();
-                return Err(Error::Refused(format!(
-                    "{} cannot be replaced: the array cannot do without it",
-                    self.name(disk)
-                )));
+                let what = format!("{} cannot be replaced: the array cannot do without it", self.name(disk));
+                return Err(Error::refused(ErrorKind::Indispensable, what));
             }
         }
         self.renew_log().await?;
@@ -66,10 +63,8 @@ impl Core {
         drop(self.lock_home(disk).await);
         self.wait_for_idle(disk).await;
         if self.log_touches(disk) {
-            return Err(Error::Refused(format!(
-                "the log could not be moved off {}; try again",
-                self.name(disk)
-            )));
+            let what = format!("the log could not be moved off {}", self.name(disk));
+            return Err(Error::refused(ErrorKind::Busy, what));
         }
         Ok(())
     }
@@ -122,10 +117,8 @@ impl Core {
     }
 
     fn rebuild_failure(&self, disks: DiskSet) -> Error {
-        Error::Refused(format!(
-            "the rebuild failed: {}",
-            self.members.assembly.borrow().describe(disks).join("; ")
-        ))
+        let members = self.members.assembly.borrow().describe(disks).join("; ");
+        Error::refused(ErrorKind::RebuildFailed, format_args!("the rebuild failed: {members}"))
     }
 
     pub(super) async fn wait_for_rebuild(&self) -> Result<()> {

@@ -10,7 +10,7 @@ use super::Core;
 use super::exec::{Executor, Signal};
 use super::log::Claim;
 use crate::format::Streams;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// After this many rounds that free nothing for a waiting write, the log is taken to be jammed.
 const MOST_FRUITLESS_ROUNDS: u32 = 600;
@@ -116,8 +116,8 @@ impl Core {
             let is_fruitless = std::mem::replace(&mut reached, progress()) == reached && outcome.is_ok();
             fruitless = if is_fruitless { fruitless + u32::from(was_starved) } else { 0 };
             if fruitless > MOST_FRUITLESS_ROUNDS {
-                let cause = "the log is full of writes to blocks that are damaged beyond repair; overwrite those whole";
-                self.halt(Error::Refused(cause.to_owned()));
+                let cause = "the log is full of writes to blocks that are damaged beyond repair";
+                self.halt(Error::refused(ErrorKind::LogJammed, cause));
             } else if was_starved && fruitless > 2 * MOST_COMPACTIONS {
                 self.exec.sleep(Duration::from_millis(100)).await;
             }

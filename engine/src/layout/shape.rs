@@ -5,7 +5,7 @@ use spindown_policies::{BLOCK_BYTES, DiskId, Layout as Kind};
 use super::gears;
 use crate::config::{ArrayConfig, GroupConfig};
 use crate::format::{HEADER_BYTES, LABEL_BYTES, NVRAM_HEADER_BYTES, Places};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// With fewer slots on a device, the journal's reserve would leave the data no room.
 const FEWEST_SLOTS: u64 = 12;
@@ -196,9 +196,7 @@ impl Shape {
         if listed == created {
             return Ok(());
         }
-        Err(Error::Mismatch(format!(
-            "the array was created as [{created}] but is described as [{listed}]; list every member, even a \
-             missing one"
-        )))
+        let what = format!("the array was created as [{created}] but is described as [{listed}]");
+        Err(Error::mismatch(ErrorKind::WrongShape, what))
     }
 }

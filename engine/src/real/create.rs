@@ -11,7 +11,7 @@ use crate::config::ArrayConfig;
 use crate::format::{ArrayId, Superblock, ZoneMap, new_header};
 use crate::layout::Layout;
 use crate::options::{Listed, listed, shape_for};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub(super) fn create(config: &ArrayConfig, force: bool) -> Result<()> {
     let listed = listed(config)?;
@@ -59,10 +59,8 @@ fn format(superblock: &Superblock, listed: &[Listed<'_>], mut files: Vec<MemberF
         let needed = layout.places(disk).bytes;
         member.grow(needed, each.role)?;
         if member.bytes < needed {
-            return Err(Error::Mismatch(format!(
-                "{} has {} bytes, and needs {needed}",
-                member.name, member.bytes
-            )));
+            let what = format!("{} has {} bytes, and needs {needed}", member.name, member.bytes);
+            return Err(Error::mismatch(ErrorKind::TooSmall, what));
         }
     }
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&files) {

@@ -24,7 +24,7 @@ use crate::core::{Assembly, Candidate, Command, Reply, Token, describe_array, st
 use crate::format::{ArrayId, Found};
 use crate::layout::Layout;
 use crate::options::{Listed, listed};
-use crate::{Error, OpenOptions, Result, Status};
+use crate::{Error, ErrorKind, OpenOptions, Result, Status};
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
@@ -250,9 +250,7 @@ impl Running {
             .iter()
             .position(|known| known == name)
             .or_else(|| names.iter().position(|known| *known == relative));
-        found.map(DiskId::new).ok_or_else(|| {
-            Error::Refused(format!("{name} is not a member; the members are {}", names.join(", ")))
-        })
+        found.map(DiskId::new).ok_or_else(|| Error::not_a_member(name, &names))
     }
 
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
@@ -278,7 +276,8 @@ impl Running {
         }
         file.grow(needed, role)?;
         if file.bytes < needed {
-            return Err(Error::Refused(format!("{name} has {} bytes, and needs {needed}", file.bytes)));
+            let what = format!("{name} has {} bytes, and needs {needed}", file.bytes);
+            return Err(Error::refused(ErrorKind::TooSmall, what));
         }
         Ok((file, control))
     }

@@ -251,10 +251,7 @@ impl Simulator {
         let mut disks = self.engine.layout.all().iter();
         let Some(disk) = disks.find(|&disk| self.engine.name(disk) == old) else {
             let names: Vec<_> = self.engine.layout.all().iter().map(|disk| self.engine.name(disk)).collect();
-            return Err(Error::Refused(format!(
-                "{old} is not a member; the members are {}",
-                names.join(", ")
-            )));
+            return Err(Error::not_a_member(old, &names));
         };
         self.command(Command::Retire(disk))?;
         let adoption = self.swap(disk, false);
