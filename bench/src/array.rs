@@ -58,18 +58,15 @@ impl From<ConfigError> for Error {
     }
 }
 
-/// What the user corrects in a file or a flag is bad input. What is wrong with the devices is a failure.
 impl From<spindown::Error> for Error {
     fn from(error: spindown::Error) -> Self {
-        use spindown::Error::{Config, HoldsData, Mismatch, NotCreated, OutOfRange, Policy};
-        match error {
-            Config(_)
-            | Policy { .. }
-            | OutOfRange { .. }
-            | HoldsData { .. }
-            | NotCreated(_)
-            | Mismatch(_) => Self::input(error),
-            _ => Self::failed(error),
-        }
+        spindown_server::Error::from(error).into()
+    }
+}
+
+/// What the user corrects in a file or a flag is bad input. What is wrong with the devices is a failure.
+impl From<spindown_server::Error> for Error {
+    fn from(error: spindown_server::Error) -> Self {
+        if error.is_bad_input() { Self::input(error) } else { Self::failed(error) }
     }
 }

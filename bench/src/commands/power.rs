@@ -1,8 +1,11 @@
 //! `spindown power`: sends an array's disks to sleep, or wakes them.
 
-use crate::admin::{Action, ArrayArgs};
+use spindown_server::Action;
+
+use crate::admin::ArrayArgs;
 use crate::error::Result;
 use crate::output::Output;
+use crate::status_text;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -26,5 +29,5 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         Direction::Sleep => Action::Sleep,
         Direction::Wake => Action::Wake,
     };
-    args.array.perform(&action)?.status.print(output)
+    status_text::print(&args.array.perform(&action)?.status, output)
 }

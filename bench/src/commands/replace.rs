@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
-use crate::admin::replace::Replacement;
-use crate::admin::{Action, ArrayArgs};
+use spindown_server::{Action, Replacement};
+
+use crate::admin::ArrayArgs;
 use crate::error::Result;
 use crate::output::Output;
+use crate::status_text;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -24,6 +26,6 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let replacement = Replacement::new(&args.array.file, &args.old, &args.new, args.force)?;
-    args.array.perform(&Action::Replace(replacement))?.status.print(output)
+    let replacement = Replacement::new(&args.array.file, &args.old, &args.new)?.force(args.force);
+    status_text::print(&args.array.perform(&Action::Replace(replacement))?.status, output)
 }

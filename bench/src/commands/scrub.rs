@@ -1,7 +1,9 @@
 //! `spindown scrub`: verifies and repairs everything.
 
-use crate::admin::report::ScrubDocument;
-use crate::admin::{Action, ArrayArgs};
+use spindown_server::Action;
+use spindown_server::report::ScrubDocument;
+
+use crate::admin::ArrayArgs;
 use crate::error::{Error, Result};
 use crate::output::Output;
 
@@ -14,7 +16,7 @@ pub struct Args {
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     let found =
         args.array.perform(&Action::Scrub)?.scrub.ok_or_else(|| Error::failed("no report came back"))?;
-    let ScrubDocument { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes } = found;
+    let ScrubDocument { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes, .. } = found;
     output.result(&found, || {
         format!(
             "checked {checked_blocks} blocks: {repaired_blocks} repaired, {lost_blocks} lost, \

@@ -2,22 +2,18 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
-use std::sync::mpsc;
-use std::thread;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use spindown::Volume;
+use spindown::{OpenOptions, Volume};
+use spindown_server::{Export, Server, ServerOptions};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
-use crate::admin::report::StatusDocument;
-use crate::admin::{self, ArrayArgs, control};
+use crate::admin::{ArrayArgs, with_remedy};
 use crate::error::{Error, Result};
-use crate::nbd;
 use crate::output::Output;
-use crate::server::listener::Listener;
-use crate::server::{self, log, metrics};
+use crate::status_text;
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("where").args(["socket", "listen"]).required(true))]
@@ -56,76 +52,39 @@ fn address(text: &str) -> std::result::Result<SocketAddr, String> {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    if let Some(address) = args.listen.filter(|address| !address.ip().to_canonical().is_loopback())
-        && !args.allow_remote
-    {
-        return Err(Error::input(format_args!(
-            "{address} is not a loopback address, and NBD has no authentication or encryption: anyone who \
-             reaches it could read and overwrite the volume. Give --allow-remote if that network is trusted"
-        )));
+    let mut options = ServerOptions::new().export(export(args)?).control(&args.array.file);
+    if let Some(path) = &args.metrics {
+        options = options.metrics(path);
     }
     let config = args.array.load()?;
-    log::start(args.log_level);
+    start_log(args.log_level);
     // From here on a signal waits its turn, so even one that comes during recovery leads to a clean close.
     let mut signals = Signals::new([SIGTERM, SIGINT]).map_err(Error::failed)?;
-    let volume = admin::open(&config, args.discard_log)?;
-    let events = volume.events();
-    describe(&volume);
-    if let Some(path) = &args.metrics {
-        let failure =
-            |error| Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"));
-        metrics::write(path, &volume.status()).map_err(failure)?;
+    let volume =
+        Volume::open_with(&config, OpenOptions::new().discard_log(args.discard_log)).map_err(with_remedy)?;
+    let server = Server::start(volume, options)?;
+    if let Err(error) = spindown_server::announce_readiness() {
+        warn!("cannot tell systemd that the server is ready: {error}");
     }
-    let control = control::listen(&args.array.file)?;
-    let export = listen(args)?;
-
-    let (volume, file) = (&volume, &args.array.file);
-    let status = thread::scope(|scope| {
-        let (stop, stopped) = mpsc::channel();
-        scope.spawn(move || log::follow(volume, events));
-        if let Some(path) = &args.metrics {
-            scope.spawn(move || metrics::keep_writing(path, volume, &stopped));
-        }
-        scope.spawn(|| {
-            control.run("control", control::MOST_CLIENTS, |to, _| control::answer(to, volume, file))
-        });
-        scope.spawn(|| {
-            signals.forever().next();
-            info!("closing: the log goes home first, which may wake the disks");
-            export.close();
-        });
-        if let Err(error) = server::announce_readiness() {
-            warn!("cannot tell systemd that the server is ready: {error}");
-        }
-        export.run("nbd", nbd::MOST_CLIENTS, |client, is_closing| nbd::serve(volume, client, is_closing));
-        drop(stop);
-        let status = volume.status();
-        let closed = volume.close();
-        control.close();
-        closed.map(|()| status)
-    })?;
-    info!("closed cleanly");
-    StatusDocument::new(&status, true).print(output)
+    signals.forever().next();
+    info!("closing: the log goes home first, which may wake the disks");
+    status_text::print(&server.stop()?, output)
 }
 
-fn describe(volume: &Volume) {
-    let status = volume.status();
-    let opened = if status.was_clean { "opened" } else { "recovered" };
-    let (health, policy, backend) = (status.health.name(), &status.policy, volume.backend());
-    info!("{opened} {} bytes: health {health}, policy {policy}, I/O by {backend}", status.capacity_bytes);
-    for disk in &status.disks {
-        disk.problem.iter().for_each(|problem| warn!("{} is left out: {problem}", disk.name));
+fn export(args: &Args) -> Result<Export> {
+    match (&args.socket, args.listen) {
+        (Some(path), _) => Ok(Export::nbd_unix(path)),
+        (None, Some(address)) if args.allow_remote => Ok(Export::nbd_remote(address)),
+        (None, Some(address)) => Export::nbd_loopback(address).map_err(with_remedy),
+        (None, None) => Err(Error::input("give --socket or --listen")),
     }
 }
 
-fn listen(args: &Args) -> Result<Listener> {
-    let (place, listener) = match (&args.socket, args.listen) {
-        (Some(path), _) => (path.display().to_string(), Listener::unix(path)),
-        (None, Some(address)) => (address.to_string(), Listener::tcp(address)),
-        (None, None) => return Err(Error::input("give --socket or --listen")),
-    };
-    let listener =
-        listener.map_err(|error| Error::failed(format_args!("cannot listen on {place}: {error}")))?;
-    info!("listening on {}", listener.tcp_address().map_or(place, |address| address.to_string()));
-    Ok(listener)
+/// Sends `tracing` to standard error.
+fn start_log(level: LevelFilter) {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
+    // Its complaint about a closed standard error would go there too, and panic.
+    let log = log.log_internal_errors(false);
+    // The journal keeps its own times.
+    if std::env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
 }

@@ -1,8 +1,11 @@
 //! `spindown status`: health, log fill, power states, and wakes with their causes.
 
-use crate::admin::{Action, ArrayArgs};
+use spindown_server::Action;
+
+use crate::admin::ArrayArgs;
 use crate::error::Result;
 use crate::output::Output;
+use crate::status_text;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -11,5 +14,5 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    args.array.perform(&Action::Status)?.status.print(output)
+    status_text::print(&args.array.perform(&Action::Status)?.status, output)
 }

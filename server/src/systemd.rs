@@ -1,8 +1,4 @@
-//! What a long-running server needs around the volume: its sockets, its log and its metrics.
-
-pub mod listener;
-pub mod log;
-pub mod metrics;
+//! What a server tells the service manager.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
@@ -10,6 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 /// Tells systemd, if that started the server, that clients may now connect.
+///
+/// # Errors
+/// If `NOTIFY_SOCKET` is set, and that socket cannot be reached.
 pub fn announce_readiness() -> io::Result<()> {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
     let address = match name.as_bytes() {

@@ -1,22 +1,13 @@
-//! The server's log: `tracing` and the array's events, on standard error.
+//! The array's events, in the server's log.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use spindown::{Event, EventKind, Volume};
-use tracing::level_filters::LevelFilter;
 use tracing::{error, info};
 
 /// Losses on one member that come closer together than this make one line.
 const RUN_PAUSE: Duration = Duration::from_millis(50);
-
-pub fn start(level: LevelFilter) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
-    // Its complaint about a closed standard error would go there too, and panic.
-    let log = log.log_internal_errors(false);
-    // The journal keeps its own times.
-    if std::env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
-}
 
 /// Logs `events` until the volume is closed. The engine logs failures and repairs itself.
 pub fn follow(volume: &Volume, events: Receiver<Event>) {

@@ -2,8 +2,9 @@
 //!
 //! The superblocks and the array file cannot change together. So a record of the [`Change`] is made durable
 //! first, then the engine takes the new member, then the file is rewritten, and then the record goes. After a
-//! crash, [`settle`] asks the superblocks how far that got.
+//! crash, [`settle_replacement`] asks the superblocks how far that got.
 
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -16,15 +17,14 @@ use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
 use spindown::{DiskStatus, Health, Volume};
 
-use super::{Progress, companion, listed_path};
-use crate::error::{Error, Result};
-use crate::output::note;
+use super::{OnUpdate, Update, companion, listed_path};
+use crate::{Error, Result};
 
 const RECORD: &str = "replacing";
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
-/// What the user asked for, in paths that mean the same in the server's directory.
-#[derive(Debug, Serialize, Deserialize)]
+/// Which member is to be replaced, and by what. Its paths mean the same in the server's directory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Replacement {
     /// The old member, taken from the current directory and then from the array file's.
     old: [PathBuf; 2],
@@ -58,14 +58,28 @@ fn member_at<'a>(disks: &'a [DiskStatus], array_file: &Path, path: &Path) -> Opt
 }
 
 impl Replacement {
-    pub fn new(array_file: &Path, old: &Path, new: &Path, force: bool) -> Result<Self> {
-        let beside = listed_path(array_file, old);
+    /// Puts the device or file at `new` in the place of the member `old` of `array_file`.
+    ///
+    /// `old` is taken from the current directory, or else from the array file's. `new` may be the same path,
+    /// and a file that does not exist is made.
+    ///
+    /// # Errors
+    /// If a path is empty, or the current directory is gone.
+    pub fn new(array_file: impl AsRef<Path>, old: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Self> {
+        let (old, new) = (old.as_ref(), new.as_ref());
+        let beside = listed_path(array_file.as_ref(), old);
         let new = if new == old { None } else { Some(absolute_path(new)?) };
-        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force })
+        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force: false })
+    }
+
+    /// Overwrites the new device although it holds data.
+    #[must_use]
+    pub fn force(self, force: bool) -> Self {
+        Self { force, ..self }
     }
 
     /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
-    pub(super) fn carry_out(&self, volume: &Volume, array_file: &Path, progress: Progress) -> Result<()> {
+    pub(super) fn carry_out(&self, volume: &Volume, array_file: &Path, on_update: OnUpdate) -> Result<()> {
         let disks = volume.status().disks;
         let old = self.old.iter().find_map(|path| member_at(&disks, array_file, path));
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
@@ -82,7 +96,7 @@ impl Replacement {
                 return Err(Error::in_file(self.old[0].display(), cause));
             }
         }
-        wait(volume, progress)
+        wait(volume, on_update)
     }
 
     fn begin(&self, volume: &Volume, array_file: &Path, name: &str) -> Result<()> {
@@ -155,29 +169,56 @@ fn forget(record: &Path) -> Result<()> {
         .map_err(|error| Error::failed(format_args!("cannot remove {}: {error}", record.display())))
 }
 
-/// Completes or forgets a replacement that a crash cut off before it reached `array_file`.
-pub fn settle(array_file: &Path) -> Result<()> {
+/// A replacement that a crash had interrupted, and that the array file now shows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SettledReplacement {
+    /// The path that the array file listed.
+    pub old: PathBuf,
+    /// The path that it lists now.
+    pub new: PathBuf,
+}
+
+impl fmt::Display for SettledReplacement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (old, new) = (self.old.display(), self.new.display());
+        write!(f, "a replacement was interrupted; the array file now lists {new} instead of {old}")
+    }
+}
+
+/// Completes or forgets a replacement that a crash cut off before it reached `array_file`. Call it before
+/// loading that file, which may otherwise list a member that the array has let go.
+///
+/// # Errors
+/// If the array file cannot be read, or has to be rewritten and cannot be.
+pub fn settle_replacement(array_file: impl AsRef<Path>) -> Result<Option<SettledReplacement>> {
+    let array_file = array_file.as_ref();
     let path = companion(array_file, RECORD)?;
-    let Some(file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok()) else { return Ok(()) };
+    let Ok(file) = File::open(&path) else { return Ok(None) };
+    if file.try_lock().is_err() {
+        // Whoever wrote it is still at work.
+        return Ok(None);
+    }
+    let mut settled = None;
     // A torn record was never durable, so the engine had not been asked.
     if let Ok(change) = serde_json::from_reader::<_, Change>(io::BufReader::new(&file).take(64 << 10))
         && change.is_half_done(array_file)?
     {
         change.apply(array_file)?;
-        let (old, new) = (change.old.display(), change.new.display());
-        note(format_args!("a replacement was interrupted; the array file now lists {new} instead of {old}"));
+        settled = Some(SettledReplacement { old: change.old, new: change.new });
     }
-    forget(&path)
+    forget(&path)?;
+    Ok(settled)
 }
 
-fn wait(volume: &Volume, progress: Progress) -> Result<()> {
+fn wait(volume: &Volume, on_update: OnUpdate) -> Result<()> {
     thread::scope(|scope| {
         let (sender, receiver) = mpsc::channel();
         scope.spawn(move || sender.send(volume.wait_for_rebuild()));
         loop {
             if let Some(share) = volume.status().disks.iter().filter_map(|disk| disk.rebuilt).reduce(f64::min)
             {
-                progress(share);
+                on_update(Update::Progress(share));
             }
             match receiver.recv_timeout(PROGRESS_INTERVAL) {
                 Err(RecvTimeoutError::Timeout) => {}

@@ -23,7 +23,7 @@ pub fn write(path: &Path, status: &Status) -> io::Result<()> {
     draft.persist(path).map(drop).map_err(|failure| failure.error)
 }
 
-/// A slip on the command line must not cost a member or the array file.
+/// A mistaken path must not cost a member or the array file.
 fn holds_something_else(path: &Path) -> io::Result<bool> {
     const OPENING: &[u8] = b"# HELP spindown_";
     let mut start = Vec::new();

@@ -9,13 +9,15 @@ use spindown::config::{ArrayConfig, Members, PowerMethod};
 use spindown::hwpower::{Drive, DriveErrorKind, DriveOptions, Method, PowerState};
 
 use super::listed_path;
-use crate::error::{Error, Result};
+use crate::{Error, Result};
 
 /// udev reads each disk that was open for writing when it is closed, which would wake it again.
 const UDEV_PAUSE: Duration = Duration::from_secs(2);
 
 /// Commands each drive to the state that `disks` gives it.
-pub fn send_back_to_sleep(config: &ArrayConfig, array_file: &Path, disks: &[DiskStatus]) -> Result<()> {
+pub fn send_back_to_sleep(config: &ArrayConfig, disks: &[DiskStatus]) -> Result<()> {
+    // Without an array file, a member's name is its path.
+    let array_file = config.file().unwrap_or(Path::new(""));
     let sleepers: Vec<_> = disks
         .iter()
         .filter_map(|disk| {

@@ -1,0 +1,64 @@
+//! Commands on an array. They go to its running server if there is one, and otherwise open the array here.
+
+use std::path::PathBuf;
+
+use spindown::config::ArrayConfig;
+use spindown_server::{Action, Client, Outcome, Update};
+
+use crate::array::Overrides;
+use crate::error::{Error, Result};
+use crate::output::note;
+use crate::progress;
+
+/// The array that a command works on.
+#[derive(Debug, clap::Args)]
+pub struct ArrayArgs {
+    /// The array file
+    #[arg(value_name = "ARRAY.toml")]
+    pub file: PathBuf,
+
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl ArrayArgs {
+    /// Reads the array file, after mending it if a crash interrupted `replace`.
+    pub fn load(&self) -> Result<ArrayConfig> {
+        if let Some(settled) = spindown_server::settle_replacement(&self.file)? {
+            note(settled);
+        }
+        self.overrides.load(&self.file)
+    }
+
+    pub fn perform(&self, action: &Action) -> Result<Outcome> {
+        let mut bar = None;
+        let show = |update| match update {
+            Update::Progress(share) => {
+                let bar = bar.get_or_insert_with(|| progress::bar("rebuilding", 1000));
+                bar.set_position((share * 1e3) as u64);
+            }
+            Update::Note(text) => note(text),
+            _ => {}
+        };
+        let Some(server) = Client::connect(&self.file)? else {
+            return spindown_server::perform_offline(&self.load()?, action, show).map_err(with_remedy);
+        };
+        if self.overrides.policy.is_some() || !self.overrides.set.is_empty() {
+            note("the running server keeps its own settings, so --policy and --set have no effect");
+        }
+        Ok(server.perform(action, show)?)
+    }
+}
+
+/// Names the flag that overrules `error`, if there is one.
+pub fn with_remedy(error: impl Into<spindown_server::Error>) -> Error {
+    match error.into() {
+        spindown_server::Error::Engine(error @ spindown::Error::LogLost(_)) => {
+            Error::failed(format_args!("{error}, with `spindown serve --discard-log`"))
+        }
+        error @ spindown_server::Error::NotLoopback(_) => {
+            Error::input(format_args!("{error}. Give --allow-remote if that network is trusted"))
+        }
+        error => error.into(),
+    }
+}

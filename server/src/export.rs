@@ -1,0 +1,90 @@
+//! The ways in which clients reach the volume.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use spindown::Volume;
+
+use crate::listener::Listener;
+use crate::{Error, Result, nbd};
+
+/// One way for clients to reach the volume. A server may have several.
+#[derive(Clone, Debug)]
+pub struct Export {
+    address: Address,
+}
+
+/// Where an export is reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Address {
+    /// A Unix socket.
+    Unix(PathBuf),
+    /// A TCP port.
+    Tcp(SocketAddr),
+}
+
+impl Export {
+    /// NBD on a Unix socket that only its owner may use. A socket that a dead server left there is replaced.
+    pub fn nbd_unix(path: impl Into<PathBuf>) -> Self {
+        Self { address: Address::Unix(path.into()) }
+    }
+
+    /// NBD on TCP, for any user of this machine. Port 0 takes a free one.
+    ///
+    /// # Errors
+    /// [`Error::NotLoopback`], unless `address` is a loopback address.
+    pub fn nbd_loopback(address: SocketAddr) -> Result<Self> {
+        if !address.ip().to_canonical().is_loopback() {
+            return Err(Error::NotLoopback(address));
+        }
+        Ok(Self::nbd_remote(address))
+    }
+
+    /// NBD on TCP, at any address. Anyone who reaches it can read and overwrite the volume.
+    pub fn nbd_remote(address: SocketAddr) -> Self {
+        Self { address: Address::Tcp(address) }
+    }
+
+    /// Takes the address. Clients that connect from now on wait for [`OpenExport::serve`].
+    pub(crate) fn open(self) -> Result<OpenExport> {
+        let listener = match &self.address {
+            Address::Unix(path) => Listener::unix(path),
+            Address::Tcp(address) => Listener::tcp(*address),
+        };
+        match listener {
+            Ok(listener) => {
+                let address = listener.tcp_address().map_or(self.address, Address::Tcp);
+                Ok(OpenExport { address, listener })
+            }
+            Err(source) => Err(Error::Listen { address: self.address, source }),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => path.display().fmt(f),
+            Self::Tcp(address) => address.fmt(f),
+        }
+    }
+}
+
+pub(crate) struct OpenExport {
+    pub address: Address,
+    listener: Listener,
+}
+
+impl OpenExport {
+    /// Returns after [`Self::close`], when the last client's requests are over.
+    pub fn serve(&self, volume: &Volume) {
+        self.listener
+            .run("nbd", nbd::MOST_CLIENTS, |client, is_closing| nbd::serve(volume, client, is_closing));
+    }
+
+    pub fn close(&self) {
+        self.listener.close();
+    }
+}

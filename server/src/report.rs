@@ -1,0 +1,199 @@
+//! An array's status and a scrub's findings, as the control socket carries them.
+//!
+//! Serialised, they are what the `spindown` command prints as JSON.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use spindown::policies::Role;
+use spindown::{DiskStatus, ScrubReport, Status};
+
+/// An array at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StatusDocument {
+    /// `ok`, `degraded`, `rebuilding` or `failed`.
+    pub health: String,
+    /// The size of the volume.
+    pub capacity_bytes: u64,
+    /// Whether a server has the array open.
+    pub serving: bool,
+    /// Whether its last close was clean, so that an open needs no recovery.
+    pub closed_cleanly: bool,
+    /// The log.
+    pub log: Log,
+    /// What the server has done. Without a server there are no counts.
+    #[serde(flatten)]
+    pub activity: Option<Activity>,
+    /// Its members: the groups' disks in order, then flash, then NVRAM.
+    pub disks: Vec<Disk>,
+}
+
+/// The log at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Log {
+    /// Where it lives and what it survives, in words.
+    pub place: String,
+    /// The bytes that it can hold.
+    pub capacity_bytes: u64,
+    /// The bytes in it that have yet to go home.
+    pub live_bytes: u64,
+    /// The share of its room that is taken, from 0 to 1.
+    pub fill: f64,
+}
+
+/// What a server has done since it opened the array.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Activity {
+    /// The policy's name.
+    pub policy: String,
+    /// The time since the array was opened.
+    pub uptime_seconds: f64,
+    /// Reads answered.
+    pub reads: u64,
+    /// Writes answered.
+    pub writes: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Requests that a wake made wait a second or more.
+    pub stalled_requests: u64,
+    /// Requests that failed.
+    pub failed_requests: u64,
+    /// Blocks that a request read from RAM.
+    pub cache_hits: u64,
+    /// Blocks that a request read from elsewhere.
+    pub cache_misses: u64,
+    /// Blocks that were found damaged, and rewritten.
+    pub repaired_blocks: u64,
+    /// Times that a block was found damaged beyond repair.
+    pub lost_blocks: u64,
+    /// Energy by the disk models, not by a meter.
+    pub modelled_joules: f64,
+    /// The policy's own counters.
+    pub policy_counters: BTreeMap<String, u64>,
+}
+
+/// One member at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Disk {
+    /// Its path as the array file lists it.
+    pub name: String,
+    /// `data`, `flash` or `nvram`.
+    pub role: String,
+    /// The name of its disk model.
+    pub model: String,
+    /// `failed` or `rebuilding`, and otherwise as `power`.
+    pub state: String,
+    /// `ok`, `rebuilding` or `failed`.
+    pub health: String,
+    /// As [`DiskStatus::power`], or `unknown`.
+    pub power: String,
+    /// Why it has failed.
+    pub problem: Option<String>,
+    /// The share of a rebuild that is done, from 0 to 1.
+    pub rebuilt: Option<f64>,
+    /// Read operations that it served.
+    pub reads: u64,
+    /// Write operations that it served.
+    pub writes: u64,
+    /// Operations that it failed.
+    pub errors: u64,
+    /// Wakes from standby.
+    pub spin_ups: u64,
+    /// The most spin-ups in any 24 hours.
+    pub max_spin_ups_24h: u64,
+    /// Wakes from `idle_b` or deeper.
+    pub unloads: u64,
+    /// Its wakes from any mode, by cause.
+    pub wakes: BTreeMap<String, u64>,
+}
+
+impl From<&DiskStatus> for Disk {
+    fn from(disk: &DiskStatus) -> Self {
+        let role = match disk.role {
+            Role::Flash => "flash",
+            Role::Nvram => "nvram",
+            _ => "data",
+        };
+        let power = if disk.power.is_empty() { "unknown" } else { &disk.power };
+        Self {
+            name: disk.name.clone(),
+            role: role.to_owned(),
+            model: disk.model.clone(),
+            state: if disk.health == spindown::Health::Ok { power } else { disk.health.name() }.to_owned(),
+            health: disk.health.name().to_owned(),
+            power: power.to_owned(),
+            problem: disk.problem.clone(),
+            rebuilt: disk.rebuilt,
+            reads: disk.reads,
+            writes: disk.writes,
+            errors: disk.errors,
+            spin_ups: disk.spin_ups,
+            max_spin_ups_24h: disk.max_spin_ups_24h,
+            unloads: disk.unloads,
+            wakes: disk.wakes.iter().map(|&(cause, count)| (cause.name().to_owned(), count)).collect(),
+        }
+    }
+}
+
+impl StatusDocument {
+    pub(crate) fn new(status: &Status, serving: bool) -> Self {
+        let Status { counters, log, .. } = status;
+        let activity = serving.then(|| Activity {
+            policy: status.policy.clone(),
+            uptime_seconds: status.uptime.as_secs_f64(),
+            reads: counters.reads,
+            writes: counters.writes,
+            read_bytes: counters.read_bytes,
+            written_bytes: counters.written_bytes,
+            stalled_requests: counters.stalled_requests,
+            failed_requests: counters.failed_requests,
+            cache_hits: counters.cache_hits,
+            cache_misses: counters.cache_misses,
+            repaired_blocks: counters.repaired_blocks,
+            lost_blocks: counters.lost_blocks,
+            modelled_joules: status.joules().0,
+            policy_counters: status.policy_counters.iter().map(|&(name, n)| (name.to_owned(), n)).collect(),
+        });
+        Self {
+            health: status.health.name().to_owned(),
+            capacity_bytes: status.capacity_bytes,
+            serving,
+            closed_cleanly: status.was_clean,
+            log: Log {
+                place: log.place.clone(),
+                capacity_bytes: log.capacity_bytes,
+                live_bytes: log.live_bytes,
+                fill: log.fill,
+            },
+            activity,
+            disks: status.disks.iter().map(Disk::from).collect(),
+        }
+    }
+}
+
+/// What a scrub found.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubDocument {
+    /// Blocks of data and parity that were read.
+    pub checked_blocks: u64,
+    /// Blocks of data or metadata that were rewritten.
+    pub repaired_blocks: u64,
+    /// Blocks that are damaged beyond repair.
+    pub lost_blocks: u64,
+    /// Stripes whose blocks all passed their checksums and yet disagreed.
+    pub mismatched_stripes: u64,
+}
+
+impl From<ScrubReport> for ScrubDocument {
+    fn from(report: ScrubReport) -> Self {
+        let ScrubReport { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes, .. } = report;
+        Self { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes }
+    }
+}

@@ -1,0 +1,198 @@
+//! A running server: what it starts around a volume, and the order in which that stops.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use spindown::Volume;
+use tracing::{error, info, warn};
+
+use crate::admin::control::Control;
+use crate::export::OpenExport;
+use crate::report::StatusDocument;
+use crate::{Action, Address, Error, Export, Outcome, Result, Update, events, metrics};
+
+/// What a [`Server`] does. With none of these, it only logs the array's events.
+#[derive(Clone, Debug, Default)]
+pub struct ServerOptions {
+    exports: Vec<Export>,
+    array_file: Option<PathBuf>,
+    metrics: Option<PathBuf>,
+}
+
+impl ServerOptions {
+    /// No export, no control socket and no metrics.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a way for clients to reach the volume.
+    #[must_use]
+    pub fn export(mut self, export: Export) -> Self {
+        self.exports.push(export);
+        self
+    }
+
+    /// Answers the [`Client`](crate::Client)s of `array_file`, which must be the file that the volume was
+    /// opened from. A replacement rewrites it.
+    #[must_use]
+    pub fn control(self, array_file: impl Into<PathBuf>) -> Self {
+        Self { array_file: Some(array_file.into()), ..self }
+    }
+
+    /// Writes statistics to the file at `path` every 15 s, in Prometheus's text format. A file that holds
+    /// anything else is refused.
+    #[must_use]
+    pub fn metrics(self, path: impl Into<PathBuf>) -> Self {
+        Self { metrics: Some(path.into()), ..self }
+    }
+}
+
+/// A volume in service. Dropping it stops it as [`Server::stop`] does.
+pub struct Server {
+    volume: Volume,
+    exports: Vec<Arc<OpenExport>>,
+    control: Option<Arc<Control>>,
+    /// Dropping it ends the writing of metrics.
+    metrics: Option<mpsc::Sender<()>>,
+    /// These end before the volume is closed.
+    export_threads: Vec<JoinHandle<()>>,
+    /// These may be waiting for the volume, and so end after it.
+    other_threads: Vec<JoinHandle<()>>,
+    is_stopped: bool,
+}
+
+impl Server {
+    /// Starts to serve `volume`. Clients may connect as soon as this returns.
+    ///
+    /// # Errors
+    /// If a socket or the metrics file cannot be made. No socket is left behind.
+    pub fn start(volume: Volume, options: ServerOptions) -> Result<Self> {
+        let events = volume.events();
+        describe(&volume);
+        if let Some(path) = &options.metrics {
+            metrics::write(path, &volume.status()).map_err(|error| {
+                Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"))
+            })?;
+        }
+        let control = options.array_file.map(Control::listen).transpose()?;
+        let exports = options.exports.into_iter().map(Export::open).collect::<Result<Vec<_>>>()?;
+        let mut server = Self {
+            volume,
+            exports: exports.into_iter().map(Arc::new).collect(),
+            control: control.map(Arc::new),
+            metrics: None,
+            export_threads: Vec::new(),
+            other_threads: Vec::new(),
+            is_stopped: false,
+        };
+        server.other_threads.push(server.spawn("events", |volume| events::follow(volume, events))?);
+        if let Some(path) = options.metrics {
+            let (stop, stopped) = mpsc::channel();
+            server.metrics = Some(stop);
+            let write = move |volume: &Volume| metrics::keep_writing(&path, volume, &stopped);
+            server.other_threads.push(server.spawn("metrics", write)?);
+        }
+        if let Some(control) = server.control.clone() {
+            server.other_threads.push(server.spawn("control", move |volume| control.serve(volume))?);
+        }
+        for export in server.exports.clone() {
+            info!("listening on {}", export.address);
+            server.export_threads.push(server.spawn("export", move |volume| export.serve(volume))?);
+        }
+        Ok(server)
+    }
+
+    fn spawn(&self, name: &str, run: impl FnOnce(&Volume) + Send + 'static) -> Result<JoinHandle<()>> {
+        let volume = self.volume.clone();
+        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || run(&volume));
+        thread.map_err(|error| Error::failed(format_args!("cannot start the {name} thread: {error}")))
+    }
+
+    /// The volume, which this process may read and write beside the clients.
+    pub fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    /// Where each export is reached, in the order of the options, with the port that the system chose for 0.
+    pub fn addresses(&self) -> Vec<Address> {
+        self.exports.iter().map(|export| export.address.clone()).collect()
+    }
+
+    /// Carries out `action` on the caller's thread, while the clients go on.
+    ///
+    /// # Errors
+    /// If the action fails. [`Action::Replace`] needs [`ServerOptions::control`], which names the array file.
+    pub fn perform(&self, action: &Action, mut on_update: impl FnMut(Update)) -> Result<Outcome> {
+        let array_file = self.control.as_deref().map(Control::array_file);
+        action.perform_while_serving(&self.volume, array_file, &mut on_update)
+    }
+
+    /// Gives the clients 5 s to take their last replies, and closes the volume, also for its other handles.
+    /// Closing empties the log, which may wake the disks. The result is the status from just before that.
+    ///
+    /// # Errors
+    /// As [`Volume::close`]. The server is stopped all the same.
+    pub fn stop(mut self) -> Result<StatusDocument> {
+        self.stop_in_order()
+    }
+
+    fn stop_in_order(&mut self) -> Result<StatusDocument> {
+        self.is_stopped = true;
+        for export in &self.exports {
+            export.close();
+        }
+        let exports_ended = join(&mut self.export_threads);
+        self.metrics = None;
+        let status = self.volume.status();
+        let closed = self.volume.close();
+        if let Some(control) = &self.control {
+            control.close();
+        }
+        let others_ended = join(&mut self.other_threads);
+        closed?;
+        exports_ended.and(others_ended)?;
+        info!("closed cleanly");
+        Ok(StatusDocument::new(&status, true))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if !self.is_stopped
+            && let Err(error) = self.stop_in_order()
+        {
+            error!(%error, "the server did not stop cleanly");
+        }
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("addresses", &self.addresses()).finish_non_exhaustive()
+    }
+}
+
+/// Waits for all of `threads`, even if one has panicked.
+fn join(threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    let mut result = Ok(());
+    for thread in threads.drain(..) {
+        if thread.join().is_err() {
+            result = Err(Error::failed("one of the server's threads panicked"));
+        }
+    }
+    result
+}
+
+fn describe(volume: &Volume) {
+    let status = volume.status();
+    let opened = if status.was_clean { "opened" } else { "recovered" };
+    let (health, policy, backend) = (status.health.name(), &status.policy, volume.backend());
+    info!("{opened} {} bytes: health {health}, policy {policy}, I/O by {backend}", status.capacity_bytes);
+    for disk in &status.disks {
+        if let Some(problem) = &disk.problem {
+            warn!("{} is left out: {problem}", disk.name);
+        }
+    }
+}
