@@ -40,4 +40,7 @@ pub enum EventKind {
     Rebuilding,
     /// Its rebuild is complete.
     Rebuilt,
+    /// The policy panicked, with this message, and `always-on` has taken its place until the array is
+    /// opened again. It concerns every member, and is reported for the first.
+    PolicyFailed(String),
 }

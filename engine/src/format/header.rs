@@ -3,16 +3,16 @@
 use spindown_policies::{DiskId, Role};
 
 use super::{
-    ArrayId, HEADER_BYTES, NVRAM_HEADER_BYTES, Reader, SECTOR, SUPERBLOCK_OFFSETS, Streams, Superblock,
-    Writer, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
+    ArrayId, HEADER_BYTES, Lanes, NVRAM_HEADER_BYTES, Reader, SECTOR, SUPERBLOCK_OFFSETS, Superblock, Writer,
+    ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
 };
 use crate::Buffer;
 
 /// What a disk remembers between superblocks. It is one sector, written only while the disk is awake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Stamp {
-    /// How far each stream of the log was durable. A log that ends sooner is older than this disk.
-    pub durable: Streams<u64>,
+    /// How far each lane of the log was durable. A log that ends sooner is older than this disk.
+    pub durable: Lanes<u64>,
     /// Hours since 1970, each with the spin-ups and the head unloads in it.
     pub wear: Vec<(u32, u32, u32)>,
 }
@@ -35,7 +35,7 @@ impl Stamp {
     pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader(array.unseal(bytes.get(..SECTOR)?)?);
         fields.expect(Self::MAGIC)?;
-        let (durable, hours) = (Streams::read(&mut fields)?, fields.small()?);
+        let (durable, hours) = (Lanes::read(&mut fields)?, fields.small()?);
         Some(Self {
             durable,
             wear: fields.list(hours, |hour| Some((hour.u32()?, hour.u32()?, hour.u32()?)))?,

@@ -19,7 +19,7 @@ pub(crate) use places::{
     STAMP_OFFSET, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
 };
 pub(crate) use record::{
-    Content, Entry, GearState, Header, Label, PIECE_ALIGN, Position, Record, RecordBuilder, Stream, Streams,
+    Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,
 };
 pub(crate) use superblock::{Exposure, Found, MemberState, Superblock};
 

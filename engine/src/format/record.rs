@@ -1,6 +1,6 @@
 //! The log's bytes: the label of an area, and a record with its entries.
 //!
-//! A position in a stream is a byte count, its *LSN*. A record is a header, entries, padding and a
+//! A position in a lane is a byte count, its *LSN*. A record is a header, entries, padding and a
 //! payload that ends where the record ends. The header's CRC covers the entries, and each entry has
 //! the digest of its part of the payload.
 
@@ -16,42 +16,42 @@ use crate::layout::Band;
 /// Each part of a payload starts at a multiple of this.
 pub(crate) const PIECE_ALIGN: usize = SECTOR;
 
-/// The log is two queues. A full data stream can always be destaged, because the journal that takes
+/// The log is two queues. A full data lane can always be destaged, because the journal that takes
 /// the new parity empties by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Stream {
+pub(crate) enum Lane {
     Data,
     Journal,
 }
 
-impl Stream {
+impl Lane {
     pub const BOTH: [Self; 2] = [Self::Data, Self::Journal];
 }
 
-/// A value for each stream.
+/// A value for each lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Streams<T> {
+pub(crate) struct Lanes<T> {
     pub data: T,
     pub journal: T,
 }
 
-impl<T> Streams<T> {
-    pub fn from_fn(mut each: impl FnMut(Stream) -> T) -> Self {
-        Self { data: each(Stream::Data), journal: each(Stream::Journal) }
+impl<T> Lanes<T> {
+    pub fn from_fn(mut each: impl FnMut(Lane) -> T) -> Self {
+        Self { data: each(Lane::Data), journal: each(Lane::Journal) }
     }
 }
 
-impl<T> Index<Stream> for Streams<T> {
+impl<T> Index<Lane> for Lanes<T> {
     type Output = T;
 
-    fn index(&self, stream: Stream) -> &T {
-        if stream == Stream::Data { &self.data } else { &self.journal }
+    fn index(&self, lane: Lane) -> &T {
+        if lane == Lane::Data { &self.data } else { &self.journal }
     }
 }
 
-impl<T> IndexMut<Stream> for Streams<T> {
-    fn index_mut(&mut self, stream: Stream) -> &mut T {
-        if stream == Stream::Data { &mut self.data } else { &mut self.journal }
+impl<T> IndexMut<Lane> for Lanes<T> {
+    fn index_mut(&mut self, lane: Lane) -> &mut T {
+        if lane == Lane::Data { &mut self.data } else { &mut self.journal }
     }
 }
 
@@ -59,25 +59,25 @@ fn read_lsn(fields: &mut Reader<'_>) -> Option<u64> {
     fields.u64().filter(|&lsn| lsn < 1 << 62)
 }
 
-impl Streams<u64> {
+impl Lanes<u64> {
     pub(super) fn read(fields: &mut Reader<'_>) -> Option<Self> {
         Some(Self { data: read_lsn(fields)?, journal: read_lsn(fields)? })
     }
 
     pub fn max(self, other: Self) -> Self {
-        Self::from_fn(|stream| self[stream].max(other[stream]))
+        Self::from_fn(|lane| self[lane].max(other[lane]))
     }
 }
 
-/// Names the slots that hold one stretch of a stream. Each of them starts with a copy.
+/// Names the slots that hold one stretch of a lane. Each of them starts with a copy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
-    pub stream: Stream,
+    pub lane: Lane,
     pub epoch: u64,
     /// The LSN of the area's first byte. Everything before it was durable when the label was written.
     pub base: u64,
     /// Everything before these was dead when the label was written.
-    pub tail: Streams<u64>,
+    pub tail: Lanes<u64>,
     /// How many of the shards hold data. With 1, they are mirrors.
     pub data: usize,
     /// The member and the slot of each shard.
@@ -89,7 +89,7 @@ impl Label {
 
     pub fn encode(&self, array: ArrayId) -> Buffer {
         let mut fields = Writer::default();
-        fields.bytes(Self::MAGIC).u8(self.stream as u8).u64(self.epoch).u64(self.base);
+        fields.bytes(Self::MAGIC).u8(self.lane as u8).u64(self.epoch).u64(self.base);
         fields.u64(self.tail.data).u64(self.tail.journal).small(self.data).small(self.shards.len());
         for &(disk, slot) in &self.shards {
             fields.small(disk.index()).u16(slot);
@@ -103,12 +103,12 @@ impl Label {
     pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader(array.unseal(bytes.get(..SECTOR)?)?);
         fields.expect(Self::MAGIC)?;
-        let (stream, epoch) = (*Stream::BOTH.get(fields.small()?)?, fields.u64()?);
-        let (base, tail) = (read_lsn(&mut fields)?, Streams::read(&mut fields)?);
+        let (lane, epoch) = (*Lane::BOTH.get(fields.small()?)?, fields.u64()?);
+        let (base, tail) = (read_lsn(&mut fields)?, Lanes::read(&mut fields)?);
         let (data, count) = (fields.small()?, fields.small()?);
         let shards = fields.list(count, |shard| Some((shard.disk()?, shard.u16()?)))?;
         ((1..=count).contains(&data) && count <= DiskId::LIMIT).then_some(Self {
-            stream,
+            lane,
             epoch,
             base,
             tail,
@@ -123,7 +123,7 @@ impl Label {
 pub(crate) enum Content {
     /// Nowhere: its digest says that it is zero, or that it is lost.
     None,
-    /// At this LSN of the data stream.
+    /// At this LSN of the data lane.
     Data(u64),
     /// At this offset of the record's own payload.
     Payload(u32),
@@ -168,11 +168,11 @@ impl GearState {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Entry {
-    /// Data stream: these bytes of a block were written. They lie at `at` in the payload.
+    /// Data lane: these bytes of a block were written. They lie at `at` in the payload.
     Piece { block: BlockId, bytes: Range<usize>, digest: u32, at: u32 },
-    /// Data stream: the data blocks of a band were discarded.
+    /// Data lane: the data blocks of a band were discarded.
     Zero(Band),
-    /// Data stream: what was logged for a band before this LSN is at home, and must not be replayed.
+    /// Data lane: what was logged for a band before this LSN is at home, and must not be replayed.
     Cancel(Band, u64),
     /// Journal: parity covers this version of the block.
     Image { block: BlockId, digest: u32, content: Content },
@@ -270,10 +270,10 @@ impl Entry {
 /// A record's place in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Position {
-    pub stream: Stream,
+    pub lane: Lane,
     pub epoch: u64,
     pub lsn: u64,
-    /// How far the stream was durable when the record was written.
+    /// How far the lane was durable when the record was written.
     pub durable: u64,
 }
 
@@ -298,7 +298,7 @@ impl Header {
         array.unseal(bytes.get(..Self::BYTES)?)?;
         let header = Self {
             position: Position {
-                stream: *Stream::BOTH.get(fields.small()?)?,
+                lane: *Lane::BOTH.get(fields.small()?)?,
                 epoch: fields.u64()?,
                 lsn: read_lsn(&mut fields)?,
                 durable: read_lsn(&mut fields)?,
@@ -394,7 +394,7 @@ impl<'a> RecordBuilder<'a> {
 
     /// The record at `position`, padded to a multiple of `unit`.
     pub fn finish(self, array: ArrayId, position: Position, unit: usize) -> (Record, Buffer) {
-        let Position { stream, epoch, lsn, durable } = position;
+        let Position { lane, epoch, lsn, durable } = position;
         let len = self.len().next_multiple_of(unit);
         let mut out = Buffer::scratch(len);
         let (front, mut payload) = out.split_at_mut(len - self.payload_bytes);
@@ -402,7 +402,7 @@ impl<'a> RecordBuilder<'a> {
         fields.fill(entries);
         let (entry_bytes, entries_crc) = (fields.0.len(), crc32fast::hash(&fields.0));
         fields.0.clear();
-        fields.bytes(Header::MAGIC).u8(stream as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
+        fields.bytes(Header::MAGIC).u8(lane as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
         fields.u32(entry_bytes as u32).u32(self.payload_bytes as u32).u32(entries_crc).fill(header);
         array.seal(header);
         for part in self.parts {

@@ -2,7 +2,7 @@
 
 use spindown_policies::{DiskId, DiskSet, Layout as Kind};
 
-use super::{ArrayId, BLOCK, GearState, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Streams, Writer};
+use super::{ArrayId, BLOCK, GearState, Lanes, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer};
 use crate::Buffer;
 use crate::layout::{GroupShape, Shape};
 
@@ -30,19 +30,19 @@ pub(crate) struct MemberRecord {
 }
 
 /// Devices that may hold the only copies of logged writes. After a crash, the log is taken for lost if
-/// all of `anchors` and more than `spare` of `disks` are gone.
+/// all of `anchors` and more than `tolerates` of `disks` are gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Exposure {
     pub disks: DiskSet,
     pub anchors: DiskSet,
-    pub spare: usize,
+    pub tolerates: usize,
 }
 
 impl Exposure {
     pub const MOST: usize = 16;
 
     pub fn is_broken_by(&self, gone: DiskSet) -> bool {
-        (self.anchors - gone).is_empty() && (self.disks & gone).len() > self.spare
+        (self.anchors - gone).is_empty() && (self.disks & gone).len() > self.tolerates
     }
 }
 
@@ -60,10 +60,10 @@ pub(crate) struct Superblock {
     pub clean: bool,
     /// Counts the times that the array was opened.
     pub epoch: u64,
-    /// Where each stream stood when this epoch began.
-    pub epoch_start: Streams<u64>,
-    pub tail: Streams<u64>,
-    pub durable: Streams<u64>,
+    /// Where each lane stood when this epoch began.
+    pub epoch_start: Lanes<u64>,
+    pub tail: Lanes<u64>,
+    pub durable: Lanes<u64>,
     pub exposures: Vec<Exposure>,
     /// As of the last clean close. The journal has what is newer.
     pub gears: GearState,
@@ -131,9 +131,9 @@ impl Superblock {
             members: vec![MemberRecord { incarnation: 1, state: MemberState::Healthy }; shape.member_count()],
             clean: true,
             epoch: 0,
-            epoch_start: Streams::default(),
-            tail: Streams::default(),
-            durable: Streams::default(),
+            epoch_start: Lanes::default(),
+            tail: Lanes::default(),
+            durable: Lanes::default(),
             exposures: Vec::new(),
             gears: GearState { rotations: vec![0; shape.groups.len()], ..GearState::default() },
             flash_index: (0, 0),
@@ -160,7 +160,7 @@ impl Superblock {
         }
         body.small(self.exposures.len());
         for exposure in &self.exposures {
-            body.disks(exposure.disks).disks(exposure.anchors).small(exposure.spare);
+            body.disks(exposure.disks).disks(exposure.anchors).small(exposure.tolerates);
         }
         self.gears.write(&mut body);
         body.u64(self.flash_index.0).u64(self.flash_index.1);
@@ -189,10 +189,10 @@ impl Superblock {
             Some(MemberRecord { incarnation, state })
         })?;
         let (clean, epoch) = (body.u8()? == 1, body.u64()?);
-        let (epoch_start, tail, durable) = (Streams::read(body)?, Streams::read(body)?, Streams::read(body)?);
+        let (epoch_start, tail, durable) = (Lanes::read(body)?, Lanes::read(body)?, Lanes::read(body)?);
         let count = body.small().filter(|&count| count <= Exposure::MOST)?;
         let exposures = body.list(count, |each| {
-            Some(Exposure { disks: each.disks()?, anchors: each.disks()?, spare: each.small()? })
+            Some(Exposure { disks: each.disks()?, anchors: each.disks()?, tolerates: each.small()? })
         })?;
         let gears = GearState::read(body)?;
         let disks: usize = shape.groups.iter().map(|group| group.disks).sum();

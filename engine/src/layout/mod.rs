@@ -103,6 +103,14 @@ pub(crate) struct Band {
 }
 
 impl Band {
+    pub fn only(block: BlockId) -> Self {
+        Self { disks: DiskSet::only(block.disk()), rows: block.row()..block.row() + 1 }
+    }
+
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.disks.iter().flat_map(|disk| self.rows.clone().map(move |row| BlockId::new(disk, row)))
+    }
+
     pub fn contains(&self, block: BlockId) -> bool {
         self.disks.contains(block.disk()) && self.rows.contains(&block.row())
     }
@@ -207,9 +215,9 @@ impl Layout {
             });
             start = end;
         }
-        let spare = |role, places| Member { role, places, group: usize::MAX, set: usize::MAX };
-        members.extend((0..shape.flash_disks).map(|_| spare(Role::Flash, Places::flash(&shape))));
-        members.extend((shape.nvram_bytes > 0).then(|| spare(Role::Nvram, Places::nvram(&shape))));
+        let ungrouped = |role, places| Member { role, places, group: usize::MAX, set: usize::MAX };
+        members.extend((0..shape.flash_disks).map(|_| ungrouped(Role::Flash, Places::flash(&shape))));
+        members.extend((shape.nvram_bytes > 0).then(|| ungrouped(Role::Nvram, Places::nvram(&shape))));
         Self { shape, groups, sets, members, located: Cell::new((u64::MAX, Default::default())) }
     }
 
@@ -254,6 +262,12 @@ impl Layout {
 
     pub fn set_of(&self, disk: DiskId) -> &Set {
         &self.sets[self.members[disk.index()].set]
+    }
+
+    /// A group's disk, and its mirrors.
+    pub fn with_mirrors(&self, disk: DiskId) -> DiskSet {
+        let set = self.set_of(disk);
+        if set.disks.len() - set.redundancy == 1 { set.disks } else { DiskSet::only(disk) }
     }
 
     /// The most device losses that any set survives.

@@ -68,7 +68,7 @@ impl Drop for AbortOnPanic {
 impl Hub {
     pub fn new(engine: Engine, origin: Instant) -> Arc<Self> {
         let state = State {
-            ports: engine.layout.all().iter().map(|_| None).collect(),
+            ports: engine.layout().all().iter().map(|_| None).collect(),
             shared_ring: None,
             engine,
             mailboxes: FxHashMap::default(),

@@ -244,7 +244,7 @@ impl Running {
 
     fn find(&self, name: &str) -> Result<DiskId> {
         let names: Vec<_> =
-            self.hub.step(|core| core.layout.all().iter().map(|disk| core.name(disk)).collect());
+            self.hub.step(|core| core.layout().all().iter().map(|disk| core.name(disk)).collect());
         let relative = self.config.member_name(Path::new(name));
         let found = names
             .iter()
@@ -256,7 +256,7 @@ impl Running {
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
     fn claim(&self, disk: DiskId, path: &Path, name: &str, force: bool) -> Result<(MemberFile, Control)> {
         let (role, needed) =
-            (self.info.disks[disk.index()].role, self.hub.step(|core| core.layout.places(disk).bytes));
+            (self.info.disks[disk.index()].role, self.hub.step(|core| core.layout().places(disk).bytes));
         let power = power_of(&listed(&self.config)?[disk.index()]);
         let control = if role == Role::Nvram {
             Control::Tracked

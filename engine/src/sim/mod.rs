@@ -161,7 +161,7 @@ impl Simulator {
 
     /// The size of the volume.
     pub fn capacity(&self) -> u64 {
-        self.engine.layout.capacity()
+        self.engine.layout().capacity()
     }
 
     /// The virtual time.
@@ -248,9 +248,10 @@ impl Simulator {
     /// # Errors
     /// If there is no such member, or the array cannot do without it.
     pub fn replace(&mut self, old: &str) -> Result<()> {
-        let mut disks = self.engine.layout.all().iter();
+        let mut disks = self.engine.layout().all().iter();
         let Some(disk) = disks.find(|&disk| self.engine.name(disk) == old) else {
-            let names: Vec<_> = self.engine.layout.all().iter().map(|disk| self.engine.name(disk)).collect();
+            let names: Vec<_> =
+                self.engine.layout().all().iter().map(|disk| self.engine.name(disk)).collect();
             return Err(Error::not_a_member(old, &names));
         };
         self.command(Command::Retire(disk))?;
@@ -334,6 +335,9 @@ impl Simulator {
     /// Lets the core do what it can, and hands its operations to the devices.
     fn settle(&mut self) {
         self.engine.run();
+        for remark in self.engine.take_remarks() {
+            remark.log();
+        }
         self.engine.take_replies(&mut self.replies);
         let mut retired = None;
         for reply in self.replies.drain(..) {

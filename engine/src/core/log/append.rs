@@ -4,105 +4,175 @@ use std::rc::Rc;
 
 use spindown_policies::{DiskSet, WakeCause};
 
+use super::Log;
 use super::area::Area;
 use super::place::{Claim, Placement};
 use crate::Result;
-use crate::core::Core;
-use crate::core::device::{Why, all};
-use crate::core::op::Slice;
-use crate::format::{LABEL_BYTES, Label, Position, Record, RecordBuilder, Stream};
+use crate::core::base::{Permit, Slice};
+use crate::core::disks::{Why, all};
+use crate::format::{
+    BLOCK, Entry, Header, LABEL_BYTES, Label, Lane, Position, Record, RecordBuilder, SECTOR,
+};
 
-impl Core {
+/// A record of one whole block.
+pub const LEAST_ROOM: usize = Header::BYTES + Entry::BAND_ENTRY_BYTES + BLOCK;
+
+/// The right to add to one lane. There is one at a time for each.
+pub struct Appender<'a> {
+    log: &'a Log,
+    lane: Lane,
+    _lock: Permit<'a>,
+}
+
+impl Appender<'_> {
     /// The room for the next record in the open area, if that has `need` bytes and is still well placed.
-    pub(in crate::core) fn room_at_hand(
+    /// Disks in `hint` are about to be woken anyway.
+    pub fn room_at_hand(&self, need: usize, claim: Claim, hint: DiskSet) -> Option<usize> {
+        let (log, queue) = (self.log, &self.log.queues.borrow()[self.lane]);
+        let area = queue.open_area()?;
+        let room = (log.usable_end(area) - queue.head) as usize;
+        if room < need || !(area.disks - log.hosts()).is_empty() {
+            return None;
+        }
+        let reluctance = log.total_reluctance(area.disks, hint);
+        let is_better = |new: Placement| log.total_reluctance(new.disks, hint) < reluctance;
+        if reluctance > 0 && log.placement(self.lane, claim, hint).is_some_and(is_better) {
+            return None;
+        }
+        Some(room)
+    }
+
+    /// Room for a record of `need` bytes, in a new area if need be. `None` means that the log is full.
+    pub async fn room(
         &self,
-        stream: Stream,
         need: usize,
         claim: Claim,
         hint: DiskSet,
-    ) -> Option<usize> {
-        let (area, head) = {
-            let queue = &self.log.queues.borrow()[stream];
-            (queue.open_area()?.clone(), queue.head)
-        };
-        let room = (self.usable_end(&area) - head) as usize;
-        if room < need || !(area.disks - self.log_hosts()).is_empty() {
-            return None;
+        cause: WakeCause,
+    ) -> Result<Option<usize>> {
+        self.log.disks.check_writable()?;
+        match self.room_at_hand(need, claim, hint) {
+            None => self.open_area(claim, hint, Why::urgent(cause)).await,
+            room => Ok(room),
         }
-        let reluctance = self.total_reluctance(area.disks, hint);
-        let is_bettered = reluctance > 0
-            && self
-                .placement(stream, claim, hint)
-                .is_some_and(|new| self.total_reluctance(new.disks, hint) < reluctance);
-        (!is_bettered).then_some(room)
     }
 
-    /// Ends the open area of `stream`, if there is one. The caller holds the stream's lock.
-    pub(in crate::core) async fn close_area(&self, stream: Stream, why: Why) -> Result<()> {
-        if stream == Stream::Data {
-            self.pad_to_row(why).await?;
+    /// Ends the open area, if there is one.
+    pub async fn close_area(&self, why: Why) -> Result<()> {
+        if self.lane == Lane::Data
+            && let Some(bytes) = self.log.cluster_padding()
+        {
+            let zeros = vec![0; bytes - Header::BYTES.next_multiple_of(SECTOR)];
+            let mut record = RecordBuilder::default();
+            record.payload(&zeros);
+            self.append(record, true, why).await?;
         }
-        self.make_durable(stream, why).await?;
-        self.log.queues.borrow_mut()[stream].is_open = false;
+        self.make_durable(why).await?;
+        self.log.queues.borrow_mut()[self.lane].is_open = false;
         self.log.filled.notify();
         Ok(())
     }
 
     /// Opens a new area, and gives its room. `None` means that no slots are free for this claim.
-    /// The caller holds the stream's lock.
-    pub(in crate::core) async fn open_area(
-        &self,
-        stream: Stream,
-        claim: Claim,
-        hint: DiskSet,
-        why: Why,
-    ) -> Result<Option<usize>> {
-        self.close_area(stream, why).await?;
-        self.free_dead_extents();
-        let Some(placement) = self.placement(stream, claim, hint) else { return Ok(None) };
-        let area = self.label_area(stream, self.log.head()[stream], placement, why).await?;
-        let room = (self.usable_end(&area) - area.label.base) as usize;
-        let queue = &mut self.log.queues.borrow_mut()[stream];
-        queue.begin_extent(area);
+    pub async fn open_area(&self, claim: Claim, hint: DiskSet, why: Why) -> Result<Option<usize>> {
+        let (log, lane) = (self.log, self.lane);
+        self.close_area(why).await?;
+        log.free_dead_segments();
+        let Some(placement) = log.placement(lane, claim, hint) else { return Ok(None) };
+        let area = log.label_area(lane, log.head()[lane], placement, why).await?;
+        let room = (log.usable_end(&area) - area.label.base) as usize;
+        let queue = &mut log.queues.borrow_mut()[lane];
+        assert_eq!(queue.durable, area.label.base, "only a lane's last area has records that may be lost");
+        queue.begin_segment(area, &log.disks);
         queue.is_open = true;
         Ok(Some(room))
     }
 
+    /// Writes a record into the open area, which has room for it. Nothing holds the record yet, so it
+    /// must be applied before the caller next waits.
+    pub async fn append(&self, record: RecordBuilder<'_>, durably: bool, why: Why) -> Result<Record> {
+        let (log, lane) = (self.log, self.lane);
+        assert!(durably || lane == Lane::Data, "the journal is always durable");
+        let (area, position) = {
+            let queue = &log.queues.borrow()[lane];
+            let position =
+                Position { lane, epoch: log.disks.epoch(), lsn: queue.head, durable: queue.durable };
+            (queue.open_area().expect("room was found first").clone(), position)
+        };
+        let (record, bytes) = record.finish(log.base.array, position, area.row_bytes());
+        assert!(record.span.end <= area.end(), "room was found first");
+        let (bytes, alone) = (Slice::from(bytes), position.durable == position.lsn);
+        log.write_rows(&area, position.lsn, &bytes, durably && alone, why).await?;
+        if durably && !alone {
+            log.flush_area(&area, why).await?;
+        }
+        let queue = &mut log.queues.borrow_mut()[lane];
+        assert_eq!(queue.head, position.lsn, "a lane takes one record at a time");
+        queue.extend(record.span.end);
+        if durably {
+            queue.durable = queue.head;
+        }
+        if lane == Lane::Data {
+            queue.remember(record.span.clone(), record.has_bytes().then_some(bytes.buffer));
+        }
+        Ok(record)
+    }
+
+    async fn make_durable(&self, why: Why) -> Result<()> {
+        let area = {
+            let queue = &self.log.queues.borrow()[self.lane];
+            queue.open_area().filter(|_| queue.durable < queue.head).cloned()
+        };
+        let Some(area) = area else { return self.log.disks.check_writable() };
+        self.log.flush_area(&area, why).await?;
+        let queue = &mut self.log.queues.borrow_mut()[self.lane];
+        queue.durable = queue.head;
+        Ok(())
+    }
+}
+
+impl Log {
+    /// Whoever needs both lanes takes the journal first.
+    pub async fn lock(&self, lane: Lane) -> Appender<'_> {
+        Appender { log: self, lane, _lock: self.locks[lane].lock().await }
+    }
+
+    /// Makes every record that is now in the data lane durable. The journal always is.
+    pub async fn sync(&self, cause: WakeCause) -> Result<()> {
+        let target = self.head().data;
+        if self.durable().data < target {
+            let appender = self.lock(Lane::Data).await;
+            if self.durable().data < target {
+                appender.make_durable(Why::urgent(cause)).await?;
+            }
+        }
+        self.disks.check_writable()
+    }
+
     pub(super) async fn label_area(
         &self,
-        stream: Stream,
+        lane: Lane,
         base: u64,
         placement: Placement,
         why: Why,
     ) -> Result<Rc<Area>> {
-        let slot = |disk| (disk, self.log.slots.lowest(disk).expect("a placement has free slots"));
+        let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
         let label =
-            Label { stream, epoch: self.epoch(), base, tail: self.log.tail(), data: placement.data, shards };
-        let bytes = Slice::from(label.encode(self.array));
-        let area = Area::new(&self.layout, label, |_, _| true).claim(&self.log.slots);
-        self.log.opened.set(self.log.opened.get() + 1);
-        self.membership_settled().await?;
-        let write =
-            |&(disk, start): &(_, u64)| self.write_at(disk, start - LABEL_BYTES, bytes.clone(), true, why);
+            Label { lane, epoch: self.disks.epoch(), base, tail: self.tail(), data: placement.data, shards };
+        let bytes = Slice::from(label.encode(self.base.array));
+        let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);
+        self.opened.update(|count| count + 1);
+        self.disks.membership_settled().await?;
+        let write = |&(disk, start): &(_, u64)| {
+            self.disks.write_at(disk, start - LABEL_BYTES, bytes.clone(), true, why)
+        };
         all(area.shards.iter().flatten().map(write)).await;
         self.confirm(&area).await?;
         Ok(area)
     }
 
-    /// Checks, after I/O on `area`, that whatever failed has been survived and recorded.
-    pub(super) async fn confirm(&self, area: &Area) -> Result<()> {
-        let working = area.disks - self.failed();
-        if working != area.disks {
-            self.log.weak.set(true);
-            if working.len() < area.label.data {
-                self.halt(self.too_many_failures(area.disks - working));
-            }
-        }
-        self.membership_settled().await
-    }
-
-    /// Writes whole rows of the stream, which start at `lsn`.
+    /// Writes whole rows of the lane, which start at `lsn`.
     pub(super) async fn write_rows(
         &self,
         area: &Area,
@@ -111,71 +181,30 @@ impl Core {
         fua: bool,
         why: Why,
     ) -> Result<()> {
-        self.membership_settled().await?;
+        self.disks.membership_settled().await?;
         let row = area.rows(&(lsn..lsn)).start;
         let write = |(shard, bytes)| {
-            area.place(shard, row).map(|(disk, at)| self.write_at(disk, at, bytes, fua, why))
+            let (disk, offset) = area.place(shard, row)?;
+            Some(self.disks.write_at(disk, offset, bytes, fua, why))
         };
         all(area.encode(bytes).into_iter().enumerate().filter_map(write)).await;
         self.confirm(area).await
     }
 
-    /// Writes a record into the open area, which has room for it. The caller holds the stream's lock,
-    /// and must apply the record before it next waits.
-    pub(in crate::core) async fn append(
-        &self,
-        stream: Stream,
-        record: RecordBuilder<'_>,
-        durably: bool,
-        why: Why,
-    ) -> Result<Record> {
-        let (area, position) = {
-            let queue = &self.log.queues.borrow()[stream];
-            let position = Position { stream, epoch: self.epoch(), lsn: queue.head, durable: queue.durable };
-            (queue.open_area().expect("room was found first").clone(), position)
-        };
-        let (record, bytes) = record.finish(self.array, position, area.row_bytes());
-        assert!(record.span.end <= area.end(), "room was found first");
-        let (bytes, alone) = (Slice::from(bytes), position.durable == position.lsn);
-        self.write_rows(&area, position.lsn, &bytes, durably && alone, why).await?;
-        if durably && !alone {
-            self.flush(area.disks - self.failed(), why).await;
-            self.confirm(&area).await?;
-        }
-        let queue = &mut self.log.queues.borrow_mut()[stream];
-        queue.extend(record.span.end);
-        if durably {
-            queue.durable = queue.head;
-        }
-        if stream == Stream::Data {
-            queue.remember(record.span.clone(), record.has_bytes().then_some(bytes.buffer));
-        }
-        Ok(record)
+    async fn flush_area(&self, area: &Area, why: Why) -> Result<()> {
+        self.disks.flush(area.disks - self.disks.failed(), why).await;
+        self.confirm(area).await
     }
 
-    /// The caller holds the stream's lock.
-    async fn make_durable(&self, stream: Stream, why: Why) -> Result<()> {
-        let area = {
-            let queue = &self.log.queues.borrow()[stream];
-            queue.open_area().filter(|_| queue.durable < queue.head).cloned()
-        };
-        let Some(area) = area else { return self.check_writable() };
-        self.flush(area.disks - self.failed(), why).await;
-        self.confirm(&area).await?;
-        let queue = &mut self.log.queues.borrow_mut()[stream];
-        queue.durable = queue.head;
-        Ok(())
-    }
-
-    /// Makes every record that is now in the data stream durable. The journal always is.
-    pub(in crate::core) async fn sync_log(&self, cause: WakeCause) -> Result<()> {
-        let target = self.log.head().data;
-        if self.log.durable().data < target {
-            let _lock = self.log.data_lock.lock().await;
-            if self.log.durable().data < target {
-                self.make_durable(Stream::Data, Why::urgent(cause)).await?;
+    /// Checks, after I/O on `area`, that whatever failed has been survived and recorded.
+    async fn confirm(&self, area: &Area) -> Result<()> {
+        let working = area.disks - self.disks.failed();
+        if working != area.disks {
+            self.mark_weak();
+            if working.len() < area.label.data {
+                self.disks.halt_without(area.disks - working);
             }
         }
-        self.check_writable()
+        self.disks.membership_settled().await
     }
 }

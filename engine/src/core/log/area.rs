@@ -1,6 +1,6 @@
-//! An area: one slot on each of several devices, which together hold a stretch of one stream.
+//! An area: one slot on each of several devices, which together hold a stretch of one lane.
 //!
-//! The stream's bytes are dealt to the data shards a block at a time. One block of every shard is a
+//! The lane's bytes are dealt to the data shards a block at a time. One block of every shard is a
 //! *row*. With one data shard, the others are plain copies.
 
 use std::cell::{Cell, RefCell};
@@ -13,8 +13,7 @@ use spindown_policies::{DiskId, DiskSet, Role};
 
 use crate::Buffer;
 use crate::coding::Code;
-use crate::core::exec::Signal;
-use crate::core::op::Slice;
+use crate::core::base::{Signal, Slice};
 use crate::format::{BLOCK, LABEL_BYTES, Label, SECTOR};
 use crate::layout::Layout;
 
@@ -67,12 +66,12 @@ impl Slots {
 }
 
 /// Its slots are free again once nothing refers to it.
-pub(in crate::core) struct Area {
+pub(super) struct Area {
     pub label: Label,
     /// The device and the offset of each shard's first row, where the slot is this area's.
     pub shards: SmallVec<[Option<(DiskId, u64)>; 4]>,
     pub disks: DiskSet,
-    /// The bytes of the stream that it can hold.
+    /// The bytes of the lane that it can hold.
     pub capacity: u64,
     /// The bytes of one shard in one row.
     pub granule: usize,
@@ -103,7 +102,10 @@ impl Area {
     pub(super) fn claim(&self, slots: &Rc<Slots>) -> Rc<Self> {
         let mut shards = self.shards.clone();
         for (shard, &(disk, slot)) in shards.iter_mut().zip(&self.label.shards) {
-            *shard = shard.filter(|_| slots.free.borrow_mut()[disk.index()].remove(&slot));
+            let is_taken = shard.is_some() && slots.free.borrow_mut()[disk.index()].remove(&slot);
+            if !is_taken {
+                *shard = None;
+            }
         }
         slots.recount();
         let (label, code, owner) = (self.label.clone(), self.code.clone(), Some(slots.clone()));
@@ -115,7 +117,7 @@ impl Area {
         self.granule == SECTOR
     }
 
-    /// The bytes of the stream in one row. Appends are whole rows, so that none rewrites another.
+    /// The bytes of the lane in one row. Appends are whole rows, so that none rewrites another.
     pub fn row_bytes(&self) -> usize {
         self.granule * self.label.data
     }
@@ -139,7 +141,7 @@ impl Area {
         self.shards[shard].map(|(disk, start)| (disk, start + row * self.granule as u64))
     }
 
-    /// The shards of whole rows of the stream.
+    /// The shards of whole rows of the lane.
     pub fn encode(&self, bytes: &Slice) -> SmallVec<[Slice; 4]> {
         let data = self.label.data;
         if data == 1 {
@@ -156,7 +158,7 @@ impl Area {
         shards.into_iter().map(Slice::from).collect()
     }
 
-    /// The stream's bytes at `lsns`, from shards that were read from `first_row` on. A data shard that
+    /// The lane's bytes at `lsns`, from shards that were read from `first_row` on. A data shard that
     /// is not among `have` is computed, which takes as many shards as there are data shards.
     pub fn decode(&self, first_row: u64, have: &[(usize, Slice)], lsns: &Range<u64>) -> Slice {
         let base = self.row_lsn(first_row);

@@ -1,14 +1,19 @@
-//! The log: two queues of records, laid over areas of slots on whichever devices suit.
+//! The log: two queues of records, its *lanes*, laid over areas of slots on whichever devices suit.
 //!
-//! - A stream's records have consecutive LSNs, across areas. It is durable up to some LSN, and only
+//! It owns the slots, the areas and each lane's lock. It does not know what a record means: whoever
+//! needs one [holds](Holds) it. It promises that:
+//!
+//! - A lane's records have consecutive LSNs, across areas. It is durable up to some LSN, and only
 //!   its last area holds records beyond that.
-//! - An area's label is durable before any record in it. The label carries both streams' tails, so a
+//! - A record stays while it is held, and until whatever replaced it is durable.
+//! - An area's label is durable before any record in it. The label carries both lanes' tails, so a
 //!   slot that is used again always says that its earlier contents are dead.
 //! - No record or label is written, and nothing is acknowledged, while the superblocks lag behind a
 //!   member's failure.
 
 mod append;
 mod area;
+mod holds;
 mod migrate;
 mod place;
 mod queue;
@@ -17,73 +22,149 @@ mod recover;
 mod scan;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use spindown_policies::{DiskSet, LogPlace, Role, Setup};
+use spindown_policies::{DiskId, DiskSet, LogPlace, Role};
 
-use super::exec::{Executor, Semaphore, Signal};
-use crate::format::Streams;
+use super::base::{Base, Semaphore, Signal, Slice};
+use super::disks::{Disks, LogFacts};
+use crate::format::{Lane, Lanes};
 use crate::layout::Layout;
+pub use append::{Appender, LEAST_ROOM};
 use area::Slots;
-pub(super) use place::Claim;
-pub(super) use queue::Queue;
-pub(super) use read::Stretch;
+pub use holds::Holds;
+pub use migrate::Migration;
+pub use place::Claim;
+use queue::Queue;
+pub use read::{CLUSTER_BYTES, Stretch};
 
-pub(super) struct Log {
-    pub queues: RefCell<Streams<Queue>>,
-    /// Held to append to the data stream or to flush it. The journal is covered by the mutator lock.
-    pub data_lock: Semaphore,
-    /// Room may have been freed.
-    pub space: Rc<Signal>,
-    /// An area lacks some of its shards, so the log should be emptied and begun afresh.
-    pub weak: Cell<bool>,
-    /// How many tasks are doing that.
-    pub renewals: Cell<usize>,
-    /// The bytes that it can hold where it now lives.
-    pub capacity: Cell<u64>,
-    /// Healthy members that it must leave, because they are about to be replaced.
-    pub shunned: Cell<DiskSet>,
+pub struct Log {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    disks: Rc<Disks>,
+    queues: RefCell<Lanes<Queue>>,
+    locks: Lanes<Semaphore>,
     slots: Rc<Slots>,
+    /// Room may have been freed.
+    space: Rc<Signal>,
+    weak: Cell<bool>,
+    /// The bytes that it can hold where it now lives.
+    capacity: Cell<u64>,
+    /// Healthy members that it must not use, because they are just leaving or joining.
+    shunned: Cell<DiskSet>,
+    journal_has_state: Cell<bool>,
     /// An area in NVRAM is ready to be coded onto the disks.
     filled: Signal,
     /// The clusters before this LSN have been.
     migrated: Cell<u64>,
     /// Counts the areas opened, to spread them over the disks.
     opened: Cell<usize>,
+    /// Clusters of the data lane that are in memory for a destage, by their first LSNs.
+    loaded: RefCell<BTreeMap<u64, Slice>>,
 }
 
 impl Log {
-    pub fn new(exec: &Rc<Executor>, layout: &Layout, setup: &Setup) -> Self {
-        let space = Rc::new(Signal::new(exec));
-        let buffer = if matches!(setup.log, LogPlace::Coded(_)) {
-            layout.with_role(Role::Nvram).first()
-        } else {
-            None
+    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
+        let (layout, space) = (&base.layout, Rc::new(base.signal()));
+        let buffer = match base.setup.log {
+            LogPlace::Coded(_) => layout.with_role(Role::Nvram).first(),
+            _ => None,
         };
-        Self {
+        Rc::new(Self {
+            base: base.clone(),
+            layout: layout.clone(),
+            disks: disks.clone(),
             queues: RefCell::default(),
-            data_lock: Semaphore::new(exec, 1),
+            locks: Lanes::from_fn(|_| Semaphore::new(&base.exec, 1)),
             slots: Rc::new(Slots::new(layout, buffer, space.clone())),
             space,
             weak: Cell::new(false),
-            renewals: Cell::new(0),
-            shunned: Cell::default(),
             capacity: Cell::new(layout.shape.log_bytes),
-            filled: Signal::new(exec),
+            shunned: Cell::default(),
+            journal_has_state: Cell::new(false),
+            filled: base.signal(),
             migrated: Cell::new(0),
             opened: Cell::new(0),
-        }
+            loaded: RefCell::default(),
+        })
     }
 
-    pub fn head(&self) -> Streams<u64> {
-        Streams::from_fn(|stream| self.queues.borrow()[stream].head)
+    pub fn head(&self) -> Lanes<u64> {
+        Lanes::from_fn(|lane| self.queues.borrow()[lane].head)
     }
 
-    pub fn tail(&self) -> Streams<u64> {
-        Streams::from_fn(|stream| self.queues.borrow()[stream].tail())
+    pub fn tail(&self) -> Lanes<u64> {
+        Lanes::from_fn(|lane| self.queues.borrow()[lane].tail())
     }
 
-    pub fn durable(&self) -> Streams<u64> {
-        Streams::from_fn(|stream| self.queues.borrow()[stream].durable)
+    pub fn durable(&self) -> Lanes<u64> {
+        Lanes::from_fn(|lane| self.queues.borrow()[lane].durable)
+    }
+
+    /// The bytes that cannot be used again before something is destaged.
+    pub fn used(&self) -> Lanes<u64> {
+        Lanes::from_fn(|lane| self.queues.borrow()[lane].used())
+    }
+
+    /// Where the data lane's segments that take no more records end.
+    pub fn closed_end(&self) -> u64 {
+        self.queues.borrow().data.closed_end()
+    }
+
+    /// The devices that take the next record of the data lane, if an area is open for it.
+    pub fn open_disks(&self) -> Option<DiskSet> {
+        self.queues.borrow().data.open_area().map(|area| area.disks)
+    }
+
+    /// Whether any record that recovery would read has a shard on `disk`.
+    pub fn touches(&self, disk: DiskId) -> bool {
+        let queues = self.queues.borrow();
+        Lane::BOTH.into_iter().any(|lane| queues[lane].areas().any(|area| area.disks.contains(disk)))
+    }
+
+    /// Whether an area lacks some of its shards, so that the log should be emptied and begun afresh.
+    pub fn is_weak(&self) -> bool {
+        self.weak.get()
+    }
+
+    pub fn mark_weak(&self) {
+        self.weak.set(true);
+    }
+
+    /// The areas that are weak now are about to be left.
+    pub fn begin_renewal(&self) {
+        self.weak.set(false);
+    }
+
+    /// Opens no more areas on `disk`.
+    pub fn shun(&self, disk: DiskId) {
+        self.shunned.update(|shunned| shunned | DiskSet::only(disk));
+    }
+
+    pub fn stop_shunning(&self, disk: DiskId) {
+        self.shunned.update(|shunned| shunned - DiskSet::only(disk));
+    }
+
+    /// Waits for anything that may have freed room.
+    pub async fn wait_for_space(&self) {
+        self.space.next().await;
+    }
+
+    /// Has those who wait for room look again.
+    pub fn announce_space(&self) {
+        self.space.notify();
+    }
+
+    /// What a superblock that is written now should say. The members may have changed, so it also
+    /// measures the log anew.
+    pub fn take_stock(&self) -> LogFacts {
+        self.capacity.set(self.measure());
+        LogFacts { exposures: self.exposures(), tail: self.tail(), durable: self.durable() }
+    }
+
+    /// Notes on an awake disk how far the log has come.
+    pub async fn stamp(&self, disk: DiskId) {
+        self.disks.write_stamp(disk, self.durable()).await;
     }
 }

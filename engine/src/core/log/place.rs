@@ -4,11 +4,11 @@
 //! the array survives. Any other place is recorded in the superblock as an [`Exposure`].
 
 use smallvec::SmallVec;
-use spindown_policies::{DiskId, DiskSet, LogPlace, LogView, Power, Role};
+use spindown_policies::{DiskId, DiskSet, LogPlace, LogView, Role};
 
-use crate::core::Core;
-use crate::core::gate::STALL;
-use crate::format::{Exposure, LABEL_BYTES, Stream};
+use super::Log;
+use crate::core::base::STALL;
+use crate::format::{Exposure, LABEL_BYTES, Lane};
 
 /// Recovery tries every choice of data shards, so a code is kept narrow.
 const MOST_CODED_DISKS: usize = 16;
@@ -16,7 +16,7 @@ const MOST_CODED_PARITIES: usize = 4;
 
 /// How far into a device's reserve of slots an append may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::core) enum Claim {
+pub enum Claim {
     /// Not at all.
     Write,
     /// Part of the way, for records that free or bypass the log.
@@ -27,72 +27,70 @@ pub(in crate::core) enum Claim {
 
 /// What the log can have of the policy's wish, with the devices that are healthy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Home {
+pub(super) enum Site {
     Disks,
     Nvram(DiskId),
     Flash(DiskSet),
     Coded { disks: DiskSet, parity: usize },
 }
 
-pub(in crate::core) struct Placement {
+pub(super) struct Placement {
     pub disks: SmallVec<[DiskId; 4]>,
     pub data: usize,
 }
 
-impl Core {
+impl Log {
     /// The device losses that the log must survive.
-    fn log_redundancy(&self) -> usize {
+    fn redundancy(&self) -> usize {
         let groups = self.layout.redundancy();
-        self.settings.log.survives_only.map_or(groups, |accepted| accepted.min(groups))
+        self.base.settings.log.survives_only.map_or(groups, |accepted| accepted.min(groups))
     }
 
     /// The members that may take new areas. One that is being rebuilt may: its slots need no rebuilding.
-    pub(super) fn log_hosts(&self) -> DiskSet {
-        self.present() - self.log.shunned.get()
+    pub(super) fn hosts(&self) -> DiskSet {
+        self.disks.present() - self.shunned.get()
     }
 
     /// Whether some records survive fewer losses than the log should.
-    pub(in crate::core) fn is_log_thin(&self) -> bool {
-        let queues = self.log.queues.borrow();
-        let mut areas = queues.data.extents.iter().chain(&queues.journal.extents).map(|extent| &extent.area);
-        areas.any(|area| {
+    pub fn is_thin(&self) -> bool {
+        let queues = self.queues.borrow();
+        queues.data.areas().chain(queues.journal.areas()).any(|area| {
             !area.is_in_nvram()
-                && (area.disks & self.present()).len() < area.label.data + self.log_redundancy()
+                && (area.disks & self.disks.present()).len() < area.label.data + self.redundancy()
         })
     }
 
-    pub(super) fn log_home(&self) -> Home {
-        let healthy = |role| self.layout.with_role(role) & self.log_hosts();
-        match self.setup.log {
-            LogPlace::Nvram => healthy(Role::Nvram).first().map_or(Home::Disks, Home::Nvram),
-            LogPlace::Flash if !healthy(Role::Flash).is_empty() => Home::Flash(healthy(Role::Flash)),
+    pub(super) fn site(&self) -> Site {
+        let healthy = |role| self.layout.with_role(role) & self.hosts();
+        match self.base.setup.log {
+            LogPlace::Nvram => healthy(Role::Nvram).first().map_or(Site::Disks, Site::Nvram),
+            LogPlace::Flash if !healthy(Role::Flash).is_empty() => Site::Flash(healthy(Role::Flash)),
             LogPlace::Coded(disks) => {
                 let disks: DiskSet = (disks & healthy(Role::Data)).iter().take(MOST_CODED_DISKS).collect();
-                let parity = self.settings.log.parity.unwrap_or(0).max(self.log_redundancy());
+                let parity = self.base.settings.log.parity.unwrap_or(0).max(self.redundancy());
                 let fits = disks.len() > parity && parity <= MOST_CODED_PARITIES;
-                if fits { Home::Coded { disks, parity } } else { Home::Disks }
+                if fits { Site::Coded { disks, parity } } else { Site::Disks }
             }
-            _ => Home::Disks,
+            _ => Site::Disks,
         }
     }
 
-    /// The NVRAM in which the data stream gathers before it is coded onto disks.
-    pub(super) fn log_buffer(&self) -> Option<DiskId> {
-        let is_coded = || matches!(self.log_home(), Home::Coded { .. });
-        self.log.slots.buffer.filter(|&nvram| self.log_hosts().contains(nvram) && is_coded())
+    /// The NVRAM in which the data lane gathers before it is coded onto disks.
+    pub(super) fn buffer(&self) -> Option<DiskId> {
+        let is_coded = || matches!(self.site(), Site::Coded { .. });
+        self.slots.buffer.filter(|&nvram| self.hosts().contains(nvram) && is_coded())
     }
 
     /// How much it would disturb `disk` to take records. Disks in `hint` are about to be woken anyway.
     fn reluctance(&self, disk: DiskId, hint: DiskSet) -> usize {
-        let spared = self.spared().contains(disk);
-        if self.devices.awake.get().contains(disk) {
+        let spared = self.disks.spared().contains(disk);
+        if self.disks.awake().contains(disk) {
             return 3 * usize::from(spared);
         }
-        let coming =
-            self.device(disk, |device| device.wanted.is_some() || matches!(device.power, Power::Waking(_)));
+        let coming = self.disks.is_coming(disk);
         let reluctance = if spared { 4 } else { 2 - usize::from(coming || hint.contains(disk)) };
         // A wake too short to stall a write is better than keeping a spared disk up.
-        if self.wake_delay(disk) < STALL { reluctance } else { reluctance * 4 * DiskId::LIMIT }
+        if self.disks.wake_delay(disk) < STALL { reluctance } else { reluctance * 4 * DiskId::LIMIT }
     }
 
     pub(super) fn total_reluctance(&self, disks: impl IntoIterator<Item = DiskId>, hint: DiskSet) -> usize {
@@ -101,11 +99,11 @@ impl Core {
 
     fn has_slot(&self, disk: DiskId, claim: Claim) -> bool {
         let kept = match claim {
-            Claim::Write => self.log.slots.reserve(disk),
+            Claim::Write => self.slots.reserve(disk),
             Claim::Upkeep => 3,
             Claim::Journal => 0,
         };
-        self.log.slots.free(disk) > kept
+        self.slots.free(disk) > kept
     }
 
     /// The `count` of `pool` that have a slot and mind least. Equals take turns.
@@ -117,8 +115,8 @@ impl Core {
         hint: DiskSet,
     ) -> Option<SmallVec<[DiskId; 4]>> {
         let mut disks: SmallVec<[_; 4]> = pool.iter().filter(|&disk| self.has_slot(disk, claim)).collect();
-        let turn = (self.log.opened.get() * count.min(pool.len().saturating_sub(1)).max(1))
-            .checked_rem(disks.len())?;
+        let turn =
+            (self.opened.get() * count.min(pool.len().saturating_sub(1)).max(1)).checked_rem(disks.len())?;
         disks.rotate_left(turn);
         disks.sort_by_key(|&disk| self.reluctance(disk, hint));
         disks.truncate(count);
@@ -127,29 +125,34 @@ impl Core {
 
     /// `copies` disks of one set, or as many as the healthiest set still has.
     fn pick_in_set(&self, copies: usize, claim: Claim, hint: DiskSet) -> Option<SmallVec<[DiskId; 4]>> {
-        let sets = self.layout.sets.iter().filter(|set| set.redundancy >= self.log_redundancy());
-        let mut pools: SmallVec<[_; 4]> = sets.map(|set| set.disks & self.log_hosts()).collect();
+        let sets = self.layout.sets.iter().filter(|set| set.redundancy >= self.redundancy());
+        let mut pools: SmallVec<[_; 4]> = sets.map(|set| set.disks & self.hosts()).collect();
         let copies = pools.iter().map(|pool| pool.len()).max()?.min(copies);
-        let turn = self.log.opened.get() % pools.len();
+        let turn = self.opened.get() % pools.len();
         pools.rotate_left(turn);
         let choices = pools.into_iter().filter_map(|pool| self.pick(pool, copies, claim, hint));
         choices.min_by_key(|disks| self.total_reluctance(disks.iter().copied(), hint))
     }
 
-    /// Where a new area of `stream` should go. `None` means that the log is full.
-    pub(super) fn placement(&self, stream: Stream, claim: Claim, hint: DiskSet) -> Option<Placement> {
-        match self.log_buffer().filter(|_| stream == Stream::Data) {
+    /// Where a new area of `lane` should go. `None` means that the log is full.
+    pub(super) fn placement(&self, lane: Lane, claim: Claim, hint: DiskSet) -> Option<Placement> {
+        match self.buffer().filter(|_| lane == Lane::Data) {
             Some(nvram) => self.pick(DiskSet::only(nvram), 1, Claim::Journal, hint).map(mirrored),
             None => self.lasting_placement(claim, hint),
         }
     }
 
-    pub(in crate::core) fn lasting_placement(&self, claim: Claim, hint: DiskSet) -> Option<Placement> {
-        let copies = self.log_redundancy() + 1;
-        let placement = match self.log_home() {
-            Home::Disks => return self.pick_in_set(copies, claim, hint).map(mirrored),
-            Home::Nvram(nvram) => self.pick(DiskSet::only(nvram), 1, claim, hint).map(mirrored),
-            Home::Flash(flash) => {
+    /// Whether an area for new writes could be opened in the log's lasting place.
+    pub fn has_lasting_room(&self) -> bool {
+        self.lasting_placement(Claim::Write, DiskSet::EMPTY).is_some()
+    }
+
+    pub(super) fn lasting_placement(&self, claim: Claim, hint: DiskSet) -> Option<Placement> {
+        let copies = self.redundancy() + 1;
+        let placement = match self.site() {
+            Site::Disks => return self.pick_in_set(copies, claim, hint).map(mirrored),
+            Site::Nvram(nvram) => self.pick(DiskSet::only(nvram), 1, claim, hint).map(mirrored),
+            Site::Flash(flash) => {
                 self.pick(flash, copies.min(flash.len()), claim, hint).and_then(|mut disks| {
                     if disks.len() < copies {
                         disks.extend(self.pick_in_set(copies - disks.len(), claim, hint)?);
@@ -157,9 +160,9 @@ impl Core {
                     Some(mirrored(disks))
                 })
             }
-            Home::Coded { disks, parity } => {
+            Site::Coded { disks, parity } => {
                 let mut ring: SmallVec<[_; 4]> = disks.iter().collect();
-                ring.rotate_right(self.log.opened.get() % disks.len());
+                ring.rotate_right(self.opened.get() % disks.len());
                 let has_room = disks.iter().all(|disk| self.has_slot(disk, claim));
                 has_room.then_some(Placement { disks: ring, data: disks.len() - parity })
             }
@@ -171,71 +174,79 @@ impl Core {
     }
 
     /// What the areas that are opened from now on are exposed to.
-    pub(in crate::core) fn exposures(&self) -> Vec<Exposure> {
-        let (spare, data) = (self.log_redundancy(), self.layout.with_role(Role::Data) & self.log_hosts());
+    pub fn exposures(&self) -> Vec<Exposure> {
+        let (tolerates, data) = (self.redundancy(), self.layout.with_role(Role::Data) & self.hosts());
         let anchors = DiskSet::EMPTY;
-        let alone = |nvram| Exposure { disks: DiskSet::only(nvram), anchors, spare: 0 };
-        let own = match self.log_home() {
-            Home::Disks => None,
-            Home::Nvram(nvram) => Some(alone(nvram)),
-            Home::Flash(flash) if flash.len() > spare => Some(Exposure { disks: flash, anchors, spare }),
-            Home::Flash(flash) => Some(Exposure { disks: flash | data, anchors: flash, spare }),
-            Home::Coded { disks, parity } => Some(Exposure { disks, anchors, spare: parity }),
+        let alone = |nvram| Exposure { disks: DiskSet::only(nvram), anchors, tolerates: 0 };
+        let own = match self.site() {
+            Site::Disks => None,
+            Site::Nvram(nvram) => Some(alone(nvram)),
+            Site::Flash(flash) if flash.len() > tolerates => {
+                Some(Exposure { disks: flash, anchors, tolerates })
+            }
+            Site::Flash(flash) => Some(Exposure { disks: flash | data, anchors: flash, tolerates }),
+            Site::Coded { disks, parity } => Some(Exposure { disks, anchors, tolerates: parity }),
         };
-        let accepted = (spare < self.layout.redundancy()).then_some(Exposure { disks: data, anchors, spare });
-        own.into_iter().chain(accepted).chain(self.log_buffer().map(alone)).collect()
+        let accepted =
+            (tolerates < self.layout.redundancy()).then_some(Exposure { disks: data, anchors, tolerates });
+        own.into_iter().chain(accepted).chain(self.buffer().map(alone)).collect()
     }
 
     /// The flash and NVRAM that the log uses.
-    pub(in crate::core) fn log_devices(&self) -> DiskSet {
-        match self.log_home() {
-            Home::Nvram(nvram) => DiskSet::only(nvram),
-            Home::Flash(flash) => flash,
-            _ => self.log_buffer().into_iter().collect(),
+    pub fn devices(&self) -> DiskSet {
+        match self.site() {
+            Site::Nvram(nvram) => DiskSet::only(nvram),
+            Site::Flash(flash) => flash,
+            _ => self.buffer().into_iter().collect(),
         }
     }
 
-    pub(in crate::core) fn describe_log(&self) -> String {
-        let copies = self.log_redundancy() + 1;
-        match self.log_home() {
-            Home::Disks => format!("{copies} copies on the group's own disks"),
-            Home::Nvram(_) => "one copy in NVRAM, which is trusted not to fail".to_owned(),
-            Home::Flash(flash) if flash.len() >= copies => format!("{copies} copies on flash"),
-            Home::Flash(flash) => {
+    pub fn describe(&self) -> String {
+        let copies = self.redundancy() + 1;
+        match self.site() {
+            Site::Disks => format!("{copies} copies on the group's own disks"),
+            Site::Nvram(_) => "one copy in NVRAM, which is trusted not to fail".to_owned(),
+            Site::Flash(flash) if flash.len() >= copies => format!("{copies} copies on flash"),
+            Site::Flash(flash) => {
                 format!("{copies} copies: {} on flash, the rest on awake disks", flash.len())
             }
-            Home::Coded { disks, parity } => {
-                let buffer = self.log_buffer().map_or("", |_| ", after gathering in NVRAM, which is trusted");
+            Site::Coded { disks, parity } => {
+                let buffer = self.buffer().map_or("", |_| ", after gathering in NVRAM, which is trusted");
                 format!("coded {}+{parity} across disks{buffer}", disks.len() - parity)
             }
         }
     }
 
-    /// The bytes that the log can hold in its present home.
-    pub(in crate::core) fn measure_log(&self) -> u64 {
+    /// The bytes that the log can hold where it now lives.
+    pub(super) fn measure(&self) -> u64 {
         let room =
-            |disk| self.log.slots.usable(disk) as u64 * (self.layout.places(disk).slot_bytes - LABEL_BYTES);
+            |disk| self.slots.usable(disk) as u64 * (self.layout.places(disk).slot_bytes - LABEL_BYTES);
         let least = |disks: DiskSet| disks.iter().map(room).min().unwrap_or(u64::MAX);
         let data = self.layout.with_role(Role::Data);
-        let bytes = match self.log_home() {
-            Home::Nvram(nvram) => room(nvram),
-            Home::Flash(flash) if flash.len() > self.log_redundancy() => least(flash),
-            Home::Flash(flash) => least(flash | data),
-            Home::Coded { disks, parity } => least(disks) * (disks.len() - parity) as u64,
-            Home::Disks => least(data),
+        let bytes = match self.site() {
+            Site::Nvram(nvram) => room(nvram),
+            Site::Flash(flash) if flash.len() > self.redundancy() => least(flash),
+            Site::Flash(flash) => least(flash | data),
+            Site::Coded { disks, parity } => least(disks) * (disks.len() - parity) as u64,
+            Site::Disks => least(data),
         };
         bytes.min(self.layout.shape.log_bytes)
     }
 
-    pub(in crate::core) fn log_view(&self) -> LogView {
+    /// The bytes that it can hold.
+    pub fn capacity(&self) -> u64 {
+        self.capacity.get()
+    }
+
+    /// The log as the policy sees it, given the bytes in it that have yet to go home.
+    pub fn view(&self, live_bytes: u64) -> LogView {
         let mut view = LogView::default();
-        view.capacity_bytes = self.log.capacity.get();
-        view.live_bytes = self.pending.borrow().bytes() + self.images.borrow().bytes();
-        let queues = self.log.queues.borrow();
+        view.capacity_bytes = self.capacity.get();
+        view.live_bytes = live_bytes;
+        let queues = self.queues.borrow();
         if queues.data.is_needed() || queues.journal.is_needed() {
-            view.fill = (queues.data.used() as f64 / view.capacity_bytes as f64)
-                .max(self.log.slots.fullest())
-                .min(1.0);
+            view.fill =
+                (queues.data.used() as f64 / view.capacity_bytes as f64).max(self.slots.fullest()).min(1.0);
         }
         view
     }

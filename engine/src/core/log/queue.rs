@@ -1,4 +1,4 @@
-//! One stream in memory: which area holds which LSNs, and what still needs them.
+//! One lane in memory: which area holds which LSNs, and what still needs them.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -8,30 +8,39 @@ use std::sync::Arc;
 
 use super::area::Area;
 use crate::Buffer;
-use crate::core::block::Block;
-use crate::core::op::Slice;
+use crate::core::base::{Block, Slice};
+use crate::core::disks::{Disks, Reliance};
 
 /// The newest records stay in RAM up to this size, for a destage that follows soon.
 const RECENT_BYTES: usize = 16 << 20;
 
-/// Records that lie together in one area. The tail moves by whole extents.
-pub(in crate::core) struct Extent {
+/// Records that lie together in one area. The tail moves by whole segments.
+pub(super) struct Segment {
     pub lsns: Range<u64>,
     pub area: Rc<Area>,
     holds: u64,
-    /// The head of the stream when the last hold went. What replaced it lies before that.
+    /// The head of the lane when the last hold went. What replaced it lies before that.
     dead_at: u64,
+    _reliance: Reliance,
+}
+
+impl Segment {
+    /// Its records have been copied to `area`.
+    pub fn move_to(&mut self, area: Rc<Area>, disks: &Disks) {
+        self._reliance = disks.rely_on(area.disks, area.label.data);
+        self.area = area;
+    }
 }
 
 #[derive(Default)]
-pub(in crate::core) struct Queue {
-    pub extents: VecDeque<Extent>,
+pub(super) struct Queue {
+    pub segments: VecDeque<Segment>,
     pub head: u64,
     pub durable: u64,
-    /// Records may be added to the last extent.
+    /// Records may be added to the last segment.
     pub is_open: bool,
     holds: u64,
-    /// The position of the extent that was last searched for. The next LSN is often in it too.
+    /// The position of the segment that was last searched for. The next LSN is often in it too.
     last_found: Cell<usize>,
     /// The LSNs of records and, unless their payloads are all zeros, their bytes.
     recent: VecDeque<(Range<u64>, Option<Arc<Buffer>>)>,
@@ -39,13 +48,13 @@ pub(in crate::core) struct Queue {
 }
 
 impl Queue {
-    /// An empty stream that goes on from `lsn`.
+    /// An empty lane that goes on from `lsn`.
     pub fn starting_at(lsn: u64) -> Self {
         Self { head: lsn, durable: lsn, ..Self::default() }
     }
 
     pub fn tail(&self) -> u64 {
-        self.extents.front().map_or(self.head, |extent| extent.lsns.start)
+        self.segments.front().map_or(self.head, |segment| segment.lsns.start)
     }
 
     pub fn is_needed(&self) -> bool {
@@ -59,58 +68,71 @@ impl Queue {
 
     /// The area that takes the next record.
     pub fn open_area(&self) -> Option<&Rc<Area>> {
-        self.extents.back().filter(|_| self.is_open).map(|extent| &extent.area)
+        self.segments.back().filter(|_| self.is_open).map(|segment| &segment.area)
     }
 
-    /// Where the extents that take no more records end.
+    /// Where the segments that take no more records end.
     pub fn closed_end(&self) -> u64 {
-        self.extents.back().filter(|_| self.is_open).map_or(self.head, |extent| extent.lsns.start)
+        self.segments.back().filter(|_| self.is_open).map_or(self.head, |segment| segment.lsns.start)
     }
 
-    pub fn begin_extent(&mut self, area: Rc<Area>) {
-        self.extents.push_back(Extent { lsns: self.head..self.head, area, holds: 0, dead_at: 0 });
+    pub fn areas(&self) -> impl Iterator<Item = &Area> {
+        self.segments.iter().map(|segment| &*segment.area)
     }
 
-    /// The last extent now ends at `lsn`.
+    pub fn begin_segment(&mut self, area: Rc<Area>, disks: &Disks) {
+        let _reliance = disks.rely_on(area.disks, area.label.data);
+        self.segments.push_back(Segment {
+            lsns: self.head..self.head,
+            area,
+            holds: 0,
+            dead_at: 0,
+            _reliance,
+        });
+    }
+
+    /// The last segment now ends at `lsn`.
     pub fn extend(&mut self, lsn: u64) {
         self.head = lsn;
-        let extent = self.extents.back_mut().expect("a record lies in an extent");
-        (extent.lsns.end, extent.dead_at) = (lsn, lsn);
+        let segment = self.segments.back_mut().expect("a record lies in a segment");
+        segment.lsns.end = lsn;
+        segment.dead_at = lsn;
     }
 
     fn position(&self, lsn: u64) -> usize {
-        if self.extents.back().is_some_and(|last| last.lsns.start <= lsn) {
-            return self.extents.len() - 1;
+        if self.segments.back().is_some_and(|last| last.lsns.start <= lsn) {
+            return self.segments.len() - 1;
         }
-        if !self.extents.get(self.last_found.get()).is_some_and(|extent| extent.lsns.contains(&lsn)) {
-            let after = self.extents.partition_point(|extent| extent.lsns.start <= lsn);
+        if !self.segments.get(self.last_found.get()).is_some_and(|segment| segment.lsns.contains(&lsn)) {
+            let after = self.segments.partition_point(|segment| segment.lsns.start <= lsn);
             self.last_found.set(after.checked_sub(1).expect("whatever names an LSN holds it"));
         }
         self.last_found.get()
     }
 
-    pub fn extent(&self, lsn: u64) -> &Extent {
-        &self.extents[self.position(lsn)]
+    pub fn segment(&self, lsn: u64) -> &Segment {
+        &self.segments[self.position(lsn)]
     }
 
     /// Keeps the tail from passing `lsn`.
     pub fn hold(&mut self, lsn: u64, count: u64) {
         let position = self.position(lsn);
-        self.extents[position].holds += count;
+        self.segments[position].holds += count;
         self.holds += count;
     }
 
     pub fn release(&mut self, lsn: u64, count: u64) {
         let position = self.position(lsn);
-        let extent = &mut self.extents[position];
-        (extent.holds, extent.dead_at) = (extent.holds - count, self.head);
+        let segment = &mut self.segments[position];
+        segment.holds = segment.holds.checked_sub(count).expect("only what is held is released");
+        segment.dead_at = self.head;
         self.holds -= count;
     }
 
-    /// If nothing holds the first extent, how far the stream must be durable before it may go.
+    /// If nothing holds the first segment, how far the lane must be durable before it may go.
     pub fn dead_front(&self) -> Option<u64> {
-        let is_closed = self.extents.len() > 1 || !self.is_open;
-        self.extents.front().filter(|extent| extent.holds == 0 && is_closed).map(|extent| extent.dead_at)
+        let is_closed = self.segments.len() > 1 || !self.is_open;
+        self.segments.front().filter(|segment| segment.holds == 0 && is_closed).map(|segment| segment.dead_at)
     }
 
     pub fn remember(&mut self, lsns: Range<u64>, record: Option<Arc<Buffer>>) {

@@ -1,20 +1,24 @@
 //! Reading payloads back from the log, around shards that are missing or damaged.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 
 use smallvec::SmallVec;
-use spindown_policies::Mechanics;
+use spindown_policies::{BLOCK_BYTES, Mechanics, WakeCause};
 
+use super::Log;
 use super::area::{Area, choices};
-use crate::core::Core;
-use crate::core::device::{Ticket, Why};
-use crate::core::op::Slice;
-use crate::format::{BLOCK, Stream, digest};
+use crate::core::base::{Block, Notice, Slice};
+use crate::core::disks::{Ticket, Why};
+use crate::format::{BLOCK, Lane, digest};
+
+/// What a destage reads of the data lane at once, if it reads by clusters.
+pub const CLUSTER_BYTES: u64 = 256 << 10;
 
 /// A read of some LSNs that has started. It keeps their area from being used again.
-pub(in crate::core) struct Stretch<'a> {
-    core: &'a Core,
+pub struct Stretch<'a> {
+    log: &'a Log,
     area: Rc<Area>,
     lsns: Range<u64>,
     why: Why,
@@ -22,19 +26,20 @@ pub(in crate::core) struct Stretch<'a> {
     bytes: Option<Slice>,
 }
 
-impl Core {
+impl Log {
     /// The shards of `area` that can be read, the least disturbing first.
     fn shards_to_read(&self, area: &Area) -> SmallVec<[usize; 4]> {
-        let working =
-            |shard: usize| Some((shard, area.shards[shard].filter(|place| !self.has_failed(place.0))?.0));
+        let working = |shard: usize| {
+            Some((shard, area.shards[shard].filter(|place| !self.disks.has_failed(place.0))?.0))
+        };
         let mut shards: SmallVec<[_; 4]> = (0..area.shards.len()).filter_map(working).collect();
         shards.sort_by_key(|&(shard, disk)| {
-            let wait = self.wake_delay(disk);
+            let wait = self.disks.wake_delay(disk);
             if area.label.data > 1 {
                 return (wait, false, shard);
             }
-            let rotates = matches!(self.info.model(disk).mechanics, Mechanics::Rotating { .. });
-            (wait, rotates, self.device(disk, |device| device.queue()))
+            let rotates = matches!(self.base.info.model(disk).mechanics, Mechanics::Rotating { .. });
+            (wait, rotates, self.disks.queue(disk))
         });
         shards.into_iter().map(|(shard, _)| shard).collect()
     }
@@ -47,17 +52,17 @@ impl Core {
         why: Why,
     ) -> Option<Ticket<'_>> {
         let (disk, offset) = area.place(shard, rows.start)?;
-        Some(self.read_at(disk, offset, (rows.end - rows.start) as usize * area.granule, why))
+        Some(self.disks.read_at(disk, offset, (rows.end - rows.start) as usize * area.granule, why))
     }
 
-    /// Where the extent that holds `lsn` ends.
-    pub(in crate::core) fn extent_end(&self, stream: Stream, lsn: u64) -> u64 {
-        self.log.queues.borrow()[stream].extent(lsn).lsns.end
+    /// Where the segment that holds `lsn` ends.
+    pub fn segment_end(&self, lane: Lane, lsn: u64) -> u64 {
+        self.queues.borrow()[lane].segment(lsn).lsns.end
     }
 
-    /// Starts to read `lsns`, which lie in one extent.
-    pub(in crate::core) fn read_log(&self, stream: Stream, lsns: Range<u64>, why: Why) -> Stretch<'_> {
-        let area = self.log.queues.borrow()[stream].extent(lsns.start).area.clone();
+    /// Starts to read `lsns`, which lie in one segment.
+    pub fn read(&self, lane: Lane, lsns: Range<u64>, why: Why) -> Stretch<'_> {
+        let area = self.queues.borrow()[lane].segment(lsns.start).area.clone();
         let (data, rows) = (area.label.data, area.rows(&lsns));
         let mut shards = self.shards_to_read(&area);
         shards.truncate(if shards.len() < data { 0 } else { data });
@@ -69,7 +74,51 @@ impl Core {
         }
         let start = |shard| Some((shard, self.read_shard(&area, shard, &rows, why)?));
         let reads = shards.into_iter().filter_map(start).collect();
-        Stretch { core: self, area, lsns, why, reads, bytes: None }
+        Stretch { log: self, area, lsns, why, reads, bytes: None }
+    }
+
+    /// The payload at `lsn`, which has the digest `expected`, if it is in RAM.
+    pub fn recall(&self, lane: Lane, lsn: u64, len: usize, expected: u32) -> Option<Block> {
+        if lane == Lane::Journal {
+            return None;
+        }
+        if let Some(recent) = self.queues.borrow().data.recall(lsn, len, expected) {
+            return Some(recent);
+        }
+        let loaded = self.loaded.borrow();
+        let (start, Slice { buffer, range }) = loaded.range(..=lsn).next_back()?;
+        let from = range.start + usize::try_from(lsn - start).ok()?;
+        let is_there = from + len <= range.end && digest(&buffer[from..from + len]) == expected;
+        is_there
+            .then(|| Block::verified(&Slice { buffer: buffer.clone(), range: from..from + len }, expected))
+    }
+
+    /// The first LSN of the cluster that has `lsn` of the data lane.
+    pub fn cluster_of(&self, lsn: u64) -> u64 {
+        let start = self.queues.borrow().data.segment(lsn).lsns.start;
+        lsn - (lsn - start) % CLUSTER_BYTES
+    }
+
+    /// Keeps these clusters in RAM for [`Log::recall`], and no others.
+    pub async fn load_clusters(&self, clusters: &BTreeSet<u64>, cause: WakeCause) {
+        self.loaded.borrow_mut().retain(|cluster, _| clusters.contains(cluster));
+        let mut reads = Vec::new();
+        for &start in clusters.range(self.tail().data..) {
+            if !self.loaded.borrow().contains_key(&start) {
+                // A piece that starts in a cluster may end a block after it.
+                let end = self.segment_end(Lane::Data, start).min(start + CLUSTER_BYTES + BLOCK_BYTES);
+                reads.push((start, self.read(Lane::Data, start..end, cause.into())));
+            }
+        }
+        for (start, mut stretch) in reads {
+            if let Some(bytes) = stretch.bytes().await {
+                self.loaded.borrow_mut().insert(start, bytes);
+            }
+        }
+    }
+
+    pub fn unload_clusters(&self) {
+        self.loaded.borrow_mut().clear();
     }
 }
 
@@ -95,21 +144,21 @@ impl Stretch<'_> {
                 return Some(part);
             }
         }
-        let (core, area, lsns) = (self.core, &self.area, lsn..lsn + len as u64);
+        let (log, area, lsns) = (self.log, &self.area, lsn..lsn + len as u64);
         let rows = area.rows(&lsns);
-        let start = |shard| Some((shard, core.read_shard(area, shard, &rows, self.why)?));
+        let start = |shard| Some((shard, log.read_shard(area, shard, &rows, self.why)?));
         let mut have = Vec::new();
-        for (shard, read) in core.shards_to_read(area).into_iter().filter_map(start).collect::<Vec<_>>() {
+        for (shard, read) in log.shards_to_read(area).into_iter().filter_map(start).collect::<Vec<_>>() {
             have.extend(read.bytes().await.map(|bytes| (shard, Slice::from(bytes))));
         }
-        core.suspect_log();
+        log.base.notice(Notice::LogSuspect);
         let mut versions =
             choices(&have, area.label.data).map(|choice| area.decode(rows.start, &choice, &lsns));
         let found = versions.find(|version| digest(version.bytes()) == expected);
         if found.is_none() {
             // The bytes are about to be given up. If their devices are only away, the array halts instead.
-            for disk in area.disks - core.failed() {
-                core.stamp(disk).await;
+            for disk in area.disks - log.disks.failed() {
+                log.stamp(disk).await;
             }
         }
         found

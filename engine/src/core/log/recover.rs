@@ -4,28 +4,28 @@
 //! changes nothing on the disks but damaged shards, so a crash during it is just another crash.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use spindown_policies::{DiskId, WakeCause};
+use spindown_policies::{DiskId, Role, WakeCause};
 
-use super::Queue;
 use super::area::Area;
-use super::scan::Window;
-use crate::core::Core;
-use crate::format::{BLOCK, Label, Stream, Streams, Superblock};
+use super::scan::Excerpt;
+use super::{Log, Queue};
+use crate::format::{BLOCK, Label, Lane, Lanes, Record, Superblock};
 use crate::{Error, Result};
 
 /// Skipped when a log is discarded, so that no old record can ever be taken for a new one.
 const DISCARD_GAP: u64 = 1 << 44;
 
-impl Core {
+impl Log {
     /// Every area that has a sound label on a working device.
     async fn find_areas(&self) -> Vec<Area> {
         let mut reads = Vec::new();
-        for disk in self.layout.all() - self.failed() {
+        for disk in self.layout.all() - self.disks.failed() {
             let places = self.layout.places(disk);
-            let read = |slot| self.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
+            let read =
+                |slot| self.disks.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
             reads.extend((0..places.slots).map(|slot| ((disk, slot as u16), read(slot))));
         }
         let fits = |&(disk, slot): &(DiskId, u16), first: DiskId| {
@@ -35,10 +35,10 @@ impl Core {
         };
         let mut labels = BTreeMap::new();
         for (slot, read) in reads {
-            let label = read.bytes().await.and_then(|bytes| Label::decode(self.array, &bytes));
+            let label = read.bytes().await.and_then(|bytes| Label::decode(self.base.array, &bytes));
             let is_sound = |label: &Label| {
                 // NVRAM is written by the sector, so it never shares an area.
-                let nvram = self.layout.with_role(spindown_policies::Role::Nvram);
+                let nvram = self.layout.with_role(Role::Nvram);
                 let has_nvram = label.shards.iter().any(|shard| nvram.contains(shard.0));
                 label.shards.contains(&slot)
                     && (!has_nvram || label.shards.len() == 1)
@@ -52,85 +52,97 @@ impl Core {
         let area = |(_, label): (_, &Label)| {
             // A slot with another sound label has been given to another area.
             let is_ours = |disk, slot| {
-                self.present().contains(disk) && labels.get(&(disk, slot)).is_none_or(|found| found == label)
+                self.disks.present().contains(disk)
+                    && labels.get(&(disk, slot)).is_none_or(|found| found == label)
             };
             Area::new(&self.layout, label.clone(), is_ours)
         };
         labels.iter().filter(is_first_copy).map(area).collect()
     }
 
-    /// Starts both streams empty, where the superblock left them.
-    pub(in crate::core) fn start_empty_log(&self, at: Streams<u64>) {
-        *self.log.queues.borrow_mut() = Streams::from_fn(|stream| Queue::starting_at(at[stream]));
+    /// Starts both lanes empty, where the superblock left them.
+    pub fn start_empty(&self, at: Lanes<u64>) {
+        *self.queues.borrow_mut() = Lanes::from_fn(|lane| Queue::starting_at(at[lane]));
     }
 
-    /// Starts both streams beyond everything that was ever written to them.
-    pub(in crate::core) async fn discard_log(&self, superblock: &Superblock) {
+    /// Starts both lanes beyond everything that was ever written to them.
+    pub async fn discard(&self, superblock: &Superblock) {
         let end = self.find_areas().await.iter().map(Area::end).max().unwrap_or(0);
-        self.start_empty_log(Streams::from_fn(|stream| end.max(superblock.durable[stream]) + DISCARD_GAP));
+        self.start_empty(Lanes::from_fn(|lane| end.max(superblock.durable[lane]) + DISCARD_GAP));
     }
 
-    /// Replays the log. `stamped` is how far the disks have seen it reach.
-    pub(in crate::core) async fn recover_log(
+    /// Gives each record to `apply`, the data lane first. `stamped` is how far the disks have seen the log
+    /// reach.
+    pub async fn recover(
         &self,
         superblock: &Superblock,
-        stamped: Streams<u64>,
+        stamped: Lanes<u64>,
+        apply: impl Fn(Lane, &Record) -> Result<()>,
     ) -> Result<()> {
         let areas = self.find_areas().await;
-        self.start_empty_log(areas.iter().fold(superblock.tail, |tail, area| tail.max(area.label.tail)));
-        for stream in Stream::BOTH {
-            let areas: Vec<_> = areas.iter().filter(|area| area.label.stream == stream).collect();
-            let claimed = self.replay(stream, superblock, &areas).await?;
+        self.start_empty(areas.iter().fold(superblock.tail, |tail, area| tail.max(area.label.tail)));
+        for lane in Lane::BOTH {
+            let areas: Vec<_> = areas.iter().filter(|area| area.label.lane == lane).collect();
+            let claimed = self.replay(lane, superblock, &areas, &apply).await?;
             let bases = areas.iter().map(|area| area.label.base);
-            let reached =
-                bases.chain([claimed, superblock.durable[stream], stamped[stream]]).max().unwrap_or(0);
-            let head = self.log.head()[stream];
+            let reached = bases.chain([claimed, superblock.durable[lane], stamped[lane]]).max().unwrap_or(0);
+            let head = self.head()[lane];
             if head < reached {
-                return Err(self.log_ends_early(reached - head));
+                return Err(self.ends_early(reached - head));
             }
-            self.log.queues.borrow_mut()[stream].durable = head;
+            self.queues.borrow_mut()[lane].durable = head;
         }
         Ok(())
     }
 
-    pub(in crate::core) fn log_ends_early(&self, missing_bytes: u64) -> Error {
-        let nvram = self.layout.with_role(spindown_policies::Role::Nvram).first();
-        let cause = match nvram.filter(|&nvram| self.log_was_on(nvram)) {
-            Some(nvram) => format!("{} is older than the last destage, or is damaged", self.name(nvram)),
+    pub fn ends_early(&self, missing_bytes: u64) -> Error {
+        let nvram = self.layout.with_role(Role::Nvram).first();
+        let cause = match nvram.filter(|&nvram| self.disks.log_was_on(nvram)) {
+            Some(nvram) => {
+                format!("{} is older than the last destage, or is damaged", self.disks.name(nvram))
+            }
             None => "every copy of a record is damaged or gone".to_owned(),
         };
         Error::LogLost(format!("it ends at least {missing_bytes} bytes early, because {cause}"))
     }
 
-    /// Follows `stream` from its tail to its end. Gives how far later records say that it was durable.
-    async fn replay(&self, stream: Stream, superblock: &Superblock, areas: &[&Area]) -> Result<u64> {
+    /// Follows `lane` from its tail to its end. Gives how far later records say that it was durable.
+    async fn replay(
+        &self,
+        lane: Lane,
+        superblock: &Superblock,
+        areas: &[&Area],
+        apply: impl Fn(Lane, &Record) -> Result<()>,
+    ) -> Result<u64> {
         let mut claimed: Vec<Option<Rc<Area>>> = vec![None; areas.len()];
-        let (mut current, mut window) = (None, Window::default());
+        let (mut current, mut excerpt) = (None, Excerpt::default());
         // Only at the start of an area can there be a better choice than the current one.
-        let bases: std::collections::BTreeSet<_> = areas.iter().map(|area| area.label.base).collect();
+        let bases: BTreeSet<_> = areas.iter().map(|area| area.label.base).collect();
         'records: loop {
-            let lsn = self.log.head()[stream];
-            let at_boundary = bases.contains(&lsn) || lsn == superblock.epoch_start[stream];
+            let lsn = self.head()[lane];
+            let at_boundary = bases.contains(&lsn) || lsn == superblock.epoch_start[lane];
             if let Some(index) = current.filter(|_| !at_boundary)
-                && let Some(record) = self.record_at(areas[index], &mut window, lsn).await
+                && let Some(record) = self.record_at(areas[index], &mut excerpt, lsn).await
             {
-                self.log.queues.borrow_mut()[stream].extend(record.span.end);
-                self.apply_recovered(stream, &record)?;
+                self.queues.borrow_mut()[lane].extend(record.span.end);
+                apply(lane, &record)?;
                 continue;
             }
-            let candidates = candidates(areas, lsn, superblock.epoch_start[stream], superblock.epoch);
+            let candidates = candidates(areas, lsn, superblock.epoch_start[lane], superblock.epoch);
             for &index in &candidates {
-                let mut fresh = Window::default();
+                let mut fresh = Excerpt::default();
                 let Some(record) = self.record_at(areas[index], &mut fresh, lsn).await else { continue };
                 if claimed[index].is_none() {
                     self.mend_labels(areas[index]).await;
                 }
-                let area = claimed[index].get_or_insert_with(|| areas[index].claim(&self.log.slots)).clone();
-                self.log.weak.set(self.log.weak.get() || area.disks.len() < area.shards.len());
-                (current, window) = (Some(index), fresh);
-                self.log.queues.borrow_mut()[stream].begin_extent(area);
-                self.log.queues.borrow_mut()[stream].extend(record.span.end);
-                self.apply_recovered(stream, &record)?;
+                let area = claimed[index].get_or_insert_with(|| areas[index].claim(&self.slots)).clone();
+                if area.disks.len() < area.shards.len() {
+                    self.mark_weak();
+                }
+                (current, excerpt) = (Some(index), fresh);
+                self.queues.borrow_mut()[lane].begin_segment(area, &self.disks);
+                self.queues.borrow_mut()[lane].extend(record.span.end);
+                apply(lane, &record)?;
                 continue 'records;
             }
             let mut durable = 0;

@@ -1,0 +1,191 @@
+//! What every part shares: the array's fixed description, the executor, and the ways out.
+//!
+//! It owns the counters, the events and the remarks that wait for the driver, and the phase of the
+//! array's life. It promises that tasks run in a fixed order, so that a run repeats from its seed.
+
+mod block;
+mod exec;
+mod notice;
+mod op;
+mod remark;
+mod runs;
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use spindown_policies::{
+    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Purpose, Setup, Way,
+};
+
+use crate::config::LogConfig;
+use crate::format::{ArrayId, Superblock};
+use crate::layout::Layout;
+use crate::{Counters, Event, EventKind};
+pub use block::{Block, Frame};
+pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId};
+pub use notice::{Notice, Top};
+pub use op::{Action, Fault, Op, Slice, Slices};
+pub use remark::Remark;
+pub use runs::{END_ROW, Runs};
+
+/// A request that a wake holds up for this long is *stalled*.
+pub const STALL: Duration = Duration::from_secs(1);
+
+/// How an array is run, beyond what its superblock and its policy say.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub log: LogConfig,
+    /// Pay for every block as if the volume were full: read and write blocks of zeros like any other.
+    pub full: bool,
+    /// Open without the log, and lose what is in it.
+    pub discard_log: bool,
+    /// The time since 1970 at which the core's own time is zero.
+    pub started: Duration,
+    /// The disks that are asked, while they sleep, whether something else has woken them.
+    pub polled: DiskSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    Opening,
+    Open,
+    Closing,
+    Closed,
+}
+
+/// Its public fields never change.
+pub struct Base {
+    pub exec: Rc<Executor>,
+    pub layout: Rc<Layout>,
+    pub info: ArrayInfo,
+    pub array: ArrayId,
+    pub settings: Settings,
+    pub setup: Setup,
+    top: Weak<dyn Top>,
+    phase: Cell<Phase>,
+    counters: RefCell<Counters>,
+    events: RefCell<Vec<Event>>,
+    remarks: RefCell<Vec<Remark>>,
+}
+
+impl Base {
+    pub fn new(
+        superblock: &Superblock,
+        info: ArrayInfo,
+        settings: Settings,
+        setup: Setup,
+        top: Weak<dyn Top>,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            exec: Rc::default(),
+            layout: Rc::new(Layout::new(superblock.shape.clone())),
+            info,
+            array: superblock.array,
+            settings,
+            setup,
+            top,
+            phase: Cell::new(Phase::Opening),
+            counters: RefCell::default(),
+            events: RefCell::default(),
+            remarks: RefCell::default(),
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.exec.now()
+    }
+
+    /// The time since 1970.
+    pub fn wall_time(&self) -> Duration {
+        self.settings.started + self.now()
+    }
+
+    pub fn signal(&self) -> Signal {
+        Signal::new(&self.exec)
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase.get()
+    }
+
+    /// An array never goes back to an earlier phase.
+    pub fn enter(&self, phase: Phase) {
+        self.phase.set(phase.max(self.phase()));
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.phase() >= Phase::Closing
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.phase() == Phase::Closed
+    }
+
+    pub fn counters(&self) -> Counters {
+        *self.counters.borrow()
+    }
+
+    pub fn count(&self, change: impl FnOnce(&mut Counters)) {
+        change(&mut self.counters.borrow_mut());
+    }
+
+    /// Counts and announces blocks of `disk` that are damaged beyond repair.
+    pub fn note_lost(&self, disk: DiskId, count: u64) {
+        if count > 0 {
+            self.count(|counters| counters.lost_blocks += count);
+            self.emit(disk, EventKind::Lost(count));
+        }
+    }
+
+    pub fn emit(&self, disk: DiskId, kind: EventKind) {
+        self.events.borrow_mut().push(Event { time: self.now(), disk: disk.index(), kind });
+    }
+
+    pub fn take_events(&self, events: &mut Vec<Event>) {
+        events.append(&mut self.events.borrow_mut());
+    }
+
+    pub fn remark(&self, remark: Remark) {
+        self.remarks.borrow_mut().push(remark);
+    }
+
+    pub fn take_remarks(&self) -> Vec<Remark> {
+        self.remarks.take()
+    }
+
+    fn top(&self) -> Rc<dyn Top> {
+        self.top.upgrade().expect("the top owns every part")
+    }
+
+    /// The parts that care act on it before this returns, so the caller must not have a cell borrowed.
+    pub fn notice(&self, notice: Notice) {
+        self.top().notice(notice);
+    }
+
+    /// Tells the policy now, and carries out its orders.
+    pub fn tell(&self, event: &policies::Event) {
+        self.top().tell(event);
+    }
+
+    /// Tells the policy, once whatever is running now has stopped.
+    pub fn post(&self, event: policies::Event) {
+        self.top().post(event);
+    }
+
+    pub fn report_access(&self, access: Access) {
+        self.top().report_access(access);
+    }
+
+    /// Tells the policy of each block in `range` of the volume.
+    pub fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
+        self.top().report_accesses(range, kind);
+    }
+
+    /// The position of the way that the policy takes, if there is any way.
+    pub fn ask(&self, purpose: Purpose, ways: &[Way]) -> Option<usize> {
+        let last = ways.len().checked_sub(1)?;
+        Some(self.top().choose(purpose, ways).min(last))
+    }
+}

@@ -1,0 +1,75 @@
+//! Copies of blocks, in RAM and on flash.
+//!
+//! It owns both indexes. It promises that a copy is never older than its block's base, as long as it is
+//! told of [every change](Caches::base_changed), and that it is never the only copy of anything.
+
+mod flash;
+mod index;
+mod ram;
+mod saved;
+
+use std::cell::{Ref, RefCell};
+use std::rc::Rc;
+
+use spindown_policies::BlockId;
+
+use super::base::{Base, Block};
+use super::disks::Disks;
+use crate::layout::Layout;
+pub use flash::InFlash;
+use ram::Ram;
+
+pub struct Caches {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    disks: Rc<Disks>,
+    ram: RefCell<Ram>,
+    flash: flash::Flash,
+}
+
+impl Caches {
+    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
+        Rc::new(Self {
+            base: base.clone(),
+            layout: base.layout.clone(),
+            disks: disks.clone(),
+            ram: RefCell::new(Ram::new(base.info.cache_blocks.saturating_add(base.setup.extra_cache_blocks))),
+            flash: flash::Flash::new(base),
+        })
+    }
+
+    pub fn ram(&self) -> Ref<'_, Ram> {
+        self.ram.borrow()
+    }
+
+    /// Gives `block` a place in RAM, if there is room.
+    pub fn keep(&self, block: BlockId) {
+        self.ram.borrow_mut().keep(block);
+    }
+
+    pub fn evict(&self, block: BlockId) {
+        self.ram.borrow_mut().evict(block);
+    }
+
+    pub fn evict_all(&self) {
+        self.ram.borrow_mut().evict_all();
+    }
+
+    /// Offers RAM the base that a read found. `tick` is what [`Ram::tick`] said when that was planned.
+    pub fn fill(&self, block: BlockId, bytes: &Block, tick: u64) {
+        self.ram.borrow_mut().fill(self.layout.first_copy(block), bytes, tick);
+    }
+
+    /// Offers RAM a pending write of the whole block, which lies at `lsn` of the data lane.
+    pub fn fill_logged(&self, block: BlockId, lsn: u64, bytes: impl FnOnce() -> Option<Block>) {
+        self.ram.borrow_mut().fill_logged(block, lsn, bytes);
+    }
+
+    /// The block's base has changed, to `bytes` if they are at hand.
+    pub fn base_changed(&self, block: BlockId, bytes: Option<&Block>) {
+        if self.layout.first_copy(block) == block {
+            self.ram.borrow_mut().change(block, bytes);
+            self.change_in_flash(block, bytes);
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Deciding, from the superblocks alone, which listed device is which member and whether it is current.
+
+use std::collections::BTreeMap;
+
+use spindown_policies::{DiskId, DiskSet};
+
+use crate::config::ArrayConfig;
+use crate::format::{Found, MemberState, Superblock};
+use crate::layout::Layout;
+use crate::{Error, ErrorKind, Result};
+
+/// A device that the array's description lists.
+pub struct Candidate {
+    pub name: String,
+    /// What it holds and its size, or why it cannot be opened.
+    pub contents: Result<(Found, u64), String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Member {
+    pub name: String,
+    /// The position of its candidate. A failed member has one only to be named by.
+    pub candidate: usize,
+    pub problem: Option<String>,
+    /// A copy of its superblock that is known to be sound, and how many were found damaged.
+    pub sound_copy: usize,
+    pub damaged_copies: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Assembly {
+    /// The newest, with the members that have been lost since marked as failed.
+    pub superblock: Superblock,
+    pub members: Vec<Member>,
+}
+
+fn superblock_of(candidate: &Candidate) -> Option<&Superblock> {
+    match &candidate.contents {
+        Ok((Found::Member(superblock, ..), _)) => Some(superblock),
+        _ => None,
+    }
+}
+
+/// The newest superblock of the array that most candidates belong to.
+fn newest(candidates: &[Candidate]) -> Result<(&Candidate, &Superblock)> {
+    let mut arrays = BTreeMap::<_, Vec<_>>::new();
+    for candidate in candidates {
+        if let Ok((Found::Newer(version), _)) = candidate.contents {
+            return Err(Error::NewerFormat { device: candidate.name.clone(), version });
+        }
+        if let Some(superblock) = superblock_of(candidate) {
+            arrays.entry(superblock.array).or_default().push((candidate, superblock));
+        }
+    }
+    let mut arrays: Vec<_> = arrays.into_values().collect();
+    arrays.sort_by_key(Vec::len);
+    if let [.., other, most] = &arrays[..]
+        && other.len() == most.len()
+    {
+        let (one, other) = (&most[0].0.name, &other[0].0.name);
+        let what = format!("{one} and {other} are members of different arrays");
+        return Err(Error::mismatch(ErrorKind::MixedArrays, what));
+    }
+    let newest = arrays
+        .pop()
+        .into_iter()
+        .flatten()
+        .max_by_key(|(_, superblock)| (superblock.floor, superblock.generation));
+    newest.ok_or_else(|| {
+        let first = candidates.first().map(|first| format!("{}: {}", first.name, stranger(first)));
+        Error::NotCreated(first.unwrap_or_default())
+    })
+}
+
+/// Why a candidate that is no member is none.
+fn stranger(candidate: &Candidate) -> String {
+    match &candidate.contents {
+        Err(reason) => reason.clone(),
+        Ok((Found::Member(..), _)) => "it is a member of another array".to_owned(),
+        Ok(_) => "it has no superblock".to_owned(),
+    }
+}
+
+impl Assembly {
+    pub fn new(config: &ArrayConfig, candidates: &[Candidate]) -> Result<Self> {
+        let (holder, newest) = newest(candidates)?;
+        newest.shape.check(config)?;
+        let (layout, mut superblock) = (Layout::new(newest.shape.clone()), newest.clone());
+        let mut members: Vec<Option<Member>> = vec![None; layout.member_count()];
+        let mut strangers = Vec::new();
+        for (position, candidate) in candidates.iter().enumerate() {
+            let named = |problem| Member {
+                name: candidate.name.clone(),
+                candidate: position,
+                problem,
+                ..Member::default()
+            };
+            let (own, sound_copy, damaged_copies, bytes) = match &candidate.contents {
+                Ok((Found::Member(own, sound, damaged), bytes))
+                    if own.array == newest.array && own.shape == newest.shape =>
+                {
+                    (own, *sound, *damaged, *bytes)
+                }
+                _ => {
+                    strangers.push(named(Some(stranger(candidate))));
+                    continue;
+                }
+            };
+            let (index, recorded) = (own.member.index(), newest.members[own.member.index()]);
+            if own.members[index].incarnation != recorded.incarnation {
+                strangers.push(named(Some("it is stale: it has been replaced".to_owned())));
+                continue;
+            }
+            // A write that was cut short may have taken one member further than the rest.
+            superblock.generation = superblock.generation.max(own.generation);
+            let theirs = own.members[newest.member.index()];
+            let went_on_alone = own.floor + 1 == own.generation
+                && theirs.state == MemberState::Failed
+                && theirs.incarnation == newest.members[newest.member.index()].incarnation;
+            if went_on_alone {
+                let (one, other) = (&holder.name, &candidate.name);
+                let what = format!("{one} and {other} have each been used without the other");
+                return Err(Error::mismatch(ErrorKind::Diverged, what));
+            }
+            let problem = if recorded.state == MemberState::Failed || own.generation < newest.floor {
+                Some("it is stale: it has missed writes".to_owned())
+            } else {
+                let needed = layout.places(own.member).bytes;
+                (bytes < needed).then(|| format!("it has shrunk from {needed} to {bytes} bytes"))
+            };
+            let member = Member { sound_copy, damaged_copies, ..named(problem) };
+            match members[index].take() {
+                Some(twin) if twin.problem.is_none() && member.problem.is_none() => {
+                    let (one, other) = (twin.name, member.name);
+                    let what = format!("{one} and {other} are copies of one member");
+                    return Err(Error::mismatch(ErrorKind::DuplicateMember, what));
+                }
+                Some(twin) if twin.problem.is_none() => {
+                    members[index] = Some(twin);
+                    strangers.push(member);
+                }
+                twin => {
+                    members[index] = Some(member);
+                    strangers.extend(twin);
+                }
+            }
+        }
+        // A missing member goes by the name that is listed in its place, or else by any that is left.
+        for (index, member) in members.iter_mut().enumerate().filter(|(_, member)| member.is_none()) {
+            if let Some(at) = strangers.iter().position(|stranger| stranger.candidate == index) {
+                *member = Some(strangers.remove(at));
+            }
+        }
+        let mut strangers = strangers.into_iter();
+        for member in members.iter_mut().filter(|member| member.is_none()) {
+            *member = strangers.next();
+        }
+        let members: Vec<_> = members.into_iter().flatten().collect();
+        for (record, _) in
+            superblock.members.iter_mut().zip(&members).filter(|(_, member)| member.problem.is_some())
+        {
+            record.state = MemberState::Failed;
+        }
+        Ok(Self { superblock, members })
+    }
+
+    pub fn in_state(&self, state: MemberState) -> DiskSet {
+        let records = self.superblock.members.iter().enumerate();
+        records.filter(|(_, record)| record.state == state).map(|(index, _)| DiskId::new(index)).collect()
+    }
+
+    /// The members that have not failed.
+    pub fn present(&self) -> DiskSet {
+        (0..self.members.len()).map(DiskId::new).collect::<DiskSet>() - self.in_state(MemberState::Failed)
+    }
+
+    /// Each of `disks` by name, with what is wrong with it.
+    pub fn describe(&self, disks: DiskSet) -> Vec<String> {
+        let describe = |Member { name, problem, .. }: &Member| {
+            format!("{name} ({})", problem.as_deref().unwrap_or("it is still being rebuilt"))
+        };
+        disks.iter().map(|disk| describe(&self.members[disk.index()])).collect()
+    }
+
+    /// Checks that the volume can be read with the members that are there.
+    pub fn check_disks(&self, layout: &Layout) -> Result<()> {
+        let gone = layout.all() - self.in_state(MemberState::Healthy);
+        let broken = layout.sets.iter().filter(|set| (set.disks & gone).len() > set.redundancy);
+        match broken.fold(DiskSet::EMPTY, |disks, set| disks | (set.disks & gone)) {
+            DiskSet::EMPTY => Ok(()),
+            disks => Err(Error::TooManyFailures(self.describe(disks))),
+        }
+    }
+
+    /// Checks that no acknowledged record can have gone with the members that are not there.
+    pub fn check_log(&self) -> Result<()> {
+        let gone = self.in_state(MemberState::Failed);
+        match self.superblock.exposures.iter().find(|exposure| exposure.is_broken_by(gone)) {
+            None => Ok(()),
+            Some(exposure) => {
+                let names = self.describe(exposure.disks & gone).join(", ");
+                Err(Error::LogLost(format!("the array was not closed cleanly, and the log was on {names}")))
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Who is a member, what happens when one fails, and taking a new one in.
+
+use std::cell::{Cell, Ref, RefCell};
+
+use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
+
+use super::{Assembly, Disks, Member};
+use crate::core::base::{Notice, Remark};
+use crate::format::{MemberState, Superblock};
+use crate::{Buffer, Error, EventKind, Result};
+
+pub(super) struct Members {
+    assembly: RefCell<Assembly>,
+    was_clean: bool,
+    /// The members that take no I/O.
+    failed: Cell<DiskSet>,
+    healthy: Cell<DiskSet>,
+    /// The members that the superblock counts: those that are healthy or being rebuilt.
+    present: Cell<DiskSet>,
+    halted: RefCell<Option<Error>>,
+}
+
+impl Members {
+    pub fn new(assembly: Assembly) -> Self {
+        Self {
+            was_clean: assembly.superblock.clean,
+            failed: Cell::new(assembly.in_state(MemberState::Failed)),
+            healthy: Cell::new(assembly.in_state(MemberState::Healthy)),
+            present: Cell::new(assembly.present()),
+            assembly: RefCell::new(assembly),
+            halted: RefCell::new(None),
+        }
+    }
+}
+
+impl Disks {
+    /// The members and the superblock, as they are in memory.
+    pub fn assembly(&self) -> Ref<'_, Assembly> {
+        self.members.assembly.borrow()
+    }
+
+    pub(super) fn superblock<T>(&self, with: impl FnOnce(&mut Superblock) -> T) -> T {
+        with(&mut self.members.assembly.borrow_mut().superblock)
+    }
+
+    pub(super) fn member<T>(&self, disk: DiskId, with: impl FnOnce(&mut Member) -> T) -> T {
+        with(&mut self.members.assembly.borrow_mut().members[disk.index()])
+    }
+
+    /// Whether the array had been closed cleanly when it was opened.
+    pub fn was_clean(&self) -> bool {
+        self.members.was_clean
+    }
+
+    pub fn name(&self, disk: DiskId) -> String {
+        self.assembly().members[disk.index()].name.clone()
+    }
+
+    pub fn state(&self, disk: DiskId) -> MemberState {
+        self.assembly().superblock.members[disk.index()].state
+    }
+
+    pub fn healthy(&self) -> DiskSet {
+        self.members.healthy.get()
+    }
+
+    pub fn present(&self) -> DiskSet {
+        self.members.present.get()
+    }
+
+    pub fn failed(&self) -> DiskSet {
+        self.members.failed.get()
+    }
+
+    pub fn has_failed(&self, disk: DiskId) -> bool {
+        self.failed().contains(disk)
+    }
+
+    /// Whether the disk of `block` is kept current at that row.
+    pub fn is_usable(&self, block: BlockId) -> bool {
+        self.healthy().contains(block.disk())
+            || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.members.halted.borrow().is_some()
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.members.halted.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Stops all writing until the array is opened again. What is in memory stays readable, and the
+    /// disks are left as a crash would leave them.
+    pub fn halt(&self, error: Error) {
+        if self.is_halted() {
+            return;
+        }
+        if !self.base.is_closed() {
+            self.base.remark(Remark::Halted(error.clone()));
+        }
+        self.members.halted.replace(Some(error));
+        self.stop_recording();
+        self.base.notice(Notice::Halted);
+    }
+
+    /// Halts because the array cannot do without `gone`.
+    pub fn halt_without(&self, gone: DiskSet) {
+        let names = self.assembly().describe(gone);
+        self.halt(Error::TooManyFailures(names));
+    }
+
+    fn set_state(&self, disk: DiskId, state: MemberState) {
+        self.superblock(|superblock| superblock.members[disk.index()].state = state);
+        self.members.healthy.set(self.assembly().in_state(MemberState::Healthy));
+        self.members.present.set(self.assembly().present());
+        let (others, this) = (self.failed() - DiskSet::only(disk), DiskSet::only(disk));
+        self.members.failed.set(if state == MemberState::Failed { others | this } else { others });
+    }
+
+    /// The members that would be gone, if losing `disk` too is more than the array or its log survives.
+    pub fn fatal_losses(&self, disk: DiskId) -> Option<DiskSet> {
+        if self.layout.role(disk) == Role::Data {
+            let set = self.layout.set_of(disk);
+            let gone = (set.disks - self.healthy()) | DiskSet::only(disk);
+            if gone.len() > set.redundancy {
+                return Some(gone);
+            }
+        }
+        self.reliances.broken_by((self.layout.all() - self.present()) | DiskSet::only(disk))
+    }
+
+    /// Goes on without `disk`, or halts if the array cannot.
+    pub fn drop_member(&self, disk: DiskId, reason: String) {
+        if self.has_failed(disk) || self.is_halted() {
+            return;
+        }
+        self.base.remark(Remark::MemberFailed { disk: self.name(disk), reason: reason.clone() });
+        self.member(disk, |member| member.problem = Some(reason.clone()));
+        self.base.emit(disk, EventKind::Failed(reason));
+        if let Some(gone) = self.fatal_losses(disk) {
+            return self.halt_without(gone);
+        }
+        self.set_state(disk, MemberState::Failed);
+        // No record lay only on devices that are all gone now, or the array would have halted.
+        let present = self.present();
+        self.superblock(|superblock| {
+            superblock.exposures.retain(|known| !(known.disks & present).is_empty())
+        });
+        self.record_change();
+        self.abandon_held(disk);
+        self.stir_gate(disk);
+        self.base.notice(Notice::Dropped(disk));
+    }
+
+    /// Counts and announces damaged blocks of `disk` that have been rewritten.
+    pub fn note_repaired(&self, disk: DiskId, count: u64) {
+        if count > 0 {
+            self.base.remark(Remark::Repaired { disk: self.name(disk), count });
+            self.base.count(|counters| counters.repaired_blocks += count);
+            self.base.emit(disk, EventKind::Repaired(count));
+        }
+    }
+
+    /// Writes `header` on the device that has taken the place of the failed member `disk`. If that works,
+    /// the device is a member, though only in memory until a change is recorded.
+    pub async fn take_in(&self, disk: DiskId, name: String, header: Buffer) -> bool {
+        self.member(disk, |member| {
+            member.name = name;
+            member.problem = None;
+            member.sound_copy = 0;
+        });
+        self.gate(disk, |gate| gate.renew());
+        // It takes I/O from here on, though the superblock does not count it until it has a header.
+        self.members.failed.update(|failed| failed - DiskSet::only(disk));
+        if self.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await.is_none() {
+            return false;
+        }
+        self.superblock(|superblock| {
+            superblock.members[disk.index()].incarnation = superblock.generation + 1
+        });
+        let is_data = self.layout.role(disk) == Role::Data;
+        self.set_state(disk, if is_data { MemberState::Rebuilding(0) } else { MemberState::Healthy });
+        true
+    }
+
+    /// The rows of `disk` below `cursor` are now current and durable.
+    pub fn advance_rebuild(&self, disk: DiskId, cursor: u64) {
+        let moves_on = matches!(self.state(disk), MemberState::Rebuilding(before) if before <= cursor);
+        assert!(moves_on, "the cursor of a rebuild only moves on");
+        self.set_state(disk, MemberState::Rebuilding(cursor));
+    }
+
+    pub fn finish_rebuild(&self, disk: DiskId) {
+        assert!(matches!(self.state(disk), MemberState::Rebuilding(_)), "a failed member stays failed");
+        self.set_state(disk, MemberState::Healthy);
+        self.record_change();
+    }
+}

@@ -1,0 +1,51 @@
+//! What the policy and the user are shown of a member's work, power and wear.
+
+use spindown_policies::{DiskId, DiskView};
+
+use super::Disks;
+use crate::DiskStatus;
+
+impl Disks {
+    /// All of a view but what waits in the log and the gears.
+    pub fn view(&self, disk: DiskId) -> DiskView {
+        let mut view = DiskView::default();
+        self.device(disk, |device| {
+            view.power = device.power;
+            view.queue = device.queue();
+            view.idle_since = device.idle_since;
+            view.busy = device.energy.busy(self.base.now());
+            view.operations = device.reads + device.writes;
+        });
+        let (limits, now) = (self.base.info.limits, self.base.wall_time());
+        self.gate(disk, |gate| {
+            view.spin_ups_left = gate.wear.spin_ups.left(now, limits.spin_ups_per_day);
+            view.unloads_left = gate.wear.unloads.left(now, limits.unloads_per_day);
+        });
+        view
+    }
+
+    /// Fills in what the superblock does not say.
+    pub fn report(&self, disk: DiskId, status: &mut DiskStatus) {
+        self.device(disk, |device| {
+            status.power = device.energy.name().to_string();
+            status.joules = device.energy.joules(self.base.now());
+            status.reads = device.reads;
+            status.writes = device.writes;
+            status.flushes = device.flushes;
+            status.errors = device.errors;
+        });
+        self.gate(disk, |gate| {
+            status.spin_ups = gate.wear.spin_ups.total;
+            status.unloads = gate.wear.unloads.total;
+            status.max_spin_ups_24h = gate.wear.spin_ups.most_in_a_day;
+            status.wakes = gate.wakes.iter().map(|(&cause, &count)| (cause, count)).collect();
+        });
+    }
+
+    /// Leaves the work of opening out of the counts.
+    pub fn restart_counts(&self) {
+        for disk in self.layout.all() {
+            self.device(disk, |device| (device.reads, device.writes, device.flushes) = (0, 0, 0));
+        }
+    }
+}

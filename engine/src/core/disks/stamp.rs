@@ -1,0 +1,31 @@
+//! The stamp that a disk gets while it is awake anyway, for the state that has no place in the log.
+
+use spindown_policies::{DiskId, WakeCause};
+
+use super::Disks;
+use crate::Buffer;
+use crate::format::{BLOCK, Lanes, STAMP_OFFSET, Stamp};
+
+impl Disks {
+    /// Notes on an awake disk how worn it is, and how far the log is `durable`.
+    pub async fn write_stamp(&self, disk: DiskId, durable: Lanes<u64>) {
+        if self.is_halted() || self.base.is_closed() {
+            return;
+        }
+        let stamp = Stamp { durable, wear: self.gate(disk, |gate| gate.wear.by_hour()) };
+        let mut bytes = Buffer::scratch(BLOCK);
+        stamp.encode(self.base.array, &mut bytes);
+        self.write_at(disk, STAMP_OFFSET, bytes.into(), true, WakeCause::Destage.into()).await;
+    }
+
+    /// Takes in a disk's wear, and gives how far it has seen the log reach. The read starts at once.
+    pub fn load_stamp(&self, disk: DiskId) -> impl Future<Output = Lanes<u64>> {
+        let read = self.read_at(disk, STAMP_OFFSET, BLOCK, WakeCause::Operator.into());
+        async move {
+            let stamp = read.bytes().await.and_then(|bytes| Stamp::decode(self.base.array, &bytes));
+            let stamp = stamp.unwrap_or_default();
+            self.gate(disk, |gate| gate.wear.restore(self.base.wall_time(), &stamp.wear));
+            stamp.durable
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Writing the superblocks, and what they say of the log.
+//!
+//! A superblock is written in two steps, each with a generation of its own. The first leaves alone the
+//! copy that is known to be sound. The second starts only when every member has the first, and raises
+//! the floor to say so; that is how a member that missed it is later known to be stale.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
+
+use super::{Disks, Why, all};
+use crate::Result;
+use crate::core::base::{Base, Signal, Slice};
+use crate::format::{Exposure, Found, GearState, Lanes, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock};
+
+/// Where the log stands, as a superblock records it.
+pub struct LogFacts {
+    /// Those of the areas that are opened from now on.
+    pub exposures: Vec<Exposure>,
+    pub tail: Lanes<u64>,
+    pub durable: Lanes<u64>,
+}
+
+pub(super) struct Superblocks {
+    /// Counts changes to the superblock in memory, and how many of them are on every member.
+    changes: Cell<u64>,
+    recorded: Cell<u64>,
+    changed: Signal,
+}
+
+impl Superblocks {
+    pub fn new(base: &Base) -> Self {
+        Self { changes: Cell::new(0), recorded: Cell::new(0), changed: base.signal() }
+    }
+
+    fn lag(&self) -> bool {
+        self.recorded.get() < self.changes.get()
+    }
+}
+
+impl Disks {
+    pub fn epoch(&self) -> u64 {
+        self.assembly().superblock.epoch
+    }
+
+    /// Recovery never starts before this.
+    pub fn recorded_tail(&self) -> Lanes<u64> {
+        self.assembly().superblock.tail
+    }
+
+    pub fn log_was_on(&self, disk: DiskId) -> bool {
+        self.assembly().superblock.exposures.iter().any(|exposure| exposure.disks.contains(disk))
+    }
+
+    /// The log has been given up, and the gears with it are as `gears` says.
+    pub fn forget_log(&self, gears: GearState) {
+        self.superblock(|superblock| {
+            superblock.gears = gears;
+            superblock.exposures.clear();
+        });
+    }
+
+    /// No record lies any longer where only an earlier placement would have put it.
+    pub fn forget_old_exposures(&self) {
+        self.superblock(|superblock| superblock.exposures.clear());
+        self.record_change();
+    }
+
+    /// Has it recorded that the array is open, with its log from `tail` to `head`. The flash index is
+    /// void from here on, whatever the policy.
+    pub fn begin_epoch(&self, tail: Lanes<u64>, head: Lanes<u64>) {
+        self.superblock(|superblock| {
+            superblock.epoch = superblock.generation + 1;
+            superblock.epoch_start = head;
+            superblock.clean = false;
+            superblock.flash_index = (0, 0);
+            if tail == head {
+                superblock.exposures.clear();
+            }
+        });
+        self.record_change();
+    }
+
+    /// The log is empty, and ends at `head`. The flash index that was saved has this many lines.
+    pub fn mark_clean(&self, head: Lanes<u64>, gears: GearState, flash_lines: u64) {
+        assert!(gears.stale_homes.is_empty(), "a clean array has every block at home");
+        self.superblock(|superblock| {
+            superblock.clean = true;
+            superblock.tail = head;
+            superblock.flash_index = (superblock.epoch, flash_lines);
+            superblock.gears = gears;
+            superblock.exposures.clear();
+        });
+    }
+
+    /// Has the superblocks written. Nothing is acknowledged until they are.
+    pub fn record_change(&self) {
+        self.superblocks.changes.update(|count| count + 1);
+        self.superblocks.changed.notify();
+    }
+
+    /// Lets go of those who wait for the superblocks of an array that has halted.
+    pub(super) fn stop_recording(&self) {
+        self.superblocks.changed.notify();
+    }
+
+    pub async fn membership_settled(&self) -> Result<()> {
+        self.superblocks.changed.until(|| !self.superblocks.lag() || self.is_halted()).await;
+        self.check_writable()
+    }
+
+    /// Has the superblocks written again if a copy on `disk` is damaged.
+    pub async fn scrub_superblocks(&self, disk: DiskId) -> Result<()> {
+        let mut copies = Vec::new();
+        for offset in SUPERBLOCK_OFFSETS {
+            copies.push(self.read_at(disk, offset, SUPERBLOCK_BYTES, WakeCause::Repair.into()).bytes().await);
+        }
+        let (sound, damaged) = match Found::from_copies([0, 1, 2].map(|copy| copies[copy].as_deref())) {
+            Found::Member(_, sound, damaged) => (sound, damaged),
+            _ => (0, copies.len()),
+        };
+        if damaged > 0 && !self.has_failed(disk) {
+            self.membership_settled().await?;
+            self.member(disk, |member| member.sound_copy = sound);
+            self.record_change();
+            self.note_repaired(disk, damaged as u64);
+        }
+        Ok(())
+    }
+
+    pub async fn run_membership(self: Rc<Self>, log_facts: impl Fn() -> LogFacts) {
+        let (superblocks, mut healthy) = (&self.superblocks, self.healthy());
+        loop {
+            superblocks.changed.until(|| superblocks.lag() && !self.is_halted()).await;
+            let changes = superblocks.changes.get();
+            self.write_superblocks(self.with_log_facts(log_facts())).await;
+            superblocks.recorded.set(changes);
+            superblocks.changed.notify();
+            if healthy != self.healthy() {
+                healthy = self.healthy();
+                self.base.post(Event::HealthChanged);
+            }
+        }
+    }
+
+    /// Brings the superblock in memory up to date, and gives a copy.
+    fn with_log_facts(&self, log: LogFacts) -> Superblock {
+        self.superblock(|superblock| {
+            if !superblock.clean {
+                superblock.exposures.retain(|known| !log.exposures.contains(known));
+                superblock.exposures.extend(log.exposures);
+                superblock.exposures.dedup();
+            }
+            if superblock.exposures.len() > Exposure::MOST {
+                let everything = Exposure { disks: self.layout.all(), anchors: DiskSet::EMPTY, tolerates: 0 };
+                superblock.exposures = vec![everything];
+            }
+            superblock.tail = superblock.tail.max(log.tail);
+            superblock.durable = log.durable;
+            superblock.clone()
+        })
+    }
+
+    async fn write_superblocks(&self, mut superblock: Superblock) {
+        let (members, why) = (self.present(), Why::urgent(WakeCause::Membership));
+        for is_second in [false, true] {
+            if is_second {
+                superblock.floor = superblock.generation;
+            }
+            superblock.generation += 1;
+            if self.is_halted() {
+                continue;
+            }
+            let mut writes = Vec::new();
+            for disk in members {
+                let bytes = Slice::from(superblock.encode(disk));
+                let sound = self.member(disk, |member| member.sound_copy);
+                for (copy, offset) in SUPERBLOCK_OFFSETS.into_iter().enumerate() {
+                    if (copy == sound) == is_second {
+                        writes.push(self.write_at(disk, offset, bytes.clone(), true, why));
+                    }
+                }
+            }
+            all(writes).await;
+        }
+        self.superblock(|current| {
+            current.generation = superblock.generation;
+            current.floor = superblock.floor;
+        });
+    }
+}

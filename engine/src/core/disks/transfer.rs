@@ -1,0 +1,77 @@
+//! The operations that other parts start.
+
+use smallvec::{SmallVec, smallvec};
+use spindown_policies::{DiskId, DiskSet, WakeCause};
+
+use super::{Disks, Ticket, Why, all};
+use crate::Buffer;
+use crate::core::base::{Action, Block, Op, Slice, Slices};
+
+impl Disks {
+    /// With `digests`, the finished operation has those of its blocks.
+    fn start(
+        &self,
+        disk: DiskId,
+        action: Action,
+        digests: Option<SmallVec<[u32; 4]>>,
+        why: Why,
+    ) -> Ticket<'_> {
+        let (ticket, number) = self.tickets.book(why);
+        self.enqueue(Op { disk, action, done: 0, digests, ticket: number }, why);
+        ticket
+    }
+
+    pub fn read_at(&self, disk: DiskId, offset: u64, len: usize, why: Why) -> Ticket<'_> {
+        self.start(disk, Action::Read { offset, buffer: Buffer::scratch(len) }, None, why)
+    }
+
+    /// Reads whole blocks, for [`Ticket::blocks`].
+    pub fn read_blocks(&self, disk: DiskId, offset: u64, bytes: u64, why: Why) -> Ticket<'_> {
+        let action = Action::Read { offset, buffer: Buffer::scratch(bytes as usize) };
+        self.start(disk, action, Some(SmallVec::new()), why)
+    }
+
+    /// Reads what can be read, `step` bytes at a time if need be. The rest is filled with ones, which no
+    /// checksum accepts.
+    pub async fn salvage(&self, disk: DiskId, offset: u64, len: usize, step: usize) -> Buffer {
+        let why = WakeCause::Repair.into();
+        if let Some(bytes) = self.read_at(disk, offset, len, why).bytes().await {
+            return bytes;
+        }
+        let mut bytes = Buffer::scratch(len);
+        for (at, part) in (offset..).step_by(step).zip(bytes.chunks_mut(step)) {
+            match self.read_at(disk, at, part.len(), why).bytes().await {
+                Some(read) => part.copy_from_slice(&read),
+                None => part.fill(u8::MAX),
+            }
+        }
+        bytes
+    }
+
+    pub fn write_at(&self, disk: DiskId, offset: u64, bytes: Slice, fua: bool, why: Why) -> Ticket<'_> {
+        self.start(disk, Action::Write { offset, parts: smallvec![bytes], fua }, None, why)
+    }
+
+    /// Writes `blocks` one after another.
+    pub fn write_blocks<'b>(
+        &self,
+        disk: DiskId,
+        offset: u64,
+        blocks: impl Iterator<Item = &'b Block>,
+        why: Why,
+    ) -> Ticket<'_> {
+        let parts = blocks.map(Block::part).collect();
+        self.start(disk, Action::Write { offset, parts, fua: false }, None, why)
+    }
+
+    /// Writes `parts`, which are whole blocks. The finished operation has their digests.
+    pub fn write_and_digest(&self, disk: DiskId, offset: u64, parts: Slices, why: Why) -> Ticket<'_> {
+        self.start(disk, Action::Write { offset, parts, fua: false }, Some(SmallVec::new()), why)
+    }
+
+    /// Makes the finished writes of `disks` durable. A disk that has none is left alone.
+    pub async fn flush(&self, disks: DiskSet, why: Why) -> bool {
+        let dirty = disks.iter().filter(|&disk| self.device(disk, |device| device.is_dirty()));
+        all(dirty.map(|disk| self.start(disk, Action::Flush, None, why))).await
+    }
+}

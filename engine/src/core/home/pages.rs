@@ -1,0 +1,137 @@
+//! The cache of checksum pages.
+//!
+//! A page is read once however many wait for it. A page that someone holds stays cached, so nobody
+//! reads a page from disk while it is being written.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+use spindown_policies::{BlockId, DiskId};
+
+use super::Homes;
+use crate::Buffer;
+use crate::core::base::Signal;
+use crate::core::disks::Why;
+use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST};
+
+/// 24 MiB, which covers 24 GiB of blocks.
+const MOST_PAGES: usize = 6144;
+
+pub struct Page {
+    first: BlockId,
+    salt: Salt,
+    bytes: OnceCell<RefCell<Buffer>>,
+    /// It could not be read, so it knows none of its blocks.
+    pub(super) unreadable: Cell<bool>,
+    used: Cell<bool>,
+    loaded: Signal,
+}
+
+impl Page {
+    pub fn first(&self) -> BlockId {
+        self.first
+    }
+
+    pub async fn loaded(&self) {
+        self.loaded.until(|| self.bytes.get().is_some()).await;
+    }
+
+    /// What it has for `block`, once it is loaded.
+    pub fn digest(&self, block: BlockId) -> Option<u32> {
+        self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block))
+    }
+
+    pub(super) fn bytes(&self) -> &RefCell<Buffer> {
+        self.bytes.get().expect("a page is loaded before it is changed")
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Pages {
+    cached: FxHashMap<BlockId, Rc<Page>>,
+    clock: VecDeque<BlockId>,
+}
+
+fn first_of_page(block: BlockId) -> BlockId {
+    BlockId::new(block.disk(), block.row() - block.row() % ROWS_PER_PAGE)
+}
+
+impl Pages {
+    fn insert(&mut self, page: Rc<Page>) {
+        self.make_room();
+        let first = page.first;
+        if self.cached.insert(first, page).is_none() {
+            self.clock.push_back(first);
+        }
+    }
+
+    fn make_room(&mut self) {
+        for _ in 0..2 * self.clock.len() {
+            let Some(first) = self.clock.pop_front_if(|_| self.cached.len() >= MOST_PAGES) else { return };
+            let Some(page) = self.cached.get(&first) else { continue };
+            let was_used = page.used.take();
+            if was_used || Rc::strong_count(page) > 1 {
+                self.clock.push_back(first);
+            } else {
+                self.cached.remove(&first);
+            }
+        }
+    }
+
+    /// Has the pages of `disk` read afresh, unless someone holds them.
+    pub fn forget(&mut self, disk: DiskId) {
+        self.cached.retain(|first, page| first.disk() != disk || Rc::strong_count(page) > 1);
+        self.clock.retain(|first| self.cached.contains_key(first));
+    }
+}
+
+impl Homes {
+    /// Whether the home of `block` is known, without I/O, to be zeros.
+    pub fn is_known_zero(&self, block: BlockId) -> bool {
+        let says_zero = |page: &Rc<Page>| page.digest(block) == Some(ZERO_DIGEST);
+        !self.base.settings.full
+            && (!self.has_pages(block)
+                || self.pages.borrow().cached.get(&first_of_page(block)).is_some_and(says_zero))
+    }
+
+    /// The checksum page of `block`. If it is not cached, it starts to load.
+    pub fn page(&self, block: BlockId, why: Why) -> Rc<Page> {
+        let first = first_of_page(block);
+        // A page that could not be read is tried again, once those who saw it fail have let go.
+        let is_usable = |page: &&Rc<Page>| !page.unreadable.get() || Rc::strong_count(page) > 1;
+        if let Some(page) = self.pages.borrow().cached.get(&first).filter(is_usable) {
+            page.used.set(true);
+            return page.clone();
+        }
+        let page = Rc::new(Page {
+            first,
+            salt: self.salt,
+            bytes: OnceCell::new(),
+            unreadable: false.into(),
+            used: false.into(),
+            loaded: self.base.signal(),
+        });
+        self.pages.borrow_mut().insert(page.clone());
+        let homes = self.me.upgrade().expect("a part lives in an `Rc`");
+        self.base.exec.spawn(homes.load_page(page.clone(), self.has_pages(block), why));
+        page
+    }
+
+    async fn load_page(self: Rc<Self>, page: Rc<Page>, exists: bool, why: Why) {
+        let (disk, mut read) = (page.first.disk(), None);
+        if exists || self.base.settings.full {
+            let offset = self.layout.places(disk).page_offset(page.first.row());
+            read = self.disks.read_at(disk, offset, BLOCK, why).bytes().await.filter(|_| exists);
+        }
+        page.unreadable.set(exists && read.is_none());
+        let mut bytes = Buffer::lasting(BLOCK);
+        match read {
+            Some(read) => bytes.copy_from_slice(&read),
+            None => self.salt.fill(&mut bytes, page.first, if exists { LOST_DIGEST } else { ZERO_DIGEST }),
+        }
+        assert!(page.bytes.set(RefCell::new(bytes)).is_ok(), "a page is loaded once");
+        page.loaded.notify();
+    }
+}

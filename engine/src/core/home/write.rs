@@ -1,0 +1,170 @@
+//! Putting blocks and their checksums at home, in disk order, and flushing them.
+
+use std::rc::Rc;
+
+use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
+
+use super::{HomeLock, Homes, Page};
+use crate::Buffer;
+use crate::core::base::{Block, Notice};
+use crate::core::disks::{Ticket, Why, all};
+use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST};
+
+const MOST_RUN_BLOCKS: usize = 256;
+
+/// What is to be at one row.
+pub struct Homecoming {
+    pub row: u64,
+    pub digest: u32,
+    /// Without them, only the checksum is written.
+    pub bytes: Option<Block>,
+}
+
+impl Homecoming {
+    /// The block's base, or the mark that it is lost.
+    pub fn new(row: u64, bytes: Option<Block>) -> Self {
+        Self { row, digest: bytes.as_ref().map_or(LOST_DIGEST, Block::digest), bytes }
+    }
+}
+
+impl HomeLock<'_> {
+    /// Makes `blocks` durable at home. No reader may plan to read them meanwhile, unless it would find
+    /// them damaged anyway.
+    pub async fn write(&self, blocks: &[Homecoming], why: Why) -> bool {
+        let (homes, disk) = (self.homes, self.disk);
+        assert!(blocks.is_sorted_by(|a, b| a.row < b.row), "blocks go home in order, each once");
+        homes.wait_for_readers(disk).await;
+        let pages = homes.pages_for(disk, blocks, why);
+        if homes.disks.is_halted() {
+            return false;
+        }
+        let mut writes = homes.start_data_writes(disk, blocks, why);
+        let mut to_confirm = Vec::new();
+        for (page, blocks) in &pages {
+            page.loaded().await;
+            if homes.enter_digests(page, blocks) {
+                to_confirm.push(&**page);
+            }
+        }
+        let zone_of = |page: &Page| page.first().row() / homes.layout.places(disk).zone_rows;
+        let mut new_zones = Vec::new();
+        for pages in pages.chunk_by(|a, b| zone_of(&a.0) == zone_of(&b.0)) {
+            if homes.has_pages(pages[0].0.first()) {
+                writes.extend(pages.iter().map(|(page, _)| homes.write_page(page, false, why)));
+            } else {
+                new_zones.push(zone_of(&pages[0].0));
+                writes.push(homes.write_new_zone(disk, zone_of(&pages[0].0), pages, why));
+            }
+        }
+        let mut is_durable = all(writes).await && homes.disks.flush(DiskSet::only(disk), why).await;
+        for page in to_confirm {
+            is_durable = is_durable && homes.confirm_page(page, why).await;
+        }
+        is_durable = is_durable && homes.map_zones(disk, &new_zones, why).await;
+        if !(homes.log.devices() & homes.layout.with_role(Role::Nvram)).is_empty() && !blocks.is_empty() {
+            homes.log.stamp(disk).await;
+        }
+        is_durable
+    }
+}
+
+/// A checksum page, with the blocks that change in it.
+type Change<'a> = (Rc<Page>, &'a [Homecoming]);
+
+impl Homes {
+    /// Takes the lock for one [`HomeLock::write`].
+    pub async fn write(&self, disk: DiskId, blocks: &[Homecoming], cause: WakeCause) -> bool {
+        self.lock(disk).await.write(blocks, cause.into()).await
+    }
+
+    /// Zeros in a zone without pages need none.
+    fn pages_for<'a>(&self, disk: DiskId, blocks: &'a [Homecoming], why: Why) -> Vec<Change<'a>> {
+        let mut pages = Vec::new();
+        for blocks in blocks.chunk_by(|a, b| a.row / ROWS_PER_PAGE == b.row / ROWS_PER_PAGE) {
+            let first = BlockId::new(disk, blocks[0].row);
+            if self.base.settings.full
+                || self.has_pages(first)
+                || blocks.iter().any(|block| block.digest != ZERO_DIGEST)
+            {
+                pages.push((self.page(first, why), blocks));
+            }
+        }
+        pages
+    }
+
+    fn start_data_writes(&self, disk: DiskId, blocks: &[Homecoming], why: Why) -> Vec<Ticket<'_>> {
+        let places = self.layout.places(disk);
+        let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.base.settings.full;
+        let mut stored = Vec::with_capacity(blocks.len());
+        stored.extend(
+            blocks.iter().filter(is_stored).filter_map(|block| Some((block.row, block.bytes.as_ref()?))),
+        );
+        let runs = stored.chunk_by(|a, b| a.0 + 1 == b.0 && !b.0.is_multiple_of(places.zone_rows));
+        let write = |run: &[(u64, &Block)]| {
+            self.disks.write_blocks(disk, places.row_offset(run[0].0), run.iter().map(|block| block.1), why)
+        };
+        runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
+    }
+
+    /// Says whether the loss of this page's write would go unnoticed. A block that is, or was, zero is
+    /// not compared with any stored bytes.
+    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> bool {
+        let (first, mut is_unguarded) = (page.first(), false);
+        let mut bytes = page.bytes().borrow_mut();
+        for &Homecoming { row, digest, .. } in blocks {
+            let block = BlockId::new(first.disk(), row);
+            let old = self.salt.get(&bytes, block);
+            is_unguarded |=
+                old != digest && (old == ZERO_DIGEST || digest == ZERO_DIGEST || digest == LOST_DIGEST);
+            self.salt.set(&mut bytes, block, digest);
+        }
+        drop(bytes);
+        if page.unreadable.take() {
+            let rows = first.row()..(first.row() + ROWS_PER_PAGE).min(self.layout.places(first.disk()).rows);
+            for block in rows.map(|row| BlockId::new(first.disk(), row)) {
+                if page.digest(block) == Some(LOST_DIGEST) {
+                    self.base.notice(Notice::Rewrite(block));
+                }
+            }
+        }
+        is_unguarded
+    }
+
+    fn page_offset(&self, page: &Page) -> u64 {
+        self.layout.places(page.first().disk()).page_offset(page.first().row())
+    }
+
+    fn write_page(&self, page: &Page, fua: bool, why: Why) -> Ticket<'_> {
+        let bytes = Buffer::from(&page.bytes().borrow()[..]);
+        self.disks.write_at(page.first().disk(), self.page_offset(page), bytes.into(), fua, why)
+    }
+
+    /// Writes every page of a zone that has had none. `pages` are those that say more than "zeros".
+    fn write_new_zone(&self, disk: DiskId, zone: u64, pages: &[Change<'_>], why: Why) -> Ticket<'_> {
+        let places = self.layout.places(disk);
+        let mut bytes = Buffer::scratch(places.zone_pages() as usize * BLOCK);
+        let rows = (zone * places.zone_rows..).step_by(ROWS_PER_PAGE as usize);
+        for (row, out) in rows.zip(bytes.chunks_exact_mut(BLOCK)) {
+            match pages.iter().find(|(page, _)| page.first().row() == row) {
+                Some((page, _)) => out.copy_from_slice(&page.bytes().borrow()),
+                None => self.salt.fill(out, BlockId::new(disk, row), ZERO_DIGEST),
+            }
+        }
+        self.disks.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)
+    }
+
+    async fn confirm_page(&self, page: &Page, why: Why) -> bool {
+        let disk = page.first().disk();
+        for _ in 0..3 {
+            let read = self.disks.read_at(disk, self.page_offset(page), BLOCK, why).bytes().await;
+            if read.as_deref() == Some(&page.bytes().borrow()[..]) {
+                return true;
+            } else if self.write_page(page, true, why).await.is_none() {
+                return false;
+            }
+            self.disks.note_repaired(disk, 1);
+        }
+        self.disks.drop_member(disk, "it does not keep what is written to it".to_owned());
+        false
+    }
+}

@@ -1,0 +1,75 @@
+//! A disk's map of the zones that have checksum pages, and its two copies on the disk.
+
+use spindown_policies::{BlockId, DiskId, WakeCause};
+
+use super::Homes;
+use crate::Buffer;
+use crate::core::disks::{Ticket, Why, all};
+use crate::format::{BLOCK, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap};
+
+impl Homes {
+    /// Whether the zone of `block` has checksum pages. If not, its blocks are zeros.
+    pub fn has_pages(&self, block: BlockId) -> bool {
+        let zone = block.row() / self.layout.places(block.disk()).zone_rows;
+        self.zones.borrow()[block.disk().index()].contains(zone)
+    }
+
+    /// Takes in the zone map of `disk`, as the array opens.
+    pub async fn load(&self, disk: DiskId) {
+        let copies = self.read_zone_maps(disk).await;
+        self.zones.borrow_mut()[disk.index()] =
+            ZoneMap::decode(self.base.array, disk, [&copies[0], &copies[1]]);
+        self.mend_zone_maps(disk, &copies).await;
+    }
+
+    /// Checks the zone map of `disk`, and has its checksum pages read afresh.
+    pub async fn scrub(&self, disk: DiskId) {
+        let _lock = self.lock(disk).await;
+        self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
+        self.pages.borrow_mut().forget(disk);
+    }
+
+    /// A device on which nothing has been written has taken the place of `disk`.
+    pub fn forget(&self, disk: DiskId) {
+        self.zones.borrow_mut()[disk.index()] = ZoneMap::new(false);
+        self.pages.borrow_mut().forget(disk);
+    }
+
+    async fn read_zone_maps(&self, disk: DiskId) -> [Buffer; 2] {
+        let read = |offset| self.disks.salvage(disk, offset, ZONE_MAP_BYTES, BLOCK);
+        [read(ZONE_MAP_OFFSETS[0]).await, read(ZONE_MAP_OFFSETS[1]).await]
+    }
+
+    /// Rewrites the zone map of `disk` if either of `copies` is not what is in memory.
+    async fn mend_zone_maps(&self, disk: DiskId, copies: &[Buffer; 2]) {
+        let right = self.encode_zone_map(disk, 0, ZONE_MAP_BYTES);
+        let blocks = copies.iter().flat_map(|copy| copy.chunks(BLOCK).zip(right.chunks(BLOCK)));
+        let damaged = blocks.filter(|(found, right)| found != right).count();
+        if damaged > 0 && all(self.write_zone_map(disk, 0, ZONE_MAP_BYTES, WakeCause::Repair.into())).await {
+            self.disks.note_repaired(disk, damaged as u64);
+        }
+    }
+
+    /// Adds zones whose pages are durable.
+    pub(super) async fn map_zones(&self, disk: DiskId, zones: &[u64], why: Why) -> bool {
+        let mut offsets = Vec::new();
+        for &zone in zones {
+            self.zones.borrow_mut()[disk.index()].insert(zone);
+            offsets.push(ZoneMap::offset_of(zone) / BLOCK * BLOCK);
+        }
+        offsets.dedup();
+        all(offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why))).await
+    }
+
+    fn encode_zone_map(&self, disk: DiskId, offset: usize, len: usize) -> Buffer {
+        let mut bytes = Buffer::scratch(len);
+        self.zones.borrow()[disk.index()].encode(self.base.array, disk, offset, &mut bytes);
+        bytes
+    }
+
+    fn write_zone_map(&self, disk: DiskId, offset: usize, len: usize, why: Why) -> [Ticket<'_>; 2] {
+        let bytes = self.encode_zone_map(disk, offset, len);
+        ZONE_MAP_OFFSETS
+            .map(|copy| self.disks.write_at(disk, copy + offset as u64, bytes.clone().into(), true, why))
+    }
+}

@@ -1,0 +1,124 @@
+//! Making a record count, as it is written or as it is replayed.
+
+use spindown_policies::{BlockId, DiskId, Role};
+
+use super::{Image, Piece, Store, Stored};
+use crate::format::{BLOCK, Content, Entry, Lane, Record};
+use crate::layout::Band;
+use crate::{Error, Result};
+
+impl Store {
+    pub fn apply_data(&self, record: &Record) {
+        let (mut pending, log) = (self.pending.borrow_mut(), &*self.log);
+        for entry in &record.entries {
+            match entry {
+                Entry::Piece { block, bytes, digest, at } => {
+                    let lsn = record.payload + u64::from(*at);
+                    pending.write(log, *block, Piece::new(lsn, *digest, bytes.clone()));
+                    if bytes.len() == BLOCK {
+                        self.caches.fill_logged(*block, lsn, || log.recall(Lane::Data, lsn, BLOCK, *digest));
+                    }
+                }
+                Entry::Zero(band) => {
+                    for disk in band.disks {
+                        pending.discard(log, disk, band.rows.clone(), record.span.start);
+                    }
+                }
+                Entry::Cancel(band, below) => {
+                    for disk in band.disks {
+                        pending.remove(log, disk, band.rows.clone(), *below);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub fn apply_journal(&self, record: &Record) {
+        let tail = self.log.tail().data;
+        for entry in &record.entries {
+            match *entry {
+                // Its bytes were freed, which they are only once they are at home.
+                Entry::Image { block, content: Content::Data(lsn), .. } if lsn < tail => {
+                    self.forget(&Band::only(block));
+                }
+                Entry::Image { block, digest, content } => {
+                    assert!(!self.windows().flying().contain(block), "no base changes under a stream");
+                    let stored = match content {
+                        Content::None => Stored::Nowhere,
+                        Content::Data(lsn) => Stored::Log(Lane::Data, lsn),
+                        Content::Payload(at) => Stored::Log(Lane::Journal, record.payload + u64::from(at)),
+                        Content::Home => Stored::Home,
+                    };
+                    self.set_image(block, Image { digest, stored, lsn: record.span.start });
+                }
+                Entry::Forget(ref band) => self.forget(band),
+                Entry::Windows(ref bands) => self.set_logged_windows(bands.clone().into()),
+                Entry::Offloaded(block) => {
+                    self.images.borrow_mut().remove(&*self.log, block);
+                    self.gears.borrow_mut().offloaded(block);
+                }
+                Entry::Gears(ref state) => self.set_gear_state(state),
+                Entry::Piece { .. } | Entry::Zero(_) | Entry::Cancel(..) => {}
+            }
+        }
+    }
+
+    pub(super) fn set_image(&self, block: BlockId, image: Image) {
+        if !self.disks.is_usable(block) {
+            return self.forget(&Band::only(block));
+        }
+        self.images.borrow_mut().insert(&*self.log, block, image);
+        self.outdate_replicas(block.disk(), block.row()..block.row() + 1);
+    }
+
+    /// The band's base has changed, and its home is the place to find it.
+    fn forget(&self, band: &Band) {
+        for disk in band.disks {
+            self.images.borrow_mut().remove_rows(&*self.log, disk, band.rows.clone());
+            self.outdate_replicas(disk, band.rows.clone());
+        }
+    }
+
+    /// Replays a record that recovery found, unless it names something that this array does not have.
+    pub fn apply_recovered(&self, lane: Lane, record: &Record) -> Result<()> {
+        let head = self.log.head().data;
+        for entry in &record.entries {
+            if let Entry::Image { content: Content::Data(lsn), .. } = *entry
+                && lsn >= head
+            {
+                return Err(self.log.ends_early(lsn - head));
+            }
+            if !self.fits_array(entry) {
+                let lsn = record.span.start;
+                return Err(Error::LogLost(format!("the record at LSN {lsn} is not of this array")));
+            }
+        }
+        match lane {
+            Lane::Data => self.apply_data(record),
+            Lane::Journal => self.apply_journal(record),
+        }
+        Ok(())
+    }
+
+    fn fits_array(&self, entry: &Entry) -> bool {
+        let layout = &self.layout;
+        let in_volume = |band: &Band| {
+            let fits = |disk: DiskId| band.rows.end <= layout.group_of(disk).shape.main_rows;
+            !band.disks.is_empty()
+                && (band.disks - layout.with_role(Role::Data)).is_empty()
+                && band.disks.iter().all(fits)
+        };
+        match entry {
+            Entry::Piece { block, .. } => in_volume(&Band::only(*block)),
+            Entry::Image { block, .. } => layout.holds(*block),
+            Entry::Offloaded(block) => layout.holds(*block) && layout.has_gears(),
+            Entry::Zero(band) | Entry::Cancel(band, _) => in_volume(band),
+            Entry::Forget(band) => {
+                band.disks.iter().all(|disk| layout.holds(BlockId::new(disk, band.rows.end - 1)))
+            }
+            Entry::Windows(bands) => bands.iter().all(in_volume),
+            Entry::Gears(state) => state.rotations.len() == layout.groups.len(),
+        }
+    }
+}

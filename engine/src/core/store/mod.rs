@@ -1,0 +1,174 @@
+//! Where each version of a block lies.
+//!
+//! It owns four indexes: the pending writes, the images, the stale homes and replicas of the gears, and
+//! the windows of streams. It does no I/O. Later parts may read the indexes, but change them only
+//! through the steps here. It promises that:
+//!
+//! - whatever an index names is held in the log;
+//! - a record changes the indexes in the same way when it is written as when it is replayed;
+//! - a stream starts only inside a window that the journal has, and on rows that have nothing in the log.
+
+mod apply;
+mod gears;
+mod images;
+mod pending;
+mod windows;
+
+use std::cell::{Ref, RefCell};
+use std::ops::Range;
+use std::rc::Rc;
+
+use spindown_policies::{BlockId, DiskId, DiskSet, LogView};
+
+use super::base::{Base, Block, END_ROW, Signal};
+use super::cache::Caches;
+use super::disks::Disks;
+use super::home::Homes;
+use super::log::Log;
+use crate::layout::{Band, Layout};
+use gears::Gears;
+use images::Images;
+pub use images::{BATCH_IMAGES, Image, Stored};
+pub use pending::{Pending, Piece};
+use windows::Windows;
+
+pub struct Store {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    disks: Rc<Disks>,
+    log: Rc<Log>,
+    homes: Rc<Homes>,
+    caches: Rc<Caches>,
+    pending: RefCell<Pending>,
+    images: RefCell<Images>,
+    gears: RefCell<Gears>,
+    windows: RefCell<Windows>,
+    /// A window has opened, or a stream has landed.
+    streamed: Signal,
+}
+
+impl Store {
+    pub fn new(
+        base: &Rc<Base>,
+        disks: &Rc<Disks>,
+        log: &Rc<Log>,
+        homes: &Rc<Homes>,
+        caches: &Rc<Caches>,
+    ) -> Rc<Self> {
+        let count = base.layout.member_count();
+        log.set_journal_has_state(base.layout.has_gears());
+        Rc::new(Self {
+            base: base.clone(),
+            layout: base.layout.clone(),
+            disks: disks.clone(),
+            log: log.clone(),
+            homes: homes.clone(),
+            caches: caches.clone(),
+            pending: RefCell::new(Pending::new(count)),
+            images: RefCell::new(Images::new(count)),
+            gears: RefCell::new(Gears::new(count)),
+            windows: RefCell::default(),
+            streamed: base.signal(),
+        })
+    }
+
+    pub fn pending(&self) -> Ref<'_, Pending> {
+        self.pending.borrow()
+    }
+
+    pub fn images(&self) -> Ref<'_, Images> {
+        self.images.borrow()
+    }
+
+    pub fn gears(&self) -> Ref<'_, Gears> {
+        self.gears.borrow()
+    }
+
+    pub fn windows(&self) -> Ref<'_, Windows> {
+        self.windows.borrow()
+    }
+
+    pub fn log_view(&self) -> LogView {
+        self.log.view(self.pending().bytes() + self.images().bytes())
+    }
+
+    /// What was pending for `block` before the LSN `below` is now part of its base.
+    pub fn absorb(&self, block: BlockId, below: u64) {
+        assert!(below <= self.log.durable().data, "parity covers only writes that are durable");
+        self.pending.borrow_mut().remove(&*self.log, block.disk(), block.row()..block.row() + 1, below);
+    }
+
+    /// Forgets the discards of rows that hold no data.
+    pub fn drop_discards(&self, disk: DiskId, rows: Range<u64>) {
+        self.pending.borrow_mut().remove_zeros(&*self.log, disk, rows, u64::MAX);
+    }
+
+    /// Keeps the bytes of the image of `block` in RAM, if there is room.
+    pub fn stage(&self, block: BlockId, bytes: &Block) {
+        self.images.borrow_mut().stage(block, bytes);
+    }
+
+    /// `image` is durable at home. A newer image of the block stays.
+    pub fn went_home(&self, block: BlockId, image: Image) {
+        assert!(image.is_settled(), "a checksum goes home only after the journal has it");
+        self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
+    }
+
+    /// The images of a member that has failed have no home to go to.
+    pub fn forget_member(&self, disk: DiskId) {
+        self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
+    }
+
+    /// Whether every base in `band`, which lies in one zone, is zero because nothing was ever written
+    /// there. The band's disks must be a whole set, or more.
+    pub fn is_blank(&self, band: &Band) -> bool {
+        let is_blank = |disk: DiskId| {
+            !self.homes.has_pages(BlockId::new(disk, band.rows.start))
+                && self.images().within(disk, band.rows.clone()).next().is_none()
+                && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
+        };
+        (band.disks - self.disks.failed()).iter().all(is_blank) && !self.windows().logged().overlap(band)
+    }
+
+    /// Up to `count` rows of a set, from `from` on, in the first zone that is not blank.
+    pub fn next_written(&self, disks: DiskSet, from: u64, count: u64) -> Option<Band> {
+        let places = self.layout.places(disks.first()?);
+        let zone = |start: u64| start..(start + 1).next_multiple_of(places.zone_rows).min(places.rows);
+        let zones = std::iter::successors(Some(zone(from)), |rows: &Range<u64>| Some(zone(rows.end)));
+        let mut bands = zones.take_while(|rows| !rows.is_empty()).map(|rows| Band { disks, rows });
+        let rows = bands.find(|band| !self.is_blank(band))?.rows;
+        Some(Band { disks, rows: rows.start..rows.end.min(rows.start + count) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use super::*;
+    use crate::core::log::Holds;
+    use crate::format::Lane;
+
+    /// Stands in for the log.
+    #[derive(Default)]
+    pub struct Ledger(RefCell<BTreeMap<(Lane, u64), u64>>);
+
+    impl Ledger {
+        pub fn held(&self) -> BTreeSet<(Lane, u64)> {
+            self.0.borrow_mut().retain(|_, count| *count > 0);
+            self.0.borrow().keys().copied().collect()
+        }
+    }
+
+    impl Holds for Ledger {
+        fn hold(&self, lane: Lane, lsn: u64, count: u64) {
+            *self.0.borrow_mut().entry((lane, lsn)).or_default() += count;
+        }
+
+        fn release(&self, lane: Lane, lsn: u64, count: u64) {
+            let mut counts = self.0.borrow_mut();
+            let held = counts.entry((lane, lsn)).or_default();
+            *held = held.checked_sub(count).expect("only what is held is released");
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Opening and closing an array.
+
+use spindown_policies::{Event, WakeCause};
+
+use super::Core;
+use crate::core::base::{Phase, Top};
+use crate::core::disks::Why;
+use crate::format::{Lane, Lanes, MemberState, Superblock};
+use crate::{Error, Result};
+
+impl Core {
+    pub(super) async fn open(&self) -> Result<()> {
+        self.disks.assembly().check_disks(&self.layout)?;
+        for disk in self.layout.all() {
+            self.base.exec.spawn(self.disks.clone().run_gate(disk, self.me()));
+        }
+        let found = self.disks.assembly().superblock.clone();
+        self.recover(&found).await?;
+        // What recovery has read may have been only in the disks' caches.
+        self.disks.flush(self.layout.all() - self.disks.failed(), Why::urgent(WakeCause::Operator)).await;
+        self.disks.check_writable()?;
+        self.begin_epoch(&found).await?;
+        self.start_tasks();
+        self.upkeep.recover_windows().await?;
+        self.base.exec.spawn(self.writes.clone().run_settler());
+        self.disks.restart_counts();
+        for disk in self.layout.all() {
+            if matches!(self.disks.state(disk), MemberState::Rebuilding(_)) {
+                self.upkeep.start_rebuild(disk);
+            }
+        }
+        self.base.enter(Phase::Open);
+        self.tell(&Event::Started);
+        self.writes.nudge_reclaim();
+        Ok(())
+    }
+
+    /// Brings into memory what the array's last run left on its members.
+    async fn recover(&self, found: &Superblock) -> Result<()> {
+        self.store.set_gear_state(&found.gears);
+        let mut stamped = Lanes::default();
+        for disk in self.base.info.data_disks() - self.disks.failed() {
+            let stamp = self.disks.load_stamp(disk);
+            self.homes.load(disk).await;
+            stamped = stamped.max(stamp.await);
+        }
+        if found.clean {
+            self.log.start_empty(found.tail);
+            self.caches.load_flash_index(found.flash_index).await;
+        } else if self.base.settings.discard_log {
+            self.log.discard(found).await;
+            let gears = self.store.without_replicas(found.gears.clone(), self.base.info.data_disks());
+            self.store.set_gear_state(&gears);
+            self.disks.forget_log(gears);
+        } else {
+            self.disks.assembly().check_log()?;
+            self.log.recover(found, stamped, |lane, record| self.store.apply_recovered(lane, record)).await?;
+            self.disks.check_writable()?;
+            self.disks.assembly().check_log()?;
+        }
+        Ok(())
+    }
+
+    /// Records that the array is open.
+    async fn begin_epoch(&self, found: &Superblock) -> Result<()> {
+        let (tail, head, exposures) = (self.log.tail(), self.log.head(), self.log.exposures());
+        if tail != head && found.exposures.iter().any(|exposure| !exposures.contains(exposure)) {
+            self.log.mark_weak();
+        }
+        let log = self.log.clone();
+        self.base.exec.spawn(self.disks.clone().run_membership(move || log.take_stock()));
+        self.disks.begin_epoch(tail, head);
+        self.disks.membership_settled().await?;
+        for disk in self.layout.all() - self.disks.failed() {
+            let damaged = self.disks.assembly().members[disk.index()].damaged_copies;
+            self.disks.note_repaired(disk, damaged as u64);
+        }
+        Ok(())
+    }
+
+    fn start_tasks(&self) {
+        let exec = &self.base.exec;
+        exec.spawn(self.me().run_policy());
+        exec.spawn(self.writes.clone().run_writer());
+        exec.spawn(self.writes.clone().run_migration());
+        exec.spawn(self.updates.clone().run_destage());
+        exec.spawn(self.writes.clone().run_reclaim());
+        exec.spawn(self.upkeep.clone().run_repairs());
+        exec.spawn(self.caches.clone().run_flash_writer());
+        self.reads.start_prefetching();
+    }
+
+    pub(super) fn begin_closing(&self) {
+        self.base.enter(Phase::Closing);
+        self.reads.cancel_prefetch();
+    }
+
+    /// Empties the log and marks the array clean. If some of the log cannot go home, the next open
+    /// finds it as after a crash.
+    pub(super) async fn close(&self) -> Result<()> {
+        self.requests.wait_for_all().await;
+        self.reads.wait_for_prefetch().await;
+        let result = self.leave_clean().await;
+        self.base.enter(Phase::Closed);
+        self.disks.halt(Error::Closed);
+        for disk in self.layout.all() {
+            self.disks.wait_for_idle(disk).await;
+        }
+        result
+    }
+
+    async fn leave_clean(&self) -> Result<()> {
+        let why = Why::urgent(WakeCause::Operator);
+        self.orders.amend(|book| book.cancel_downshifts());
+        for disk in self.layout.all() {
+            self.disks.ask_to_wake(disk, why.cause);
+        }
+        self.writes.drain_all(why.cause).await?;
+        let mutator = self.updates.lock().await;
+        mutator.write_all_back(why.cause).await?;
+        mutator.propagate_all(self.base.info.data_disks(), why.cause).await?;
+        let data = self.log.lock(Lane::Data).await;
+        data.close_area(why).await?;
+        if !self.log.is_needed(Lane::Data) {
+            let flash_lines = self.caches.save_flash_index().await;
+            self.disks.flush(self.layout.all() - self.disks.failed(), why).await;
+            self.disks.membership_settled().await?;
+            let is_empty = !self.log.is_needed(Lane::Journal) && self.store.windows().logged().is_empty();
+            assert!(is_empty, "a clean array needs nothing from its log");
+            self.disks.mark_clean(
+                self.log.head(),
+                self.store.gear_state(Superblock::MOST_STALE_RUNS),
+                flash_lines,
+            );
+        }
+        self.disks.record_change();
+        self.disks.membership_settled().await
+    }
+}

@@ -1,0 +1,223 @@
+//! The wiring: it builds the parts, routes their notices, and is all that a driver sees.
+//!
+//! It owns the requests in flight and the policy. It promises that every request gets one reply, and
+//! that nothing a policy does, a panic included, can harm data.
+
+mod lifecycle;
+mod policy;
+mod report;
+mod requests;
+mod view;
+
+use std::ops::Range;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use spindown_policies::{
+    self as policies, Access, AccessKind, ArrayInfo, DiskId, Policy, Purpose, WakeCause, Way,
+};
+
+use super::base::{Base, Fault, Notice, Op, Remark, Settings, Top};
+use super::cache::Caches;
+use super::disks::{Assembly, Demand, Disks};
+use super::home::Homes;
+use super::log::Log;
+use super::orders::Orders;
+use super::read::Reads;
+use super::store::Store;
+use super::update::Updates;
+use super::upkeep::Upkeep;
+use super::write::Writes;
+use crate::Event;
+use crate::layout::Layout;
+pub use report::{describe_array, status_of_closed};
+pub use requests::{Command, Reply, Tagged, Token};
+
+pub struct Core {
+    me: Weak<Core>,
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    disks: Rc<Disks>,
+    log: Rc<Log>,
+    homes: Rc<Homes>,
+    caches: Rc<Caches>,
+    store: Rc<Store>,
+    reads: Rc<Reads>,
+    orders: Rc<Orders>,
+    updates: Rc<Updates>,
+    writes: Rc<Writes>,
+    upkeep: Rc<Upkeep>,
+    requests: requests::Requests,
+    host: policy::Host,
+}
+
+/// Owns a core.
+pub struct Engine(Rc<Core>);
+
+// SAFETY: every `Rc` and cell of a core is reachable only through its one `Engine`, so they all move
+// between threads together. What leaves it (operations, replies, events, remarks and reports) holds none
+// of them, and a `Policy` is `Send`.
+unsafe impl Send for Engine {}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.0.base.exec.clear();
+    }
+}
+
+impl std::ops::Deref for Engine {
+    type Target = Core;
+
+    fn deref(&self) -> &Core {
+        &self.0
+    }
+}
+
+impl Engine {
+    /// A core that waits for [`Command::Open`].
+    pub fn new(assembly: Assembly, info: ArrayInfo, policy: Box<dyn Policy>, settings: Settings) -> Self {
+        Self(Rc::new_cyclic(|me: &Weak<Core>| {
+            let base = Base::new(&assembly.superblock, info, settings, policy.setup(), me.clone());
+            let disks = Disks::new(&base, assembly);
+            let log = Log::new(&base, &disks);
+            let homes = Homes::new(&base, &disks, &log);
+            let caches = Caches::new(&base, &disks);
+            let store = Store::new(&base, &disks, &log, &homes, &caches);
+            let reads = Reads::new(&base, &disks, &log, &homes, &caches, &store);
+            let orders = Orders::new(&base, &disks, &log, &homes, &store, &reads);
+            let updates = Updates::new(&base, &disks, &log, &homes, &caches, &store, &reads, &orders);
+            let writes = Writes::new(&base, &disks, &log, &homes, &store, &reads, &orders, &updates);
+            let upkeep = Upkeep::new(&base, &disks, &log, &homes, &store, &reads, &orders, &updates, &writes);
+            Core {
+                me: me.clone(),
+                layout: base.layout.clone(),
+                requests: requests::Requests::new(&base),
+                host: policy::Host::new(&base, policy),
+                base,
+                disks,
+                log,
+                homes,
+                caches,
+                store,
+                reads,
+                orders,
+                updates,
+                writes,
+                upkeep,
+            }
+        }))
+    }
+}
+
+impl Core {
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    pub fn name(&self, disk: DiskId) -> String {
+        self.disks.name(disk)
+    }
+
+    /// Tells the core the time. Call it before anything else that happens at that time.
+    pub fn advance(&self, now: Duration) {
+        self.base.exec.advance(now);
+    }
+
+    /// Does all that can be done without waiting.
+    pub fn run(&self) {
+        self.base.exec.run();
+    }
+
+    /// When the core next needs to be told the time.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.base.exec.deadline()
+    }
+
+    /// Moves the operations that are ready for the devices to the end of `ops`.
+    pub fn take_ops(&self, ops: &mut Vec<Op>) {
+        self.disks.take_ops(ops);
+    }
+
+    /// Takes an operation back from the driver.
+    pub fn complete(&self, op: Op, result: Result<(), Fault>) {
+        self.disks.complete(op, result);
+    }
+
+    /// Moves what has happened to the end of `events`.
+    pub fn take_events(&self, events: &mut Vec<Event>) {
+        self.base.take_events(events);
+    }
+
+    /// What is to be written to the system's log.
+    pub fn take_remarks(&self) -> Vec<Remark> {
+        self.base.take_remarks()
+    }
+
+    /// From now on, reports every change of a member's power state, starting with the present ones.
+    pub fn report_timeline(&self) {
+        self.disks.report_timeline();
+    }
+
+    fn me(&self) -> Rc<Self> {
+        self.me.upgrade().expect("a core is only used through its engine")
+    }
+
+    fn spawn<F: Future<Output = ()> + 'static>(&self, task: impl FnOnce(Rc<Core>) -> F) {
+        self.base.exec.spawn(task(self.me()));
+    }
+}
+
+impl Top for Core {
+    fn notice(&self, notice: Notice) {
+        match notice {
+            Notice::Halted => self.orders.dispatch(),
+            Notice::Dropped(disk) => {
+                self.store.forget_member(disk);
+                self.log.mark_weak();
+                self.orders.dispatch();
+            }
+            Notice::Awake => self.orders.stir(),
+            Notice::StampWanted(disk) => self.spawn(|core| async move { core.log.stamp(disk).await }),
+            Notice::Rewrite(block) => self.upkeep.queue_repair(block),
+            Notice::LogSuspect => self.upkeep.suspect_log(),
+            Notice::Progress => self.writes.nudge_reclaim(),
+        }
+    }
+
+    fn tell(&self, event: &policies::Event) {
+        let cause =
+            if matches!(event, policies::Event::Missed(..)) { WakeCause::Read } else { WakeCause::Policy };
+        self.call(cause, |policy, cx| policy.observe(cx, event));
+    }
+
+    fn post(&self, event: policies::Event) {
+        self.host.post(event);
+    }
+
+    fn report_access(&self, access: Access) {
+        self.call(WakeCause::Policy, |policy, cx| policy.access(cx, access));
+    }
+
+    fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
+        for span in self.layout.spans(range) {
+            self.report_access(Access::new(span.block, kind));
+        }
+    }
+
+    fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize {
+        let chosen = self.call(WakeCause::Policy, |policy, cx| policy.choose(cx, purpose, ways));
+        chosen.unwrap_or_else(|| Way::cheapest(ways))
+    }
+}
+
+impl Demand for Core {
+    fn needs_awake(&self, disk: DiskId) -> bool {
+        self.store.windows().logged().disks().contains(disk)
+            || self.orders.book().needs(disk)
+            || self.upkeep.is_rebuilding_with(disk)
+    }
+
+    fn is_working(&self) -> bool {
+        self.orders.is_destaging() || self.reads.is_prefetching()
+    }
+}

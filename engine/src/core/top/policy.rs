@@ -1,0 +1,165 @@
+//! Calling the policy, carrying out its orders, and going on without it if it panics.
+//!
+//! Carrying out an order never calls the policy again: what follows from it is posted for later.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::time::Duration;
+
+use spindown_policies::{Context, DiskId, DiskSet, Event, Order, Params, Policy, WakeCause};
+
+use super::Core;
+use crate::EventKind;
+use crate::core::base::{Base, Phase, Remark, Signal, Top};
+
+/// A timer that is set for the past fires no sooner than this after the last one, so that time passes.
+const TIMER_GAP: Duration = Duration::from_millis(1);
+
+pub(super) struct Host {
+    policy: RefCell<Box<dyn Policy>>,
+    orders: Cell<Vec<Order>>,
+    posted: RefCell<VecDeque<Event>>,
+    timer: Cell<Option<Duration>>,
+    changed: Signal,
+}
+
+impl Host {
+    pub fn new(base: &Base, policy: Box<dyn Policy>) -> Self {
+        Self {
+            policy: RefCell::new(policy),
+            orders: Cell::default(),
+            posted: RefCell::default(),
+            timer: Cell::new(None),
+            changed: base.signal(),
+        }
+    }
+
+    pub fn post(&self, event: Event) {
+        self.posted.borrow_mut().push_back(event);
+        self.changed.notify();
+    }
+
+    fn set_timer(&self, at: Option<Duration>) {
+        if self.timer.replace(at) != at {
+            self.changed.notify();
+        }
+    }
+}
+
+impl Core {
+    /// Gives `None` if the policy panics. Another has then taken its place.
+    pub(super) fn with_policy<T>(&self, with: impl FnOnce(&mut dyn Policy) -> T) -> Option<T> {
+        // A policy can only look at the core, so its panic leaves nothing there half done.
+        match catch_unwind(AssertUnwindSafe(|| with(&mut **self.host.policy.borrow_mut()))) {
+            Ok(answer) => Some(answer),
+            Err(panic) => {
+                self.fall_back(&*panic);
+                None
+            }
+        }
+    }
+
+    /// The policy is called only while the array is open. Wakes that it orders are put down to `cause`.
+    pub(super) fn call<T>(
+        &self,
+        cause: WakeCause,
+        call: impl FnOnce(&mut dyn Policy, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        if self.base.phase() != Phase::Open {
+            return None;
+        }
+        let mut orders = self.host.orders.take();
+        let answer = self.with_policy(|policy| call(policy, &mut Context::new(self, &mut orders)))?;
+        for order in orders.drain(..) {
+            self.carry_out(order, cause);
+        }
+        self.host.orders.set(orders);
+        Some(answer)
+    }
+
+    /// Puts `always-on` in the place of a policy that has panicked. The log and the flash cache stay
+    /// where that one put them.
+    #[cold]
+    fn fall_back(&self, panic: &(dyn Any + Send)) {
+        let message =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        let reason = format!("it panicked: {}", message.unwrap_or("no message was given"));
+        let always_on = spindown_policies::build("always-on", &self.base.info, &Params::default(), None);
+        let failed = self.host.policy.replace(always_on.expect("always-on runs on any array"));
+        // Its state may be too broken even to be dropped.
+        catch_unwind(AssertUnwindSafe(|| drop(failed))).ok();
+        self.base.remark(Remark::PolicyFailed { reason: reason.clone() });
+        self.base.emit(DiskId::new(0), EventKind::PolicyFailed(reason));
+        self.host.post(Event::Started);
+        self.base.exec.spawn(self.me().undo_policy());
+    }
+
+    /// A task of its own, since the panic may have come while a read was looking at the caches.
+    async fn undo_policy(self: Rc<Self>) {
+        let all = self.layout.all();
+        self.caches.evict_all();
+        self.host.set_timer(None);
+        self.reads.cancel_prefetch();
+        self.disks.set_spared(DiskSet::EMPTY);
+        for disk in all {
+            self.disks.set_ladder(disk, Vec::new());
+        }
+        self.orders.amend(|book| book.cancel_downshifts());
+        for order in [Order::Wake(all), Order::Commit(all), Order::WriteBack(all), Order::Propagate(all)] {
+            self.carry_out(order, WakeCause::Policy);
+        }
+    }
+
+    fn carry_out(&self, order: Order, cause: WakeCause) {
+        match order {
+            Order::Keep(block) => self.caches.keep(block),
+            Order::Evict(block) => self.caches.evict(block),
+            Order::Rest(disk, ladder) if self.layout.all().contains(disk) => {
+                self.disks.set_ladder(disk, ladder)
+            }
+            Order::Wake(disks) => {
+                for disk in disks & (self.layout.all() - self.disks.failed()) {
+                    self.disks.ask_to_wake(disk, cause);
+                }
+            }
+            Order::Spare(disks) => self.disks.set_spared(disks),
+            Order::Commit(disks) => self.orders.commit(disks),
+            Order::WriteBack(disks) => {
+                // An earlier order to offload would stand for as long as commits never pause.
+                self.orders.amend(|book| book.end_offloads(disks));
+                self.orders.write_back(disks);
+            }
+            Order::Destage(block) => self.orders.destage(block),
+            Order::Offload(disks) => self.orders.offload(disks),
+            Order::Propagate(disks) => self.orders.propagate(disks),
+            Order::Refresh(disks) => self.orders.refresh(disks),
+            Order::Hold(disks) => self.orders.hold(disks),
+            Order::RotateGears(group) => self.orders.rotate(group),
+            Order::Prefetch(range) => self.reads.order_prefetch(range),
+            Order::CancelPrefetch => self.reads.cancel_prefetch(),
+            Order::Timer(at) => self.host.set_timer(Some(at)),
+            _ => {}
+        }
+    }
+
+    pub(super) async fn run_policy(self: Rc<Self>) {
+        let (host, mut earliest) = (&self.host, Duration::ZERO);
+        let next_posted = || host.posted.borrow_mut().pop_front();
+        while !self.base.is_closing() {
+            while let Some(event) = next_posted() {
+                self.tell(&event);
+            }
+            let due = host.timer.get().map(|at| at.max(earliest));
+            if due.is_some_and(|due| due <= self.base.now()) {
+                host.timer.set(None);
+                earliest = self.base.now() + TIMER_GAP;
+                self.tell(&Event::Timer);
+            } else {
+                self.base.exec.until(due, host.changed.next()).await;
+            }
+        }
+    }
+}

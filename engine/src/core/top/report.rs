@@ -1,0 +1,145 @@
+//! Describing an array: to its policy before it opens, and to its user at any time.
+
+use std::time::Duration;
+
+use spindown_policies::{
+    ArrayInfo, BLOCK_BYTES, DiskId, DiskInfo, DiskModel, DiskSet, GroupInfo, Mechanics, Role, SetInfo,
+};
+
+use super::Core;
+use crate::config::ArrayConfig;
+use crate::core::disks::Assembly;
+use crate::format::{FLASH_LINE_BLOCKS, MemberState};
+use crate::layout::Layout;
+use crate::{DiskStatus, Error, Health, LogStatus, Status};
+
+/// What the engine and a policy spend on keeping track of one cached block.
+const INDEX_BYTES: u64 = 192;
+/// Beyond this size, the cache pays for its own index. Up to it, the engine's fixed allowance does.
+const FREELY_INDEXED_BYTES: u64 = 256 << 20;
+
+/// NVRAM is taken to be as fast as memory, and to cost nothing that the machine does not pay anyway.
+fn nvram_model() -> DiskModel {
+    let mut model = DiskModel::default();
+    model.name = "nvram".to_owned();
+    (model.mechanics, model.bytes_per_s) = (Mechanics::Solid { access: Duration::from_micros(1) }, 5e9);
+    model
+}
+
+/// `names` are those of the members, in order.
+pub fn describe_array(
+    config: &ArrayConfig,
+    layout: &Layout,
+    names: impl Iterator<Item = String>,
+) -> ArrayInfo {
+    let mut info = ArrayInfo::default();
+    let devices = config.groups.iter().map(|group| &group.devices).chain(&config.flash);
+    let models = devices.flat_map(|devices| std::iter::repeat_n(devices.model.clone(), devices.count()));
+    for ((disk, name), model) in layout.all().iter().zip(names).zip(models.chain([nvram_model()])) {
+        let mut each = DiskInfo::default();
+        (each.name, each.role, each.model) = (name, layout.role(disk), model);
+        info.disks.push(each);
+    }
+    for set in &layout.sets {
+        let mut each = SetInfo::default();
+        (each.disks, each.redundancy, each.group) = (set.disks, set.redundancy, set.group);
+        info.sets.push(each);
+    }
+    for group in &layout.groups {
+        let mut each = GroupInfo::default();
+        (each.layout, each.disks, each.gears) =
+            (group.shape.layout, group.disks(), group.shape.gears.clone());
+        (each.volume, each.chunk_bytes) = (group.volume.clone(), group.shape.chunk_rows * BLOCK_BYTES);
+        info.groups.push(each);
+    }
+    let lines: u64 = layout.with_role(Role::Flash).iter().map(|disk| layout.places(disk).lines).sum();
+    info.flash_cache_bytes = lines * FLASH_LINE_BLOCKS * BLOCK_BYTES;
+    info.cache_blocks = match config.cache_bytes {
+        u64::MAX => usize::MAX,
+        bytes => {
+            let beyond = bytes.saturating_sub(FREELY_INDEXED_BYTES);
+            let blocks = (bytes - beyond) / BLOCK_BYTES + beyond / (BLOCK_BYTES + INDEX_BYTES);
+            usize::try_from(blocks).unwrap_or(usize::MAX)
+        }
+    };
+    (info.nvram_bytes, info.limits) = (layout.shape.nvram_bytes, config.limits);
+    info
+}
+
+/// What the superblocks alone say.
+pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) -> Status {
+    let describe = |disk: DiskId| {
+        let (member, state) =
+            (&assembly.members[disk.index()], assembly.superblock.members[disk.index()].state);
+        let (health, rebuilt) = match state {
+            MemberState::Healthy if member.problem.is_none() => (Health::Ok, None),
+            MemberState::Rebuilding(cursor) => {
+                (Health::Rebuilding, Some(cursor as f64 / layout.places(disk).rows as f64))
+            }
+            _ => (Health::Failed, None),
+        };
+        DiskStatus {
+            name: member.name.clone(),
+            role: layout.role(disk),
+            model: info.model(disk).name.clone(),
+            problem: member.problem.clone(),
+            power: "unknown".to_owned(),
+            health,
+            rebuilt,
+            ..DiskStatus::default()
+        }
+    };
+    let disks: Vec<_> = layout.all().iter().map(describe).collect();
+    let has = |health| disks.iter().any(|disk| disk.health == health);
+    let health = match assembly.check_disks(layout) {
+        Err(_) => Health::Failed,
+        Ok(()) if has(Health::Rebuilding) => Health::Rebuilding,
+        Ok(()) if has(Health::Failed) => Health::Degraded,
+        Ok(()) => Health::Ok,
+    };
+    let log = LogStatus { capacity_bytes: layout.shape.log_bytes, ..LogStatus::default() };
+    Status {
+        health,
+        capacity_bytes: layout.capacity(),
+        was_clean: assembly.superblock.clean,
+        log,
+        disks,
+        ..Status::default()
+    }
+}
+
+impl Core {
+    pub fn status(&self) -> Status {
+        let mut status = status_of_closed(&self.disks.assembly(), &self.layout, &self.base.info);
+        if self.disks.check_writable().is_err_and(|error| !matches!(error, Error::Closed)) {
+            status.health = Health::Failed;
+        }
+        let view = self.store.log_view();
+        status.log = LogStatus {
+            place: self.log.describe(),
+            capacity_bytes: view.capacity_bytes,
+            live_bytes: view.live_bytes,
+            fill: view.fill,
+        };
+        // If the policy panics at the question, the one that takes its place answers.
+        let ask = || self.with_policy(|policy| (policy.name().to_owned(), policy.counters()));
+        (status.policy, status.policy_counters) = ask().or_else(ask).unwrap_or_default();
+        status.uptime = self.base.now();
+        status.was_clean = self.disks.was_clean();
+        status.counters = self.base.counters();
+        let cache =
+            if self.caches.uses_flash() { self.layout.with_role(Role::Flash) } else { DiskSet::EMPTY };
+        let in_use = self.base.info.data_disks() | self.log.devices() | cache;
+        for (disk, each) in self.layout.all().iter().zip(&mut status.disks) {
+            each.in_use = in_use.contains(disk);
+            self.disks.report(disk, each);
+        }
+        status
+    }
+
+    /// Whether nothing but zeros has ever been written to the volume.
+    pub fn is_unwritten(&self) -> bool {
+        let is_unwritten = |disks| self.store.next_written(disks, 0, 1).is_none();
+        self.store.log_view().live_bytes == 0 && self.layout.sets.iter().all(|set| is_unwritten(set.disks))
+    }
+}

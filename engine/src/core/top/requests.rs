@@ -1,0 +1,294 @@
+//! The way in and out: requests and commands arrive here, and their replies leave.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::time::Duration;
+
+use slab::Slab;
+use smallvec::SmallVec;
+use spindown_policies::{AccessKind, DiskId, Event, WakeCause};
+
+use super::Core;
+use crate::core::base::{Base, Signal, Top};
+use crate::core::read::{LOOKUPS, Sink};
+use crate::{Buffer, Completion, Error, Request, Result, ScrubReport};
+
+/// The core has no room for another request while this many are in flight, or this many bytes.
+const MOST_REQUESTS: usize = 4096;
+const MOST_BYTES: u64 = 256 << 20;
+
+/// Whom a reply is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Token {
+    pub client: u64,
+    pub tag: u64,
+}
+
+pub type Tagged = SmallVec<[(u64, Request); LOOKUPS]>;
+
+#[derive(Debug)]
+pub enum Command {
+    Open,
+    /// Take every deferred write home.
+    Drain,
+    Sleep,
+    Wake,
+    Scrub,
+    /// Let go of a member, so that the driver can put another device in its place.
+    Retire(DiskId),
+    /// Take in the device that is now in a retired member's place, under this name.
+    Adopt(DiskId, String),
+    WaitForRebuild,
+    Close,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub client: u64,
+    pub completion: Completion,
+    pub scrub: Option<Box<ScrubReport>>,
+}
+
+/// When a request came, and what it takes of the room.
+#[derive(Clone, Copy)]
+struct Admission {
+    token: Token,
+    arrived: Duration,
+    bytes: u64,
+}
+
+pub(super) struct Requests {
+    /// Commands count too.
+    in_flight: Cell<usize>,
+    bytes_in_flight: Cell<u64>,
+    finished: Signal,
+    /// The reads that have a task. One that has been cancelled has no buffer.
+    reads: RefCell<Slab<(Token, Option<Buffer>)>>,
+    replies: RefCell<Vec<Reply>>,
+}
+
+impl Requests {
+    pub fn new(base: &Base) -> Self {
+        Self {
+            in_flight: Cell::new(0),
+            bytes_in_flight: Cell::new(0),
+            finished: base.signal(),
+            reads: RefCell::default(),
+            replies: RefCell::default(),
+        }
+    }
+
+    fn begin(&self, bytes: u64) {
+        self.in_flight.update(|count| count + 1);
+        self.bytes_in_flight.update(|total| total + bytes);
+    }
+
+    fn end(&self, bytes: u64) {
+        self.in_flight.update(|count| count - 1);
+        self.bytes_in_flight.update(|total| total - bytes);
+        self.finished.notify();
+    }
+
+    pub async fn wait_for_all(&self) {
+        self.finished.until(|| self.in_flight.get() == 0).await;
+    }
+}
+
+/// The buffer of one of [`Requests::reads`].
+struct Destination<'a>(&'a Requests, usize);
+
+impl Sink for Destination<'_> {
+    fn is_wanted(&self) -> bool {
+        self.0.reads.borrow()[self.1].1.is_some()
+    }
+
+    fn put(&self, at: usize, bytes: &[u8]) {
+        if let Some(buffer) = &mut self.0.reads.borrow_mut()[self.1].1 {
+            buffer[at..][..bytes.len()].copy_from_slice(bytes);
+        }
+    }
+}
+
+impl Core {
+    /// Moves the replies that are ready to the end of `replies`.
+    pub fn take_replies(&self, replies: &mut Vec<Reply>) {
+        replies.append(&mut self.requests.replies.borrow_mut());
+    }
+
+    /// Whether no request or command is in flight.
+    pub fn is_idle(&self) -> bool {
+        self.requests.in_flight.get() == 0
+    }
+
+    /// Whether another request should be submitted now. It is up to the driver to hold its caller back.
+    pub fn has_room(&self) -> bool {
+        let Requests { in_flight, bytes_in_flight, .. } = &self.requests;
+        in_flight.get() < MOST_REQUESTS && bytes_in_flight.get() < MOST_BYTES || self.base.is_closing()
+    }
+
+    fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>, stalled: bool) {
+        let completion = Completion { tag: token.tag, result, buffer, stalled };
+        self.requests.replies.borrow_mut().push(Reply { client: token.client, completion, scrub: None });
+    }
+
+    fn range_of(&self, request: &Request) -> Result<Range<u64>> {
+        let (offset, len) = match request {
+            Request::Read { offset, buffer } | Request::Write { offset, buffer, .. } => {
+                (*offset, buffer.len() as u64)
+            }
+            Request::Discard { offset, len } => (*offset, *len),
+            Request::Flush => (0, 0),
+        };
+        let capacity = self.layout.capacity();
+        match offset.checked_add(len) {
+            _ if self.base.is_closing() => Err(Error::Closed),
+            Some(end) if end <= capacity => Ok(offset..end),
+            _ => Err(Error::OutOfRange { offset, len, capacity }),
+        }
+    }
+
+    /// Submits requests of one client, each with its tag.
+    pub fn submit_all(&self, client: u64, requests: Tagged) {
+        let cached: SmallVec<[_; LOOKUPS]> =
+            requests.iter().skip(1).map(|(_, request)| self.reads.foresee(request)).collect();
+        for (position, (tag, request)) in requests.into_iter().enumerate() {
+            if let Some(Some(next)) = cached.get(position) {
+                next.prefetch();
+            }
+            self.submit(Token { client, tag }, request);
+        }
+    }
+
+    pub fn submit(&self, token: Token, request: Request) {
+        let range = match self.range_of(&request) {
+            Ok(range) => range,
+            Err(error) => return self.reply(token, Err(error), request.into_buffer(), false),
+        };
+        let bytes = if matches!(request, Request::Discard { .. }) { 0 } else { range.end - range.start };
+        let admission = Admission { token, arrived: self.base.now(), bytes };
+        self.requests.begin(bytes);
+        match request {
+            Request::Read { buffer, .. } => self.start_read(admission, range, buffer),
+            Request::Write { buffer, fua, .. } => self.start_write(admission, range, buffer, fua),
+            Request::Discard { .. } => self.spawn(|core| async move {
+                let result = core.writes.discard(range).await;
+                core.answer(admission, result, None);
+            }),
+            Request::Flush => self.spawn(|core| async move {
+                let result = core.writes.flush().await;
+                core.answer(admission, result, None);
+            }),
+        }
+    }
+
+    fn start_read(&self, admission: Admission, range: Range<u64>, mut buffer: Buffer) {
+        self.base.count(|counters| {
+            counters.reads += 1;
+            counters.read_bytes += admission.bytes;
+        });
+        self.tell(&Event::Read(range.clone()));
+        self.report_accesses(range.clone(), AccessKind::Read);
+        if self.reads.read_from_cache(range.clone(), &mut buffer) {
+            return self.answer(admission, Ok(()), Some(buffer));
+        }
+        let key = self.requests.reads.borrow_mut().insert((admission.token, Some(buffer)));
+        self.spawn(|core| async move {
+            let result = core.reads.read(range, &Destination(&core.requests, key)).await;
+            let (_, buffer) = core.requests.reads.borrow_mut().remove(key);
+            match buffer {
+                Some(buffer) => core.answer(admission, result, Some(buffer)),
+                None => core.requests.end(admission.bytes),
+            }
+        });
+    }
+
+    fn start_write(&self, admission: Admission, range: Range<u64>, buffer: Buffer, fua: bool) {
+        self.base.count(|counters| {
+            counters.writes += 1;
+            counters.written_bytes += admission.bytes;
+        });
+        self.tell(&Event::Write(range.clone()));
+        if !self.writes.may_stream(admission.bytes, fua) {
+            self.report_accesses(range.clone(), AccessKind::Write);
+        }
+        self.spawn(|core| async move {
+            let (result, buffer) = core.writes.write(range, buffer, fua).await;
+            core.answer(admission, result, Some(buffer));
+        });
+    }
+
+    /// Answers a read that is in flight at once, and says whether there was one. What it has already
+    /// asked of the disks goes on, and keeps its room until that has ended.
+    pub fn cancel(&self, token: Token) -> bool {
+        let mut reads = self.requests.reads.borrow_mut();
+        let Some((_, read)) = reads.iter_mut().find(|(_, read)| read.0 == token && read.1.is_some()) else {
+            return false;
+        };
+        self.reply(token, Err(Error::Cancelled), read.1.take(), false);
+        true
+    }
+
+    fn answer(&self, admission: Admission, result: Result<()>, buffer: Option<Buffer>) {
+        let stalled = self.disks.was_stalled(admission.arrived);
+        self.base.count(|counters| {
+            counters.stalled_requests += u64::from(stalled);
+            counters.failed_requests += u64::from(result.is_err());
+        });
+        if buffer.is_some() {
+            if stalled {
+                self.tell(&Event::Stalled);
+            }
+            self.tell(&Event::Answered(self.base.now() - admission.arrived));
+        }
+        self.reply(admission.token, result, buffer, stalled);
+        self.requests.end(admission.bytes);
+    }
+
+    pub fn order(&self, token: Token, command: Command) {
+        if self.base.is_closing() {
+            return self.reply(token, Err(Error::Closed), None, false);
+        }
+        // Closing waits for all that is in flight, and so is no part of it.
+        let is_close = matches!(command, Command::Close);
+        if is_close {
+            self.begin_closing();
+        } else {
+            self.requests.begin(0);
+        }
+        self.spawn(|core| async move {
+            let (result, scrub) = match core.obey(command).await {
+                Ok(scrub) => (Ok(()), scrub.map(Box::new)),
+                Err(error) => (Err(error), None),
+            };
+            let completion = Completion::new(token.tag, result, None);
+            core.requests.replies.borrow_mut().push(Reply { client: token.client, completion, scrub });
+            if !is_close {
+                core.requests.end(0);
+            }
+        });
+    }
+
+    async fn obey(&self, command: Command) -> Result<Option<ScrubReport>> {
+        match command {
+            Command::Open => self.open().await?,
+            Command::Drain => self.writes.drain_all(WakeCause::Operator).await?,
+            Command::Sleep => self.go_to_sleep().await?,
+            Command::Wake => self.disks.wake_all(self.layout.all(), WakeCause::Operator).await,
+            Command::Scrub => return self.upkeep.scrub().await.map(Some),
+            Command::Retire(disk) => self.upkeep.retire(disk).await?,
+            Command::Adopt(disk, name) => self.upkeep.adopt(disk, name).await?,
+            Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
+            Command::Close => self.close().await?,
+        }
+        Ok(None)
+    }
+
+    async fn go_to_sleep(&self) -> Result<()> {
+        // A stream keeps its disks up for a while after its last write.
+        self.updates.lock().await.close_windows(WakeCause::Operator).await?;
+        self.tell(&Event::SleepRequested);
+        self.orders.wait_for_lull().await;
+        self.disks.sleep_all().await;
+        self.disks.check_writable()
+    }
+}

@@ -1,0 +1,57 @@
+//! What a policy is shown.
+
+use std::time::Duration;
+
+use spindown_policies::{DiskId, DiskSet, DiskView, LogView, Role, View};
+
+use super::Core;
+
+impl View for Core {
+    fn now(&self) -> Duration {
+        self.base.now()
+    }
+
+    fn disk(&self, disk: DiskId) -> DiskView {
+        if !self.layout.all().contains(disk) {
+            return DiskView::default();
+        }
+        let mut view = self.disks.view(disk);
+        if self.layout.role(disk) == Role::Data {
+            let (pending, gears) = (self.store.pending(), self.store.gears());
+            view.pending = self.layout.with_mirrors(disk).iter().map(|disk| pending.count(disk)).sum();
+            view.committed = self.store.images().count(disk);
+            view.stale_home = gears.stale_homes(disk).rows();
+            view.stale_replica = gears.stale_replicas(disk).rows();
+        }
+        view
+    }
+
+    fn awake(&self) -> DiskSet {
+        self.disks.awake() - self.disks.failed()
+    }
+
+    fn unhealthy(&self) -> DiskSet {
+        self.layout.all() - self.disks.healthy()
+    }
+
+    fn log(&self) -> LogView {
+        self.store.log_view()
+    }
+
+    fn destaging(&self) -> bool {
+        self.orders.is_destaging()
+    }
+
+    fn prefetch_backlog_bytes(&self) -> u64 {
+        self.reads.prefetch_backlog_bytes()
+    }
+
+    fn in_flash(&self, offset: u64) -> bool {
+        let is_there = |block| self.caches.flash_has(block) || self.caches.flash_expects(block);
+        offset < self.layout.capacity() && is_there(self.layout.locate(offset).0)
+    }
+
+    fn gear_disks(&self, group: usize, gear: usize) -> DiskSet {
+        self.layout.groups.get(group).map_or(DiskSet::EMPTY, |group| group.gear_disks(gear))
+    }
+}

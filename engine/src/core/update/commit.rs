@@ -1,0 +1,175 @@
+//! Commit: choosing which pending writes parity is to cover next.
+
+use spindown_policies::{BLOCK_BYTES, BlockId, DestageOrder, DiskSet, WakeCause};
+
+use super::Mutator;
+use super::clusters::ClusterPlan;
+use super::parity::{Change, Reason};
+use crate::Result;
+use crate::core::base::{Base, END_ROW};
+use crate::core::log::Log;
+use crate::core::orders::Outlook;
+use crate::core::read::Want;
+use crate::core::store::BATCH_IMAGES;
+use crate::format::BLOCK;
+use crate::layout::Band;
+
+/// Where writes are paced, a batch commits at most this part of the log, since its parity takes room there too.
+const BATCHES_IN_LOG: u64 = 32;
+
+/// The most blocks that pacing lets a destage commit at once.
+pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
+    if base.setup.pace_writes {
+        (log.capacity() / BLOCK_BYTES / BATCHES_IN_LOG).max(1) as usize
+    } else {
+        usize::MAX
+    }
+}
+
+/// One pass over what is pending for some disks.
+pub(super) struct Sweep {
+    /// For each set that has such disks: those disks, and the rows that are still to be looked at.
+    bands: Vec<Band>,
+    clusters: Option<ClusterPlan>,
+    /// The pending bytes that damage has kept from being committed.
+    pub stuck_bytes: u64,
+    pub began_with: Outlook,
+}
+
+impl Mutator<'_> {
+    /// The pending blocks that one batch takes.
+    fn batch_blocks(&self) -> usize {
+        (BATCH_IMAGES / (1 + self.layout.redundancy())).max(64).min(paced_batch_blocks(self.base, self.log))
+    }
+
+    pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
+        self.drop_blank_discards();
+        let pending = self.store.pending();
+        let band = |disks: DiskSet| Band {
+            disks,
+            rows: 0..disks.iter().map(|disk| pending.end(disk)).max().unwrap_or(0),
+        };
+        let bands =
+            self.layout.sets.iter().map(|set| band(set.disks & disks)).filter(|band| !band.rows.is_empty());
+        Sweep { bands: bands.collect(), clusters: None, stuck_bytes: 0, began_with: self.orders.outlook() }
+    }
+
+    /// Moves about `count` pending blocks from the front of `band` to `taken`, in whole rows.
+    fn take_blocks(&self, band: &mut Band, count: usize, taken: &mut Vec<BlockId>) {
+        let (pending, mut blocks) = (self.store.pending(), Vec::new());
+        for disk in band.disks.iter().filter(|&disk| pending.count(disk) > 0) {
+            blocks.reserve((pending.count(disk) as usize).min(count + 1));
+            let enough = blocks.len() + count + 1;
+            for (row, _) in pending.within(disk, band.rows.clone()) {
+                if blocks.last() != Some(&(row, disk)) {
+                    blocks.push((row, disk));
+                }
+                if blocks.len() == enough {
+                    break;
+                }
+            }
+            let zeros = pending.zeros(disk).within(band.rows.clone()).flat_map(|(rows, _)| rows);
+            blocks.extend(zeros.take(count + 1).map(|row| (row, disk)));
+        }
+        blocks.sort_unstable();
+        blocks.dedup();
+        let end = blocks.get(count).map_or(band.rows.end, |next| next.0.max(blocks[0].0 + 1));
+        band.rows.start = end;
+        blocks.truncate(blocks.partition_point(|block| block.0 < end));
+        taken.extend(blocks.into_iter().map(|(row, disk)| BlockId::new(disk, row)));
+    }
+
+    /// Commits the next batch of the sweep's blocks on `disks`. Says whether there are more.
+    pub(super) async fn continue_sweep(
+        &self,
+        sweep: &mut Sweep,
+        disks: DiskSet,
+        cause: WakeCause,
+    ) -> Result<bool> {
+        for band in &mut sweep.bands {
+            band.disks = band.disks & disks;
+        }
+        sweep.bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
+        let mut take = |count: usize| {
+            let (share, mut blocks) = (count.div_ceil(sweep.bands.len().max(1)), Vec::new());
+            for band in &mut sweep.bands {
+                self.take_blocks(band, share, &mut blocks);
+            }
+            blocks
+        };
+        let mut blocks = match self.base.setup.destage_order {
+            DestageOrder::FewestClusters { memory_bytes } => {
+                if sweep.clusters.as_ref().is_none_or(ClusterPlan::is_done) {
+                    sweep.clusters = Some(self.plan_clusters(take(ClusterPlan::MOST_BLOCKS), memory_bytes));
+                }
+                let plan = sweep.clusters.as_mut().expect("there has just been made one");
+                let blocks = plan.next_batch(self.batch_blocks());
+                self.log.load_clusters(plan.held(), cause).await;
+                blocks
+            }
+            _ => take(self.batch_blocks()),
+        };
+        blocks.retain(|block| disks.contains(block.disk()));
+        sweep.stuck_bytes += self.commit(blocks, cause).await?;
+        let is_planned = sweep.clusters.as_ref().is_some_and(|plan| !plan.is_done());
+        Ok(!disks.is_empty() && (is_planned || sweep.bands.iter().any(|band| !band.rows.is_empty())))
+    }
+
+    /// Commits what is pending for `blocks`, and gives the bytes of it that are stuck.
+    pub(super) async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
+        blocks.sort_unstable_by_key(|block| {
+            (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
+        });
+        blocks.dedup();
+        // Dropping a discard of parity lets streams in, which its replay would undo.
+        self.fence(blocks.iter().copied(), cause).await?;
+        let mut changes = Vec::with_capacity(blocks.len());
+        for block in blocks {
+            let Some(stripe) = self.layout.stripe(block) else { continue };
+            if stripe.shard(block.disk()) < stripe.data {
+                changes.extend(self.change_for(block));
+            } else {
+                // A discard names whole rows, and means only their data.
+                self.store.drop_discards(block.disk(), block.row()..block.row() + 1);
+            }
+        }
+        let stuck = self.change_bases(&changes, cause).await?;
+        let pending = self.store.pending();
+        let bytes = |block: BlockId| match pending.zeros(block.disk()).contains(block.row()) {
+            true => BLOCK,
+            false => pending.pieces(block).map(|piece| piece.live().len()).sum(),
+        };
+        Ok(stuck.into_iter().map(bytes).sum::<usize>() as u64)
+    }
+
+    fn change_for(&self, block: BlockId) -> Option<Change> {
+        let pending = self.store.pending();
+        let first = pending.pieces(block).next();
+        if first.is_none() && !pending.zeros(block.disk()).contains(block.row()) {
+            return None;
+        }
+        Some(Change {
+            target: block,
+            source: Want::current(block),
+            origin: first.filter(|piece| piece.live().len() == BLOCK).map(|piece| (piece.lsn, piece.digest)),
+            reason: if first.is_some() { Reason::Commit } else { Reason::Discard },
+        })
+    }
+
+    /// Forgets discards of space that was never written.
+    pub(super) fn drop_blank_discards(&self) {
+        if self.base.settings.full {
+            return;
+        }
+        for disk in self.base.info.data_disks() {
+            let (disks, zone_rows) = (self.layout.set_of(disk).disks, self.layout.places(disk).zone_rows);
+            let mut from = 0;
+            while let Some(start) = { self.store.pending().zeros(disk).first_in(from..END_ROW) } {
+                from = (start + 1).next_multiple_of(zone_rows);
+                if self.store.is_blank(&Band { disks, rows: start..from }) {
+                    self.store.drop_discards(disk, start..from);
+                }
+            }
+        }
+    }
+}

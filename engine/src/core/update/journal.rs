@@ -1,0 +1,187 @@
+//! The journal: every change of a base is written here, whole stripes at a time, before any home changes.
+//!
+//! Each area of the journal begins with the state that has no other place in the log (the windows and
+//! the gears), so that the areas before it can be freed.
+
+use spindown_policies::{BlockId, DiskSet, WakeCause};
+
+use super::Mutator;
+use crate::Result;
+use crate::core::base::Block;
+use crate::core::disks::Why;
+use crate::core::log::Claim;
+use crate::format::{BLOCK, Content, Entry, GearState, Header, LOST_DIGEST, RecordBuilder, ZERO_DIGEST};
+use crate::layout::Band;
+
+const MOST_RECORD_BYTES: usize = 4 << 20;
+
+/// A block's new base.
+pub enum Bytes {
+    /// These. If they are in the data lane already, also their LSN there and their digest.
+    New(Block, Option<(u64, u32)>),
+    /// The same as the image before, of which this is a mirror.
+    Same,
+    /// These, which are at home already.
+    Home(Block),
+    Discarded,
+    Lost,
+}
+
+pub enum Item {
+    Image(BlockId, Bytes),
+    Entry(Entry),
+    /// What was pending for the block before this LSN is now part of its base.
+    Absorbed(BlockId, u64),
+    /// The block's replica is now current.
+    Refreshed(BlockId),
+    /// The items since the last such mark must share a record.
+    End,
+}
+
+impl Item {
+    fn most_bytes(&self) -> usize {
+        match self {
+            Self::Image(_, Bytes::New(_, None)) => Entry::BAND_ENTRY_BYTES + BLOCK,
+            Self::Entry(Entry::Windows(bands)) => (1 + bands.len()) * Entry::BAND_ENTRY_BYTES,
+            Self::Entry(Entry::Gears(state)) => {
+                256 + (state.stale_homes.len() + state.stale_replicas.len()) * GearState::RUN_BYTES
+            }
+            Self::Entry(Entry::Image { .. }) => Entry::BLOCK_ENTRY_BYTES,
+            Self::Image(..) | Self::Entry(_) => Entry::BAND_ENTRY_BYTES,
+            Self::Absorbed(..) | Self::Refreshed(_) | Self::End => 0,
+        }
+    }
+}
+
+impl Mutator<'_> {
+    /// Ends the journal's open area, if there is one.
+    pub async fn close_area(&self, why: Why) -> Result<()> {
+        self.appender.close_area(why).await
+    }
+
+    /// Room for a record of `need` bytes. If there is none, write-back makes it.
+    pub async fn journal_room(&self, need: usize, hint: DiskSet, why: Why) -> Result<usize> {
+        loop {
+            self.disks.check_writable()?;
+            if let Some(room) = self.appender.room_at_hand(need, Claim::Journal, hint) {
+                return Ok(room);
+            }
+            self.bound_stale_homes(why.cause).await?;
+            if self.appender.open_area(Claim::Journal, hint, why).await?.is_none() {
+                let had_images = self.store.images().total() > 0;
+                self.write_all_back(WakeCause::LogFull).await?;
+                if !had_images {
+                    // Only reads of dead areas are in the way.
+                    self.log.wait_for_space().await;
+                }
+            } else if self.log.journal_has_state() {
+                let mut record = RecordBuilder::default();
+                record.entry(Entry::Windows(self.store.windows().logged().to_vec()));
+                if self.layout.has_gears() {
+                    record.entry(Entry::Gears(self.store.gear_state_for_journal().into()));
+                }
+                self.appender.append(record, true, why).await?;
+            }
+        }
+    }
+
+    /// Takes every image home. No more can come meanwhile.
+    pub async fn write_all_back(&self, cause: WakeCause) -> Result<()> {
+        let work = async {
+            self.orders.write_back(self.base.info.data_disks());
+            self.orders.wait_until(|_| self.store.images().total() == 0 || self.disks.is_halted()).await;
+        };
+        self.orders.forced(cause, work).await;
+        self.disks.check_writable()
+    }
+
+    /// Makes `items` durable, and then makes them count.
+    pub async fn journal(&self, items: &[Item], cause: WakeCause) -> Result<()> {
+        let why = Why::urgent(cause);
+        let changed = |item: &Item| if let Item::Image(block, _) = item { Some(block.disk()) } else { None };
+        let hint = items.iter().filter_map(changed).collect::<DiskSet>() & self.orders.book().write_back();
+        let units = items.split_inclusive(|item| matches!(item, Item::End));
+        let mut units =
+            units.map(|unit| (unit.len(), unit.iter().map(Item::most_bytes).sum::<usize>())).peekable();
+        let mut rest = items;
+        while let Some((mut count, bytes)) = units.next() {
+            let mut size = Header::BYTES + bytes;
+            let room = self.journal_room(size, hint, why).await?.min(MOST_RECORD_BYTES);
+            while let Some((more, bytes)) = units.next_if(|unit| size + unit.1 <= room) {
+                count += more;
+                size += bytes;
+            }
+            let batch;
+            (batch, rest) = rest.split_at(count);
+            let record = self.encode(batch);
+            if !record.is_empty() {
+                self.store.apply_journal(&self.appender.append(record, true, why).await?);
+            }
+            self.follow_up(batch);
+            self.orders.dispatch();
+        }
+        Ok(())
+    }
+
+    fn encode<'a>(&self, items: &'a [Item]) -> RecordBuilder<'a> {
+        let is_entry = |item: &&Item| matches!(item, Item::Image(..) | Item::Entry(_));
+        let mut record = RecordBuilder::with_capacity(items.iter().filter(is_entry).count());
+        let (mut last, durable) = ((LOST_DIGEST, Content::None), self.log.durable().data);
+        for item in items {
+            match item {
+                Item::Image(block, bytes) => {
+                    last = match bytes {
+                        Bytes::New(bytes, origin) => {
+                            match (origin.map_or_else(|| bytes.digest(), |origin| origin.1), origin) {
+                                (ZERO_DIGEST, _) if !self.base.settings.full => (ZERO_DIGEST, Content::None),
+                                (digest, Some((lsn, _))) => {
+                                    assert!(*lsn < durable, "an image names only bytes that are durable");
+                                    (digest, Content::Data(*lsn))
+                                }
+                                (digest, None) => (digest, Content::Payload(record.payload(bytes))),
+                            }
+                        }
+                        Bytes::Same => last,
+                        Bytes::Home(bytes) => (bytes.digest(), Content::Home),
+                        Bytes::Discarded => (ZERO_DIGEST, Content::None),
+                        Bytes::Lost => (LOST_DIGEST, Content::None),
+                    };
+                    if self.disks.is_usable(*block) {
+                        record.entry(Entry::Image { block: *block, digest: last.0, content: last.1 });
+                    } else {
+                        // An older image must never be replayed onto the disk that takes this one's place.
+                        record.entry(Entry::Forget(Band::only(*block)));
+                    }
+                }
+                Item::Entry(entry) => record.entry(entry.clone()),
+                Item::Absorbed(..) | Item::Refreshed(_) | Item::End => {}
+            }
+        }
+        record
+    }
+
+    /// What a durable record means for the state that is not replayed from it.
+    fn follow_up(&self, items: &[Item]) {
+        let mut last = None;
+        for item in items {
+            match *item {
+                Item::Image(block, ref bytes) => {
+                    last = match bytes {
+                        Bytes::New(bytes, _) | Bytes::Home(bytes) => Some(bytes),
+                        Bytes::Same => last,
+                        Bytes::Discarded | Bytes::Lost => None,
+                    };
+                    self.caches.base_changed(block, last);
+                    if let Some(bytes) = last
+                        && self.orders.book().is_bound_for_home(block.disk())
+                    {
+                        self.store.stage(block, bytes);
+                    }
+                }
+                Item::Absorbed(block, below) => self.store.absorb(block, below),
+                Item::Refreshed(block) => self.store.refreshed(block.disk(), block.row()..block.row() + 1),
+                Item::Entry(_) | Item::End => {}
+            }
+        }
+    }
+}

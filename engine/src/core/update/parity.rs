@@ -1,0 +1,267 @@
+//! Changing the bases of data blocks, and their stripes' parity with them.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, WakeCause, WayKind};
+
+use super::{Bytes, Item, Mutator};
+use crate::Result;
+use crate::core::base::{Block, Frame};
+use crate::core::read::{How, Lost, Want};
+use crate::format::{BLOCK, Entry};
+use crate::layout::Stripe;
+
+/// What a change stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reason {
+    /// The target takes in what is pending for it.
+    Commit,
+    /// As a commit, where all that is pending is a discard.
+    Discard,
+    /// The target is the replica of a block whose image goes no further.
+    Offload,
+    /// The target is the replica of a block whose base stays where it is.
+    Refresh,
+}
+
+/// A data block that is to get new bytes.
+pub(super) struct Change {
+    pub target: BlockId,
+    pub source: Want,
+    /// Where those bytes may lie whole in the data lane, and their digest there.
+    pub origin: Option<(u64, u32)>,
+    pub reason: Reason,
+}
+
+/// The changes of one stripe, and how its parity is to follow.
+struct Update<'a> {
+    stripe: Stripe<'a>,
+    changes: &'a [Change],
+    /// Update the old parity, and do not compute it afresh.
+    direct: bool,
+    /// The stale replicas in the stripe. Its old parity may not cover them, so they become zeros.
+    cleared: DiskSet,
+}
+
+impl Update<'_> {
+    fn shard(&self, change: &Change) -> usize {
+        self.stripe.shard(change.target.disk())
+    }
+}
+
+impl Mutator<'_> {
+    /// The parities of `stripe` that are kept current.
+    fn parities(&self, stripe: &Stripe<'_>) -> impl Iterator<Item = BlockId> {
+        let shards = if stripe.is_mirror() { 0..0 } else { stripe.data..stripe.width };
+        shards.map(|shard| stripe.block(shard)).filter(|&block| self.disks.is_usable(block))
+    }
+
+    fn has_parities(&self, stripe: &Stripe<'_>) -> bool {
+        self.parities(stripe).next().is_some()
+    }
+
+    /// The bases that an update reads, besides what its sources need.
+    fn inputs(&self, Update { stripe, changes, direct, cleared }: &Update<'_>) -> SmallVec<[BlockId; 8]> {
+        let targets = changes.iter().map(|change| change.target);
+        if !self.has_parities(stripe) {
+            SmallVec::new()
+        } else if *direct {
+            targets.chain(self.parities(stripe)).collect()
+        } else {
+            let passed = *cleared | targets.map(BlockId::disk).collect();
+            stripe.blocks().take(stripe.data).filter(|block| !passed.contains(block.disk())).collect()
+        }
+    }
+
+    /// Asks the policy whether to update the parity directly.
+    fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change]) -> bool {
+        for block in self.parities(&stripe) {
+            self.base.report_access(Access::new(block, AccessKind::Parity));
+        }
+        // The parity of replicas is always made afresh: after a rotation, the old one means nothing.
+        if changes.len() == stripe.data
+            || !self.has_parities(&stripe)
+            || self.layout.is_replica(changes[0].target)
+        {
+            return false;
+        }
+        let is_partial = |change: &&Change| {
+            change.origin.is_none() && !self.store.pending().covers(change.target, &(0..BLOCK))
+        };
+        let mut ways = SmallVec::<[_; 2]>::new();
+        for (kind, direct) in [(WayKind::DirectUpdate, true), (WayKind::ComplementaryUpdate, false)] {
+            let mut inputs = self.inputs(&Update { stripe, changes, direct, cleared: DiskSet::EMPTY });
+            if !direct {
+                inputs.extend(changes.iter().filter(is_partial).map(|change| change.target));
+            }
+            if let Some(way) = self.reads.quote(kind, inputs.iter().copied()) {
+                ways.push(way);
+            }
+        }
+        self.base.ask(Purpose::Parity, &ways).is_some_and(|chosen| ways[chosen].kind == WayKind::DirectUpdate)
+    }
+
+    fn plan_update<'a>(&'a self, changes: &'a [Change]) -> Update<'a> {
+        let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
+        let mut cleared = DiskSet::EMPTY;
+        if self.layout.is_replica(changes[0].target) {
+            let is_cleared = |block: &BlockId| {
+                self.store.is_stale_replica(*block) && changes.iter().all(|change| change.target != *block)
+            };
+            cleared = stripe.blocks().take(stripe.data).filter(is_cleared).map(BlockId::disk).collect();
+        }
+        Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared }
+    }
+
+    /// Journals `changes`, in which those of one stripe are adjacent, with the parity that they need.
+    /// Gives the sources of those that damage stood in the way of.
+    pub(super) async fn change_bases(&self, changes: &[Change], cause: WakeCause) -> Result<Vec<BlockId>> {
+        self.fence(changes.iter().map(|change| change.source.block), cause).await?;
+        // An origin may die while this waits, and must stay in the log until its image holds it.
+        let pin = self.log.pin();
+        let same_stripe = |a: &Change, b: &Change| {
+            a.target.row() == b.target.row()
+                && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())
+        };
+        // Each with where its wants lie.
+        let mut updates = Vec::with_capacity(changes.len());
+        for changes in changes.chunk_by(same_stripe) {
+            updates.push((self.plan_update(changes), 0..0));
+        }
+        let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
+        for is_last_try in [false, true] {
+            let mut wants = Vec::with_capacity((2 + self.layout.redundancy()) * changes.len());
+            for (update, own) in &mut updates {
+                own.start = wants.len();
+                wants.extend(update.changes.iter().map(|change| change.source.clone()));
+                wants.extend(self.inputs(update).iter().copied().map(Want::base));
+                own.end = wants.len();
+            }
+            let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await;
+            let mut again = Vec::new();
+            for (update, own) in updates {
+                let inputs = own.start + update.changes.len()..own.end;
+                let news = &fetched.blocks[own.start..inputs.start];
+                let parities =
+                    self.new_parities(&update, news, &wants[inputs.clone()], &fetched.blocks[inputs]);
+                if parities.is_none() && !is_last_try && !self.layout.is_replica(update.changes[0].target) {
+                    again.push((Update { direct: !update.direct, ..update }, 0..0));
+                } else {
+                    self.add_items(&update, news, parities, pin.lsns(), &mut items, &mut stuck);
+                }
+            }
+            updates = again;
+            if updates.is_empty() {
+                break;
+            }
+        }
+        self.log.sync(cause).await?;
+        self.journal(&items, cause).await?;
+        Ok(stuck)
+    }
+
+    /// Every parity of the stripe, or `None` if something that they depend on is lost.
+    fn new_parities(
+        &self,
+        update: &Update<'_>,
+        news: &[Result<Block, Lost>],
+        inputs: &[Want],
+        olds: &[Result<Block, Lost>],
+    ) -> Option<SmallVec<[Block; 3]>> {
+        let stripe = &update.stripe;
+        if !self.has_parities(stripe) {
+            return Some(SmallVec::new());
+        }
+        // The parities are the sum of these terms, which for a direct update include the old parities.
+        let mut terms = SmallVec::<[(usize, &Block); 8]>::new();
+        let mut unchanged = DiskSet::EMPTY;
+        for (change, new) in update.changes.iter().zip(news) {
+            match new {
+                Ok(Block::Zero) => {}
+                Ok(new) => terms.push((update.shard(change), new)),
+                Err(Lost::Base) if update.direct => unchanged.insert(change.target.disk()),
+                Err(_) => return None,
+            }
+        }
+        for (Want { block, .. }, old) in inputs.iter().zip(olds) {
+            if !unchanged.contains(block.disk())
+                && let old @ (Block::Owned(_) | Block::Within(..)) = old.as_ref().ok()?
+            {
+                terms.push((stripe.shard(block.disk()), old));
+            }
+        }
+        if terms.is_empty() {
+            return Some((stripe.data..stripe.width).map(|_| Block::Zero).collect());
+        }
+        let old_parity =
+            |shard| terms.iter().find(|term| term.0 == shard).map_or(&Block::Zero, |term| term.1);
+        let mut parities: SmallVec<[_; 3]> =
+            (stripe.data..stripe.width).map(|shard| Frame::copy_of(old_parity(shard))).collect();
+        let mut outs: SmallVec<[_; 3]> = parities.iter_mut().map(Frame::bytes_mut).collect();
+        for (shard, bytes) in terms.iter().filter(|term| term.0 < stripe.data) {
+            stripe.code.update(*shard, bytes, &mut outs);
+        }
+        drop(outs);
+        Some(parities.into_iter().map(Block::Owned).collect())
+    }
+
+    fn add_items(
+        &self,
+        update: &Update<'_>,
+        news: &[Result<Block, Lost>],
+        parities: Option<SmallVec<[Block; 3]>>,
+        Range { start: tail, end: below }: Range<u64>,
+        items: &mut Vec<Item>,
+        stuck: &mut Vec<BlockId>,
+    ) {
+        let (stripe, start) = (&update.stripe, items.len());
+        for (change, new) in update.changes.iter().zip(news) {
+            // Without parity, only its own disk would hold it. Until then it is safer in the log.
+            let is_safe = parities.is_some()
+                || matches!(change.reason, Reason::Commit | Reason::Discard)
+                    && self.disks.is_usable(change.target);
+            let bytes = match new {
+                Ok(Block::Zero) if is_safe && change.reason == Reason::Discard => Bytes::Discarded,
+                Ok(bytes) if is_safe => {
+                    let is_there = |&(lsn, digest): &(u64, u32)| lsn >= tail && digest == bytes.digest();
+                    Bytes::New(bytes.detached(), change.origin.filter(is_there))
+                }
+                Err(Lost::Piece) => {
+                    self.base.note_lost(change.target.disk(), 1);
+                    Bytes::Lost
+                }
+                _ => {
+                    stuck.push(change.source.block);
+                    continue;
+                }
+            };
+            items.push(Item::Image(change.target, bytes));
+            if stripe.is_mirror() {
+                items.extend(stripe.blocks().skip(1).map(|mirror| Item::Image(mirror, Bytes::Same)));
+            }
+            items.push(match change.reason {
+                Reason::Commit | Reason::Discard => Item::Absorbed(change.target, below),
+                Reason::Offload => Item::Entry(Entry::Offloaded(change.source.block)),
+                Reason::Refresh => Item::Refreshed(change.source.block),
+            });
+        }
+        if items.len() > start && !stripe.is_mirror() {
+            for disk in update.cleared {
+                items.push(Item::Image(BlockId::new(disk, stripe.row), Bytes::Discarded));
+            }
+            let all_discarded = update.changes.iter().all(|change| change.reason == Reason::Discard);
+            for (index, block) in (stripe.data..stripe.width).map(|shard| stripe.block(shard)).enumerate() {
+                let bytes = match parities.as_ref().and_then(|parities| parities.get(index)) {
+                    // Its old bytes were not read, so a direct update has made nonsense of it.
+                    _ if !self.disks.is_usable(block) => Bytes::Lost,
+                    Some(Block::Zero) if all_discarded => Bytes::Discarded,
+                    Some(bytes) => Bytes::New(bytes.clone(), None),
+                    None => Bytes::Lost,
+                };
+                items.push(Item::Image(block, bytes));
+            }
+        }
+        items.push(Item::End);
+    }
+}

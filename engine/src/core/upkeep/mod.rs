@@ -1,0 +1,69 @@
+//! The long jobs that keep an array whole: repair, scrub, rebuild, and mending streams after a crash.
+//!
+//! It owns the queue of damaged blocks, and knows which disks are being rebuilt. It promises that a
+//! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
+//! scrub give way to requests.
+
+mod rebuild;
+mod repair;
+mod scrub;
+mod throttle;
+mod unsettled;
+
+use std::rc::Rc;
+
+use super::base::Base;
+use super::disks::Disks;
+use super::home::Homes;
+use super::log::Log;
+use super::orders::Orders;
+use super::read::Reads;
+use super::store::Store;
+use super::update::Updates;
+use super::write::Writes;
+use crate::layout::Layout;
+
+pub struct Upkeep {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    disks: Rc<Disks>,
+    log: Rc<Log>,
+    homes: Rc<Homes>,
+    store: Rc<Store>,
+    reads: Rc<Reads>,
+    orders: Rc<Orders>,
+    updates: Rc<Updates>,
+    writes: Rc<Writes>,
+    repairs: repair::Repairs,
+    rebuilds: rebuild::Rebuilds,
+}
+
+impl Upkeep {
+    #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
+    pub fn new(
+        base: &Rc<Base>,
+        disks: &Rc<Disks>,
+        log: &Rc<Log>,
+        homes: &Rc<Homes>,
+        store: &Rc<Store>,
+        reads: &Rc<Reads>,
+        orders: &Rc<Orders>,
+        updates: &Rc<Updates>,
+        writes: &Rc<Writes>,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            base: base.clone(),
+            layout: base.layout.clone(),
+            disks: disks.clone(),
+            log: log.clone(),
+            homes: homes.clone(),
+            store: store.clone(),
+            reads: reads.clone(),
+            orders: orders.clone(),
+            updates: updates.clone(),
+            writes: writes.clone(),
+            repairs: repair::Repairs::new(base),
+            rebuilds: rebuild::Rebuilds::new(base),
+        })
+    }
+}

@@ -1,0 +1,134 @@
+//! Scrub: reading everything that was ever written, repairing what is damaged, and checking parity.
+
+use spindown_policies::{BlockId, Role, WakeCause};
+
+use super::Upkeep;
+use crate::core::base::Block;
+use crate::core::update::{Bytes, Item, Mutator};
+use crate::format::{BLOCK, ZERO_DIGEST};
+use crate::layout::{Band, Stripe};
+use crate::{Error, Result, ScrubReport};
+
+const BATCH_ROWS: u64 = 512;
+
+impl Upkeep {
+    pub async fn scrub(&self) -> Result<ScrubReport> {
+        let (mut report, repaired) = (ScrubReport::default(), self.base.counters().repaired_blocks);
+        self.disks.wake_all(self.layout.all(), WakeCause::Repair).await;
+        self.scrub_headers().await?;
+        self.scrub_log().await?;
+        if self.log.is_weak() || self.writes.is_renewing() {
+            self.writes.renew_log().await?;
+        }
+        // Otherwise a lost block that has since been overwritten would still count as lost.
+        self.writes.drain_all(WakeCause::Repair).await?;
+        for set in &self.layout.sets {
+            let mut from = 0;
+            while let Some(band) = self.store.next_written(set.disks, from, BATCH_ROWS) {
+                let batch = self.begin_batch();
+                from = band.rows.end;
+                self.scrub_band(&band, &mut report).await?;
+                self.throttle(batch).await;
+                if self.base.is_closing() {
+                    return Err(Error::Closed);
+                }
+            }
+        }
+        report.repaired_blocks = self.base.counters().repaired_blocks - repaired;
+        Ok(report)
+    }
+
+    /// The rows of `band`, which lies under one checksum page, in which some block may not be zeros.
+    /// No stream starts there for as long as `mutator` lives.
+    pub(super) async fn occupied_rows(&self, mutator: &Mutator<'_>, band: &Band) -> Result<Vec<u64>> {
+        if self.store.windows().logged().overlap(band) {
+            mutator.close_windows(WakeCause::Repair).await?;
+        }
+        let page = |disk| self.homes.page(BlockId::new(disk, band.rows.start), WakeCause::Repair.into());
+        let pages: Vec<_> = (band.disks - self.disks.failed()).iter().map(page).collect();
+        for page in &pages {
+            page.loaded().await;
+        }
+        let mut rows = Vec::new();
+        for page in &pages {
+            let disk = page.first().disk();
+            let is_occupied = |row: &u64| {
+                self.base.settings.full || page.digest(BlockId::new(disk, *row)) != Some(ZERO_DIGEST)
+            };
+            rows.extend(band.rows.clone().filter(is_occupied));
+            rows.extend(self.store.images().within(disk, band.rows.clone()).map(|(row, _)| row));
+            rows.extend(self.store.gears().stale_homes(disk).within(band.rows.clone()).flat_map(|run| run.0));
+        }
+        rows.sort_unstable();
+        rows.dedup();
+        Ok(rows)
+    }
+
+    async fn scrub_headers(&self) -> Result<()> {
+        self.disks.membership_settled().await?;
+        for disk in self.layout.all() - self.disks.failed() {
+            self.disks.scrub_superblocks(disk).await?;
+            if self.layout.role(disk) == Role::Data {
+                self.homes.scrub(disk).await;
+            }
+        }
+        self.disks.membership_settled().await
+    }
+
+    async fn scrub_band(&self, band: &Band, report: &mut ScrubReport) -> Result<()> {
+        let mutator = self.updates.lock().await;
+        let rows = self.occupied_rows(&mutator, band).await?;
+        let blocks: Vec<_> =
+            band.disks.iter().flat_map(|disk| rows.iter().map(move |&row| BlockId::new(disk, row))).collect();
+        let is_read = |block: &&BlockId| self.disks.is_usable(**block) && !self.homes.is_known_zero(**block);
+        report.checked_blocks += blocks.iter().filter(is_read).count() as u64;
+        let fetched = self.verify_and_repair(&mutator, &blocks).await?;
+        let bytes_of = |block: BlockId| fetched.blocks[blocks.binary_search(&block).ok()?].as_ref().ok();
+        let mut items = Vec::new();
+        // Replicas are copies, whose stripes need not agree while they are stale.
+        for &block in blocks.iter().filter(|&&block| !self.layout.is_replica(block)) {
+            let Some(stripe) = self.layout.stripe(block) else { continue };
+            let shard = stripe.shard(block.disk());
+            let is_overwritten = || self.store.pending().covers(block, &(0..BLOCK));
+            if bytes_of(block).is_none() && shard < stripe.data && !is_overwritten() {
+                report.lost_blocks += 1;
+                self.base.note_lost(block.disk(), 1);
+            }
+            if shard == 0
+                && let Some(shards) = stripe.blocks().map(bytes_of).collect::<Option<Vec<_>>>()
+                && let Some(corrections) = corrections(&stripe, &shards)
+            {
+                report.mismatched_stripes += 1;
+                for (shard, bytes) in corrections {
+                    self.disks.note_repaired(stripe.block(shard).disk(), 1);
+                    items.push(Item::Image(stripe.block(shard), Bytes::New(bytes, None)));
+                }
+                items.push(Item::End);
+            }
+        }
+        if !items.is_empty() {
+            mutator.journal(&items, WakeCause::Repair).await?;
+            self.orders.write_back(band.disks);
+        }
+        Ok(())
+    }
+}
+
+/// If the shards disagree, the new bytes for those that are wrong. With two parities or more, one wrong
+/// shard shows itself. Otherwise the data is believed.
+fn corrections(stripe: &Stripe<'_>, shards: &[&Block]) -> Option<Vec<(usize, Block)>> {
+    if shards.iter().all(|shard| shard.is_zero()) {
+        return None;
+    }
+    let differing_without = |suspect: usize| -> Vec<_> {
+        let others = shards.iter().enumerate().filter(|(shard, _)| *shard != suspect);
+        let basis: Vec<_> = others.map(|(shard, bytes)| (shard, &bytes[..])).take(stripe.data).collect();
+        let derived = (0..stripe.width).filter(|shard| basis.iter().all(|known| known.0 != *shard));
+        let derived =
+            derived.map(|shard| (shard, Block::build(|out| stripe.code.reconstruct(&basis, shard, out))));
+        derived.filter(|(shard, bytes)| **bytes != **shards[*shard]).collect()
+    };
+    let parities = Some(differing_without(stripe.width)).filter(|wrong| !wrong.is_empty())?;
+    let suspects = (0..stripe.data).filter(|_| parities.len() > 1);
+    Some(suspects.map(differing_without).find(|wrong| wrong.len() == 1).unwrap_or(parities))
+}

@@ -1,0 +1,44 @@
+//! Renewing the log: emptying it and beginning afresh, on the devices that suit now.
+
+use spindown_policies::{DiskSet, WakeCause};
+
+use super::Writes;
+use crate::Result;
+use crate::core::disks::Why;
+use crate::core::log::LEAST_ROOM;
+use crate::format::Lane;
+
+impl Writes {
+    pub fn is_renewing(&self) -> bool {
+        self.renewals.get() > 0
+    }
+
+    /// Moves the log off every area that it is in now, and lets the superblock forget their devices.
+    pub async fn renew_log(&self) -> Result<()> {
+        self.renewals.update(|count| count + 1);
+        let renewed = self.leave_areas().await;
+        self.renewals.update(|count| count - 1);
+        renewed
+    }
+
+    async fn leave_areas(&self) -> Result<()> {
+        let why = Why::urgent(WakeCause::Repair);
+        self.log.begin_renewal();
+        let (heads, exposures) = {
+            let mutator = self.updates.lock().await;
+            let data = self.log.lock(Lane::Data).await;
+            data.close_area(why).await?;
+            mutator.close_area(why).await?;
+            (self.log.head(), self.log.exposures())
+        };
+        self.drain(why.cause).await?;
+        if self.log.tail().journal < heads.journal {
+            self.updates.lock().await.journal_room(LEAST_ROOM, DiskSet::EMPTY, why).await?;
+        }
+        self.log.free_dead_segments();
+        if self.log.tail().max(heads) == self.log.tail() && exposures == self.log.exposures() {
+            self.disks.forget_old_exposures();
+        }
+        self.disks.membership_settled().await
+    }
+}
