@@ -8,7 +8,7 @@ use spindown::policies::units::format_bytes;
 use spindown::{DiskStatus, Status};
 
 use crate::driver::Driver;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::metering::{Metered, Metering, Running};
 use crate::output::human_duration;
 use crate::table::{self, figure, or_dash, percent};
@@ -118,6 +118,9 @@ impl Opening {
         let (start, answered) = (&self.status, driver.status());
         driver.drain(meanwhile)?;
         let end = driver.status();
+        if end.counters.policy_failures > 0 {
+            return Err(Error::failed("the policy panicked, so the figures would be those of always-on"));
+        }
         let pairs = start.disks.iter().zip(&end.disks).enumerate();
         let mut disks = Vec::from_iter(pairs.filter(|(_, (_, end))| end.in_use).map(Disk::between));
         let mut wakes = BTreeMap::new();

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use spindown::config::{self, ArrayConfig, Devices, GroupConfig, Members};
 use spindown::policies::Layout;
-use spindown::{Error, Volume};
+use spindown::{CreateOptions, ErrorKind, Volume};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let scratch = tempfile::tempdir()?;
@@ -16,7 +16,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let array = ArrayConfig::new(vec![GroupConfig::new(Layout::Raid5, disks)]);
 
     let volume = match Volume::open(&array) {
-        Err(Error::NotCreated(_)) => Volume::create(&array, false).and_then(|()| Volume::open(&array))?,
+        Err(error) if error.kind() == ErrorKind::NotCreated => {
+            Volume::create_with(&array, CreateOptions::new())?;
+            Volume::open(&array)?
+        }
         opened => opened?,
     };
     let mut count = [0; 8];

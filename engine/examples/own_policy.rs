@@ -86,7 +86,7 @@ fn simulate_a_day(config: &ArrayConfig, options: OpenOptions) -> spindown::Resul
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let config = ArrayConfig::parse(ARRAY, ".", &[])?;
+    let config = ARRAY.parse::<ArrayConfig>()?;
     let hourly = |array: &ArrayInfo| {
         Box::new(Hourly { array: array.clone(), is_waiting: false, rounds: 0 }) as Box<dyn Policy>
     };

@@ -3,16 +3,16 @@
 //! Describe an array, create it once, and then open it as a [`Volume`]:
 //!
 //! ```
-//! use spindown::Volume;
 //! use spindown::config::{self, ArrayConfig, Devices, GroupConfig, Members};
 //! use spindown::policies::Layout;
+//! use spindown::{CreateOptions, Volume};
 //!
 //! # let directory = tempfile::tempdir()?;
 //! # let directory = directory.path();
 //! let paths = (0..5).map(|disk| directory.join(format!("d{disk}.img"))).collect();
 //! let disks = Devices::new(Members::Paths(paths), Some(1 << 30), config::model("nearline")?);
 //! let array = ArrayConfig::new(vec![GroupConfig::new(Layout::Raid5, disks)]);
-//! Volume::create(&array, false)?;
+//! Volume::create_with(&array, CreateOptions::new())?;
 //!
 //! let volume = Volume::open(&array)?;
 //! volume.write_durably_at(b"sleep well", 12_345)?;
@@ -24,8 +24,9 @@
 //! ```
 //!
 //! [`Volume::queue`] keeps many requests in flight, and [`Volume::submit`] gives a future. A
-//! [`Simulator`] runs the same engine on modelled disks and virtual time. Who sleeps, and when, is up to
-//! a [`Policy`](policies::Policy).
+//! [`Simulator`] runs the same engine on modelled disks and virtual time, and [`Storage`] stands for
+//! either. Who sleeps, and when, is up to a [`Policy`](policies::Policy). A [`Device`] brings a transport of
+//! your own.
 //!
 //! [`Volume::status`] gives the statistics as a plain struct, [`Volume::events`] tells of sleeps and wakes,
 //! and failures and repairs are logged through `tracing`. Dropping the last handle finishes the requests in
@@ -42,18 +43,21 @@ mod error;
 mod event;
 mod format;
 mod layout;
+mod listed;
 mod options;
 mod real;
 pub mod reliability;
 mod request;
 mod sim;
 mod status;
+mod storage;
 
 pub use buffer::Buffer;
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, EventKind};
-pub use options::{OpenOptions, describe};
-pub use real::{Pending, Queue, Volume};
+pub use listed::describe;
+pub use options::{CreateOptions, OpenOptions, ReplaceOptions};
+pub use real::{Device, Pending, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]
 pub use sim::faults;
@@ -61,3 +65,4 @@ pub use sim::{Shelf, Simulator};
 pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;
 pub use status::{Counters, DiskStatus, Health, LogStatus, ScrubReport, Status};
+pub use storage::Storage;

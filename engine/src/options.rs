@@ -1,14 +1,15 @@
-//! How an array is opened, and the steps that both drivers take to build its core.
+//! The choices for creating and opening an array, and for replacing a member.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, Policy, Role};
+use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, Policy};
 
-use crate::config::{ArrayConfig, Devices, Members};
-use crate::core::{Assembly, Engine, Settings, describe_array};
-use crate::layout::{Layout, Shape};
-use crate::{Error, Result};
+use crate::config::ArrayConfig;
+use crate::core::{Assembly, Engine, Settings};
+use crate::real::OwnDevices;
+use crate::{Device, Error, Result};
 
 type MakePolicy = Box<dyn FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send>;
 
@@ -18,6 +19,7 @@ pub struct OpenOptions {
     pub(crate) full: bool,
     discard_log: bool,
     policy: Option<MakePolicy>,
+    pub(crate) devices: OwnDevices,
 }
 
 impl OpenOptions {
@@ -41,6 +43,14 @@ impl OpenOptions {
     /// Runs the policy that `make` builds, in place of the one that the array's description names.
     pub fn policy(self, make: impl FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send + 'static) -> Self {
         Self { policy: Some(Box::new(make)), ..self }
+    }
+
+    /// Uses a device of your own for the member called `name`: a path as the description lists it, or
+    /// `d0`, `d1`, … and `s0`, `s1`, … where it only counts its disks and flash. Nothing locks the device
+    /// against other users. A [`Simulator`](crate::Simulator) has devices of its own, and ignores this.
+    pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
+        self.devices.0.insert(name.into(), device);
+        self
     }
 
     /// Builds the core. `started` is the time since 1970.
@@ -69,78 +79,66 @@ impl OpenOptions {
 
 impl fmt::Debug for OpenOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { full, discard_log, .. } = self;
+        let Self { full, discard_log, devices, .. } = self;
         f.debug_struct("OpenOptions")
             .field("full", full)
             .field("discard_log", discard_log)
+            .field("devices", devices)
             .finish_non_exhaustive()
     }
 }
 
-/// One device as an array's description lists it.
-pub(crate) struct Listed<'a> {
-    pub name: String,
-    pub role: Role,
-    /// Its path, unless it is only counted.
-    pub path: Option<&'a std::path::Path>,
-    pub bytes: Option<u64>,
-    pub devices: Option<&'a Devices>,
+/// Choices for creating an array.
+#[derive(Clone, Debug, Default)]
+pub struct CreateOptions {
+    pub(crate) overwrite: bool,
+    pub(crate) devices: OwnDevices,
 }
 
-/// The devices of a valid description, in the order of their members at creation.
-pub(crate) fn listed(config: &ArrayConfig) -> Result<Vec<Listed<'_>>> {
-    config.validate()?;
-    let redundancy = config.groups.iter().map(|group| group.set_shape().1).max().unwrap_or(0);
-    if let Some(parity) = config.log.parity
-        && parity < config.log.survives_only.unwrap_or(redundancy).min(redundancy)
-    {
-        let cause =
-            format!("the groups survive {redundancy} losses; to accept less, set survives_only = {parity}");
-        return Err(config.error_at("log.parity", cause).into());
+impl CreateOptions {
+    /// The choices that destroy nothing.
+    pub fn new() -> Self {
+        Self::default()
     }
-    let mut all: Vec<Listed<'_>> = Vec::new();
-    let groups = config.groups.iter().map(|group| (Role::Data, "d", &group.devices));
-    for (role, prefix, devices) in groups.chain(config.flash.iter().map(|flash| (Role::Flash, "s", flash))) {
-        for index in 0..devices.count() {
-            let path = if let Members::Paths(paths) = &devices.members {
-                Some(paths[index].as_path())
-            } else {
-                None
-            };
-            let number = all.iter().filter(|other| other.role == role).count();
-            let name = path.map_or_else(|| format!("{prefix}{number}"), |path| config.member_name(path));
-            all.push(Listed { name, role, path, bytes: devices.disk_bytes, devices: Some(devices) });
-        }
+
+    /// Formats even devices that hold data, and so destroys it.
+    pub fn overwrite(self, overwrite: bool) -> Self {
+        Self { overwrite, ..self }
     }
-    all.extend(config.nvram.iter().map(|nvram| Listed {
-        name: config.member_name(&nvram.path),
-        role: Role::Nvram,
-        path: Some(&nvram.path),
-        bytes: Some(nvram.bytes),
-        devices: None,
-    }));
-    Ok(all)
+
+    /// As [`OpenOptions::device`].
+    pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
+        self.devices.0.insert(name.into(), device);
+        self
+    }
 }
 
-/// The shape of a new array whose listed devices have these sizes.
-pub(crate) fn shape_for(config: &ArrayConfig, sizes: &[u64]) -> Result<Shape> {
-    let mut sizes = sizes.iter().copied();
-    let mut least = |devices: &Devices| sizes.by_ref().take(devices.count()).min().unwrap_or(0);
-    let disk_bytes: Vec<_> = config.groups.iter().map(|group| least(&group.devices)).collect();
-    Shape::new(config, &disk_bytes, config.flash.as_ref().map_or(0, least))
+/// Choices for replacing a member.
+#[derive(Clone, Default)]
+pub struct ReplaceOptions {
+    pub(crate) overwrite: bool,
+    pub(crate) device: Option<Arc<dyn Device>>,
 }
 
-/// The array that `config` would make: its capacity, its groups and its members. No device is changed.
-///
-/// # Errors
-/// If the description is wrong, or a size is neither given nor to be had from a device.
-pub fn describe(config: &ArrayConfig) -> Result<ArrayInfo> {
-    let listed = listed(config)?;
-    let sizes =
-        listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    Ok(describe_array(
-        config,
-        &Layout::new(shape_for(config, &sizes)?),
-        listed.into_iter().map(|each| each.name),
-    ))
+impl ReplaceOptions {
+    /// The choices that destroy nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Takes the new device even if it holds data, and so destroys that.
+    pub fn overwrite(self, overwrite: bool) -> Self {
+        Self { overwrite, ..self }
+    }
+
+    /// Takes a device of your own. The new path is then only its name.
+    pub fn device(self, device: Arc<dyn Device>) -> Self {
+        Self { device: Some(device), ..self }
+    }
+}
+
+impl fmt::Debug for ReplaceOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplaceOptions").field("overwrite", &self.overwrite).finish_non_exhaustive()
+    }
 }

@@ -64,4 +64,11 @@ impl Completion {
     pub fn new(tag: u64, result: Result<(), Error>, buffer: Option<Buffer>) -> Self {
         Self { tag, result, buffer, stalled: false }
     }
+
+    /// Gives the result of a read, and its bytes if it succeeded.
+    pub(crate) fn copy_to(self, bytes: &mut [u8]) -> Result<(), Error> {
+        self.result?;
+        bytes.copy_from_slice(&self.buffer.expect("a read gives its buffer back"));
+        Ok(())
+    }
 }

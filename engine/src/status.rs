@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use serde::{Serialize, Serializer};
 use spindown_policies::{Joules, Role, WakeCause};
 
 /// Whether an array has all its redundancy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
+#[serde(rename_all = "lowercase")]
 pub enum Health {
     /// Every member is current.
     #[default]
@@ -32,7 +34,10 @@ impl Health {
 }
 
 /// An array at one moment. Counts run from when it was opened.
-#[derive(Clone, Debug, Default)]
+///
+/// It can be serialised. Fields keep their names, but for `uptime_seconds` and `modelled_joules`, and the
+/// lists of counts become maps.
+#[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Status {
     /// Whether it has all its redundancy.
@@ -42,6 +47,7 @@ pub struct Status {
     /// The policy's name. Empty if the array is not open.
     pub policy: String,
     /// The time since it was opened.
+    #[serde(rename = "uptime_seconds", serialize_with = "seconds")]
     pub uptime: Duration,
     /// Whether it had been closed cleanly, and so needed no recovery.
     pub was_clean: bool,
@@ -50,6 +56,7 @@ pub struct Status {
     /// What it has done.
     pub counters: Counters,
     /// The policy's own counters.
+    #[serde(serialize_with = "by_name")]
     pub policy_counters: Vec<(&'static str, u64)>,
     /// Its members: the groups' disks in order, then flash, then NVRAM.
     pub disks: Vec<DiskStatus>,
@@ -63,7 +70,7 @@ impl Status {
 }
 
 /// The log at one moment.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct LogStatus {
     /// Where it lives and what it survives, in words.
@@ -77,7 +84,7 @@ pub struct LogStatus {
 }
 
 /// What an array has done since it was opened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Counters {
     /// Reads answered.
@@ -108,15 +115,18 @@ pub struct Counters {
     pub repaired_blocks: u64,
     /// Times that a block was found damaged beyond repair.
     pub lost_blocks: u64,
+    /// Times that the policy panicked, and `always-on` took its place.
+    pub policy_failures: u64,
 }
 
 /// One member at one moment.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct DiskStatus {
     /// Its path as listed, or a made-up name if it is simulated.
     pub name: String,
     /// What it is for.
+    #[serde(serialize_with = "role")]
     pub role: Role,
     /// The name of its disk model.
     pub model: String,
@@ -131,6 +141,7 @@ pub struct DiskStatus {
     /// Whether the policy uses it, and so pays for it.
     pub in_use: bool,
     /// Its modelled energy.
+    #[serde(rename = "modelled_joules", serialize_with = "joules")]
     pub joules: Joules,
     /// Read operations that it served.
     pub reads: u64,
@@ -147,11 +158,12 @@ pub struct DiskStatus {
     /// The most spin-ups in any 24 hours.
     pub max_spin_ups_24h: u64,
     /// Its wakes from any mode, by cause.
+    #[serde(serialize_with = "by_cause")]
     pub wakes: Vec<(WakeCause, u64)>,
 }
 
 /// What a scrub found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct ScrubReport {
     /// Blocks of data and parity that were read. Space that was never written is not.
@@ -163,4 +175,24 @@ pub struct ScrubReport {
     /// Stripes whose blocks all passed their checksums and yet disagreed. Where the redundancy could not
     /// show which block was wrong, the parity was rewritten.
     pub mismatched_stripes: u64,
+}
+
+fn seconds<S: Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_f64(time.as_secs_f64())
+}
+
+fn joules<S: Serializer>(joules: &Joules, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_f64(joules.0)
+}
+
+fn role<S: Serializer>(role: &Role, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_str(role.name())
+}
+
+fn by_name<S: Serializer>(counts: &[(&'static str, u64)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(counts.iter().copied())
+}
+
+fn by_cause<S: Serializer>(counts: &[(WakeCause, u64)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(counts.iter().map(|(cause, count)| (cause.name(), count)))
 }

@@ -72,6 +72,17 @@ pub enum Role {
     Nvram,
 }
 
+impl Role {
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Data => "data",
+            Self::Flash => "flash",
+            Self::Nvram => "nvram",
+        }
+    }
+}
+
 /// One member.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

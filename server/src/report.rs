@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use spindown::policies::Role;
+
 use spindown::{DiskStatus, ScrubReport, Status};
 
 /// An array at one moment.
@@ -115,15 +115,10 @@ pub struct Disk {
 
 impl From<&DiskStatus> for Disk {
     fn from(disk: &DiskStatus) -> Self {
-        let role = match disk.role {
-            Role::Flash => "flash",
-            Role::Nvram => "nvram",
-            _ => "data",
-        };
         let power = if disk.power.is_empty() { "unknown" } else { &disk.power };
         Self {
             name: disk.name.clone(),
-            role: role.to_owned(),
+            role: disk.role.name().to_owned(),
             model: disk.model.clone(),
             state: if disk.health == spindown::Health::Ok { power } else { disk.health.name() }.to_owned(),
             health: disk.health.name().to_owned(),

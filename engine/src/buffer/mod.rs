@@ -1,17 +1,21 @@
 //! Owned memory that is aligned for direct I/O, and recycled so that steady I/O does not allocate.
 
+mod memory;
 mod pool;
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
-use pool::Memory;
+use memory::Memory;
 pub(crate) use pool::arena;
 
-/// Bytes that a request owns while it is in flight, aligned to 4 KiB.
+/// Bytes that a request owns while it is in flight. They are aligned to 4 KiB, unless they are
+/// [borrowed](Buffer::borrow).
 pub struct Buffer {
     memory: Memory,
     len: usize,
+    /// The largest length that it has had. What lies beyond may be left from another buffer.
+    own: usize,
 }
 
 /// Where some bytes lay that may soon be copied. They need not be there any longer.
@@ -48,21 +52,49 @@ impl Buffer {
 
     /// `len` bytes that may hold anything, for a caller that overwrites them all.
     pub(crate) fn scratch(len: usize) -> Self {
-        Self { memory: Memory::take(len, true), len }
+        Self { memory: Memory::take(len, true), len, own: len }
     }
 
     /// As [`Buffer::scratch`], for bytes that are kept. It leaves the registered pages to transfers.
     pub(crate) fn lasting(len: usize) -> Self {
-        Self { memory: Memory::take(len, false), len }
+        Self { memory: Memory::take(len, false), len, own: len }
+    }
+
+    /// The bytes of `lender`, without a copy: a `Vec`, a mapping, or a handle on a slot of your own pool.
+    /// [`Buffer::into_lender`] gives it back. If the answer to its request is abandoned, the engine drops it
+    /// under a lock, so dropping it must not use the volume.
+    ///
+    /// A large write that is aligned to 4 KiB goes from this memory straight to the disks.
+    ///
+    /// ```
+    /// let mut buffer = spindown::Buffer::borrow(vec![0; 512]);
+    /// buffer.fill(7);
+    /// assert_eq!(buffer.into_lender::<Vec<u8>>().unwrap(), [7; 512]);
+    /// ```
+    pub fn borrow(lender: impl AsMut<[u8]> + Send + 'static) -> Self {
+        let memory = Memory::borrow(lender);
+        Self { len: memory.bytes().len(), own: memory.bytes().len(), memory }
+    }
+
+    /// What [`Buffer::borrow`] was given.
+    ///
+    /// # Errors
+    /// Gives the buffer back if it was not borrowed from a `T`, or has been resized beyond that.
+    pub fn into_lender<T: 'static>(self) -> Result<T, Self> {
+        let Self { memory, len, own } = self;
+        memory.into_lender().map_err(|memory| Self { memory, len, own })
     }
 
     /// Changes the length, and keeps the bytes that remain. Within the largest length that the
-    /// buffer has had, this costs nothing. What added bytes hold is unspecified.
+    /// buffer has had, this costs nothing, and added bytes are what it held before. Beyond, they are zeros.
     pub fn resize(&mut self, len: usize) {
         if len > self.memory.bytes().len() {
             let mut larger = Self::new(len);
             larger[..self.len].copy_from_slice(self);
             *self = larger;
+        } else if len > self.own {
+            self.memory.bytes_mut()[self.own..len].fill(0);
+            self.own = len;
         }
         self.len = len;
     }

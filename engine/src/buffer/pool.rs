@@ -7,7 +7,7 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::sync::LazyLock;
 
 use parking_lot::Mutex;
@@ -104,59 +104,38 @@ impl Free {
     }
 }
 
-/// Whole pages that have one owner. Every byte of them is initialised.
-pub(super) struct Memory {
-    start: NonNull<u8>,
-    capacity: usize,
-}
-
-// SAFETY: `Memory` is the only owner of its bytes, as a `Box<[u8]>` would be.
-unsafe impl Send for Memory {}
-// SAFETY: shared references give read access only.
-unsafe impl Sync for Memory {}
-
 fn class_of(capacity: usize) -> usize {
     (capacity / PAGE).ilog2() as usize
 }
 
-impl Memory {
-    /// At least `len` bytes, which may hold anything. What is `brief` may come from the arena.
-    pub fn take(len: usize, brief: bool) -> Self {
-        let (address, capacity) = if len > MAPPING_BYTES {
-            (map(len, PAGE), len)
-        } else {
-            let capacity = len.max(PAGE).next_power_of_two();
-            let mut free = POOL.1.lock();
-            let page = free.arena.pop_if(|_| brief && capacity == PAGE);
-            (page.unwrap_or_else(|| free.take(class_of(capacity))), capacity)
-        };
-        let start = NonNull::new(ptr::with_exposed_provenance_mut(address)).expect("nothing is mapped at 0");
-        Self { start, capacity }
+/// The addresses of at least `len` bytes, which may hold anything. What is `brief` may come from the arena.
+pub(super) fn take(len: usize, brief: bool) -> Range<usize> {
+    if len > MAPPING_BYTES {
+        let start = map(len, PAGE);
+        return start..start + len;
     }
-
-    pub fn bytes(&self) -> &[u8] {
-        // SAFETY: all of the capacity is initialised and ours.
-        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.capacity) }
-    }
-
-    pub fn bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `bytes`, and `&mut self` excludes other access.
-        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.capacity) }
-    }
+    let (capacity, mut free) = (len.max(PAGE).next_power_of_two(), POOL.1.lock());
+    let start = match free.arena.pop_if(|_| brief && capacity == PAGE) {
+        Some(page) => page,
+        None => free.take(class_of(capacity)),
+    };
+    start..start + capacity
 }
 
-impl Drop for Memory {
-    fn drop(&mut self) {
-        let (start, (arena, free)) = (self.start.as_ptr().expose_provenance(), &*POOL);
-        let unwanted = if self.capacity > MAPPING_BYTES {
-            Some(start..start + self.capacity)
-        } else if arena.contains(&start) {
-            return free.lock().arena.push(start);
-        } else {
-            free.lock().give(start, class_of(self.capacity)).map(|start| start..start + MAPPING_BYTES)
-        };
+/// # Safety
+/// The addresses came from [`take`], and nothing refers to them.
+pub(super) unsafe fn give(addresses: Range<usize>) {
+    let (arena, free) = &*POOL;
+    let unwanted = if addresses.len() > MAPPING_BYTES {
+        Some(addresses)
+    } else if arena.contains(&addresses.start) {
+        return free.lock().arena.push(addresses.start);
+    } else {
+        free.lock().give(addresses.start, class_of(addresses.len())).map(|start| start..start + MAPPING_BYTES)
+    };
+    if let Some(mapping) = unwanted {
         // SAFETY: it is a whole mapping, which its last owner has just given up.
-        unwanted.into_iter().for_each(|mapping| unsafe { unmap(mapping) });
+        unsafe { unmap(mapping) };
     }
 }
 

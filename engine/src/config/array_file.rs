@@ -1,6 +1,7 @@
 //! The keys of the array file.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use spindown_policies::units::parse_bytes;
 use spindown_policies::{Layout, Limits, NAMES, Params};
@@ -28,6 +29,39 @@ const POWER_METHODS: &[(&str, PowerMethod)] = &[
     ("scsi", PowerMethod::Scsi),
 ];
 
+/// How the text of an array file is read.
+#[derive(Clone, Debug, Default)]
+pub struct ParseOptions {
+    base_dir: PathBuf,
+    overrides: Vec<(String, String)>,
+}
+
+impl ParseOptions {
+    /// The text as it is, with paths that start from the current directory.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The directory that relative paths in the text start from.
+    pub fn base_dir(self, directory: impl Into<PathBuf>) -> Self {
+        Self { base_dir: directory.into(), ..self }
+    }
+
+    /// Sets a dotted key, whatever the text says. [`ArrayConfig::load_with`] describes keys and values.
+    pub fn set(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.overrides.push((key.into(), value.into()));
+        self
+    }
+}
+
+impl FromStr for ArrayConfig {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        Self::parse_with(text, &ParseOptions::new())
+    }
+}
+
 impl ArrayConfig {
     /// Reads and validates an array file. The paths in it start from its directory.
     ///
@@ -52,19 +86,27 @@ impl ArrayConfig {
             .map_err(|error| error.in_file(path))
     }
 
-    /// As [`load_with`](Self::load_with), for the `text` of a file that would lie in `base_dir`.
+    /// Reads and validates the text of an array file.
     ///
     /// ```
-    /// use spindown::config::ArrayConfig;
+    /// use spindown::config::{ArrayConfig, ParseOptions};
     ///
     /// let text = "[[group]]\nlayout = 'raid5'\ndisks = 5\ndisk_size = '4TB'";
-    /// let config = ArrayConfig::parse(text, ".", &[("array.cache".into(), "1GiB".into())])?;
+    /// let config = ArrayConfig::parse_with(text, &ParseOptions::new().set("array.cache", "1GiB"))?;
     /// assert_eq!((config.groups[0].devices.count(), config.cache_bytes), (5, 1 << 30));
     /// # Ok::<(), spindown::config::ConfigError>(())
     /// ```
     ///
     /// # Errors
     /// If the text, with the overrides, describes no valid array.
+    pub fn parse_with(text: &str, options: &ParseOptions) -> Result<Self, ConfigError> {
+        Self::parse(text, &options.base_dir, &options.overrides)
+    }
+
+    /// As [`parse_with`](Self::parse_with), with the options one by one.
+    ///
+    /// # Errors
+    /// As `parse_with`.
     pub fn parse(
         text: &str,
         base_dir: impl AsRef<Path>,

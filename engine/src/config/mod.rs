@@ -16,6 +16,7 @@ use std::path::PathBuf;
 
 use spindown_policies::{DiskModel, Layout, Limits, Params};
 
+pub use array_file::ParseOptions;
 pub use error::ConfigError;
 pub use models::{model, model_to_toml};
 use origin::Origin;

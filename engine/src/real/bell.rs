@@ -7,6 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::task::Wake;
 
+/// A new eventfd, with these `flags`.
+pub(super) fn event_counter(flags: libc::c_int) -> io::Result<File> {
+    // SAFETY: the call takes no pointer.
+    let descriptor = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | flags) };
+    if descriptor < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    Ok(unsafe { File::from_raw_fd(descriptor) })
+}
+
 pub(super) struct Bell {
     event: File,
     is_asleep: AtomicBool,
@@ -14,13 +25,7 @@ pub(super) struct Bell {
 
 impl Bell {
     pub fn new() -> io::Result<Self> {
-        // SAFETY: the call takes no pointer.
-        let descriptor = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) };
-        if descriptor < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        Ok(Self { event: unsafe { File::from_raw_fd(descriptor) }, is_asleep: AtomicBool::new(false) })
+        Ok(Self { event: event_counter(0)?, is_asleep: AtomicBool::new(false) })
     }
 
     /// A read of 8 bytes from this ends when the bell is rung.

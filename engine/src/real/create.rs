@@ -2,28 +2,32 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::os::unix::fs::FileExt;
+
 use std::path::Path;
 
-use super::member::{Access, MemberFile, planned_size};
+use super::member::{Access, Opened, planned_size};
 use super::path_of;
 use crate::config::ArrayConfig;
 use crate::format::{ArrayId, Superblock, ZoneMap, new_header};
 use crate::layout::Layout;
-use crate::options::{Listed, listed, shape_for};
-use crate::{Error, ErrorKind, Result};
+use crate::listed::{Listed, listed_with, shape_for};
+use crate::{CreateOptions, Error, ErrorKind, Result};
 
-pub(super) fn create(config: &ArrayConfig, force: bool) -> Result<()> {
-    let listed = listed(config)?;
-    let paths = listed.iter().map(|each| path_of(config, each)).collect::<Result<Vec<_>>>()?;
+pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()> {
+    let listed = listed_with(config, &options.devices)?;
+    for each in listed.iter().filter(|each| each.own.is_none()) {
+        path_of(config, each)?;
+    }
     let sizes = listed.iter().map(|each| planned_size(config, each)).collect::<Result<Vec<_>>>()?;
     let superblock = Superblock::first(random_identity()?, shape_for(config, &sizes)?);
     let mut made = Vec::new();
-    let outcome =
-        claim(&listed, &paths, force, &mut made).and_then(|files| format(&superblock, &listed, files));
+    let outcome = claim(config, &listed, options.overwrite, &mut made)
+        .and_then(|files| format(&superblock, &listed, files));
     if outcome.is_err() {
         // They did not exist before, and hold nothing.
-        made.into_iter().for_each(|path| drop(std::fs::remove_file(path)));
+        for path in made {
+            std::fs::remove_file(path).ok();
+        }
     }
     outcome
 }
@@ -37,23 +41,27 @@ fn random_identity() -> Result<ArrayId> {
 }
 
 fn claim<'a>(
-    listed: &[Listed<'_>],
-    paths: &[&'a Path],
-    force: bool,
+    config: &ArrayConfig,
+    listed: &[Listed<'a>],
+    overwrite: bool,
     made: &mut Vec<&'a Path>,
-) -> Result<Vec<MemberFile>> {
-    let claim = |(each, &path): (&Listed<'_>, &&'a Path)| {
-        if path.symlink_metadata().is_err() {
-            MemberFile::create_empty(path, &each.name)?;
+) -> Result<Vec<Opened>> {
+    let mut members = Vec::new();
+    for each in listed {
+        if let Some(path) = each.path.filter(|path| each.own.is_none() && path.symlink_metadata().is_err()) {
+            Opened::create_empty(path, &each.name)?;
             made.push(path);
         }
-        let file = MemberFile::open(path, &each.name, Access::Use { direct: true })?;
-        if force { Ok(file) } else { file.check_blank().map(|()| file) }
-    };
-    listed.iter().zip(paths).map(claim).collect()
+        let member = Opened::listed(config, each, Access::Use { direct: true })?;
+        if !overwrite {
+            member.check_blank()?;
+        }
+        members.push(member);
+    }
+    Ok(members)
 }
 
-fn format(superblock: &Superblock, listed: &[Listed<'_>], mut files: Vec<MemberFile>) -> Result<()> {
+fn format(superblock: &Superblock, listed: &[Listed<'_>], mut files: Vec<Opened>) -> Result<()> {
     let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(false));
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&mut files) {
         let needed = layout.places(disk).bytes;
@@ -64,9 +72,8 @@ fn format(superblock: &Superblock, listed: &[Listed<'_>], mut files: Vec<MemberF
         }
     }
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&files) {
-        let written = member.file.write_all_at(&new_header(superblock, disk, each.role, &zones), 0);
-        written
-            .and_then(|()| member.file.sync_all())
+        member
+            .write_header(&new_header(superblock, disk, each.role, &zones))
             .map_err(|error| Error::device(&member.name, "format it", error))?;
     }
     Ok(())

@@ -14,8 +14,9 @@ use spindown_policies::DiskId;
 
 use super::bell::Bell;
 use super::inlet::Inlet;
+use super::mailbox::Mailbox;
 use super::port::{Port, Sent};
-use super::queue::Mailbox;
+use super::scribe::Scribe;
 use crate::core::{Action, Core, Engine, Fault, Op, Reply};
 use crate::{Event, EventKind};
 
@@ -41,6 +42,9 @@ struct State {
     mailboxes: FxHashMap<u64, (Arc<Mailbox>, bool)>,
     next_client: u64,
     listeners: Vec<Listener>,
+    scribe: Option<Scribe>,
+    /// The callers that are waiting for room.
+    held_back: usize,
     /// When the timer's thread will next wake by itself.
     alarm: Option<Duration>,
     is_stopped: bool,
@@ -52,6 +56,7 @@ struct State {
 pub(super) struct Hub {
     state: Mutex<State>,
     timer: Condvar,
+    room: Condvar,
     pub origin: Instant,
 }
 
@@ -66,7 +71,7 @@ impl Drop for AbortOnPanic {
 }
 
 impl Hub {
-    pub fn new(engine: Engine, origin: Instant) -> Arc<Self> {
+    pub fn new(engine: Engine, origin: Instant) -> io::Result<Arc<Self>> {
         let state = State {
             ports: engine.layout().all().iter().map(|_| None).collect(),
             shared_ring: None,
@@ -74,13 +79,15 @@ impl Hub {
             mailboxes: FxHashMap::default(),
             next_client: 0,
             listeners: Vec::new(),
+            scribe: Some(Scribe::start()?),
+            held_back: 0,
             alarm: None,
             is_stopped: false,
             ops: Vec::new(),
             replies: Vec::new(),
             events: Vec::new(),
         };
-        Arc::new(Self { state: Mutex::new(state), timer: Condvar::new(), origin })
+        Ok(Arc::new(Self { state: Mutex::new(state), timer: Condvar::new(), room: Condvar::new(), origin }))
     }
 
     pub fn spawn(
@@ -123,14 +130,22 @@ impl Hub {
         if !state.is_stopped {
             state.listeners.push(Listener { sender, wants_timeline });
         }
-        self.step_locked(state, None, |core| wants_timeline.then(|| core.report_timeline()));
+        self.step_locked(state, None, |core| {
+            if wants_timeline {
+                core.report_timeline();
+            }
+        });
         receiver
     }
 
     /// Hands finished operations back to the core.
     pub fn finish(&self, finished: &mut Vec<Finished>) {
         if !finished.is_empty() {
-            self.step(|core| finished.drain(..).for_each(|(op, result)| core.complete(op, result)));
+            self.step(|core| {
+                for (op, result) in finished.drain(..) {
+                    core.complete(op, result);
+                }
+            });
         }
     }
 
@@ -141,6 +156,18 @@ impl Hub {
     /// As [`Hub::step`]. The small reads that come of it go to `lent`.
     pub fn step_with_ring<T>(&self, lent: Option<&Inlet>, with: impl FnOnce(&Core) -> T) -> T {
         self.step_locked(self.state.lock(), lent, with)
+    }
+
+    /// As [`Hub::step`], once the core has room for a request. The engine's own threads make that room, so
+    /// a waker that runs on one of them is not held back.
+    pub fn step_with_room<T>(&self, with: impl FnOnce(&Core) -> T) -> T {
+        let mut state = self.state.lock();
+        while !state.engine.has_room() && !IS_ENGINE_THREAD.get() {
+            state.held_back += 1;
+            self.room.wait(&mut state);
+            state.held_back -= 1;
+        }
+        self.step_locked(state, None, with)
     }
 
     fn step_locked<T>(
@@ -155,14 +182,21 @@ impl Hub {
         let bells = state.run(lent);
         let mailboxes = state.deliver();
         state.broadcast();
+        if state.held_back > 0 && state.engine.has_room() {
+            self.room.notify_all();
+        }
         if state.engine.deadline().is_some_and(|deadline| state.alarm.is_none_or(|alarm| deadline < alarm)) {
             state.alarm = state.engine.deadline();
             self.timer.notify_one();
         }
         std::mem::forget(panic_guard);
         drop(guard);
-        bells.iter().for_each(|bell| bell.ring());
-        mailboxes.iter().for_each(|mailbox| mailbox.announce());
+        for bell in &bells {
+            bell.ring();
+        }
+        for mailbox in &mailboxes {
+            mailbox.announce();
+        }
         outcome
     }
 
@@ -184,10 +218,18 @@ impl Hub {
     pub fn stop(&self) {
         let mut state = self.state.lock();
         state.is_stopped = true;
-        state.ports.iter_mut().for_each(|port| *port = None);
+        state.ports.fill_with(|| None);
         state.shared_ring = None;
         state.listeners.clear();
         self.timer.notify_one();
+    }
+
+    /// Gives the last remarks a moment to reach the system's log.
+    pub fn finish_logging(&self) {
+        let scribe = self.state.lock().scribe.take();
+        if let Some(scribe) = scribe {
+            scribe.finish();
+        }
     }
 }
 
@@ -238,6 +280,11 @@ impl State {
     }
 
     fn broadcast(&mut self) {
+        for remark in self.engine.take_remarks() {
+            if let Some(scribe) = &self.scribe {
+                scribe.take(remark);
+            }
+        }
         self.engine.take_events(&mut self.events);
         for event in self.events.drain(..) {
             self.listeners.retain(|listener| {

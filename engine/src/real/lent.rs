@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::hub::{AbortOnPanic, Hub, IS_ENGINE_THREAD};
 use super::inlet::Inlet;
-use super::queue::Mailbox;
+use super::mailbox::Mailbox;
 use super::ring::{Duty, Ring};
 
 /// The stand-in comes between this long and twice as long after the caller last returned.

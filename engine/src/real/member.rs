@@ -1,20 +1,23 @@
-//! Opening one member's file or block device, and finding out what it holds.
+//! Opening one member, and finding out what it holds.
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use spindown_policies::{DiskId, Role};
 
+use super::device::{Device, call};
+use super::path_of;
 use crate::coding::is_zero;
 use crate::config::ArrayConfig;
 use crate::format::{
     ArrayId, BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap,
 };
-use crate::options::Listed;
+use crate::listed::Listed;
 use crate::{Buffer, Error, Result};
 
 /// Partition tables, filesystems and other RAID labels all lie this near to an end of a device.
@@ -31,11 +34,14 @@ pub(super) enum Access {
     },
 }
 
-pub(super) struct MemberFile {
+pub(super) struct Opened {
     pub name: String,
-    pub file: File,
+    pub device: Arc<dyn Device>,
+    /// The same, unless the device is the caller's own.
+    pub file: Option<Arc<File>>,
     pub bytes: u64,
-    pub is_device: bool,
+    /// It is a plain file, which can grow and may have holes.
+    is_plain: bool,
     /// What the system refused, and what is done instead.
     pub note: Option<String>,
 }
@@ -60,9 +66,12 @@ pub(super) fn is_block_device(path: &Path) -> bool {
 pub(crate) fn planned_size(config: &ArrayConfig, listed: &Listed<'_>) -> Result<u64> {
     let existing =
         listed.path.filter(|path| is_block_device(path) || listed.bytes.is_none() && path.exists());
+    if let Some(device) = listed.own.as_ref().filter(|_| listed.role != Role::Nvram) {
+        return Ok(Opened::own(device.clone(), &listed.name)?.bytes);
+    }
     match (existing, listed.bytes) {
         (Some(path), _) if listed.role != Role::Nvram => {
-            Ok(MemberFile::open(path, &listed.name, Access::Look)?.bytes)
+            Ok(Opened::open(path, &listed.name, Access::Look)?.bytes)
         }
         (_, Some(bytes)) => Ok(bytes),
         _ => {
@@ -74,7 +83,21 @@ pub(crate) fn planned_size(config: &ArrayConfig, listed: &Listed<'_>) -> Result<
     }
 }
 
-impl MemberFile {
+impl Opened {
+    pub fn listed(config: &ArrayConfig, listed: &Listed<'_>, access: Access) -> Result<Self> {
+        match &listed.own {
+            Some(device) => Self::own(device.clone(), &listed.name),
+            None => Self::open(path_of(config, listed)?, &listed.name, access),
+        }
+    }
+
+    pub fn own(device: Arc<dyn Device>, name: &str) -> Result<Self> {
+        // If it will not wake, reading it fails next, and says so.
+        call(|| device.wake()).ok();
+        let bytes = call(|| device.size()).map_err(|error| Error::device(name, "open it", error))?;
+        Ok(Self { name: name.to_owned(), device, file: None, bytes, is_plain: false, note: None })
+    }
+
     pub fn open(path: &Path, name: &str, access: Access) -> Result<Self> {
         outlast_lock(|| Self::try_open(path, name, access))
     }
@@ -93,7 +116,7 @@ impl MemberFile {
             OpenOptions::new().read(true).write(is_used).custom_flags(flags).open(path)
         };
         let (wants_direct, mut note) = (access != Access::Use { direct: false }, None);
-        let mut file = match open(wants_direct) {
+        let file = match open(wants_direct) {
             Err(error) if wants_direct && error.raw_os_error() == Some(libc::EINVAL) => {
                 note = Some(format!("{name}: its filesystem refuses O_DIRECT, so the page cache is used"));
                 open(false).map_err(failed)?
@@ -112,8 +135,15 @@ impl MemberFile {
         if is_device && sector_bytes(&file).map_err(failed)? > BLOCK {
             return Err(failed(io::Error::other("its sectors are larger than 4096 bytes")));
         }
-        let bytes = file.seek(SeekFrom::End(0)).map_err(failed)?;
-        Ok(Self { name: name.to_owned(), file, bytes, is_device, note })
+        let (bytes, file) = (file.size().map_err(failed)?, Arc::new(file));
+        Ok(Self {
+            name: name.to_owned(),
+            device: file.clone(),
+            file: Some(file),
+            bytes,
+            is_plain: !is_device,
+            note,
+        })
     }
 
     /// Makes an empty file that only its owner can read.
@@ -129,33 +159,48 @@ impl MemberFile {
     /// filesystem.
     pub fn grow(&mut self, bytes: u64, role: Role) -> Result<()> {
         let failed = |error| Error::device(&self.name, "give it its size", error);
-        if self.is_device {
-            return Ok(());
-        } else if self.bytes < bytes {
-            self.file.set_len(bytes).map_err(failed)?;
+        let Some(file) = self.file.as_ref().filter(|_| self.is_plain) else { return Ok(()) };
+        if self.bytes < bytes {
+            file.set_len(bytes).map_err(failed)?;
             self.bytes = bytes;
         }
         let refusal = if role == Role::Nvram {
             // SAFETY: the call takes no pointer, and the descriptor is open.
-            unsafe { libc::posix_fallocate(self.file.as_raw_fd(), 0, bytes as i64) }
+            unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, bytes as i64) }
         } else {
             0
         };
         if refusal != 0 {
             return Err(failed(io::Error::from_raw_os_error(refusal)));
         }
-        self.file.sync_all().map_err(failed)
+        file.sync_all().map_err(failed)
+    }
+
+    /// Makes `header` the durable start of the member.
+    pub fn write_header(&self, header: &[u8]) -> io::Result<()> {
+        let mut done = 0;
+        while done < header.len() {
+            match call(|| self.device.write_parts(done as u64, &[IoSlice::new(&header[done..])], false))? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => done += written,
+            }
+        }
+        call(|| self.device.flush_cache())
     }
 
     /// As much of `len` bytes at `offset` as there is.
     fn read(&self, offset: u64, len: usize) -> io::Result<Buffer> {
         let (mut bytes, mut done) = (Buffer::new(len), 0);
-        while done < len && done.is_multiple_of(BLOCK) {
-            match self.file.read_at(&mut bytes[done..], offset + done as u64) {
-                Ok(0) => break,
-                Ok(read) => done += read,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
+        // Only a file is asked for bytes past its end, and only its last block may be partial.
+        let end = if self.file.is_some() {
+            len
+        } else {
+            len.min(self.bytes.saturating_sub(offset) as usize / BLOCK * BLOCK)
+        };
+        while done < end && (self.file.is_none() || done.is_multiple_of(BLOCK)) {
+            match call(|| self.device.read_bytes(offset + done as u64, &mut bytes[done..end]))? {
+                0 => break,
+                read => done += read,
             }
         }
         Ok(bytes)
@@ -198,9 +243,10 @@ impl MemberFile {
     }
 
     fn next_data(&self, from: u64) -> Option<u64> {
+        let file = self.file.as_ref().filter(|_| self.is_plain)?;
         // SAFETY: the call takes no pointer, and the descriptor is open.
-        let found = unsafe { libc::lseek(self.file.as_raw_fd(), from as libc::off_t, libc::SEEK_DATA) };
-        u64::try_from(found).ok().filter(|_| !self.is_device).map(|found| found / BLOCK as u64 * BLOCK as u64)
+        let found = unsafe { libc::lseek(file.as_raw_fd(), from as libc::off_t, libc::SEEK_DATA) };
+        u64::try_from(found).ok().map(|found| found / BLOCK as u64 * BLOCK as u64)
     }
 }
 

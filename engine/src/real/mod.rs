@@ -3,15 +3,18 @@
 
 mod bell;
 mod create;
+mod device;
 mod hub;
 mod inlet;
 mod lent;
+mod mailbox;
 mod member;
 mod port;
 mod power;
 mod queue;
 mod ring;
 mod running;
+mod scribe;
 mod threads;
 mod volume;
 mod worker;
@@ -20,7 +23,9 @@ use std::path::Path;
 
 use crate::Result;
 use crate::config::ArrayConfig;
-use crate::options::Listed;
+use crate::listed::Listed;
+pub use device::Device;
+pub(crate) use device::OwnDevices;
 pub(crate) use member::planned_size;
 pub use queue::{Pending, Queue};
 pub use volume::Volume;

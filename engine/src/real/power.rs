@@ -2,11 +2,13 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 use spindown_hwpower::{Drive, DriveError, DriveErrorKind, DriveOptions, Method, PowerState};
 use spindown_policies::{DiskModel, Mode};
 
+use super::device::{Device, call};
 use super::hub::Hub;
 use super::member::is_block_device;
 use crate::config::{PowerConfig, PowerMethod};
@@ -22,6 +24,8 @@ pub(super) enum Control {
     /// It has no states.
     Solid,
     Drive(Box<Drive>),
+    /// The caller's own device.
+    Own(Arc<dyn Device>),
 }
 
 fn state_of(mode: &Mode) -> Option<PowerState> {
@@ -79,13 +83,13 @@ impl Control {
                     reported.and_then(|reported| reported.recovery).filter(|_| detect).unwrap_or(mode.wake);
                 reported.is_some() || !detect && state_of(mode).is_some()
             }),
-            Self::Tracked | Self::Emulated => {}
+            Self::Tracked | Self::Emulated | Self::Own(_) => {}
         }
     }
 
     /// Whether its commands take time, and so need a thread.
     pub fn blocks(&self) -> bool {
-        matches!(self, Self::Emulated | Self::Drive(_))
+        matches!(self, Self::Emulated | Self::Drive(_) | Self::Own(_))
     }
 
     /// Serves the power commands in `ops` until they end.
@@ -94,6 +98,10 @@ impl Control {
             let result = match &mut self {
                 Self::Drive(drive) => command(drive, &mut op.action, modes)
                     .map_err(|error| Fault::Medium(io::Error::other(error))),
+                Self::Own(device) => match op.action {
+                    Action::Enter { to, .. } => call(|| device.sleep(&modes[to.0])).map_err(Fault::Medium),
+                    _ => call(|| device.wake()).map_err(Fault::Medium),
+                },
                 _ => {
                     std::thread::sleep(op.action.delay(modes));
                     Ok(())

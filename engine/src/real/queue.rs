@@ -2,75 +2,20 @@
 
 use std::fmt;
 use std::future::Future;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use smallvec::SmallVec;
 
 use super::Volume;
-use super::inlet::Inlet;
 use super::lent::LentRing;
-use crate::core::{Reply, Tagged, Token};
+use super::mailbox::Mailbox;
+use crate::core::{Tagged, Token};
 use crate::{Completion, Request};
-
-#[derive(Default)]
-struct Contents {
-    replies: Vec<Reply>,
-    waker: Option<Waker>,
-    sleepers: usize,
-}
-
-#[derive(Default)]
-pub(super) struct Mailbox {
-    contents: Mutex<Contents>,
-    filled: Condvar,
-}
-
-impl Mailbox {
-    /// Says whether anyone is waiting, and so has to be told by [`Mailbox::announce`].
-    pub fn put(&self, reply: Reply) -> bool {
-        let mut contents = self.contents.lock();
-        contents.replies.push(reply);
-        contents.sleepers > 0 || contents.waker.is_some()
-    }
-
-    pub fn announce(&self) {
-        let waker = self.contents.lock().waker.take();
-        self.filled.notify_all();
-        waker.into_iter().for_each(Waker::wake);
-    }
-
-    pub fn is_filled(&self) -> bool {
-        !self.contents.lock().replies.is_empty()
-    }
-
-    /// Says whether it is empty, and if so keeps a waker for the next reply.
-    pub fn wake_when_filled(&self, waker: impl FnOnce() -> Waker) -> bool {
-        let contents = &mut *self.contents.lock();
-        contents.replies.is_empty().then(|| contents.waker.get_or_insert_with(waker)).is_some()
-    }
-
-    fn wait(&self, timeout: Option<Duration>) -> MutexGuard<'_, Contents> {
-        let mut contents = self.contents.lock();
-        if contents.replies.is_empty() && timeout != Some(Duration::ZERO) {
-            contents.sleepers += 1;
-            let is_empty = |contents: &mut Contents| contents.replies.is_empty();
-            match timeout.and_then(|timeout| Instant::now().checked_add(timeout)) {
-                Some(deadline) => drop(self.filled.wait_while_until(&mut contents, is_empty, deadline)),
-                None => self.filled.wait_while(&mut contents, is_empty),
-            }
-            contents.sleepers -= 1;
-        }
-        contents
-    }
-
-    /// Waits for the one reply that it will get.
-    pub fn take_one(&self) -> Reply {
-        self.wait(None).replies.swap_remove(0)
-    }
-}
 
 /// Many requests in flight at once. One thread may submit while another waits.
 ///
@@ -88,14 +33,26 @@ impl Queue {
         Self { client: volume.hub().register(mailbox.clone(), false), mailbox, volume, ring: OnceLock::new() }
     }
 
-    /// Starts a request. Its [`Completion`] carries `tag`.
+    fn token(&self, tag: u64) -> Token {
+        Token { client: self.client, tag }
+    }
+
+    /// Starts a request, once the volume [has room](Volume#backpressure). Its [`Completion`] carries `tag`.
     pub fn submit(&self, tag: u64, request: Request) {
-        self.volume.hub().step(|core| core.submit(Token { client: self.client, tag }, request));
+        self.volume.hub().step_with_room(|core| core.submit(self.token(tag), request));
+    }
+
+    /// As [`Queue::submit`], but never waits.
+    ///
+    /// # Errors
+    /// Gives the request back if the volume has no room for it.
+    pub fn try_submit(&self, tag: u64, request: Request) -> Result<(), Request> {
+        self.volume.hub().step(|core| core.try_submit(self.token(tag), request))
     }
 
     /// Starts several requests, more cheaply than one by one.
     pub fn submit_all(&self, requests: impl IntoIterator<Item = (u64, Request)>) {
-        self.start(requests.into_iter().collect(), None);
+        self.start(&mut SmallVec::from_iter(requests).into_iter());
     }
 
     /// As [`Queue::submit_all`] and then [`Queue::wait`], for a thread that does little else. That thread
@@ -113,27 +70,48 @@ impl Queue {
         timeout: Option<Duration>,
         done: &mut Vec<Completion>,
     ) {
-        let requests = requests.into_iter().collect();
+        let (hub, mut requests) = (self.volume.hub(), SmallVec::from_iter(requests).into_iter());
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        match self.ring.get_or_init(|| self.volume.lend_a_ring()) {
-            Some(ring) => {
-                ring.run(self.volume.hub(), &self.mailbox, deadline, |lent| self.start(requests, lent))
-            }
-            None => self.start(requests, None),
+        if let Some(ring) = self.ring.get_or_init(|| self.volume.lend_a_ring()) {
+            // Waiting for room comes after this, since the reads on the ring may be what takes it.
+            ring.run(hub, &self.mailbox, deadline, |lent| {
+                if !requests.as_slice().is_empty() {
+                    hub.step_with_ring(lent, |core| core.submit_some(self.client, &mut requests, 0));
+                }
+            });
         }
+        self.start(&mut requests);
         self.wait(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())), done);
     }
 
     /// The requests come collected, so that the caller's code does not run under the engine's lock.
-    fn start(&self, requests: Tagged, lent: Option<&Inlet>) {
-        if !requests.is_empty() {
-            self.volume.hub().step_with_ring(lent, |core| core.submit_all(self.client, requests));
+    fn start(&self, requests: &mut Tagged) {
+        while !requests.as_slice().is_empty() {
+            self.volume.hub().step_with_room(|core| core.submit_some(self.client, requests, 1));
         }
     }
 
     /// Waits until a request has completed or `timeout` has passed, and adds all that have to `done`.
     pub fn wait(&self, timeout: Option<Duration>, done: &mut Vec<Completion>) {
-        done.extend(self.mailbox.wait(timeout).replies.drain(..).map(|reply| reply.completion));
+        self.mailbox.take_all(timeout, done);
+    }
+
+    /// A descriptor for `poll`, `epoll` or an async runtime. It is readable for as long as completions are
+    /// waiting; take them with [`Queue::wait`] and a timeout of zero. Do not read it yourself.
+    ///
+    /// # Errors
+    /// If the system refuses another descriptor. Only the first call can fail.
+    pub fn descriptor(&self) -> io::Result<BorrowedFd<'_>> {
+        self.mailbox.flag().map(AsFd::as_fd)
+    }
+
+    /// Has the read with this tag complete at once, with its buffer and [`Error::Cancelled`](crate::Error::Cancelled).
+    /// A wake that it has caused goes on.
+    ///
+    /// Says whether there was such a read in flight. Writes, flushes and discards cannot be cancelled: they
+    /// may be half done, and complete as usual.
+    pub fn cancel(&self, tag: u64) -> bool {
+        self.volume.hub().step(|core| core.cancel(self.token(tag)))
     }
 }
 
@@ -165,14 +143,7 @@ impl Future for Pending {
     type Output = Completion;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Completion> {
-        let mut contents = self.0.contents.lock();
-        match contents.replies.pop() {
-            Some(reply) => Poll::Ready(reply.completion),
-            None => {
-                contents.waker = Some(cx.waker().clone());
-                Poll::Pending
-            }
-        }
+        self.0.poll_one(cx).map(|reply| reply.completion)
     }
 }
 

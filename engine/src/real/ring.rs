@@ -12,6 +12,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use io_uring::{IoUring, opcode, squeue, types};
 
 use super::bell::Bell;
+use super::device::is_passing;
 use super::hub::{Finished, Hub};
 use crate::buffer::arena;
 use crate::core::{Action, Op};
@@ -60,6 +61,10 @@ impl Slot {
 
 // SAFETY: the vectors point into the operation beside them, which may go to any thread.
 unsafe impl Send for Slot {}
+
+fn vector(bytes: &[u8]) -> libc::iovec {
+    libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
+}
 
 /// Once it has had a turn, it must be run to its end.
 pub(super) struct Ring {
@@ -163,7 +168,7 @@ impl Ring {
             Action::Write { offset, parts, fua } => {
                 let (offset, flags) = (*offset + op.done as u64, if *fua { libc::RWF_DSYNC } else { 0 });
                 vectors.clear();
-                vectors.extend(Op::unwritten(parts, op.done).map(super::threads::vector));
+                vectors.extend(Op::unwritten(parts, op.done).map(vector));
                 match Op::unwritten(parts, op.done)
                     .next()
                     .filter(|only| vectors.len() == 1 && is_registered(only))
@@ -278,14 +283,9 @@ impl Ring {
                 self.start(number as usize);
             } else if let Some((mut op, lease)) = self.slots[number as usize].errand.take() {
                 self.vacant.push(number as usize);
-                let result = super::threads::conclude(&lease.file, &mut op, outcome);
+                let result = super::threads::conclude(&*lease.file, &mut op, outcome);
                 self.finished.push((op, result));
             }
         }
     }
-}
-
-/// Whether the same call should simply be made again.
-pub(super) fn is_passing(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN))
 }

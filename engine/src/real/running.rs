@@ -9,22 +9,23 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
 
+use super::device::call;
 use super::hub::Hub;
 use super::inlet::Inlet;
 use super::lent::LentRing;
-use super::member::{Access, MemberFile, outlast_lock};
+use super::mailbox::Mailbox;
+use super::member::{Access, Opened, outlast_lock};
 use super::path_of;
 use super::port::SHARE;
 use super::power::Control;
-use super::queue::Mailbox;
 use super::ring::Duty;
 use super::worker::Worker;
 use crate::config::{ArrayConfig, PowerConfig};
 use crate::core::{Assembly, Candidate, Command, Reply, Token, describe_array, status_of_closed};
 use crate::format::{ArrayId, Found};
 use crate::layout::Layout;
-use crate::options::{Listed, listed};
-use crate::{Error, ErrorKind, OpenOptions, Result, Status};
+use crate::listed::{Listed, listed, listed_with};
+use crate::{Error, ErrorKind, OpenOptions, ReplaceOptions, Result, Status};
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
@@ -44,19 +45,29 @@ fn power_of(listed: &Listed<'_>) -> PowerConfig {
     listed.devices.map(|devices| devices.power).unwrap_or_default()
 }
 
+fn identity(metadata: std::io::Result<std::fs::Metadata>) -> Option<(u64, u64)> {
+    metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
 /// A member that cannot be opened is only missing, unless the fault is ours or the user's to mend.
-fn candidate(name: &str, file: Result<MemberFile>) -> Result<(Candidate, Option<MemberFile>)> {
-    let named = |contents| Candidate { name: name.to_owned(), contents };
-    match file.and_then(|file| Ok((file.superblocks()?, file))) {
+fn candidate(
+    config: &ArrayConfig,
+    listed: &Listed<'_>,
+    access: Access,
+) -> Result<(Candidate, Option<Opened>)> {
+    let (named, is_own) =
+        (|contents| Candidate { name: listed.name.clone(), contents }, listed.own.is_some());
+    match Opened::listed(config, listed, access).and_then(|file| Ok((file.superblocks()?, file))) {
         Ok((found, file)) => Ok((named(Ok((found, file.bytes))), Some(file))),
         Err(Error::Device { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {
             Ok((named(Err("it is missing".to_owned())), None))
         }
         Err(Error::Device { source, .. })
-            if matches!(
-                source.raw_os_error(),
-                Some(libc::EIO | libc::ENXIO | libc::ENODEV | libc::ENOMEDIUM)
-            ) =>
+            if is_own
+                || matches!(
+                    source.raw_os_error(),
+                    Some(libc::EIO | libc::ENXIO | libc::ENODEV | libc::ENOMEDIUM)
+                ) =>
         {
             Ok((named(Err(format!("it cannot be read: {source}"))), None))
         }
@@ -72,13 +83,10 @@ fn assemble(config: &ArrayConfig, candidates: &[Candidate]) -> Result<(Assembly,
 }
 
 /// The listed devices, opened only to be read.
-fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<MemberFile>>)> {
+fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
     // A stopped drive fails reads, and would pass for a dead one. Looking needs no power control beyond that.
     drop(open_controls(config, &listed(config)?, &mut Vec::new()));
-    let open = |each: &Listed<'_>| {
-        candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, Access::Look))
-    };
-    listed(config)?.iter().map(open).collect()
+    listed(config)?.iter().map(|each| candidate(config, each, Access::Look)).collect()
 }
 
 pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
@@ -103,6 +111,11 @@ fn open_controls(
     notes: &mut Vec<String>,
 ) -> Result<Vec<Control>> {
     let open = |each: &Listed<'_>| {
+        if let Some(device) = &each.own {
+            // If it will not wake, reading its superblock fails next, and says so.
+            call(|| device.wake()).ok();
+            return Ok((Control::Own(device.clone()), Vec::new()));
+        }
         let (mut notes, path) = (Vec::new(), path_of(config, each)?);
         let control = if each.role == Role::Nvram {
             Control::Tracked
@@ -131,12 +144,11 @@ fn open_controls(
 
 impl Running {
     pub fn start(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
-        let (listed, mut notes) = (listed(config)?, Vec::new());
+        let (listed, mut notes) = (listed_with(config, &options.devices)?, Vec::new());
         let (mut candidates, mut devices) = (Vec::new(), Vec::new());
         for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
             let access = Access::Use { direct: config.io.direct && each.role != Role::Nvram };
-            let (candidate, file) =
-                candidate(&each.name, MemberFile::open(path_of(config, each)?, &each.name, access))?;
+            let (candidate, file) = candidate(config, each, access)?;
             candidates.push(candidate);
             devices.push(file.map(|file| (file, control)));
         }
@@ -149,11 +161,9 @@ impl Running {
             );
             if let Some((_, control)) = &device {
                 control.adjust(&mut info.disks[disk.index()].model, power.detect_modes);
-                polled |= if power.poll && matches!(control, Control::Drive(_)) {
-                    DiskSet::only(disk)
-                } else {
-                    DiskSet::EMPTY
-                };
+                if power.poll && matches!(control, Control::Drive(_)) {
+                    polled.insert(disk);
+                }
             }
             members.push(device);
         }
@@ -164,7 +174,8 @@ impl Running {
         let hub = Hub::new(
             options.into_engine(config, (assembly, info.clone()), None, started, polled)?,
             Instant::now(),
-        );
+        )
+        .map_err(|error| Error::device("the array", "start its threads", error))?;
         let mut running = Self {
             hub,
             capacity: layout.capacity(),
@@ -180,7 +191,7 @@ impl Running {
         Ok(running)
     }
 
-    fn launch(&mut self, members: Vec<Option<(MemberFile, Control)>>) -> Result<()> {
+    fn launch(&mut self, members: Vec<Option<(Opened, Control)>>) -> Result<()> {
         let timer = self
             .hub
             .spawn("timer", Hub::run_timer)
@@ -215,12 +226,12 @@ impl Running {
         self.uses_rings.then(|| LentRing::new(&self.hub, SHARE * self.info.disks.len()).ok())?
     }
 
-    fn attach(&self, disk: DiskId, file: MemberFile, control: Control) -> Result<Worker> {
-        let mut notes = Vec::from_iter(file.note);
+    fn attach(&self, disk: DiskId, file: Opened, control: Control) -> Result<Worker> {
+        let mut notes = Vec::from_iter(file.note.clone());
         let (worker, port) = Worker::start(
             &self.hub,
             &self.info.disks[disk.index()],
-            (file.file, control),
+            (file, control),
             self.config.io,
             &mut notes,
         )?;
@@ -254,24 +265,27 @@ impl Running {
     }
 
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
-    fn claim(&self, disk: DiskId, path: &Path, name: &str, force: bool) -> Result<(MemberFile, Control)> {
-        let (role, needed) =
-            (self.info.disks[disk.index()].role, self.hub.step(|core| core.layout().places(disk).bytes));
-        let power = power_of(&listed(&self.config)?[disk.index()]);
-        let control = if role == Role::Nvram {
-            Control::Tracked
+    fn claim(&self, disk: DiskId, path: &Path, options: &ReplaceOptions) -> Result<(Opened, Control)> {
+        let (role, name) = (self.info.disks[disk.index()].role, &self.config.member_name(path));
+        let needed = self.hub.step(|core| core.layout().places(disk).bytes);
+        let (mut file, control) = if let Some(device) = &options.device {
+            (Opened::own(device.clone(), name)?, Control::Own(device.clone()))
         } else {
-            Control::open(path, name, power, &mut self.notes.lock())?
+            let power = power_of(&listed(&self.config)?[disk.index()]);
+            let control = if role == Role::Nvram {
+                Control::Tracked
+            } else {
+                Control::open(path, name, power, &mut self.notes.lock())?
+            };
+            if path.symlink_metadata().is_err() {
+                Opened::create_empty(path, name)?;
+            }
+            let access = Access::Use { direct: self.config.io.direct && role != Role::Nvram };
+            (Opened::open(path, name, access)?, control)
         };
-        if path.symlink_metadata().is_err() {
-            MemberFile::create_empty(path, name)?;
-        }
-        let mut file = MemberFile::open(
-            path,
-            name,
-            Access::Use { direct: self.config.io.direct && role != Role::Nvram },
-        )?;
-        if !force && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array) {
+        if !options.overwrite
+            && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array)
+        {
             file.check_blank()?;
         }
         file.grow(needed, role)?;
@@ -282,21 +296,31 @@ impl Running {
         Ok((file, control))
     }
 
-    pub fn replace(&self, old: &str, path: &Path, force: bool) -> Result<()> {
+    pub fn replace(&self, old: &str, path: &Path, options: ReplaceOptions) -> Result<()> {
         let (disk, name) = (self.find(old)?, self.config.member_name(path));
-        let worker = &mut self.workers.lock()[disk.index()];
-        let identity = |metadata: std::io::Result<std::fs::Metadata>| {
-            metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+        let mut workers = self.workers.lock();
+        let is_new_device = |worker: &Worker| match (&options.device, &worker.file) {
+            (Some(device), _) => Arc::ptr_eq(device, &worker.device),
+            (None, Some(file)) => identity(file.metadata()) == identity(path.metadata()),
+            (None, None) => false,
         };
-        let in_place = worker
-            .as_ref()
-            .is_some_and(|worker| identity(worker.file.metadata()) == identity(path.metadata()));
-        let claimed = if in_place { None } else { Some(self.claim(disk, path, &name, force)?) };
+        let holder = workers.iter().position(|worker| worker.as_ref().is_some_and(is_new_device));
+        let claimed = match holder {
+            // In its own place, it can be claimed only once it has been let go.
+            Some(index) if index == disk.index() => None,
+            Some(_) => return Err(Error::Locked(name)),
+            None => Some(self.claim(disk, path, &options)?),
+        };
         self.command(Command::Retire(disk)).completion.result?;
         self.hub.set_port(disk, None);
-        worker.take().into_iter().for_each(Worker::stop);
-        let (file, control) = claimed.map_or_else(|| self.claim(disk, path, &name, true), Ok)?;
-        *worker = Some(self.attach(disk, file, control)?);
+        if let Some(worker) = workers[disk.index()].take() {
+            worker.stop();
+        }
+        let (file, control) = match claimed {
+            Some(claimed) => claimed,
+            None => self.claim(disk, path, &options.overwrite(true))?,
+        };
+        workers[disk.index()] = Some(self.attach(disk, file, control)?);
         self.command(Command::Adopt(disk, name)).completion.result
     }
 
@@ -316,7 +340,12 @@ impl Running {
 
     fn stop_with(&self, workers: &mut [Option<Worker>]) {
         self.hub.stop();
-        workers.iter_mut().filter_map(Option::take).for_each(Worker::stop);
-        self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));
+        for worker in workers.iter_mut().filter_map(Option::take) {
+            worker.stop();
+        }
+        for thread in self.threads.lock().drain(..) {
+            thread.join().ok();
+        }
+        self.hub.finish_logging();
     }
 }

@@ -1,70 +1,59 @@
-//! Plain threads and blocking calls, for where io_uring is refused, and the mapping that serves NVRAM.
+//! Plain threads and blocking calls: for a caller's own device, for where io_uring is refused, and for the
+//! mapping that serves NVRAM.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::io::{self, IoSlice};
 
 use crossbeam_channel::Receiver;
 use memmap2::MmapMut;
+use smallvec::SmallVec;
 
+use super::device::{Device, call};
 use super::hub::Hub;
-use super::ring::is_passing;
 use crate::core::{Action, Fault, Op};
-
-/// The threads for each disk, and so the depth of its queue.
-pub(super) const THREADS: usize = 4;
-
-pub(super) fn vector(bytes: &[u8]) -> libc::iovec {
-    libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
-}
 
 /// Serves `ops` one at a time until they end. `transfer` gives the bytes that it moved.
 pub(super) fn serve(
     hub: &Hub,
-    file: &File,
+    device: &dyn Device,
     ops: &Receiver<Op>,
     mut transfer: impl FnMut(&mut Op) -> io::Result<usize>,
 ) {
     let mut finished = Vec::new();
     for mut op in ops {
-        let mut outcome = transfer(&mut op);
-        while outcome.as_ref().is_err_and(is_passing) {
-            outcome = transfer(&mut op);
-        }
-        let result = conclude(file, &mut op, outcome);
+        let outcome = call(|| transfer(&mut op));
+        let result = conclude(device, &mut op, outcome);
         finished.push((op, result));
         hub.finish(&mut finished);
     }
 }
 
-/// Books the bytes that `op` moved on `file`, or gives its fault.
+/// Books the bytes that `op` moved on `device`, or gives its fault.
 ///
 /// Linux gives an unplugged disk a size of zero. Its writes then fail as on a full filesystem, which would
 /// halt the whole array, and its reads as on bad sectors.
-pub(super) fn conclude(mut file: &File, op: &mut Op, outcome: io::Result<usize>) -> Result<(), Fault> {
-    outcome.map_err(Fault::from).and_then(|bytes| op.advance(bytes)).map_err(|fault| {
-        match file.seek(SeekFrom::End(0)) {
-            Ok(0) => Fault::Gone(io::Error::other("its size has dropped to zero")),
-            _ => fault,
-        }
-    })
+pub(super) fn conclude(device: &dyn Device, op: &mut Op, outcome: io::Result<usize>) -> Result<(), Fault> {
+    let result = match outcome {
+        Ok(bytes) if bytes <= op.len() - op.done => op.advance(bytes),
+        Ok(_) => Err(Fault::Medium(io::Error::other("it claims more bytes than it was asked for"))),
+        Err(error) => Err(error.into()),
+    };
+    if result.is_err() && call(|| device.size()).is_ok_and(|size| size == 0) {
+        return Err(Fault::Gone(io::Error::other("its size has dropped to zero")));
+    }
+    result
 }
 
-pub(super) fn on_file(file: &File, op: &mut Op) -> io::Result<usize> {
+pub(super) fn on_device(device: &dyn Device, op: &mut Op) -> io::Result<usize> {
     match &mut op.action {
-        Action::Read { offset, buffer } => file.read_at(&mut buffer[op.done..], *offset + op.done as u64),
-        Action::Write { offset, parts, fua } => {
-            let vectors: Vec<_> = Op::unwritten(parts, op.done).map(vector).collect();
-            let (offset, flags) =
-                ((*offset + op.done as u64) as libc::off_t, if *fua { libc::RWF_DSYNC } else { 0 });
-            // SAFETY: the vectors point into `parts`, which outlive the call and are only read.
-            let written = unsafe {
-                libc::pwritev2(file.as_raw_fd(), vectors.as_ptr(), vectors.len() as i32, offset, flags)
-            };
-            usize::try_from(written).map_err(|_| io::Error::last_os_error())
+        Action::Read { offset, buffer } => {
+            device.read_bytes(*offset + op.done as u64, &mut buffer[op.done..])
         }
-        _ => file.sync_data().map(|()| 0),
+        Action::Write { offset, parts, fua } => {
+            let parts: SmallVec<[_; 8]> = Op::unwritten(parts, op.done).map(IoSlice::new).collect();
+            device.write_parts(*offset + op.done as u64, &parts, *fua)
+        }
+        _ => device.flush_cache().map(|()| 0),
     }
 }
 

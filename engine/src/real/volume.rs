@@ -7,18 +7,28 @@ use std::time::Instant;
 
 use super::hub::{Hub, IS_ENGINE_THREAD};
 use super::lent::LentRing;
-use super::queue::{Mailbox, Pending, Queue};
+use super::mailbox::Mailbox;
+use super::queue::{Pending, Queue};
 use super::running::{self, Running};
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
-use crate::{Buffer, Event, OpenOptions, Request, Result, ScrubReport, Status};
+use crate::{
+    Buffer, CreateOptions, Event, OpenOptions, ReplaceOptions, Request, Result, ScrubReport, Status,
+};
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
 ///
 /// A write is durable once it has completed with FUA, or once a later flush has completed. Dropping the
 /// last handle closes the array as [`Volume::close`] does, after the requests in flight.
 ///
-/// A panic inside the engine or a policy aborts the process. To the array that is a crash like any other.
+/// # Backpressure
+/// A volume takes 4096 requests at a time, and no more once they carry 256 MiB. Beyond that, a call that
+/// submits waits until one has completed, which may take a spin-up. [`Volume::try_submit`] and
+/// [`Queue::try_submit`] give the request back instead.
+///
+/// # Panics
+/// If the policy panics, `always-on` takes its place and [`EventKind::PolicyFailed`](crate::EventKind::PolicyFailed)
+/// says so. A panic inside the engine aborts the process. To the array that is a crash like any other.
 #[derive(Clone)]
 pub struct Volume(Arc<Owner>);
 
@@ -42,10 +52,18 @@ impl Volume {
     /// whatever their size.
     ///
     /// # Errors
-    /// If the description is wrong, or a device is in use, or holds data and `force` is not set. No
+    /// If the description is wrong, or a device is in use, or holds data that may not be overwritten. No
     /// device has then been changed.
+    pub fn create_with(config: &ArrayConfig, options: CreateOptions) -> Result<()> {
+        super::create::create(config, &options)
+    }
+
+    /// As [`Volume::create_with`], where `force` is [`CreateOptions::overwrite`].
+    ///
+    /// # Errors
+    /// As [`Volume::create_with`].
     pub fn create(config: &ArrayConfig, force: bool) -> Result<()> {
-        super::create::create(config, force)
+        Self::create_with(config, CreateOptions::new().overwrite(force))
     }
 
     /// Opens an array, and recovers it if it was not closed cleanly. It goes on without members that
@@ -99,12 +117,26 @@ impl Volume {
         self.0.0.capacity
     }
 
-    /// Starts a request.
+    /// Starts a request, once there [is room](Volume#backpressure).
     pub fn submit(&self, request: Request) -> Pending {
         let mailbox = Arc::<Mailbox>::default();
         let client = self.hub().register(mailbox.clone(), true);
-        self.hub().step(|core| core.submit(Token { client, tag: 0 }, request));
+        self.hub().step_with_room(|core| core.submit(Token { client, tag: 0 }, request));
         Pending(mailbox)
+    }
+
+    /// As [`Volume::submit`], but never waits.
+    ///
+    /// # Errors
+    /// Gives the request back if there is no room for it.
+    pub fn try_submit(&self, request: Request) -> Result<Pending, Request> {
+        let mailbox = Arc::<Mailbox>::default();
+        let client = self.hub().register(mailbox.clone(), true);
+        if let Err(request) = self.hub().step(|core| core.try_submit(Token { client, tag: 0 }, request)) {
+            self.hub().unregister(client);
+            return Err(request);
+        }
+        Ok(Pending(mailbox))
     }
 
     /// A new queue, for many requests at once.
@@ -118,7 +150,7 @@ impl Volume {
     /// If the range is past the end, or is damaged beyond repair.
     pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
         let done = self.submit(Request::Read { offset, buffer: Buffer::scratch(bytes.len()) }).wait();
-        done.result.map(|()| done.buffer.into_iter().for_each(|buffer| bytes.copy_from_slice(&buffer)))
+        done.copy_to(bytes)
     }
 
     /// Writes `bytes` at `offset`.
@@ -225,9 +257,18 @@ impl Volume {
     /// file that does not exist is made. From now on, the array's description must list `new`.
     ///
     /// # Errors
-    /// If the array cannot do without `old`, or `new` is too small, or holds data and `force` is not set.
+    /// If the array cannot do without `old`, or `new` is too small, or holds data that may not be
+    /// overwritten.
+    pub fn replace_with(&self, old: &str, new: &Path, options: ReplaceOptions) -> Result<()> {
+        self.0.0.replace(old, new, options)
+    }
+
+    /// As [`Volume::replace_with`], where `force` is [`ReplaceOptions::overwrite`].
+    ///
+    /// # Errors
+    /// As [`Volume::replace_with`].
     pub fn replace(&self, old: &str, new: &Path, force: bool) -> Result<()> {
-        self.0.0.replace(old, new, force)
+        self.replace_with(old, new, ReplaceOptions::new().overwrite(force))
     }
 
     /// Waits for the rebuilds that are under way.

@@ -8,8 +8,10 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{Receiver, bounded, unbounded};
 use spindown_policies::{DiskInfo, Role};
 
+use super::device::{Device, call};
 use super::hub::Hub;
 use super::inlet::Inlet;
+use super::member::Opened;
 use super::port::{Port, Transfers};
 use super::power::Control;
 use super::ring::{Duty, Lease};
@@ -17,12 +19,15 @@ use super::threads;
 use crate::config::IoConfig;
 use crate::{Error, Result};
 
+const MOST_THREADS: usize = 64;
+
 pub(super) struct Worker {
     threads: Vec<JoinHandle<()>>,
     /// It ends when the last lease has gone.
     leases: Receiver<Infallible>,
-    /// The member stays locked until this is closed.
-    pub file: Arc<File>,
+    pub device: Arc<dyn Device>,
+    /// The same, unless the device is the caller's own. The member stays locked until this is closed.
+    pub file: Option<Arc<File>>,
     pub uses_ring: bool,
 }
 
@@ -30,38 +35,45 @@ impl Worker {
     pub fn start(
         hub: &Arc<Hub>,
         disk: &DiskInfo,
-        (file, control): (File, Control),
+        (member, control): (Opened, Control),
         io: IoConfig,
         notes: &mut Vec<String>,
     ) -> Result<(Self, Port)> {
         let failed = |error| Error::device(&disk.name, "start its threads", error);
         let ((held, leases), (sender, ops)) = (bounded(0), unbounded());
-        let mut worker = Self { threads: Vec::new(), leases, file: Arc::new(file), uses_ring: false };
+        let Opened { device, file, .. } = member;
+        let mut worker = Self { threads: Vec::new(), leases, device, file, uses_ring: false };
         let mut port = Port { transfers: Transfers::Threads(sender), power: None };
-        if disk.role == Role::Nvram {
-            let mut memory =
-                threads::map(&worker.file).map_err(|error| Error::device(&disk.name, "map it", error))?;
-            let file = worker.file.clone();
-            let serve =
-                move |hub: &Hub| threads::serve(hub, &file, &ops, |op| threads::on_mapping(&mut memory, op));
-            worker.threads.push(hub.spawn("nvram", serve).map_err(failed)?);
-            return Ok((worker, port));
-        }
-        match io.io_uring.then(|| Inlet::with_thread(hub, Duty::Disk(worker.file.clone()), io.sqpoll, notes))
-        {
-            Some(Ok((inlet, thread))) => {
-                let lease = || Arc::new(Lease { file: worker.file.clone(), _held: held.clone() });
-                port.transfers = Transfers::Ring { inlet, own: lease(), shared: lease() };
-                worker.threads.push(thread);
-                worker.uses_ring = true;
+        if let Some(file) = worker.file.clone() {
+            if disk.role == Role::Nvram {
+                let mut memory =
+                    threads::map(&file).map_err(|error| Error::device(&disk.name, "map it", error))?;
+                let serve = move |hub: &Hub| {
+                    threads::serve(hub, &*file, &ops, |op| threads::on_mapping(&mut memory, op))
+                };
+                worker.threads.push(hub.spawn("nvram", serve).map_err(failed)?);
+                return Ok((worker, port));
             }
-            Some(Err(error)) => notes.push(format!("io_uring was refused ({error}), so threads are used")),
-            None => {}
+            if io.io_uring {
+                match Inlet::with_thread(hub, Duty::Disk(file.clone()), io.sqpoll, notes) {
+                    Ok((inlet, thread)) => {
+                        let lease = || Arc::new(Lease { file: file.clone(), _held: held.clone() });
+                        port.transfers = Transfers::Ring { inlet, own: lease(), shared: lease() };
+                        worker.threads.push(thread);
+                        worker.uses_ring = true;
+                    }
+                    Err(error) => notes.push(format!("io_uring was refused ({error}), so threads are used")),
+                }
+            }
         }
-        for _ in (0..threads::THREADS).filter(|_| !worker.uses_ring) {
-            let (file, ops) = (worker.file.clone(), ops.clone());
-            let serve = move |hub: &Hub| threads::serve(hub, &file, &ops, |op| threads::on_file(&file, op));
-            worker.threads.push(hub.spawn("disk", serve).map_err(failed)?);
+        if !worker.uses_ring {
+            for _ in 0..call(|| Ok(worker.device.depth())).map_err(failed)?.clamp(1, MOST_THREADS) {
+                let (device, ops) = (worker.device.clone(), ops.clone());
+                let serve = move |hub: &Hub| {
+                    threads::serve(hub, &*device, &ops, |op| threads::on_device(&*device, op))
+                };
+                worker.threads.push(hub.spawn("disk", serve).map_err(failed)?);
+            }
         }
         if control.blocks() {
             let ((sender, ops), modes) = (unbounded(), disk.model.modes.clone());
@@ -75,9 +87,13 @@ impl Worker {
 
     /// Waits for the member's last operation, once the port has been dropped, and unlocks the member.
     pub fn stop(self) {
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            thread.join().ok();
+        }
         let Err(_ended) = self.leases.recv();
         // The kernel may hold on to a ring's file for a moment longer.
-        drop(self.file.unlock());
+        if let Some(file) = self.file {
+            file.unlock().ok();
+        }
     }
 }

@@ -29,6 +29,8 @@ const COMMANDS: u64 = 1;
 /// Commands that complete as requests do, and the first halves of those that replace a member.
 const CHORES: u64 = 2;
 const RETIREMENTS: u64 = 3;
+/// Requests whose caller waits for them and no others.
+const AWAITED: u64 = 4;
 
 struct Bay {
     /// The position of its device on the shelf.
@@ -52,6 +54,7 @@ pub struct Simulator {
     due: BinaryHeap<Reverse<(Duration, usize)>>,
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Reply>,
+    awaited: Vec<Completion>,
     /// The member that a chore is replacing, and whether in place.
     retiring: (DiskId, bool),
     last_scrub: ScrubReport,
@@ -108,6 +111,7 @@ impl Simulator {
                 due: BinaryHeap::new(),
                 answers: VecDeque::new(),
                 command_reply: None,
+                awaited: Vec::new(),
                 retiring: Default::default(),
                 last_scrub: ScrubReport::default(),
                 ops: Vec::new(),
@@ -122,7 +126,7 @@ impl Simulator {
         options: OpenOptions,
         future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
     ) -> Result<(Engine, Vec<Bay>)> {
-        crate::options::listed(config)?;
+        crate::listed::listed(config)?;
         let assembly =
             Assembly::new(config, &shelf.devices.iter_mut().map(shelf::Device::probe).collect::<Vec<_>>())?;
         let layout = Layout::new(assembly.superblock.shape.clone());
@@ -184,10 +188,41 @@ impl Simulator {
         self.engine.take_events(events);
     }
 
-    /// Starts a request now.
+    /// Starts a request now, however many are in flight.
     pub fn submit(&mut self, tag: u64, request: Request) {
         self.engine.submit(Token { client: REQUESTS, tag }, request);
         self.settle();
+    }
+
+    /// As [`Queue::cancel`](crate::Queue::cancel).
+    pub fn cancel(&mut self, tag: u64) -> bool {
+        let found = self.engine.cancel(Token { client: REQUESTS, tag });
+        self.settle();
+        found
+    }
+
+    pub(crate) fn run_for(&mut self, time: Duration) {
+        let until = self.now.saturating_add(time);
+        while self.now < until && self.step(Some(until)) {}
+    }
+
+    /// Runs until all of `requests` have completed, and gives their completions in order.
+    pub(crate) fn run_through(&mut self, requests: Vec<Request>) -> Vec<Completion> {
+        let count = requests.len();
+        for (tag, request) in (0..).zip(requests) {
+            self.engine.submit(Token { client: AWAITED, tag }, request);
+        }
+        self.settle();
+        while self.awaited.len() < count && self.step(None) {}
+        self.run_for(ANSWER_TIME);
+        // Only an injected crash leaves some unanswered.
+        let mut done =
+            Vec::from_iter((0..count as u64).map(|tag| Completion::new(tag, Err(Error::Closed), None)));
+        for completion in self.awaited.drain(..) {
+            let position = completion.tag as usize;
+            done[position] = completion;
+        }
+        done
     }
 
     /// Runs until a request completes or `deadline` comes, and adds what has completed to `done`.
@@ -343,10 +378,14 @@ impl Simulator {
         for reply in self.replies.drain(..) {
             if reply.client == COMMANDS {
                 (self.command_reply, self.is_open) = (Some(reply), true);
+            } else if reply.client == AWAITED {
+                self.awaited.push(reply.completion);
             } else if reply.client == RETIREMENTS && reply.completion.result.is_ok() {
                 retired = Some(reply.completion.tag);
             } else {
-                reply.scrub.into_iter().for_each(|report| self.last_scrub = *report);
+                if let Some(report) = reply.scrub {
+                    self.last_scrub = *report;
+                }
                 self.answers.push_back((self.now + ANSWER_TIME, reply.completion));
             }
         }

@@ -13,7 +13,7 @@ use crate::format::{
     ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
 };
 use crate::layout::Layout;
-use crate::options::{listed, shape_for};
+use crate::listed::{listed, shape_for};
 
 #[derive(Clone)]
 pub(super) struct Device {
@@ -50,7 +50,7 @@ impl Shelf {
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
         let superblock = Superblock::first(array, shape_for(config, &sizes)?);
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
-        let device = |(disk, each): (DiskId, crate::options::Listed<'_>)| {
+        let device = |(disk, each): (DiskId, crate::listed::Listed<'_>)| {
             let (mut store, places) = (Store::default(), *layout.places(disk));
             store.write(0, &new_header(&superblock, disk, each.role, &zones));
             store.prefilled = (full && each.role == Role::Data).then_some(Prefilled {

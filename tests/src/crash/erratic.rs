@@ -9,12 +9,17 @@ use spindown::policies::{
     Policy, Purpose, Setup, Step, Way,
 };
 
+/// What it panics with, now and then.
+pub(super) const GIVES_UP: &str = "the erratic policy gives up";
+
 pub(super) struct Erratic {
     random: Rng,
     array: ArrayInfo,
     setup: Setup,
     /// It gives an order on one event in this many.
     calm: u32,
+    /// The calls that are left before it panics.
+    fuse: u64,
     recent: VecDeque<BlockId>,
     /// How often it has seen a home that is current only in a replica.
     stale_homes: u64,
@@ -43,7 +48,14 @@ impl Erratic {
             setup.destage_order = DestageOrder::FewestClusters { memory_bytes: random.u64(..1 << 20) };
         }
         let calm = [2, 4, 16, 64][random.usize(..4)];
-        Self { random, array: array.clone(), setup, calm, recent: VecDeque::new(), stale_homes: 0 }
+        let mut aside = random.clone().fork();
+        let fuse = if aside.u8(..16) == 0 { aside.u64(..40).pow(2) } else { u64::MAX };
+        Self { random, array: array.clone(), setup, calm, fuse, recent: VecDeque::new(), stale_homes: 0 }
+    }
+
+    fn burn(&mut self) {
+        // Unlike `panic!`, this prints nothing.
+        self.fuse = self.fuse.checked_sub(1).unwrap_or_else(|| std::panic::resume_unwind(Box::new(GIVES_UP)));
     }
 
     fn order(&mut self, now: Duration) -> Order {
@@ -97,6 +109,7 @@ impl Policy for Erratic {
         for _ in 0..orders {
             cx.order(self.order(cx.now()));
         }
+        self.burn();
         if *event == Event::Destaged {
             self.stale_homes +=
                 u64::from(self.array.data_disks().iter().any(|disk| cx.disk(disk).stale_home > 0));
@@ -108,12 +121,14 @@ impl Policy for Erratic {
             cx.order(Order::Keep(access.block));
             self.recent.push_back(access.block);
         }
+        self.burn();
         if self.recent.len() > 48 {
             self.recent.pop_front().into_iter().for_each(|block| cx.order(Order::Evict(block)));
         }
     }
 
     fn choose(&mut self, _: &mut Context<'_>, _: Purpose, ways: &[Way]) -> usize {
+        self.burn();
         self.random.usize(..=ways.len())
     }
 

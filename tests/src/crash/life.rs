@@ -150,6 +150,10 @@ impl<'a> Life<'a> {
                     harm.rebuilt(DiskId::new(event.disk));
                     report.count("path: member rebuilt");
                 }
+                EventKind::PolicyFailed(reason) => {
+                    assert!(reason.ends_with(super::erratic::GIVES_UP), "the policy failed: {reason}");
+                    report.count("path: policy panicked");
+                }
                 EventKind::Failed(_) => report.count("path: member dropped in use"),
                 EventKind::Waking(WakeCause::LogFull) => report.count("path: wake for a full log"),
                 EventKind::Waking(WakeCause::Foreign) => report.count("path: foreign wake noticed"),

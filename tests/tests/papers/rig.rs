@@ -51,6 +51,12 @@ pub struct Rig {
     waited: Duration,
 }
 
+impl Drop for Rig {
+    fn drop(&mut self) {
+        assert!(std::thread::panicking() || self.sim.status().counters.policy_failures == 0);
+    }
+}
+
 impl Rig {
     pub fn new(name: &str, changes: &str) -> Self {
         Self::knowing(name, changes, &[])

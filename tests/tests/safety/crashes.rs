@@ -47,6 +47,7 @@ const RARE: &[&str] = &[
     "path: member dropped in use",
     "path: member rebuilt",
     "path: opening refused beyond tolerance",
+    "path: policy panicked",
     "path: read from flash",
     "path: read refused beyond redundancy",
     "path: rebuild resumed",

@@ -1,7 +1,7 @@
 //! Members that are not what they should be are named, and their replacements are filled.
 
 use spindown::faults::Mishap;
-use spindown::{Error, Health};
+use spindown::{Error, ErrorKind, Health};
 
 use super::*;
 
@@ -61,6 +61,27 @@ fn reordered_members_are_found_by_identity() {
     let mut simulator = open(&config, shelf);
     assert!(simulator.status().health == Health::Ok && holds(&mut simulator, 0, 1 << 20, 2));
     assert_eq!(simulator.status().disks[0].name, "d3");
+}
+
+#[test]
+fn refusals_can_be_told_apart_by_kind() {
+    let config = array("always-on", "raid5", "");
+    let (shelf, other) = (now_and_before(&config).0, Shelf::create_another(&config).unwrap());
+    let with_copies = |copies: &[(usize, &Shelf, usize)]| {
+        let mut changed = shelf.clone();
+        for &(device, source, from) in copies {
+            changed.copy_device(device, source, from);
+        }
+        refusal(&config, changed).kind()
+    };
+    assert_eq!(with_copies(&[(0, &other, 0), (1, &other, 1)]), ErrorKind::MixedArrays);
+    assert_eq!(with_copies(&[(0, &shelf, 1)]), ErrorKind::DuplicateMember);
+    assert_eq!(refusal(&array("always-on", "raid5", FLASH), shelf.clone()).kind(), ErrorKind::WrongShape);
+
+    let mut simulator = open(&config, shelf);
+    assert_eq!(simulator.replace("d9").unwrap_err().kind(), ErrorKind::NotAMember);
+    simulator.replace("d0").unwrap();
+    assert_eq!(simulator.replace("d1").unwrap_err().kind(), ErrorKind::Indispensable);
 }
 
 #[test]

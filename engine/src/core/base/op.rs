@@ -137,9 +137,11 @@ pub enum Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        match error.raw_os_error() {
-            Some(libc::ENOSPC | libc::EDQUOT) => Self::Full,
-            Some(libc::ENODEV | libc::ENXIO | libc::ESTALE) => Self::Gone(error),
+        match (error.kind(), error.raw_os_error()) {
+            (io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded, _) => Self::Full,
+            (io::ErrorKind::NotConnected, _) | (_, Some(libc::ENODEV | libc::ENXIO | libc::ESTALE)) => {
+                Self::Gone(error)
+            }
             _ => Self::Medium(error),
         }
     }

@@ -15,6 +15,8 @@ mod gate;
 mod members;
 mod reliance;
 mod report;
+#[cfg(test)]
+pub mod rig;
 mod stamp;
 mod superblocks;
 mod ticket;
@@ -54,5 +56,64 @@ impl Disks {
             superblocks: superblocks::Superblocks::new(base),
             reliances: Rc::default(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use spindown_policies::{DiskId, DiskSet, Step, WakeCause};
+
+    use super::rig::Rig;
+    use crate::Buffer;
+    use crate::core::base::Notice;
+
+    const DISK: DiskId = DiskId::new(1);
+
+    fn write(rig: &mut Rig, disk: DiskId) -> bool {
+        let disks = rig.disks.clone();
+        rig.run(async move {
+            disks
+                .write_at(disk, 1 << 20, Buffer::new(4096).into(), false, WakeCause::Write.into())
+                .await
+                .is_some()
+        })
+    }
+
+    #[test]
+    fn a_disk_is_flushed_before_it_sleeps_and_woken_before_it_is_used() {
+        let mut rig = Rig::new();
+        let standby = rig.base.info.model(DISK).deepest().unwrap();
+        rig.disks.set_ladder(DISK, vec![Step::new(Duration::from_secs(5), standby)]);
+        assert!(write(&mut rig, DISK));
+        rig.base.exec.advance(Duration::from_secs(5));
+        rig.run(async {});
+        assert!(!rig.disks.awake().contains(DISK));
+        assert!(write(&mut rig, DISK));
+        assert_eq!(rig.take_actions(DISK), ["write", "flush", "sleep", "wake", "write"]);
+        assert_eq!(rig.take_notices(), [Notice::Awake, Notice::StampWanted(DISK)]);
+    }
+
+    #[test]
+    fn a_write_that_fails_twice_drops_its_member_and_the_others_record_that() {
+        let mut rig = Rig::new();
+        rig.broken.insert(DISK);
+        assert!(!write(&mut rig, DISK));
+        assert_eq!(rig.take_actions(DISK), ["write", "wake", "write"]);
+        assert_eq!((rig.disks.failed(), rig.disks.is_halted()), (DiskSet::only(DISK), false));
+        assert_eq!(rig.take_notices(), [Notice::Awake, Notice::Dropped(DISK)]);
+        assert_eq!(rig.take_actions(DiskId::new(0)), ["write"; 3]);
+    }
+
+    #[test]
+    fn the_array_halts_rather_than_drop_what_is_relied_on() {
+        let mut rig = Rig::new();
+        drop(rig.disks.rely_on(DiskSet::only(DiskId::new(0)), 1));
+        assert_eq!(rig.disks.fatal_losses(DiskId::new(0)), None);
+        let _reliance = rig.disks.rely_on(DiskSet::only(DISK), 1);
+        rig.broken.insert(DISK);
+        assert!(!write(&mut rig, DISK));
+        assert_eq!((rig.disks.failed(), rig.disks.is_halted()), (DiskSet::EMPTY, true));
     }
 }

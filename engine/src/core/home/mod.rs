@@ -72,3 +72,48 @@ impl Homes {
         self.readers[disk.index()].wait_for_earlier().await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use spindown_policies::{BlockId, WakeCause};
+
+    use super::*;
+    use crate::core::base::Block;
+    use crate::core::disks::rig::Rig;
+
+    const DISK: DiskId = DiskId::new(0);
+
+    fn homes(rig: &Rig) -> Rc<Homes> {
+        Homes::new(&rig.base, &rig.disks, &Log::new(&rig.base, &rig.disks))
+    }
+
+    #[test]
+    fn a_checksum_that_went_home_is_found_after_a_restart() {
+        let (mut rig, bytes) = (Rig::new(), Block::build(|out| out.fill(7)));
+        let (before, after, digest) = (homes(&rig), homes(&rig), bytes.digest());
+        assert!(rig.run(async move {
+            before.write(DISK, &[Homecoming::new(5, Some(bytes))], WakeCause::Destage).await
+        }));
+        let found = rig.run(async move {
+            after.load(DISK).await;
+            let page = after.page(BlockId::new(DISK, 5), WakeCause::Read.into());
+            page.loaded().await;
+            (page.digest(BlockId::new(DISK, 5)), after.is_known_zero(BlockId::new(DISK, 6)))
+        });
+        assert_eq!(found, (Some(digest), true));
+    }
+
+    #[test]
+    fn a_write_waits_for_earlier_readers_and_not_for_later_ones() {
+        let mut rig = Rig::new();
+        let (homes, blocks) = (homes(&rig), [Homecoming::new(5, Some(Block::build(|out| out.fill(7))))]);
+        let (earlier, writer) = (homes.begin_reading(DISK), homes.clone());
+        rig.base.exec.spawn(async move { assert!(writer.write(DISK, &blocks, WakeCause::Destage).await) });
+        rig.run(async {});
+        assert_eq!(rig.take_actions(DISK), [""; 0]);
+        let _later = homes.begin_reading(DISK);
+        drop(earlier);
+        rig.run(async {});
+        assert!(rig.take_actions(DISK).starts_with(&["write", "write", "flush"]));
+    }
+}

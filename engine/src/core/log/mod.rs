@@ -168,3 +168,66 @@ impl Log {
         self.disks.write_stamp(disk, self.durable()).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use spindown_policies::WakeCause;
+
+    use super::*;
+    use crate::core::disks::rig::Rig;
+    use crate::format::RecordBuilder;
+
+    /// Appends a record in an area of its own, and gives its LSNs.
+    fn append(rig: &mut Rig, log: &Rc<Log>, durably: bool) -> Range<u64> {
+        let log = log.clone();
+        rig.run(async move {
+            let (appender, why) = (log.lock(Lane::Data).await, WakeCause::Write.into());
+            appender.open_area(Claim::Write, DiskSet::EMPTY, why).await.unwrap().unwrap();
+            let mut record = RecordBuilder::default();
+            record.payload(&[7; 4096]);
+            let span = appender.append(record, durably, why).await.unwrap().span;
+            log.hold(Lane::Data, span.start, 1);
+            span
+        })
+    }
+
+    #[test]
+    fn a_record_stays_until_it_is_released_and_what_replaced_it_is_durable() {
+        let mut rig = Rig::new();
+        let log = Log::new(&rig.base, &rig.disks);
+        let (old, new) = (append(&mut rig, &log, true), append(&mut rig, &log, false));
+        log.free_dead_segments();
+        assert_eq!((log.tail().data, log.awaits_sync()), (old.start, false));
+        log.release(Lane::Data, old.start, 1);
+        log.free_dead_segments();
+        assert_eq!((log.tail().data, log.awaits_sync()), (old.start, true));
+        let synced = log.clone();
+        rig.run(async move { synced.sync(WakeCause::Write).await.unwrap() });
+        log.free_dead_segments();
+        assert_eq!(log.tail().data, new.start);
+    }
+
+    #[test]
+    fn recovery_finds_every_record_without_any_one_disk() {
+        for lost in (0..3).map(DiskId::new) {
+            let mut rig = Rig::new();
+            let log = Log::new(&rig.base, &rig.disks);
+            let written = Vec::from_iter((0..5).map(|_| append(&mut rig, &log, true)));
+            rig.sectors.retain(|place, _| place.0 != lost);
+            let (log, superblock) =
+                (Log::new(&rig.base, &rig.disks), rig.disks.assembly().superblock.clone());
+            let found = rig.run(async move {
+                let found = RefCell::new(Vec::new());
+                let apply = |_, record: &crate::format::Record| {
+                    found.borrow_mut().push(record.span.clone());
+                    Ok(())
+                };
+                log.recover(&superblock, Lanes::default(), apply).await.unwrap();
+                found.take()
+            });
+            assert_eq!(found, written);
+        }
+    }
+}

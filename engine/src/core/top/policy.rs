@@ -91,6 +91,7 @@ impl Core {
         let failed = self.host.policy.replace(always_on.expect("always-on runs on any array"));
         // Its state may be too broken even to be dropped.
         catch_unwind(AssertUnwindSafe(|| drop(failed))).ok();
+        self.base.count(|counters| counters.policy_failures += 1);
         self.base.remark(Remark::PolicyFailed { reason: reason.clone() });
         self.base.emit(DiskId::new(0), EventKind::PolicyFailed(reason));
         self.host.post(Event::Started);

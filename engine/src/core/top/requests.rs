@@ -24,7 +24,8 @@ pub struct Token {
     pub tag: u64,
 }
 
-pub type Tagged = SmallVec<[(u64, Request); LOOKUPS]>;
+/// Requests with their tags.
+pub type Tagged = smallvec::IntoIter<[(u64, Request); LOOKUPS]>;
 
 #[derive(Debug)]
 pub enum Command {
@@ -147,18 +148,36 @@ impl Core {
         }
     }
 
-    /// Submits requests of one client, each with its tag.
-    pub fn submit_all(&self, client: u64, requests: Tagged) {
-        let cached: SmallVec<[_; LOOKUPS]> =
-            requests.iter().skip(1).map(|(_, request)| self.reads.foresee(request)).collect();
-        for (position, (tag, request)) in requests.into_iter().enumerate() {
-            if let Some(Some(next)) = cached.get(position) {
+    /// Submits `requests` of one client from the front: the first `least`, and more while there is room.
+    pub fn submit_some(&self, client: u64, requests: &mut Tagged, least: usize) {
+        let mut cached = SmallVec::<[_; LOOKUPS]>::new();
+        for position in 0.. {
+            if position >= least && !self.has_room() {
+                return;
+            }
+            if position % LOOKUPS == 0 {
+                // The processor waits for memory once for all of these.
+                let ahead = requests.as_slice().iter().skip(1).take(LOOKUPS);
+                cached = ahead.map(|(_, request)| self.reads.foresee(request)).collect();
+            }
+            let Some((tag, request)) = requests.next() else { return };
+            if let Some(Some(next)) = cached.get(position % LOOKUPS) {
                 next.prefetch();
             }
             self.submit(Token { client, tag }, request);
         }
     }
 
+    /// Gives the request back if there is no room for it.
+    pub fn try_submit(&self, token: Token, request: Request) -> Result<(), Request> {
+        if !self.has_room() {
+            return Err(request);
+        }
+        self.submit(token, request);
+        Ok(())
+    }
+
+    /// Takes the request whether or not there is room.
     pub fn submit(&self, token: Token, request: Request) {
         let range = match self.range_of(&request) {
             Ok(range) => range,

@@ -131,7 +131,7 @@ impl Writes {
     }
 
     async fn write_stripes(&self, offset: u64, mut bytes: Slice, disks: DiskSet) {
-        if !bytes.range.start.is_multiple_of(BLOCK) {
+        if !bytes.bytes().as_ptr().addr().is_multiple_of(BLOCK) {
             bytes = Slice { range: 0..bytes.range.len(), buffer: Arc::new(bytes.bytes().into()) };
         }
         let mut writes = SmallVec::<[_; 8]>::new();

@@ -1,0 +1,143 @@
+//! Members in memory with nothing on top of them, for the tests of this part and the next few.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, Setup, Way};
+
+use super::{Assembly, Demand, Disks, LogFacts, Member};
+use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
+use crate::format::{ArrayId, Lanes, Superblock};
+use crate::listed::{describe, shape_for};
+
+/// Stands in for the top.
+#[derive(Default)]
+struct Recorder(RefCell<Vec<Notice>>);
+
+impl Top for Recorder {
+    fn notice(&self, notice: Notice) {
+        self.0.borrow_mut().push(notice);
+    }
+
+    fn tell(&self, _: &Event) {}
+
+    fn post(&self, _: Event) {}
+
+    fn report_access(&self, _: Access) {}
+
+    fn report_accesses(&self, _: Range<u64>, _: AccessKind) {}
+
+    fn choose(&self, _: Purpose, ways: &[Way]) -> usize {
+        Way::cheapest(ways)
+    }
+}
+
+impl Demand for Recorder {
+    fn needs_awake(&self, _: DiskId) -> bool {
+        false
+    }
+
+    fn is_working(&self) -> bool {
+        false
+    }
+}
+
+/// A RAID-5 of three disks, whose operations take no time.
+pub struct Rig {
+    pub base: Rc<Base>,
+    pub disks: Rc<Disks>,
+    /// The sectors that have been written, by disk and offset.
+    pub sectors: BTreeMap<(DiskId, u64), Vec<u8>>,
+    /// These fail every transfer.
+    pub broken: DiskSet,
+    done: Vec<(DiskId, &'static str)>,
+    top: Rc<Recorder>,
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        let config = "[[group]]\nlayout = 'raid5'\ndisks = 3\ndisk_size = '64MiB'".parse().unwrap();
+        let superblock = Superblock::first(ArrayId(1), shape_for(&config, &[64 << 20; 3]).unwrap());
+        let settings = Settings {
+            log: config.log,
+            full: false,
+            discard_log: false,
+            started: Duration::ZERO,
+            polled: DiskSet::EMPTY,
+        };
+        let top = Rc::new(Recorder::default());
+        let weak = Rc::downgrade(&top);
+        let base = Base::new(&superblock, describe(&config).unwrap(), settings, Setup::default(), weak);
+        let disks = Disks::new(&base, Assembly { superblock, members: vec![Member::default(); 3] });
+        for disk in base.layout.all() {
+            base.exec.spawn(disks.clone().run_gate(disk, top.clone()));
+        }
+        let facts = || LogFacts { exposures: Vec::new(), tail: Lanes::default(), durable: Lanes::default() };
+        base.exec.spawn(disks.clone().run_membership(facts));
+        Self { base, disks, sectors: BTreeMap::new(), broken: DiskSet::EMPTY, done: Vec::new(), top }
+    }
+
+    /// Runs `task`, and everything else that can run at this moment.
+    pub fn run<T: 'static>(&mut self, task: impl Future<Output = T> + 'static) -> T {
+        let outcome = Rc::new(RefCell::new(None));
+        let slot = outcome.clone();
+        self.base.exec.spawn(async move { *slot.borrow_mut() = Some(task.await) });
+        loop {
+            let mut ops = Vec::new();
+            self.base.exec.run();
+            self.disks.take_ops(&mut ops);
+            if ops.is_empty() {
+                return outcome.take().expect("the task waits for ever");
+            }
+            for mut op in ops {
+                let result = self.perform(&mut op);
+                self.disks.complete(op, result);
+            }
+        }
+    }
+
+    /// What `disk` has been asked to do since the last call.
+    pub fn take_actions(&mut self, disk: DiskId) -> Vec<&'static str> {
+        self.done.extract_if(.., |done| done.0 == disk).map(|done| done.1).collect()
+    }
+
+    pub fn take_notices(&self) -> Vec<Notice> {
+        self.top.0.take()
+    }
+
+    fn perform(&mut self, op: &mut Op) -> Result<(), Fault> {
+        let (disk, len) = (op.disk, op.len());
+        let name = match &mut op.action {
+            Action::Read { offset, buffer } => {
+                for (at, out) in (*offset..).step_by(512).zip(buffer.chunks_mut(512)) {
+                    out.copy_from_slice(self.sectors.get(&(disk, at)).map_or(&[0; 512], |sector| sector));
+                }
+                "read"
+            }
+            Action::Write { offset, parts, .. } => {
+                let sectors = Op::unwritten(parts, 0).flat_map(|part| part.chunks(512));
+                self.sectors.extend(
+                    (*offset..).step_by(512).zip(sectors).map(|(at, bytes)| ((disk, at), bytes.to_vec())),
+                );
+                "write"
+            }
+            Action::Flush => "flush",
+            Action::Enter { .. } => "sleep",
+            Action::Wake { .. } | Action::Poll { .. } => "wake",
+        };
+        self.done.push((disk, name));
+        if len > 0 && self.broken.contains(disk) {
+            return Err(Fault::Medium(std::io::Error::other("it is broken")));
+        }
+        op.advance(len)
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.base.exec.clear();
+    }
+}
