@@ -139,7 +139,7 @@ fn with_no_stall_allowed_every_array_saves_and_stalls_nothing() {
 }
 
 #[test]
-fn with_no_stall_allowed_a_flood_onto_sleeping_spares_stalls_nothing() {
+fn with_no_stall_allowed_a_flood_onto_sleepers_stalls_nothing() {
     for (group, extra) in [(RAID5, FLASH), (RAID5, NVRAM), (GROUPS[1], ""), (GROUPS[2], ""), (GROUPS[4], "")]
     {
         for write_percent in [0, 100] {
@@ -182,7 +182,7 @@ fn with_no_stall_allowed_pacing_leaves_a_burst_time_to_reach_the_log() {
 }
 
 #[test]
-fn with_no_stall_allowed_a_flood_that_outran_the_spares_does_not_again() {
+fn with_no_stall_allowed_a_flood_that_outran_the_sleepers_does_not_again() {
     let mut run = Run::new("auto", RAID5, FLASH, "stall_share = 0");
     let mut flood = || {
         run.pass(HOUR_S);

@@ -54,7 +54,7 @@ pub(super) fn tend(cx: &mut Context<'_>, array: &ArrayInfo, banks: &mut [Bank], 
     }
     let (mut home, mut replicas) = (DiskSet::EMPTY, DiskSet::EMPTY);
     for bank in banks {
-        let offloads = if bank.shape.cover == Cover::Gears { bank.spares } else { DiskSet::EMPTY };
+        let offloads = if bank.shape.cover == Cover::Gears { bank.sleepers } else { DiskSet::EMPTY };
         let set = bank.shape.disks.first().and_then(|disk| array.set_of(disk));
         let written = (bank.shape.disks | set.map_or(DiskSet::EMPTY, |set| set.disks)) - offloads;
         let rides = is_worth_a_ride && (written - cx.awake()).is_empty() && bank.has_time(&**cx);

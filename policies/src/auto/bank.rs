@@ -1,6 +1,6 @@
 //! One bank's posture: which of its disks serve, which are left to sleep, and on what ladders.
 //!
-//! A disk has one of three parts. A *spare* is not needed, since reads get by without it. A *reader*
+//! A disk has one of three parts. A *sleeper* is not needed, since reads get by without it. A *reader*
 //! is needed by reads that miss the caches. A *keeper* is a reader that also holds the log, so writes
 //! need it too. Each part has its own gaps, and so its own ladder.
 
@@ -38,16 +38,16 @@ pub(super) enum Urge {
 
 pub(super) struct Bank {
     pub shape: Shape,
-    pub spares: DiskSet,
+    pub sleepers: DiskSet,
     pub keepers: DiskSet,
     pub demand: Demand,
     /// Whether writes come too fast to be deferred.
     pub flooded: bool,
-    /// Whether some of the log may have all its copies on spares, as it may after a shift down a gear.
+    /// Whether some of the log may have all its copies on sleepers, as it may after a shift down a gear.
     pub unswept: bool,
     /// The stale replicas when a refresh was last ordered. If damage leaves as many, another is no use.
     refreshed_from: u64,
-    /// From 0, with the most spares, to `top`, where nothing is saved.
+    /// From 0, with the most sleepers, to `top`, where nothing is saved.
     level: usize,
     top: usize,
     /// Since when a lower level would have done.
@@ -56,7 +56,7 @@ pub(super) struct Bank {
     misses: Rate,
     /// The shortest gap that the disks might sleep in at the risk of a stall.
     long_gap: Duration,
-    spare_gaps: Gaps,
+    sleeper_gaps: Gaps,
     reader_gaps: Gaps,
     keeper_gaps: Gaps,
 }
@@ -72,7 +72,7 @@ impl Bank {
         };
         Self {
             shape,
-            spares: DiskSet::EMPTY,
+            sleepers: DiskSet::EMPTY,
             keepers: DiskSet::EMPTY,
             demand: Demand::default(),
             flooded: false,
@@ -84,7 +84,7 @@ impl Bank {
             load: Load::new(model),
             misses: Rate::new(600.0),
             long_gap: ladder::shortest_stalling_gap(model),
-            spare_gaps: Gaps::default(),
+            sleeper_gaps: Gaps::default(),
             reader_gaps: Gaps::default(),
             keeper_gaps: Gaps::default(),
         }
@@ -100,9 +100,9 @@ impl Bank {
         self.level > 0
     }
 
-    /// The disks that are not spares.
+    /// The disks that are not sleepers.
     pub fn serving(&self) -> DiskSet {
-        self.shape.disks - self.spares
+        self.shape.disks - self.sleepers
     }
 
     /// Whether requests leave the disks time for other work. Queues show a burst before the load does.
@@ -146,7 +146,7 @@ impl Bank {
 
     /// Every disk is needed now, for a destage or for the load.
     pub fn need_all(&mut self, now: Duration) {
-        self.spare_gaps.need(now, self.long_gap);
+        self.sleeper_gaps.need(now, self.long_gap);
     }
 
     /// The energy that one more miss would cost: a seek, and a wake if it fell in a gap worth sleeping in.
@@ -166,8 +166,8 @@ impl Bank {
         let (serving, reads_each) = match self.shape.cover {
             Cover::Gears => (array.groups[self.shape.group].gears[level], 1.0),
             Cover::Mirrors if level == 0 => (self.sets(array).count(), 1.0),
-            Cover::Parity(spares) if level == 0 => {
-                (all - spares, 1.0 + (spares * (all - spares - 1)) as f64 / all as f64)
+            Cover::Parity(sleepers) if level == 0 => {
+                (all - sleepers, 1.0 + (sleepers * (all - sleepers - 1)) as f64 / all as f64)
             }
             _ => (all, 1.0),
         };
@@ -205,44 +205,44 @@ impl Bank {
         } else {
             return false;
         };
-        let spares = self.spares_at(&**cx, array, log, level);
+        let sleepers = self.sleepers_at(&**cx, array, log, level);
         if self.shape.cover == Cover::Gears && level < self.level {
             (self.unswept, self.refreshed_from) = (log.place == LogPlace::Disks, 0);
         }
         if level > self.level {
-            cx.order(Order::Wake(self.shape.disks - spares));
+            cx.order(Order::Wake(self.shape.disks - sleepers));
         }
         (self.level, self.calm_since) = (level, None);
-        self.cast(&**cx, log, spares);
+        self.cast(&**cx, log, sleepers);
         true
     }
 
-    /// Lets other disks be the spares, if all are equally quick to serve and that evens out the wear.
+    /// Lets other disks be the sleepers, if all are equally quick to serve and that evens out the wear.
     pub fn rotate(&mut self, view: &dyn View, array: &ArrayInfo, log: &LogPlan) {
         let mut states = self.shape.disks.iter().map(|disk| stalling_mode(view, array, disk));
         let first = states.next();
         if states.all(|state| Some(state) == first) {
-            self.cast(view, log, self.spares_at(view, array, log, self.level));
+            self.cast(view, log, self.sleepers_at(view, array, log, self.level));
         }
     }
 
-    fn cast(&mut self, view: &dyn View, log: &LogPlan, spares: DiskSet) {
-        self.spares = spares;
+    fn cast(&mut self, view: &dyn View, log: &LogPlan, sleepers: DiskSet) {
+        self.sleepers = sleepers;
         // Banks of one disk each take the keepers' places in turn.
         let rank = (log.pool - self.shape.disks).iter().filter(|&disk| Some(disk) < self.shape.disks.first());
         let count = log.keepers.saturating_sub(rank.count());
         let preference =
-            |disk| (spares.contains(disk), !self.keepers.contains(disk), !view.awake().contains(disk));
+            |disk| (sleepers.contains(disk), !self.keepers.contains(disk), !view.awake().contains(disk));
         self.keepers = best(self.shape.disks & log.pool, count, preference);
-        self.spares = spares - self.keepers;
+        self.sleepers = sleepers - self.keepers;
     }
 
-    fn spares_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
+    fn sleepers_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
         // A disk that is sent to sleep will pay a spin-up, and one that is left asleep is saved one.
         let preference = |disk: DiskId| {
             let mode = stalling_mode(view, array, disk);
             let wear = i64::from(view.disk(disk).spin_ups_left) * if mode.is_some() { 1 } else { -1 };
-            (Reverse(mode), wear, !self.spares.contains(disk), Reverse(disk))
+            (Reverse(mode), wear, !self.sleepers.contains(disk), Reverse(disk))
         };
         let coded = if let LogPlace::Coded(disks) = log.place { disks } else { DiskSet::EMPTY };
         match self.shape.cover {
@@ -250,19 +250,19 @@ impl Bank {
             _ if level > 0 => DiskSet::EMPTY,
             Cover::None => DiskSet::EMPTY,
             Cover::Unread => self.shape.disks,
-            Cover::Parity(spares) => best(self.shape.disks, spares, preference),
+            Cover::Parity(sleepers) => best(self.shape.disks, sleepers, preference),
             Cover::Mirrors => {
                 self.sets(array).flat_map(|set| best(set - coded, set.len() - 1, preference)).collect()
             }
         }
     }
 
-    /// The spares of a low gear that are still awake. They stay so until reads can do without them.
+    /// The sleepers of a low gear that are still awake. They stay so until reads can do without them.
     fn lingering(&self, view: &dyn View) -> DiskSet {
-        if self.shape.cover == Cover::Gears { self.spares & view.awake() } else { DiskSet::EMPTY }
+        if self.shape.cover == Cover::Gears { self.sleepers & view.awake() } else { DiskSet::EMPTY }
     }
 
-    /// Brings the replicas of the lingering spares up to date.
+    /// Brings the replicas of the lingering sleepers up to date.
     pub fn refresh(&mut self, cx: &mut Context<'_>) {
         let disks = self.lingering(&**cx);
         if !disks.is_empty() && !cx.destaging() {
@@ -273,13 +273,13 @@ impl Bank {
         }
     }
 
-    /// Gives each disk the ladder of its part. With no `spare_credit`, no request is taken to wait for a spare.
+    /// Gives each disk the ladder of its part. With no `sleeper_credit`, no request is taken to wait for a sleeper.
     pub fn rest(
         &self,
         cx: &mut Context<'_>,
         array: &ArrayInfo,
         credit: Credit,
-        spare_credit: Option<Credit>,
+        sleeper_credit: Option<Credit>,
     ) {
         let lingering = self.lingering(&**cx);
         let is_stale = lingering.iter().any(|disk| cx.disk(disk).stale_replica > 0);
@@ -289,8 +289,8 @@ impl Bank {
                 cx.order(Order::Rest(disk, Vec::new()));
                 continue;
             }
-            let (gaps, credit) = if self.spares.contains(disk) {
-                (&self.spare_gaps, spare_credit)
+            let (gaps, credit) = if self.sleepers.contains(disk) {
+                (&self.sleeper_gaps, sleeper_credit)
             } else if self.keepers.contains(disk) {
                 (&self.keeper_gaps, Some(credit))
             } else {

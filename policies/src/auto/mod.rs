@@ -44,8 +44,8 @@ pub(crate) struct Auto {
     banks: Vec<Bank>,
     /// The bank of each member.
     bank_of: Vec<usize>,
-    /// The spares of all banks.
-    spares: DiskSet,
+    /// The sleepers of all banks.
+    sleepers: DiskSet,
     allowance: Allowance,
     read_ahead: Option<ReadAhead>,
     cache: Cache,
@@ -72,7 +72,7 @@ impl Auto {
             array: array.clone(),
             log: shape::log_plan(array),
             bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
-            spares: DiskSet::EMPTY,
+            sleepers: DiskSet::EMPTY,
             allowance: Allowance::new(array.limits.stall_share, wakes.max().unwrap_or_default()),
             read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash && may_stall),
             cache: Cache::new(array.cache_blocks, banks.len()),
@@ -199,8 +199,8 @@ impl Policy for Auto {
     }
 
     fn choose(&mut self, cx: &mut Context<'_>, _: Purpose, ways: &[Way]) -> usize {
-        // A spare that is up for a destage may as well be read.
-        let shunned = if cx.destaging() { self.spares - cx.awake() } else { self.spares };
+        // A sleeper that is up for a destage may as well be read.
+        let shunned = if cx.destaging() { self.sleepers - cx.awake() } else { self.sleepers };
         let cost = |way: &Way| {
             let stall = if way.wait < STALL { Duration::ZERO } else { way.wait };
             (stall, (way.disks & shunned).len(), way.asleep.len(), way.reads, way.queue)

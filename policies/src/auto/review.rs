@@ -76,20 +76,20 @@ impl Auto {
         let now = cx.now();
         self.schedule.priced = Some(now);
         let credit = Credit { burst_per_s: credit.burst_per_s / self.banks.len() as f64, ..credit };
-        // A flood has outrun the spares once, so from now on they too must be quick to wake.
-        let spare_credit = self.allowance.is_breached().then_some(credit);
+        // A flood has outrun the sleepers once, so from now on they too must be quick to wake.
+        let sleeper_credit = self.allowance.is_breached().then_some(credit);
         let mut spared = DiskSet::EMPTY;
-        self.spares = DiskSet::EMPTY;
+        self.sleepers = DiskSet::EMPTY;
         for bank in &mut self.banks {
             bank.rotate(&**cx, &self.array, &self.log);
-            bank.rest(cx, &self.array, credit, spare_credit);
-            self.spares |= bank.spares;
+            bank.rest(cx, &self.array, credit, sleeper_credit);
+            self.sleepers |= bank.sleepers;
             // The log is held to its keepers, so that the other readers can sleep through writes.
             if self.log.keepers > 0 && !bank.is_unsettled() {
                 spared |= bank.shape.disks - bank.keepers;
             }
         }
-        cx.order(Order::Spare(spared | self.spares));
+        cx.order(Order::Spare(spared | self.sleepers));
         self.cache.weigh(self.banks.iter_mut().map(|bank| bank.miss_joules(now, &self.array)));
     }
 

@@ -76,7 +76,7 @@ fn a_low_budget_makes_standby_wait_longer() {
 }
 
 #[test]
-fn without_credit_only_a_spare_rests_in_a_mode_that_can_stall() {
+fn without_credit_only_a_sleeper_rests_in_a_mode_that_can_stall() {
     let (gaps, broke) = (gaps(&[5000]), Some(Allowance::new(0.0, at(12)).credit(at(10))));
     let used = ["idle_b", "idle_c", "standby"].map(|name| timeout_s(name, &gaps, 24, broke).is_some());
     assert_eq!(used, [true, false, false]);
