@@ -1,7 +1,7 @@
 //! The one place where users' files are decoded, always as a stream.
 //!
-//! [`Bytes`] undoes gzip and zstd, recognised by content and never by name. [`Lines`] then undoes what
-//! editors and spreadsheets do to text, so that parsers see clean numbered lines. Memory is bounded by
+//! [`Bytes`] undoes gzip, zstd, xz and bzip2, recognised by content and never by name. [`Lines`] then undoes
+//! what editors and spreadsheets do to text, so that parsers see clean numbered lines. Memory is bounded by
 //! [`MAX_LINE_BYTES`] whatever the input.
 
 use std::fmt::Display;
@@ -11,6 +11,7 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use liblzma::stream::{CONCATENATED, Stream};
 
 use crate::error::{Error, Result};
 
@@ -19,6 +20,9 @@ const MAX_LINE_BYTES: usize = 64 * 1024;
 
 /// How much of a stream's start is looked at to recognise it.
 const HEAD_BYTES: u64 = 512;
+
+/// The memory that an xz stream may ask for. `xz -9` takes 65 MiB.
+const MAX_XZ_BYTES: u64 = 256 << 20;
 
 /// Whether `path` is `-`, which stands for standard input.
 pub fn is_standard_input(path: &Path) -> bool {
@@ -38,10 +42,32 @@ pub fn unreadable(name: &str, error: &io::Error) -> Error {
     }
 }
 
+pub enum Compression {
+    Gzip,
+    Zstd,
+    Xz,
+    Bzip2,
+}
+
+impl Compression {
+    /// That of a stream which starts with `head`.
+    pub fn of(head: &[u8]) -> Option<Self> {
+        match head {
+            [0x1f, 0x8b, ..] => Some(Self::Gzip),
+            // Parallel compressors open with a skippable frame.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
+            [0xfd, b'7', b'z', b'X', b'Z', ..] => Some(Self::Xz),
+            [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', ..] => Some(Self::Bzip2),
+            _ => None,
+        }
+    }
+}
+
 /// The decompressed content of an input.
 pub struct Bytes {
     name: String,
     stream: io::Chain<Cursor<Vec<u8>>, Box<dyn Read + Send>>,
+    was_compressed: bool,
 }
 
 impl Bytes {
@@ -57,35 +83,44 @@ impl Bytes {
     /// Reads from `source`, which messages call `name`.
     pub fn new(name: &str, source: impl Read + Send + 'static) -> Result<Self> {
         let raw = Self::with_head(name, Box::new(source))?;
-        let refuse =
-            |kind| Err(Error::in_file(name, format_args!("this is {kind}; only gzip and zstd are unpacked")));
-        let bytes = match raw.head() {
-            [0x1f, 0x8b, ..] => Self::with_head(name, Box::new(flate2::read::MultiGzDecoder::new(raw)))?,
-            // Parallel compressors open with a skippable frame.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                let decoder = zstd::Decoder::new(raw).map_err(|error| unreadable(name, &error))?;
-                Self::with_head(name, Box::new(decoder))?
+        let failed = |error| unreadable(name, &error);
+        let decoder: Box<dyn Read + Send> = match Compression::of(raw.head()) {
+            Some(Compression::Gzip) => Box::new(flate2::read::MultiGzDecoder::new(raw)),
+            Some(Compression::Zstd) => Box::new(zstd::Decoder::new(raw).map_err(failed)?),
+            Some(Compression::Xz) => {
+                let stream = Stream::new_stream_decoder(MAX_XZ_BYTES, CONCATENATED)
+                    .map_err(|error| failed(error.into()))?;
+                Box::new(liblzma::read::XzDecoder::new_stream(raw, stream))
             }
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => return refuse("an xz file"),
-            [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', ..] => return refuse("a bzip2 file"),
-            [b'P', b'K', 3, 4, ..] => return refuse("a zip archive or a workbook"),
-            _ => raw,
+            Some(Compression::Bzip2) => Box::new(bzip2::read::MultiBzDecoder::new(raw)),
+            None if raw.head().starts_with(b"PK\x03\x04") => {
+                return Err(Error::in_file(
+                    name,
+                    "this is a zip archive or a workbook; unpack it, or save it as text",
+                ));
+            }
+            None => return Ok(raw),
         };
-        if bytes.head().get(257..263).is_some_and(|magic| matches!(magic, b"ustar\0" | b"ustar ")) {
-            return refuse("a tar archive");
-        }
-        Ok(bytes)
+        Ok(Self { was_compressed: true, ..Self::with_head(name, decoder)? })
     }
 
     fn with_head(name: &str, mut source: Box<dyn Read + Send>) -> Result<Self> {
         let mut head = Vec::new();
         source.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(|error| unreadable(name, &error))?;
-        Ok(Self { name: name.to_owned(), stream: Cursor::new(head).chain(source) })
+        Ok(Self { name: name.to_owned(), stream: Cursor::new(head).chain(source), was_compressed: false })
     }
 
     /// What messages call the input.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub fn was_compressed(&self) -> bool {
+        self.was_compressed
+    }
+
+    pub fn is_tar(&self) -> bool {
+        self.head().get(257..263).is_some_and(|magic| matches!(magic, b"ustar\0" | b"ustar "))
     }
 
     /// The first bytes of the content, which reading still yields.
@@ -136,7 +171,11 @@ pub struct Lines {
 impl Lines {
     /// Opens a file, or standard input for `-`.
     pub fn open(path: &Path) -> Result<Self> {
-        Bytes::open(path).map(Self::new)
+        let bytes = Bytes::open(path)?;
+        if bytes.is_tar() {
+            return Err(Error::in_file(bytes.name(), "this is a tar archive; unpack it first"));
+        }
+        Ok(Self::new(bytes))
     }
 
     pub fn new(bytes: Bytes) -> Self {

@@ -16,8 +16,13 @@ const MAX_SPAN: Duration = DAY.saturating_mul(3660);
 const MAX_ASSUMED_SPAN: Duration = DAY.saturating_mul(366);
 const MAX_DOUBTFUL_SPAN: Duration = DAY.saturating_mul(31);
 
-/// No device sustains this many records a second.
+/// No device sustains this many records a second, and no volume of a table's trace the second number.
 const ABSURD_RATE: f64 = 2e7;
+const ABSURD_TABLE_RATE: f64 = 1e6;
+
+/// A rate over fewer records than the first number says nothing, and over the second it leaves no doubt.
+const FEW_EVENTS: u64 = 5;
+const ENOUGH_EVENTS: u64 = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum TimeUnit {
@@ -55,8 +60,8 @@ impl TimeUnit {
     }
 }
 
-/// How sure we are of a trace's time unit.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// How sure we are of a trace's time unit, from the most sure to the least.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Certainty {
     /// The user or the trace's header named it.
     Named,
@@ -79,6 +84,8 @@ struct Gap {
 #[derive(Debug, Default)]
 pub struct Timeline {
     events: u64,
+    /// Those at the same time as the one before.
+    ties: u64,
     first: Duration,
     last: Duration,
     last_place: Place,
@@ -88,6 +95,7 @@ pub struct Timeline {
 impl Timeline {
     pub fn observe(&mut self, event: &Event) {
         let length = event.time - self.last;
+        self.ties += u64::from(self.events > 0 && length.is_zero());
         if self.events == 0 {
             self.first = event.time;
         } else if length > self.longest.length {
@@ -98,11 +106,13 @@ impl Timeline {
         self.events += 1;
     }
 
-    /// Refuses times that cannot be true, and returns a note on those that may not be.
+    /// Refuses times that cannot be true, and returns a note on those that may not be. With a `fixed_clock`,
+    /// one tool writes the format, in one unit.
     pub fn judge(
         &self,
         name: &str,
         (unit, certainty): (TimeUnit, Certainty),
+        fixed_clock: bool,
         locate: impl Fn(Place) -> String,
     ) -> Result<Option<String>> {
         let (span, gap) = (self.last - self.first, self.longest.length);
@@ -112,7 +122,16 @@ impl Timeline {
             Certainty::Assumed => MAX_ASSUMED_SPAN,
             Certainty::Doubtful => MAX_DOUBTFUL_SPAN,
         };
-        let too_fast = self.events >= 1000 && self.events as f64 > ABSURD_RATE * span.as_secs_f64();
+        let rate = self.events as f64 / span.as_secs_f64();
+        let may_differ =
+            !fixed_clock && certainty != Certainty::Named && unit != TimeUnit::Second && !span.is_zero();
+        let is_crammed = may_differ && self.events >= FEW_EVENTS && rate > ABSURD_TABLE_RATE;
+        // A clock that is much coarser than the requests stamps most of them alike.
+        let is_coarse = may_differ
+            && self.events >= ENOUGH_EVENTS
+            && self.ties > self.events / 2
+            && unit != TimeUnit::Millisecond;
+        let too_fast = self.events >= 1000 && rate > ABSURD_RATE || is_crammed || is_coarse;
         if span > max_span && !(stands_out && gap > MAX_GAP) {
             let limit = human_duration(max_span);
             Err(Error::in_file(
@@ -124,6 +143,11 @@ impl Timeline {
             Err(Error::input(format_args!(
                 "{gap}, and the limit is {limit}; correct the timestamp, or name its unit with --time-unit"
             )))
+        } else if is_crammed && self.events >= ENOUGH_EVENTS {
+            Err(Error::in_file(
+                name,
+                format_args!("no volume serves {rate:.0} requests a second: {}", readings(span, unit)),
+            ))
         } else if gap > DAY && stands_out {
             Ok(Some(format!("{}, which is nearly all of the trace; check it", self.describe_gap(locate))))
         } else if span.is_zero() && self.events > 1 {

@@ -12,13 +12,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use indicatif::ProgressBar;
 
+use super::archive;
 use crate::error::{Error, Result};
 use crate::text::{self, Bytes};
 
-/// One file, or a pipe and the copy of what it has given so far.
+/// One file or a part of one, or a pipe and the copy of what it has given so far.
 pub struct Input {
     pub name: String,
-    file: File,
+    file: Arc<File>,
+    start: u64,
     supply: Mutex<Supply>,
 }
 
@@ -46,7 +48,17 @@ impl Input {
                 _ => spool(Box::new(file))?,
             }
         };
-        Ok(Arc::new(Self { name, file, supply: Mutex::new(supply) }))
+        Ok(Arc::new(Self { name, file: Arc::new(file), start: 0, supply: Mutex::new(supply) }))
+    }
+
+    /// The `length` bytes at `start` of `file`.
+    pub fn within(name: String, file: &Arc<File>, start: u64, length: u64) -> Arc<Self> {
+        Arc::new(Self { name, file: file.clone(), start, supply: Mutex::new(Supply { length, pipe: None }) })
+    }
+
+    /// Some of its stored bytes, which have been read once.
+    pub fn part(&self, name: String, start: u64, length: u64) -> Arc<Self> {
+        Self::within(name, &self.file, self.start + start, length)
     }
 
     /// The stored size; for a pipe, what has come so far.
@@ -64,18 +76,18 @@ impl Input {
         let stored = supply.length - position;
         if let Some(pipe) = supply.pipe.as_mut().filter(|_| stored == 0 && !buffer.is_empty()) {
             let count = pipe.read(buffer)?;
-            (&self.file).write_all(&buffer[..count]).map_err(no_spool)?;
+            (&*self.file).write_all(&buffer[..count]).map_err(no_spool)?;
             supply.length += count as u64;
             supply.pipe.take_if(|_| count == 0);
             return Ok(count);
         }
         drop(supply);
         let count = stored.min(buffer.len() as u64) as usize;
-        self.file.read_at(&mut buffer[..count], position)
+        self.file.read_at(&mut buffer[..count], self.start + position)
     }
 }
 
-fn no_spool(error: io::Error) -> io::Error {
+pub fn no_spool(error: io::Error) -> io::Error {
     let folder = std::env::temp_dir();
     io::Error::other(format!("no copy can be kept in {} ({error}); set TMPDIR", folder.display()))
 }
@@ -95,10 +107,12 @@ impl Read for Cursor {
     }
 }
 
-/// The files of one trace: a single one, or those that blktrace wrote for one device, one for each CPU.
+/// Files that belong together: a single one, those that blktrace wrote for one device, or an archive's.
 pub struct Files {
     pub name: String,
     pub inputs: Vec<Arc<Input>>,
+    /// Some of them may be no traces, and the rest may be of several formats.
+    pub is_archive: bool,
 }
 
 /// Opens the traces that `paths` name. A capture is opened once, however many of its files are named.
@@ -116,7 +130,11 @@ pub fn open_all(paths: &[PathBuf]) -> Result<Vec<Files>> {
                 "this is a folder with no blktrace files; name a trace",
             ));
         } else if members.is_empty() {
-            traces.push(Files { name: text::display_name(path), inputs: vec![Input::open(path)?] });
+            let (name, input) = (text::display_name(path), Input::open(path)?);
+            traces.push(match archive::unpack(&input)? {
+                Some(inputs) => Files { name, inputs, is_archive: true },
+                None => Files { name, inputs: vec![input], is_archive: false },
+            });
         }
         for capture in members.chunk_by(|one, next| one.device == next.device) {
             let first = &capture[0];
@@ -131,7 +149,7 @@ pub fn open_all(paths: &[PathBuf]) -> Result<Vec<Files>> {
                 _ => first.path.with_file_name(format!("{}.blktrace.*", first.device)),
             };
             let inputs = capture.iter().map(|member| Input::open(&member.path)).collect::<Result<_>>()?;
-            traces.push(Files { name: name.display().to_string(), inputs });
+            traces.push(Files { name: name.display().to_string(), inputs, is_archive: false });
         }
     }
     Ok(traces)
@@ -148,7 +166,8 @@ struct PerCpuFile {
 impl PerCpuFile {
     fn parse(path: &Path) -> Option<Self> {
         let (device, rest) = path.file_name()?.to_str()?.rsplit_once(".blktrace.")?;
-        let cpu = rest.strip_suffix(".gz").or(rest.strip_suffix(".zst")).unwrap_or(rest).parse().ok()?;
+        let bare = [".gz", ".zst", ".xz", ".bz2"].iter().find_map(|suffix| rest.strip_suffix(suffix));
+        let cpu = bare.unwrap_or(rest).parse().ok()?;
         Some(Self { device: device.to_owned(), cpu, path: path.to_owned() })
     }
 }

@@ -10,7 +10,7 @@ use crate::target::MAX_REQUEST_BYTES;
 const MAX_VOLUME_BYTES: u64 = 1 << 50;
 
 /// The most volumes in all traces together.
-pub const MAX_VOLUMES: usize = 4096;
+pub const MAX_VOLUMES: usize = 8192;
 
 /// Every format that counts in sectors means this size, whatever the traced device had.
 pub const SECTOR_BYTES: u64 = 512;
@@ -58,5 +58,5 @@ pub(super) fn checked_extent(kind: Kind, offset: u64, length: u64) -> Result<(u6
 }
 
 pub(super) fn too_many_volumes() -> String {
-    format!("there are more volumes than the limit of {MAX_VOLUMES}")
+    format!("there are more volumes than the limit of {MAX_VOLUMES}; choose some with --volume")
 }

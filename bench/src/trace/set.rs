@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::clock::TimeUnit;
-use super::formats::{self, Event, Format, VolumeId};
+use super::formats::{Event, Format, VolumeId};
+use super::identify::identify;
 use super::merge::{Merge, Source};
 use super::record::{MAX_VOLUMES, too_many_volumes};
 use super::stream::{Stream, Trace};
 use super::summary::{Counts, Part, Summary};
 use super::survey::{Survey, survey};
-use super::{Record, input};
+use super::{Hints, Record, input};
 use crate::error::{Error, Result};
 use crate::progress;
 
@@ -39,8 +39,8 @@ struct Member {
 }
 
 impl TraceSet {
-    /// Reads every trace to its end, showing progress. `format` and `unit` override what is detected.
-    pub fn open(paths: &[PathBuf], format: Option<Format>, unit: Option<TimeUnit>) -> Result<Self> {
+    /// Reads every trace to its end, showing progress.
+    pub fn open(paths: &[PathBuf], hints: &Hints) -> Result<Self> {
         let all_files = input::open_all(paths)?;
         let stored = all_files.iter().flat_map(|files| &files.inputs).map(|input| input.length()).sum();
         let bar = progress::bar_or_counter("checking", stored);
@@ -48,15 +48,21 @@ impl TraceSet {
         let (mut traces, mut surveys) = (Vec::new(), Vec::new());
         let mut volume_count = 0;
         for files in all_files {
-            let format = format.map_or_else(|| formats::detect(&files), Ok)?;
-            let mut trace = Trace { files, format, unit, stages: BTreeMap::new(), disorder: Duration::MAX };
-            let survey = survey(&mut trace, &bar, &mut notes)?;
-            volume_count += survey.volumes.len();
-            if volume_count > MAX_VOLUMES {
-                return Err(Error::in_file(&trace.files.name, too_many_volumes()));
+            for mut trace in identify(files, hints, &mut notes)? {
+                let Some(survey) = survey(&mut trace, &bar, &mut notes)? else { continue };
+                volume_count += survey.volumes.len();
+                if volume_count > MAX_VOLUMES {
+                    return Err(Error::in_file(&trace.files.name, too_many_volumes()));
+                }
+                traces.push(trace);
+                surveys.push(survey);
             }
-            traces.push(trace);
-            surveys.push(survey);
+        }
+        let volumes = || surveys.iter().flat_map(|survey| survey.volumes.values());
+        if let Some(name) = hints.volumes.iter().find(|name| volumes().all(|volume| volume.name != **name)) {
+            return Err(Error::input(format_args!(
+                "no volume called `{name}` is read or written; `inspect` without --volume lists them"
+            )));
         }
         Ok(Self::assemble(traces, surveys, notes))
     }

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::clock::TimeUnit;
-use super::formats::{Event, Format, Place, Reader, Stage, VolumeId};
+use super::Hints;
+use super::clock::{Certainty, TimeUnit};
+use super::formats::{Dropped, Event, Format, Place, Reader, Stage, VolumeId};
 use super::input::Files;
 use super::merge::{Merge, Source};
 use super::record::{MAX_VOLUMES, too_many_volumes};
 use super::reorder::{Reorder, Setback, WINDOW_EVENTS};
+use super::volumes::Volumes;
 use crate::error::{Error, Result};
 use crate::output::human_duration;
 
@@ -21,7 +23,9 @@ const MAX_REQUEUED: usize = 65_536;
 pub struct Trace {
     pub files: Files,
     pub format: Format,
-    pub unit: Option<TimeUnit>,
+    pub hints: Hints,
+    /// Events from before the capture's start, which its text has at the end.
+    pub early: Vec<Event>,
     /// The stage that counts on each volume whose capture has no [`Stage::Queued`].
     pub stages: BTreeMap<VolumeId, Stage>,
     /// The longest step back in time.
@@ -29,10 +33,21 @@ pub struct Trace {
 }
 
 impl Trace {
+    pub fn new(files: Files, format: Format, hints: &Hints) -> Self {
+        Self {
+            files,
+            format,
+            hints: hints.clone(),
+            early: Vec::new(),
+            stages: BTreeMap::new(),
+            disorder: Duration::MAX,
+        }
+    }
+
     pub fn stream(&self, progress: &ProgressBar) -> Result<Stream<'_>> {
         let readers = self.files.inputs.iter().map(|input| {
             let bytes = input.bytes(progress)?;
-            Ok(self.format.reader(bytes, self.unit))
+            Ok(self.format.reader(bytes, &self.hints))
         });
         Ok(Stream {
             trace: self,
@@ -41,6 +56,9 @@ impl Trace {
             reorder: Reorder::new(self.disorder),
             requeued: HashSet::new(),
             passed_over: BTreeMap::new(),
+            volumes: Volumes::default(),
+            unplayed_early: &self.early,
+            early: Vec::new(),
         })
     }
 
@@ -48,7 +66,7 @@ impl Trace {
     pub fn locate(&self, Place { file, position }: Place) -> String {
         let name = &self.files.inputs[file as usize].name;
         match self.format {
-            Format::Blktrace => format!("{name}: byte {position}"),
+            Format::Blktrace | Format::Vscsi => format!("{name}: byte {position}"),
             _ => format!("{name}:{position}"),
         }
     }
@@ -76,25 +94,61 @@ pub struct Stream<'a> {
     requeued: HashSet<(VolumeId, u64)>,
     /// For each volume, the best stage that carried data and did not count.
     pub passed_over: BTreeMap<VolumeId, Stage>,
+    pub volumes: Volumes,
+    unplayed_early: &'a [Event],
+    /// What [`Trace::early`] should be.
+    pub early: Vec<Event>,
 }
 
 impl Stream<'_> {
-    /// The reader of the first file. Any others are of the same capture.
-    pub fn reader(&self) -> &dyn Reader {
-        &*self.readers.sources()[0]
+    /// The unit of the first file, and the least sure that we are of any file's.
+    pub fn unit(&self) -> (TimeUnit, Certainty) {
+        let units = || self.readers.sources().iter().map(|reader| reader.unit());
+        let (unit, certainty) = units().next().expect("a trace has a file");
+        (unit, units().map(|unit| unit.1).fold(certainty, Certainty::max))
+    }
+
+    pub fn dropped(&self) -> Dropped {
+        self.readers.sources().iter().map(|reader| reader.dropped()).fold(Dropped::default(), Dropped::plus)
     }
 
     pub fn worst_setback(&self) -> Setback {
         self.reorder.worst()
     }
 
+    /// The next event in the files, with the early ones first.
+    fn next_in_files(&mut self) -> Result<Option<Event>> {
+        if let Some(event) = self.unplayed_early.split_off_first() {
+            return Ok(Some(*event));
+        }
+        while let Some((file, mut event)) = self.readers.next_event()? {
+            event.place.file = file as u32;
+            if !self.trace.format.is_early(&event) {
+                return Ok(Some(event));
+            } else if self.early.len() == WINDOW_EVENTS {
+                let cause = format_args!(
+                    "more events than the limit of {WINDOW_EVENTS} come before the capture's start"
+                );
+                return Err(self.trace.error(event.place, cause));
+            }
+            self.early.push(event);
+        }
+        Ok(None)
+    }
+
     /// Reads one event, and holds it for sorting if it is of the stage that counts.
     fn fetch(&mut self) -> Result<()> {
-        let Some((file, mut event)) = self.readers.next_event()? else {
+        let Some(mut event) = self.next_in_files()? else {
             self.ended = true;
             return Ok(());
         };
-        event.place.file = file as u32;
+        let file = event.place.file as usize;
+        let found =
+            self.volumes.find(file, event.volume, &*self.readers.sources()[file], &self.trace.hints.volumes);
+        match found.map_err(|cause| self.trace.error(event.place, cause))? {
+            Some(volume) => event.volume = volume,
+            None => return Ok(()),
+        }
         let counted = self.trace.stages.get(&event.volume).copied().unwrap_or(Stage::Queued);
         if event.stage == counted || (event.stage, counted) == (Stage::Requeued, Stage::Issued) {
             self.reorder.push(event).map_err(|setback| {

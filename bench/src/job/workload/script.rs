@@ -12,7 +12,7 @@ use crate::job::parse::{Setting, file};
 use crate::job::placement::FILE_ALIGNMENT;
 use crate::text::Lines;
 use crate::trace::iolog::Iolog;
-use crate::trace::{Kind, Record, TraceArgs};
+use crate::trace::{Hints, Kind, Record, TraceArgs};
 
 /// How far down an iolog's header is looked for.
 const HEADER_LINES: usize = 8;
@@ -81,7 +81,7 @@ fn read(path: &Path) -> Result<Vec<Record>> {
             return Iolog::new(Lines::open(path)?).map(|item| Ok(item?.0)).collect();
         }
     }
-    let traces = TraceArgs { traces: vec![path.to_owned()], format: None, time_unit: None }.open()?;
+    let traces = TraceArgs { traces: vec![path.to_owned()], hints: Hints::default() }.open()?;
     traces.records(&ProgressBar::hidden())?.collect()
 }
 

@@ -1,12 +1,26 @@
 //! blkparse's default output: `8,16 5 2 0.000001850 18615 Q WS 1444645666 + 256 [java]`.
 
+use std::time::Duration;
+
 use super::table::MAX_TITLE_LINES;
-use super::{Describe, Event, Parsed, Stage, Syntax, VolumeId, unit_or};
+use super::{Describe, Event, Format, Parsed, Stage, Syntax, VolumeId, unit_or};
 use crate::trace::clock::{Certainty, TimeUnit};
 use crate::trace::record::SECTOR_BYTES;
 use crate::trace::{Kind, number};
 
 const EXPECTED: &str = "blkparse prints device, CPU, sequence, time, PID, action, RWBS, sector + sectors";
+
+/// Where the capture's start lies on the clock of its events, which leaves room for those just before it.
+pub const START: Duration = Duration::from_secs(3600);
+
+/// blkparse prints such an event as 2^64 ns less its lead, and some versions cut the seconds to 32 bits.
+const WRAPS: [Duration; 2] =
+    [Duration::new(18_446_744_073, 709_551_616), Duration::new(18_446_744_073 % (1 << 32), 709_551_616)];
+
+fn unwrapped(printed: Duration) -> Duration {
+    let lead = WRAPS.iter().filter_map(|wrap| wrap.checked_sub(printed)).find(|lead| *lead <= START);
+    lead.map_or(printed.saturating_add(START), |lead| START - lead)
+}
 
 #[derive(Clone, Copy)]
 enum Section {
@@ -62,13 +76,13 @@ pub fn recognise(line: &str) -> bool {
             .is_some_and(|action| action.len() <= 2 && action.bytes().all(|byte| byte.is_ascii_alphabetic()))
 }
 
-fn device(word: &str) -> Option<VolumeId> {
+pub fn device(word: &str) -> Option<VolumeId> {
     let (major, minor) = word.split_once(',')?;
     Some(VolumeId { major: major.parse().ok()?, minor: minor.parse().ok()? })
 }
 
 /// What the RWBS letters ask for. A flush that comes with data is played as that data's write.
-fn kind(rwbs: &str, has_data: bool) -> Option<Kind> {
+pub fn kind(rwbs: &str, has_data: bool) -> Option<Kind> {
     let has = |letter: u8| rwbs.bytes().any(|byte| byte.to_ascii_uppercase() == letter);
     if !has_data {
         // Old kernels call a flush a barrier.
@@ -91,8 +105,7 @@ impl Syntax for Blkparse {
         if !action.bytes().all(|byte| byte.is_ascii_alphabetic()) {
             return Err(format!("the action {} is not a letter; {EXPECTED}", number::quoted(action)));
         }
-        let Some(stage) = Stage::ALL.into_iter().find(|stage| stage.letter().eq_ignore_ascii_case(action))
-        else {
+        let Some(stage) = Stage::named(action, Format::Blkparse) else {
             return Ok(None);
         };
         let is_remark = |word: &str| word.starts_with(['[', '(']);
@@ -114,7 +127,7 @@ impl Syntax for Blkparse {
             };
         };
         let [offset, length] = [sector, sectors].map(|count| count.saturating_mul(SECTOR_BYTES));
-        Event::checked(number::time(time, self.unit.0)?, volume, kind, stage, offset, length)
+        Event::checked(unwrapped(number::time(time, self.unit.0)?), volume, kind, stage, offset, length)
     }
 }
 

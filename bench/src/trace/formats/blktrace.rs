@@ -1,12 +1,12 @@
 //! blktrace's binary files: the kernel's `struct blk_io_trace`, in the byte order of the traced machine,
 //! each followed by a payload that it gives the length of.
 
-use std::io::{self, BufRead, BufReader, Read};
 use std::time::Duration;
 
+use super::binary::Records;
 use super::{Describe, Event, Parsed, Reader, Stage, VolumeId, unit_or};
-use crate::error::{Error, Result};
-use crate::text::{self, Bytes};
+use crate::error::Result;
+use crate::text::Bytes;
 use crate::trace::Kind;
 use crate::trace::clock::{Certainty, TimeUnit};
 use crate::trace::record::SECTOR_BYTES;
@@ -79,48 +79,22 @@ impl Header {
 }
 
 pub struct Blktrace {
-    name: String,
-    source: BufReader<Bytes>,
-    /// Of the record being read, in the decompressed file.
-    position: u64,
+    records: Records,
     unit: (TimeUnit, Certainty),
 }
 
 impl Blktrace {
     pub fn new(bytes: Bytes, unit: Option<TimeUnit>) -> Self {
-        let name = bytes.name().to_owned();
-        let source = BufReader::with_capacity(32 * 1024, bytes);
-        Self { name, source, position: 0, unit: unit_or(unit, TimeUnit::Nanosecond) }
-    }
-
-    fn refuse(&self, cause: impl std::fmt::Display) -> Error {
-        Error::in_file(&self.name, format_args!("byte {}: {cause}", self.position))
-    }
-
-    fn failed(&self, error: &io::Error) -> Error {
-        match error.kind() {
-            io::ErrorKind::UnexpectedEof => self.refuse("the file is cut short in this record"),
-            _ => text::unreadable(&self.name, error),
-        }
-    }
-
-    fn skip(&mut self, bytes: u64) -> io::Result<()> {
-        let whole = bytes == 0 || io::copy(&mut self.source.by_ref().take(bytes), &mut io::sink())? == bytes;
-        if whole { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+        Self { records: Records::new(bytes), unit: unit_or(unit, TimeUnit::Nanosecond) }
     }
 }
 
 impl Reader for Blktrace {
     fn read(&mut self) -> Result<Option<Event>> {
-        while !self.source.fill_buf().map(<[u8]>::is_empty).map_err(|error| self.failed(&error))? {
-            let mut header = Header([0; HEADER_BYTES]);
-            self.source.read_exact(&mut header.0).map_err(|error| self.failed(&error))?;
-            let payload = header.payload_bytes().map_err(|cause| self.refuse(cause))?;
-            self.skip(payload).map_err(|error| self.failed(&error))?;
-            let event = header.event(self.unit.0).map_err(|cause| self.refuse(cause))?;
-            let position = self.position;
-            self.position += HEADER_BYTES as u64 + payload;
-            if let Some(event) = event {
+        let (records, mut header) = (&mut self.records, Header([0; HEADER_BYTES]));
+        while let Some(position) = records.next(&mut header.0)? {
+            records.skip(header.payload_bytes().map_err(|cause| records.refuse(cause))?)?;
+            if let Some(event) = header.event(self.unit.0).map_err(|cause| records.refuse(cause))? {
                 return Ok(Some(event.at(position)));
             }
         }

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 /// Cells past these are not looked at.
-const MAX_FIELDS: usize = 16;
+pub const MAX_FIELDS: usize = 24;
 
 /// Every table format has at least this many columns.
 pub const MIN_FIELDS: usize = 5;

@@ -152,6 +152,10 @@ impl Describe for Log {
     }
 
     fn volume_name(&self, id: VolumeId) -> String {
-        self.files.name(id.major).unwrap_or_default().to_owned()
+        self.host(id).unwrap_or_default().to_owned()
+    }
+
+    fn host(&self, id: VolumeId) -> Option<&str> {
+        self.files.name(id.major)
     }
 }

@@ -1,22 +1,28 @@
 //! The trace formats. Each has a [`Reader`] that turns one file into [`Event`]s, in the file's own order.
 
+mod binary;
+mod biosnoop;
 mod blkparse;
 mod blktrace;
+mod columns;
 mod detect;
 mod fields;
+mod ftrace;
 pub mod iolog;
 mod schema;
 mod table;
+mod vscsi;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+pub use columns::Columns;
 pub use detect::detect;
 
-use super::Kind;
 use super::clock::{Certainty, TimeUnit};
 use super::merge::Source;
 use super::record::{MAX_VOLUMES, checked_extent, too_many_volumes};
+use super::{Hints, Kind};
 use crate::error::Result;
 use crate::text::{Bytes, Lines};
 
@@ -38,6 +44,26 @@ pub enum Format {
     /// fio's write_iolog, version 2 or 3
     #[value(aliases = ["fio", "fio-iolog", "iolog2", "iolog3"])]
     Iolog,
+    /// Tencent CBS: Unix seconds, sector, sectors, 0 for a read or 1 for a write, volume
+    Tencent,
+    /// Alibaba 2020: volume, R or W, offset, size, Unix microseconds
+    Alibaba,
+    /// SYSTOR '17: Unix seconds, response time, R or W, LUN, offset, size
+    Systor,
+    /// FIU: time, PID, process, sector, sectors, R or W, major, minor, hash
+    Fiu,
+    /// CloudPhysics's binary files, version 1 or 2
+    Vscsi,
+    /// The kernel's block events, as tracefs or trace-cmd prints them
+    Ftrace,
+    /// The same, as `perf script` prints them
+    #[value(alias = "perf-script")]
+    Perf,
+    /// The output of BCC's biosnoop
+    Biosnoop,
+    /// One whose columns the user has named.
+    #[value(skip)]
+    Table,
 }
 
 impl Format {
@@ -50,20 +76,57 @@ impl Format {
             Self::Blkparse => "blkparse",
             Self::Blktrace => "blktrace",
             Self::Iolog => "iolog",
+            Self::Tencent => "tencent",
+            Self::Alibaba => "alibaba",
+            Self::Systor => "systor",
+            Self::Fiu => "fiu",
+            Self::Vscsi => "vscsi",
+            Self::Ftrace => "ftrace",
+            Self::Perf => "perf",
+            Self::Biosnoop => "biosnoop",
+            Self::Table => "table",
         }
     }
 
-    pub fn reader(self, bytes: Bytes, unit: Option<TimeUnit>) -> Box<dyn Reader> {
-        let schema = match self {
-            Self::Msr => &schema::MSR,
-            Self::Spc => &schema::SPC,
-            Self::DiskSim => &schema::DISKSIM,
-            Self::CloudPhysics => &schema::CLOUDPHYSICS,
-            Self::Blkparse => return Box::new(Text::new(Lines::new(bytes), blkparse::Blkparse::new(unit))),
-            Self::Blktrace => return Box::new(blktrace::Blktrace::new(bytes, unit)),
-            Self::Iolog => return Box::new(Text::new(Lines::new(bytes), iolog::Log::new(unit))),
-        };
-        Box::new(Text::new(Lines::new(bytes), table::Table::new(schema, unit)))
+    fn schema(self, hints: &Hints) -> Option<&'static schema::Schema> {
+        match &hints.columns {
+            Some(columns) if self == Self::Table => Some(columns.schema()),
+            _ => schema::TABLES.into_iter().find(|schema| schema.format == self),
+        }
+    }
+
+    pub fn reader(self, bytes: Bytes, hints: &Hints) -> Box<dyn Reader> {
+        fn text(bytes: Bytes, syntax: impl Syntax + 'static) -> Box<dyn Reader> {
+            Box::new(Text::new(Lines::new(bytes), syntax))
+        }
+        let unit = hints.time_unit;
+        match self {
+            Self::Blkparse => text(bytes, blkparse::Blkparse::new(unit)),
+            Self::Blktrace => Box::new(blktrace::Blktrace::new(bytes, unit)),
+            Self::Iolog => text(bytes, iolog::Log::new(unit)),
+            Self::Vscsi => Box::new(vscsi::Vscsi::new(bytes, unit)),
+            Self::Ftrace | Self::Perf => text(bytes, ftrace::Ftrace::new(unit)),
+            Self::Biosnoop => text(bytes, biosnoop::Biosnoop::new(unit)),
+            _ => text(
+                bytes,
+                table::Table::new(self.schema(hints).expect("every other format is a table"), unit),
+            ),
+        }
+    }
+
+    /// Whether one tool writes it, with one clock. People convert tables, and change their units as they do.
+    pub fn has_fixed_clock(self) -> bool {
+        self != Self::Table && self.schema(&Hints::default()).is_none()
+    }
+
+    /// Whether its records say which volume they are for. If not, each file is one.
+    pub fn names_volumes(self, hints: &Hints) -> bool {
+        self.schema(hints).map_or(self != Self::Vscsi, schema::Schema::names_volumes)
+    }
+
+    /// Whether `event` happened before its capture began.
+    pub fn is_early(self, event: &Event) -> bool {
+        self == Self::Blkparse && event.time < blkparse::START
     }
 }
 
@@ -73,6 +136,12 @@ pub struct VolumeId {
     /// A device's major number, or the index of a host's or file's name.
     major: u32,
     minor: u32,
+}
+
+impl VolumeId {
+    pub fn with_major(self, major: u32) -> Self {
+        Self { major, ..self }
+    }
 }
 
 /// Where an event stands in its trace.
@@ -98,9 +167,22 @@ pub enum Stage {
 impl Stage {
     const ALL: [Self; 5] = [Self::Queued, Self::Issued, Self::Completed, Self::Inserted, Self::Requeued];
 
-    /// What blkparse calls it.
-    pub fn letter(self) -> &'static str {
-        ["Q", "D", "C", "I", "R"][self as usize]
+    /// What traces of `format` call it.
+    pub fn name(self, format: Format) -> &'static str {
+        match format {
+            Format::Ftrace | Format::Perf => [
+                "block_bio_queue",
+                "block_rq_issue",
+                "block_rq_complete",
+                "block_rq_insert",
+                "block_rq_requeue",
+            ][self as usize],
+            _ => ["Q", "D", "C", "I", "R"][self as usize],
+        }
+    }
+
+    fn named(name: &str, format: Format) -> Option<Self> {
+        Self::ALL.into_iter().find(|stage| stage.name(format).eq_ignore_ascii_case(name))
     }
 }
 
@@ -141,12 +223,36 @@ impl Event {
     }
 }
 
+/// What a file stands for and cannot be played.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Dropped {
+    /// Records with no size, no device, or an operation that moves no data.
+    pub unplayable: u64,
+    /// Events that the tracer says it has lost.
+    pub lost: u64,
+}
+
+impl Dropped {
+    pub fn plus(self, other: Self) -> Self {
+        Self { unplayable: self.unplayable + other.unplayable, lost: self.lost.saturating_add(other.lost) }
+    }
+}
+
 /// What a file has told about itself, once it has been read.
 pub trait Describe {
     fn unit(&self) -> (TimeUnit, Certainty);
 
     fn volume_name(&self, id: VolumeId) -> String {
         format!("{},{}", id.major, id.minor)
+    }
+
+    /// The name that the major number of `id` stands for, if the file has numbered names.
+    fn host(&self, _id: VolumeId) -> Option<&str> {
+        None
+    }
+
+    fn dropped(&self) -> Dropped {
+        Dropped::default()
     }
 }
 
@@ -210,6 +316,14 @@ impl<S: Syntax> Describe for Text<S> {
     fn volume_name(&self, id: VolumeId) -> String {
         self.syntax.volume_name(id)
     }
+
+    fn host(&self, id: VolumeId) -> Option<&str> {
+        self.syntax.host(id)
+    }
+
+    fn dropped(&self) -> Dropped {
+        self.syntax.dropped()
+    }
 }
 
 impl<S: Syntax> Reader for Text<S> {
@@ -226,7 +340,7 @@ impl<S: Syntax> Reader for Text<S> {
 
 /// Numbers the names of hosts or files in the order in which they first appear.
 #[derive(Default)]
-struct Names {
+pub struct Names {
     names: Vec<String>,
     indices: HashMap<String, u32>,
     /// The next line usually has the same name.
@@ -237,7 +351,7 @@ impl Names {
     /// The longest path that Linux takes.
     const MAX_BYTES: usize = 4096;
 
-    fn index(&mut self, name: &str) -> std::result::Result<u32, String> {
+    pub fn index(&mut self, name: &str) -> std::result::Result<u32, String> {
         if self.names.get(self.last as usize).is_some_and(|last| last == name) {
             return Ok(self.last);
         }

@@ -3,16 +3,22 @@
 //! Text may stand above the first record. From there on a line is a record, the header again, a row of
 //! totals or an error, so that no damaged record is passed over in silence.
 
+use std::ops::Range;
+
 use clap::ValueEnum;
 
 use super::fields::Separator;
 use super::schema::{Column, Schema};
-use super::{Describe, Event, Format, Names, Parsed, Stage, Syntax, VolumeId, unit_or};
+use super::{Describe, Dropped, Event, Format, Names, Parsed, Stage, Syntax, VolumeId, unit_or};
 use crate::trace::clock::{Certainty, TimeUnit};
 use crate::trace::number;
+use crate::trace::record::SECTOR_BYTES;
 
 /// The most lines of text above the first record, comments aside.
 pub const MAX_TITLE_LINES: usize = 100;
+
+/// From 1990 to 2100.
+const UNIX_SECONDS: Range<u64> = 631_152_000..4_102_444_800;
 
 /// Which cell holds each column.
 #[derive(Clone, Copy, Default)]
@@ -50,24 +56,50 @@ pub struct Table {
     shape: Option<Shape>,
     hosts: Names,
     saw_fraction: bool,
+    /// The times would be dates, if they counted in a coarser or a finer unit.
+    is_dated_otherwise: bool,
+    offset_unit_bytes: u64,
+    size_unit_bytes: u64,
+    dropped: Dropped,
 }
 
 impl Table {
     pub fn new(schema: &'static Schema, unit: Option<TimeUnit>) -> Self {
         Self {
             schema,
-            unit,
+            unit: unit.or((schema.format == Format::Table).then_some(schema.unit)),
             title_lines: 0,
             header: None,
             shape: None,
             hosts: Names::default(),
             saw_fraction: false,
+            is_dated_otherwise: false,
+            offset_unit_bytes: schema.offset_unit_bytes,
+            size_unit_bytes: schema.size_unit_bytes,
+            dropped: Dropped::default(),
         }
     }
 
     /// Whether a header has named every column.
     pub fn has_header(&self) -> bool {
         self.header.is_some()
+    }
+
+    fn is_named_by_user(&self) -> bool {
+        self.schema.format == Format::Table
+    }
+
+    /// Whether `cells` are a record, sound or damaged. The user's own table may have any amount of text in it.
+    fn starts_records(&self, cells: &[&str]) -> bool {
+        let is_number = |column| {
+            self.schema
+                .position(column)
+                .and_then(|at| cells.get(at))
+                .is_some_and(|cell| number::is_numeric(cell))
+        };
+        is_record(cells)
+            || self.is_named_by_user()
+                && [Column::Time, Column::Offset, Column::Size].into_iter().any(is_number)
     }
 
     /// Takes a line above the first record, or that record.
@@ -80,7 +112,7 @@ impl Table {
             separator = Separator::Blanks;
         }
         let cells = separator.split(line);
-        if !is_record(&cells) {
+        if !self.starts_records(&cells) {
             self.title_lines += 1;
             if self.title_lines > MAX_TITLE_LINES {
                 return Err(format!(
@@ -88,15 +120,16 @@ impl Table {
                     self.expected()
                 ));
             }
-            return self.read_header(&cells).map(|()| None);
+            return if self.is_named_by_user() { Ok(None) } else { self.read_header(&cells).map(|()| None) };
         }
         let columns = self.schema.columns.len();
         let filled: Vec<_> = (0..cells.len()).filter(|index| !cells[*index].is_empty()).collect();
-        let (positions, width) = self.header.unwrap_or_else(|| match filled.len() >= columns {
-            // A spreadsheet may have empty columns among the others.
-            true => (Positions::new(self.schema, filled.into_iter().map(Some)), columns),
-            false => (Positions::new(self.schema, (0..).map(Some)), columns),
-        });
+        let (positions, width) =
+            self.header.unwrap_or_else(|| match filled.len() >= columns && !self.is_named_by_user() {
+                // A spreadsheet may have empty columns among the others.
+                true => (Positions::new(self.schema, filled.into_iter().map(Some)), columns),
+                false => (Positions::new(self.schema, (0..).map(Some)), columns),
+            });
         let needed = positions.0.iter().flatten().max().map_or(0, |last| last + 1);
         let shape = Shape {
             separator,
@@ -105,6 +138,11 @@ impl Table {
             max_cells: if self.schema.open_ended { usize::MAX } else { width.max(cells.len()) },
         };
         let event = self.record(&shape, &cells)?;
+        if let Some(Event { time, .. }) = event.filter(|_| self.schema.unix_times) {
+            let is_date = |seconds: f64| UNIX_SECONDS.contains(&(seconds as u64));
+            self.is_dated_otherwise =
+                [1e-9, 1e-6, 1e-3, 1e3, 1e6].into_iter().any(|scale| is_date(time.as_secs_f64() * scale));
+        }
         self.shape = Some(shape);
         Ok(event)
     }
@@ -133,8 +171,12 @@ impl Table {
             Some(_) => {}
         }
         if known >= 3 {
-            self.unit =
-                self.unit.or(positions.0[Column::Time as usize].and_then(|index| headings[index].unit));
+            let heading = |column: Column| positions.0[column as usize].map(|index| &headings[index]);
+            self.unit = self.unit.or(heading(Column::Time).and_then(|heading| heading.unit));
+            self.offset_unit_bytes =
+                heading(Column::Offset).and_then(|heading| heading.bytes).unwrap_or(self.offset_unit_bytes);
+            self.size_unit_bytes =
+                heading(Column::Size).and_then(|heading| heading.bytes).unwrap_or(self.size_unit_bytes);
         }
         Ok(())
     }
@@ -149,23 +191,36 @@ impl Table {
         let time = cell(Column::Time).unwrap_or_default();
         self.saw_fraction = self.saw_fraction || time.bytes().any(|byte| matches!(byte, b'.' | b','));
         let time = number::time(time, self.unit.unwrap_or(self.schema.unit))?;
-        let minor = count("volume", Column::Volume)?;
-        let minor = u32::try_from(minor).map_err(|_| format!("the volume `{minor}` is absurdly large"))?;
+        let device = |column| {
+            let number = count("volume", column)?;
+            u32::try_from(number).map_err(|_| format!("the volume `{number}` is absurdly large"))
+        };
+        let minor = device(Column::Volume)?;
         let operation = cell(Column::Operation).unwrap_or_default();
-        let kind = (self.schema.operation)(operation).ok_or_else(|| {
-            format!("the operation {} is not {}", number::quoted(operation), self.schema.operations)
+        let kind = self.schema.operations.read(operation).ok_or_else(|| {
+            format!(
+                "the operation {} is not {}",
+                number::quoted(operation),
+                self.schema.operations.describe()
+            )
         })?;
-        let offset = count("offset", Column::Offset)?.saturating_mul(self.schema.offset_unit_bytes);
-        let length = count("size", Column::Size)?.saturating_mul(self.schema.size_unit_bytes);
+        let Some(kind) = kind else {
+            self.dropped.unplayable += 1;
+            return Ok(None);
+        };
+        let offset = count("offset", Column::Offset)?.saturating_mul(self.offset_unit_bytes);
+        let length = count("size", Column::Size)?.saturating_mul(self.size_unit_bytes);
         let major = match cell(Column::Host) {
-            None => 0,
+            None => device(Column::Major)?,
             Some("") => return Err("the host is missing".to_owned()),
             Some(host) if host.bytes().any(|byte| byte.is_ascii_uppercase()) => {
                 self.hosts.index(&host.to_ascii_lowercase())?
             }
             Some(host) => self.hosts.index(host)?,
         };
-        Event::checked(time, VolumeId { major, minor }, kind, Stage::Queued, offset, length)
+        let event = Event::checked(time, VolumeId { major, minor }, kind, Stage::Queued, offset, length)?;
+        self.dropped.unplayable += u64::from(event.is_none());
+        Ok(event)
     }
 
     /// Whether a line among the records is an empty row, a row of totals, or the header of a joined file.
@@ -196,7 +251,9 @@ impl Syntax for Table {
 impl Describe for Table {
     fn unit(&self) -> (TimeUnit, Certainty) {
         match unit_or(self.unit, self.schema.unit) {
-            (unit, Certainty::Assumed) if self.saw_fraction != self.schema.fractional_times => {
+            (unit, Certainty::Assumed)
+                if self.saw_fraction != self.schema.fractional_times || self.is_dated_otherwise =>
+            {
                 (unit, Certainty::Doubtful)
             }
             believed => believed,
@@ -204,7 +261,21 @@ impl Describe for Table {
     }
 
     fn volume_name(&self, id: VolumeId) -> String {
-        self.hosts.name(id.major).map_or_else(|| id.minor.to_string(), |host| format!("{host}_{}", id.minor))
+        let has = |column| self.schema.position(column).is_some();
+        match self.host(id) {
+            Some(host) if has(Column::Volume) => format!("{host}_{}", id.minor),
+            Some(host) => host.to_owned(),
+            None if has(Column::Major) => format!("{},{}", id.major, id.minor),
+            None => id.minor.to_string(),
+        }
+    }
+
+    fn host(&self, id: VolumeId) -> Option<&str> {
+        self.hosts.name(id.major)
+    }
+
+    fn dropped(&self) -> Dropped {
+        self.dropped
     }
 }
 
@@ -219,6 +290,8 @@ pub fn is_record(cells: &[&str]) -> bool {
 struct Heading {
     name: String,
     unit: Option<TimeUnit>,
+    /// What an offset or a size counts in.
+    bytes: Option<u64>,
 }
 
 impl Heading {
@@ -227,10 +300,14 @@ impl Heading {
         let mut words: Vec<_> =
             lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
         let unit = words.last().and_then(|word| TimeUnit::from_str(word, false).ok());
-        if words.len() > 1 && (unit.is_some() || words.ends_with(&["bytes"]) || words.ends_with(&["sectors"]))
-        {
+        let bytes = match words.last() {
+            Some(&"bytes") => Some(1),
+            Some(&"sectors") => Some(SECTOR_BYTES),
+            _ => None,
+        };
+        if words.len() > 1 && (unit.is_some() || bytes.is_some()) {
             words.pop();
         }
-        Self { name: words.concat(), unit }
+        Self { name: words.concat(), unit, bytes }
     }
 }

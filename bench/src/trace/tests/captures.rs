@@ -35,7 +35,7 @@ fn a_capture_gives_each_request_once_as_text_or_binary() {
     assert_eq!(extents(&open_fixture("piped.blktrace")), CAPTURED);
     for names in [&["sda.blktrace.1"][..], &["sda.blktrace.0", "sda.blktrace.1"], &["sda"], &["."]] {
         let paths: Vec<_> = names.iter().map(|name| fixture(name)).collect();
-        let binary = TraceSet::open(&paths, None, None).unwrap();
+        let binary = TraceSet::open(&paths, &Hints::default()).unwrap();
         assert_eq!((binary.summary().format, play(&binary)), ("blktrace", play(&text)), "{names:?}");
     }
 }
@@ -49,7 +49,7 @@ fn per_cpu_files_may_be_empty_compressed_or_joined() {
     for (suffix, content) in [("0", &Vec::new()), ("2", &first), ("10", &second), ("10.zst", &packed)] {
         fs::write(folder.path().join(format!("d.blktrace.{suffix}")), content).unwrap();
     }
-    let set = TraceSet::open(&[folder.path().join("d.blktrace.0")], None, None).unwrap();
+    let set = TraceSet::open(&[folder.path().join("d.blktrace.0")], &Hints::default()).unwrap();
     assert_eq!((extents(&set), set.summary().traces[0].files), (CAPTURED.to_vec(), 3));
 }
 

@@ -1,6 +1,8 @@
 //! Tests of whole traces, through [`TraceSet`].
 
+mod archives;
 mod captures;
+mod kinds;
 mod refusals;
 mod saved;
 mod sets;
@@ -10,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
 
-use super::{Kind, Record, TraceSet};
+use super::{Hints, Kind, Record, TraceSet};
 use crate::error::Result;
 
 fn fixture(name: &str) -> PathBuf {
@@ -22,7 +24,7 @@ fn fixture_text(name: &str) -> String {
 }
 
 fn open_fixture(name: &str) -> TraceSet {
-    TraceSet::open(&[fixture(name)], None, None).unwrap()
+    TraceSet::open(&[fixture(name)], &Hints::default()).unwrap()
 }
 
 /// Saves each of `contents` under a name that gives no hint: `t0`, `t1` and so on.
@@ -34,7 +36,7 @@ fn save(contents: &[impl AsRef<[u8]>]) -> (tempfile::TempDir, Vec<PathBuf>) {
 }
 
 fn open(contents: &[impl AsRef<[u8]>]) -> Result<TraceSet> {
-    TraceSet::open(&save(contents).1, None, None)
+    TraceSet::open(&save(contents).1, &Hints::default())
 }
 
 fn play(set: &TraceSet) -> Vec<Record> {

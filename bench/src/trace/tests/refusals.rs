@@ -58,7 +58,7 @@ fn each_format_names_its_own_faults() {
         ("small.iolog3", 1, "fio version 4 iolog", "not 2 or 3"),
         ("sda.blkparse", 9, "8,0 0 7 0.002227662 183 Q WS 808 +", "incomplete"),
         ("sda.blkparse", 9, "0.002227662 183 Q WS 808 + 8 [dd]", "not an event"),
-        ("sda.blkparse", 9, "8,0 0 7 18446744073.7 183 Q WS 808 + 8 [dd]", "years after"),
+        ("sda.blkparse", 9, "8,0 0 7 8446744073.7 183 Q WS 808 + 8 [dd]", "years after"),
     ] {
         assert_refused(damaged(name, number, line), &format!(":{number}"), cause);
     }
@@ -77,14 +77,14 @@ fn a_file_that_is_no_usable_trace_is_refused() {
     assert_refused("version,time,op,size,lbn\n1,5,2a,4096\n", ":2", "4 fields");
     assert_refused("0,8,512,X,1.0\n", ":1", "`0,8,512,X,1.0`");
     assert_refused("ASU,Size,LBA,What,Time\n0,512,8,R,1.0\n", ":1", "no `operation` column");
-    assert_refused("1538323200,104857600,8,1,1063\n", ":1", "--format");
+    assert_refused("1538323200,104857600,8,2,1063\n", ":1", "--columns");
 }
 
 #[test]
 fn limits_are_enforced() {
     assert_refused(damaged("small.spc", 2, &"9".repeat(70_000)), ":2", "limit of 65536");
-    let volumes: String = (0..5000).map(|volume| format!("{volume},0,512,R,1.0\n")).collect();
-    assert_refused(volumes, ":4097", "limit of 4096");
+    let volumes: String = (0..9000).map(|volume| format!("{volume},0,512,R,1.0\n")).collect();
+    assert_refused(volumes, ":8193", "limit of 8192");
 }
 
 #[test]
@@ -103,7 +103,11 @@ fn a_doubtful_unit_is_noted_and_an_absurd_one_refused_until_it_is_named() {
     let trace = |step: u64| (0..100).map(|index| format!("{} 0 0 8 1\n", index * step)).collect::<String>();
     assert!(open(&[trace(1000)]).unwrap().notes()[0].contains("Read in ms the trace lasts 99 s"));
     assert_refused(trace(100_000_000), "", "in ns 9.9 s. Name the unit with --time-unit");
-    let named = TraceSet::open(&save(&[trace(100_000_000)]).1, None, Some(TimeUnit::Nanosecond)).unwrap();
+    let named = TraceSet::open(
+        &save(&[trace(100_000_000)]).1,
+        &Hints { time_unit: Some(TimeUnit::Nanosecond), ..Hints::default() },
+    )
+    .unwrap();
     assert_eq!((named.summary().duration.as_millis(), named.notes().len()), (9900, 0));
 }
 
@@ -118,9 +122,18 @@ fn a_stray_timestamp_within_the_limits_is_noted() {
 fn a_mangled_trace_is_refused_or_plays_within_its_summary() {
     let mut below = random(1);
     let (mut refused, mut played) = (0, 0);
-    for name in
-        ["small.msr.csv", "small.disksim", "small.iolog2", "small.iolog3", "sda.blkparse", "piped.blktrace"]
-    {
+    for name in [
+        "small.msr.csv",
+        "small.disksim",
+        "small.iolog2",
+        "small.iolog3",
+        "sda.blkparse",
+        "piped.blktrace",
+        "small.ftrace",
+        "small.biosnoop",
+        "small.systor.csv",
+        "small.fiu",
+    ] {
         for _ in 0..150 {
             let mut bytes = fs::read(fixture(name)).unwrap();
             let pieces = ["", "9", "99999999999", "\"", ",", " ", "\n", "e-9", ".", "é", "\u{a0}", "\t"];

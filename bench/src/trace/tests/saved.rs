@@ -5,8 +5,17 @@ use std::time::Duration;
 
 use super::*;
 
-const TABLES: [&str; 4] = ["small.msr.csv", "small.spc", "small.disksim", "small.cloudphysics.csv"];
-const OTHERS: [&str; 3] = ["small.iolog2", "small.iolog3", "sda.blkparse"];
+const TABLES: [&str; 7] = [
+    "small.msr.csv",
+    "small.spc",
+    "small.disksim",
+    "small.cloudphysics.csv",
+    "small.alibaba.csv",
+    "small.systor.csv",
+    "small.fiu",
+];
+const OTHERS: [&str; 6] =
+    ["small.iolog2", "small.iolog3", "small.ftrace", "small.perf", "small.biosnoop", "sda.blkparse"];
 
 fn assert_same(name: &str, change: &str, content: impl AsRef<[u8]>) {
     let set = open(&[content]).unwrap_or_else(|error| panic!("{name}, {change}: {error}"));
@@ -34,7 +43,20 @@ fn every_format_is_detected_and_gives_the_same_records() {
         (700_126_000, 1, Kind::Read, 192, 128),
         (701_500_000, 0, Kind::Read, 7, 1),
     ];
-    let formats = ["msr", "spc", "disksim", "cloudphysics", "iolog", "iolog"];
+    let formats = [
+        "msr",
+        "spc",
+        "disksim",
+        "cloudphysics",
+        "alibaba",
+        "systor",
+        "fiu",
+        "iolog",
+        "iolog",
+        "ftrace",
+        "perf",
+        "biosnoop",
+    ];
     for (name, format) in TABLES.into_iter().chain(OTHERS).zip(formats) {
         let set = open(&[fixture_text(name)]).unwrap();
         let expected = expected.map(|(microseconds, volume, kind, sector, sectors)| Record {
@@ -76,6 +98,19 @@ fn encodings_line_ends_and_compression_change_nothing() {
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         gzip.write_all(text.as_bytes()).unwrap();
         assert_same(name, "gzip", gzip.finish().unwrap());
+        let halves = [&text.as_bytes()[..99], &text.as_bytes()[99..]];
+        assert_same(name, "xz", halves.map(|half| liblzma::encode_all(half, 1).unwrap()).concat());
+        let bzip2 = |half| {
+            std::io::Read::bytes(std::io::BufReader::new(bzip2::read::BzEncoder::new(
+                half,
+                bzip2::Compression::fast(),
+            )))
+        };
+        assert_same(
+            name,
+            "bzip2",
+            Vec::from_iter(halves.into_iter().flat_map(bzip2).map(std::io::Result::unwrap)),
+        );
     }
 }
 
@@ -103,6 +138,8 @@ fn a_header_may_reorder_the_columns() {
         "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n",
         "ASU,LBA,Size,Opcode,Timestamp\n",
         "time devno blkno bcount flags\n",
+        "",
+        "device_id,opcode,offset,length,timestamp\n",
         "",
     ]) {
         let text = header.to_owned() + &fixture_text(name);

@@ -70,7 +70,7 @@ fn threads_play_one_set_at_once_and_share_a_bar() {
 fn a_trace_may_grow_after_its_check_but_not_change() {
     let text = "0,0,512,R,1.0\n0,1,512,R,2.0\n";
     let (_folder, paths) = save(&[text]);
-    let set = TraceSet::open(&paths, None, None).unwrap();
+    let set = TraceSet::open(&paths, &Hints::default()).unwrap();
     fs::write(&paths[0], format!("{text}0,2,512,R,3.0\n")).unwrap();
     assert_eq!(play(&set).len(), 2);
     for changed in ["0,0,512,R,1.0\n", "0,0,512,R,1.0\n0,9,512,R,2.0\n", "0,0,512,R,1.0\n5,1,512,R,2.0\n"] {
