@@ -12,3 +12,8 @@ pub const MAX_BYTES_IN_FLIGHT: u64 = 4 << 30;
 /// Entries of one `bssplit` or one list of zones.
 pub const MAX_SPLIT_ENTRIES: usize = 256;
 pub const MAX_PERCENTILES: usize = 20;
+/// Files of all the jobs together.
+pub const MAX_FILES: u64 = 1 << 20;
+pub const MAX_FLOW_WEIGHT: u64 = 1000;
+/// Samples in the window of `steadystate`.
+pub const MAX_STEADY_SAMPLES: u64 = 20_000;

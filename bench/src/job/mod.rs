@@ -3,8 +3,10 @@
 //! `parse` turns files and flags into options, and `plan` turns those into jobs. Once the volume's size is
 //! known, `placement` gives each job its region. `runner` then drives one `worker` for each job, all from
 //! one thread. A worker takes its requests from `workload`, has `verify` fill and check their data, and
-//! keeps `stats` and `logs`, which `report` prints.
+//! keeps `stats` and `logs`, which `report` prints. `control` steers or stops it by its results.
 
+mod backlog;
+mod control;
 mod limits;
 mod logs;
 mod parse;

@@ -1,6 +1,6 @@
 //! Where in the volume each job works.
 //!
-//! fio gives a job a file. Here a file is a stretch of the volume. Jobs with one `filename` share a stretch.
+//! fio gives a job files. Here they are a stretch of the volume. Jobs with one `filename` share a stretch.
 //! Jobs with none each get their own, which the jobs after a stonewall use again.
 
 use std::collections::HashMap;
@@ -10,7 +10,7 @@ use spindown::policies::units::format_bytes;
 use super::parse::value::Amount;
 use super::plan::Job;
 use super::verify::HEADER_BYTES;
-use super::workload::gcd;
+use super::workload::{gcd, scramble};
 use crate::error::Result;
 
 /// Files start at multiples of this.
@@ -19,14 +19,25 @@ pub const FILE_ALIGNMENT: u64 = 1 << 20;
 const DEFAULT_REGION_BYTES: u64 = 256 << 20;
 const SECTOR_BYTES: u64 = 512;
 
-/// A job's part of the volume.
+/// A job's part of the volume: `files` ranges of up to `len` bytes, which start `stride` apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Region {
     pub file: usize,
     pub start: u64,
-    pub len: u64,
+    pub files: u64,
+    stride: u64,
+    least_len: u64,
+    len: u64,
     /// The bytes that one pass transfers.
     pub io_bytes: u64,
+}
+
+impl Region {
+    /// The start and length of one of the job's files. Jobs with the same options find the same lengths.
+    pub fn file(&self, number: u64) -> (u64, u64) {
+        let len = self.least_len + scramble(number + 1) % (self.len - self.least_len + 1);
+        (self.start + number * self.stride, len)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -142,19 +153,10 @@ fn place_in(jobs: &[Job], assigned: &[usize], capacity: u64) -> Result<Placement
     Ok(Placement { files, regions, overlaid: false })
 }
 
-/// Each direction's smallest request size.
-fn least_sizes(job: &Job) -> impl Iterator<Item = u64> {
-    let requests = &job.definition.options.requests;
-    requests
-        .mode
-        .directions(requests.read_percent)
-        .map(|(_, sized_as)| requests.sizes[sized_as as usize].least())
-}
-
 /// What an offset in percent is rounded up to.
 fn offset_step(job: &Job) -> u64 {
     match job.definition.options.extent.offset_align {
-        0 => least_sizes(job).min().unwrap_or(1),
+        0 => job.definition.options.requests.least_sizes().min().unwrap_or(1),
         step => step,
     }
 }
@@ -173,9 +175,19 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
         return Err(past_the_end(needed));
     }
     if let Some(script) = &definition.script {
-        return Ok(Region { file: number, start: file.start, len: script.extent, io_bytes: 0 });
+        let len = script.extent;
+        return Ok(Region {
+            file: number,
+            start: file.start,
+            files: 1,
+            stride: 0,
+            least_len: len,
+            len,
+            io_bytes: 0,
+        });
     }
-    let whole = extent.file_bytes().unwrap_or(file.len);
+    // With `filesize` an offset is within each file. Without, the files are what follows the offset.
+    let whole = extent.file_sizes.map_or(file.len, |(_, most)| most);
     let bytes = |amount: Option<Amount>| amount.map_or(0, |amount| amount.of(whole));
     let mut offset =
         bytes(extent.offset).saturating_add(bytes(extent.offset_increment).saturating_mul(job.clone));
@@ -186,26 +198,40 @@ fn region(job: &Job, number: usize, file: &File) -> Result<Region> {
         offset = offset.checked_next_multiple_of(offset_step(job)).unwrap_or(u64::MAX);
     }
     let room = whole.checked_sub(offset).ok_or_else(|| past_the_end(offset))?;
-    let least = least_sizes(job).max().unwrap_or(1);
+    let least = definition.options.requests.least_room();
+    let files = extent.files();
+    let times = if extent.file_sizes.is_some() { files } else { 1 };
     let size = match extent.size.filter(|_| !extent.fill) {
         Some(Amount::Bytes(size)) if size > room && extent.file_bytes().is_none() => {
             return Err(past_the_end(offset + size));
         }
         Some(Amount::Bytes(size)) => size,
-        Some(percent) => percent.of(whole) / least * least,
-        None => room,
+        Some(percent) => percent.of(whole * times) / least * least,
+        None => room * times,
     };
-    let len = if extent.file_bytes().is_some() { room } else { size.min(room) };
+    let (least_len, len) = match extent.file_sizes {
+        Some((shortest, _)) => (shortest.saturating_sub(offset).max(least).min(room), room),
+        None if files == 1 => (size.min(room), size.min(room)),
+        None => {
+            let share = size.min(room) / files;
+            let len = if share < least { share } else { share / least * least };
+            (len, len)
+        }
+    };
     for (needed, what) in
         [(least, "one block (bs)"), (definition.options.requests.distribution.least_bytes(), "its zones")]
     {
         if needed > len {
             let (len, needed) = (format_bytes(len), format_bytes(needed));
-            return Err(definition.error(format_args!("its size of {len} is less than {what} of {needed}")));
+            let whose = if files == 1 { "its" } else { "each file's" };
+            return Err(
+                definition.error(format_args!("{whose} size of {len} is less than {what} of {needed}"))
+            );
         }
     }
-    let io_bytes = extent.io_size.map_or(size.min(len), |amount| amount.of(len));
-    Ok(Region { file: number, start: file.start + offset, len, io_bytes })
+    let io_bytes = extent.io_size.map_or(size.min(len * files), |amount| amount.of(len * files));
+    let stride = if files == 1 { 0 } else { extent.file_stride().unwrap_or(len) };
+    Ok(Region { file: number, start: file.start + offset, files, stride, least_len, len, io_bytes })
 }
 
 /// The largest number that divides the length of each of a job's requests and its offset in the region.
@@ -215,8 +241,9 @@ fn divisor(job: &Job) -> u64 {
     }
     let requests = &job.definition.options.requests;
     let mode = requests.mode;
+    let zone_stride = job.definition.options.zones.strided().map_or(0, |zones| zones.stride);
     let skip = if mode.random { 0 } else { mode.modifier.unsigned_abs() };
-    mode.directions(requests.read_percent).fold(skip, |divisor, (_, sized_as)| {
+    mode.directions(requests.read_percent).fold(gcd(skip, zone_stride), |divisor, (_, sized_as)| {
         let alignment = requests.alignment[sized_as as usize].filter(|_| mode.random).unwrap_or(0);
         gcd(gcd(divisor, alignment), requests.sizes[sized_as as usize].divisor(requests.any_size))
     })
@@ -228,7 +255,8 @@ fn choose_grains(jobs: &[Job], regions: &[Region], files: &mut [File]) -> Result
     for (job, region) in jobs.iter().zip(regions).filter(|(job, _)| verifies(job) || job.definition.writes())
     {
         let common = &mut divisors[region.file];
-        *common = gcd(gcd(*common, region.start - files[region.file].start), divisor(job));
+        *common =
+            gcd(gcd(*common, region.start - files[region.file].start), gcd(region.stride, divisor(job)));
     }
     for (job, region) in jobs.iter().zip(regions).filter(|(job, _)| verifies(job)) {
         let common = divisors[region.file];

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use spindown::policies::units::format_bytes;
 
-use super::limits::{MAX_BYTES_IN_FLIGHT, MAX_JOBS};
+use super::limits::{MAX_BYTES_IN_FLIGHT, MAX_FILES, MAX_JOBS};
 use super::parse::flags::Flags;
 use super::parse::names::Support;
 use super::parse::options::Options;
@@ -175,6 +175,9 @@ impl Plan {
             self.notes.push(format!("job `{name}` is time_based but has no runtime, so it runs once"));
             options.schedule.time_based = false;
         }
+        if options.control.steady.criterion.is_some() && options.control.steady.duration == 0 {
+            self.notes.push(format!("job `{name}` has steadystate but no ss_dur, so it is not watched"));
+        }
         let (stage, group) = self.jobs.last().map_or((0, 0), |Job { definition: last, .. }| {
             let wall = options.schedule.stonewall;
             (last.stage + usize::from(wall), last.group + usize::from(wall || options.reporting.new_group))
@@ -189,11 +192,17 @@ impl Plan {
     }
 
     fn check(&self, new: &Definition) -> std::result::Result<(), String> {
-        let Options { schedule, data, .. } = &new.options;
+        let Options { schedule, data, extent, zones, control, requests, .. } = &new.options;
+        zones.check(requests.least_room())?;
+        control.steady.check()?;
         let earlier = || self.jobs.iter().map(|job| &*job.definition);
         let clones = schedule.extra_clones + 1;
         if self.jobs.len() as u64 + clones > MAX_JOBS {
             return Err(format!("this makes more than the limit of {MAX_JOBS} jobs"));
+        }
+        if clones * extent.files() + earlier().map(|job| job.options.extent.files()).sum::<u64>() > MAX_FILES
+        {
+            return Err(format!("this makes more than the limit of {MAX_FILES} files"));
         }
         if new.buffer_bytes() > MAX_REQUEST_BYTES {
             let (size, limit) = (format_bytes(new.buffer_bytes()), format_bytes(MAX_REQUEST_BYTES));

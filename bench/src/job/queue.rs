@@ -2,7 +2,9 @@
 
 use spindown::{Buffer, Completion, Request};
 
+use super::control::{Flows, Watch};
 use super::logs::{LogFiles, Logger};
+use super::parse::control::Fault;
 use super::parse::options::Options;
 use super::parse::value::Nanos;
 use super::plan::Definition;
@@ -20,11 +22,18 @@ pub struct Context<'a> {
     /// One for each file.
     pub ledgers: Vec<Option<Ledger>>,
     pub logs: LogFiles,
+    pub flows: Flows,
+    pub watches: Vec<Watch>,
 }
 
 impl<'a> Context<'a> {
-    pub fn new(target: &'a mut dyn Target, ledgers: Vec<Option<Ledger>>, logs: LogFiles) -> Self {
-        Self { origin: target.now(), target, now: 0, ledgers, logs }
+    pub fn new(
+        target: &'a mut dyn Target,
+        ledgers: Vec<Option<Ledger>>,
+        logs: LogFiles,
+        watches: Vec<Watch>,
+    ) -> Self {
+        Self { origin: target.now(), target, now: 0, ledgers, logs, flows: Flows::default(), watches }
     }
 
     pub fn read_clock(&mut self) {
@@ -56,10 +65,9 @@ struct Slot {
 
 /// How a request ended.
 pub enum Outcome {
-    Done(Work),
-    Failed(Work),
-    /// A read returned wrong data.
-    Wrong,
+    /// With its latency.
+    Done(Work, Nanos),
+    Failed(Fault),
 }
 
 pub struct Queue<'a> {
@@ -110,6 +118,10 @@ impl<'a> Queue<'a> {
             samplers: Default::default(),
             logger,
         }
+    }
+
+    pub fn job_number(&self) -> usize {
+        (self.tag_base >> 32) as usize
     }
 
     pub fn in_flight(&self) -> u64 {
@@ -212,24 +224,32 @@ impl<'a> Queue<'a> {
                 }
                 Work::Flush | Work::LastFlush => format!("a flush failed: {error}"),
             };
-            self.fail(libc::EIO, message);
-            return Outcome::Failed(work);
+            let is_read = matches!(work, Work::Transfer(Transfer { direction: Direction::Read, .. }));
+            return self.fail(if is_read { Fault::Read } else { Fault::Write }, message);
         }
         if issued >= self.measured_from {
             self.measure(work, issued, context);
         }
         match verdict {
-            Ok(()) => Outcome::Done(work),
-            Err(fault) => {
-                self.fail(libc::EILSEQ, format!("verify failed: {fault}"));
-                Outcome::Wrong
-            }
+            Ok(()) => Outcome::Done(work, context.now - issued),
+            Err(fault) => self.fail(Fault::Verify, format!("verify failed: {fault}")),
         }
     }
 
-    fn fail(&mut self, errno: i32, message: String) {
-        self.stats.errors += 1;
-        self.stats.failure.get_or_insert(Failure { errno, message });
+    fn fail(&mut self, fault: Fault, message: String) -> Outcome {
+        self.stats.fail(Failure {
+            errno: fault.errno(),
+            message,
+            is_ignored: self.options.control.ignores(fault),
+        });
+        Outcome::Failed(fault)
+    }
+
+    /// Forgets all that has been measured, but for errors.
+    pub fn measure_afresh(&mut self, now: Nanos) {
+        self.stats =
+            Stats { errors: self.stats.errors, failure: self.stats.failure.take(), ..Stats::default() };
+        (self.samplers, self.measured_from) = (Default::default(), now);
     }
 
     fn measure(&mut self, work: Work, issued: Nanos, context: &mut Context) {

@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 
+use super::control::Watch;
 use super::logs::{LogFiles, Logger};
+use super::parse::options::Others;
 use super::parse::value::{MILLISECOND, Nanos};
 use super::placement;
 use super::plan::{Job, Plan};
@@ -28,21 +30,38 @@ pub fn run<'a>(plan: &'a Plan, target: &mut dyn Target) -> Result<Report<'a>> {
     }
     let mut logs = LogFiles::default();
     let mut workers = Vec::new();
+    let (watches, watch_numbers) = watches(&plan.jobs);
     for (number, (Job { definition, .. }, region)) in plan.jobs.iter().zip(&placement.regions).enumerate() {
         let requests = &definition.options.requests;
         let seed = requests.seed.unwrap_or_else(|| if requests.repeatable { 0 } else { fastrand::u64(..) });
         let logger = Logger::open(definition, number + 1, &mut logs)?;
         let queue = Queue::new(definition, number, (region.file, placement.files[region.file].start), logger);
-        workers.push(Worker::new(definition, *region, scramble(scramble(seed) ^ (number as u64 + 1)), queue));
+        let seed = scramble(scramble(seed) ^ (number as u64 + 1));
+        workers.push(Worker::new(definition, *region, seed, queue, watch_numbers[number]));
     }
     let run = fastrand::u64(..);
     let ledgers = placement.files.iter().map(|file| Ledger::new(file, run)).collect();
     let stopwatch = Stopwatch::start();
-    let mut context = Context::new(target, ledgers, logs);
+    let mut context = Context::new(target, ledgers, logs, watches);
     let mut scheduler = Scheduler::new(&plan.jobs, workers);
     scheduler.drive(&mut context);
-    let stats = scheduler.workers.into_iter().map(Worker::into_stats);
-    Ok(Report::new(plan, stats, stopwatch.stop(), context.logs.close(context.now)))
+    let stats = scheduler.workers.into_iter().map(|worker| worker.into_stats(&context)).collect::<Vec<_>>();
+    Ok(Report::new(plan, stats.into_iter(), stopwatch.stop(), context.logs.close(context.now)))
+}
+
+/// The watches for a steady state, and each job's. Jobs that are reported as one share the first that they ask for.
+fn watches(jobs: &[Job]) -> (Vec<Watch>, Vec<Option<usize>>) {
+    let (mut watches, mut numbers) = (Vec::new(), Vec::new());
+    let are_one = |one: &Job, other: &Job| {
+        one.definition.group == other.definition.group
+            && [one, other].iter().all(|job| job.definition.options.reporting.as_group)
+    };
+    for together in jobs.chunk_by(are_one) {
+        let watch = together.iter().find_map(|job| Watch::new(&job.definition.options.control.steady));
+        numbers.extend(std::iter::repeat_n(watch.is_some().then_some(watches.len()), together.len()));
+        watches.extend(watch);
+    }
+    (watches, numbers)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -91,6 +110,7 @@ impl<'a> Scheduler<'a> {
             while !self.ready.is_empty() {
                 std::mem::swap(&mut self.ready, &mut polled);
                 polled.drain(..).for_each(|number| self.poll(number, context));
+                context.flows.released().for_each(|number| self.wake(number));
             }
             if self.unfinished.is_empty() {
                 return;
@@ -159,9 +179,15 @@ impl<'a> Scheduler<'a> {
         }
         let schedule = &job.options.schedule;
         if schedule.exit_all || (schedule.exit_all_on_error && self.workers[number].has_failed()) {
-            for other in (0..self.jobs.len()).filter(|other| self.jobs[*other].definition.group == job.group)
-            {
-                self.abort(other);
+            for (other, Job { definition, .. }) in self.jobs.iter().enumerate() {
+                let is_meant = match schedule.exit_what {
+                    Others::OfTheGroup => definition.group == job.group,
+                    Others::Running => self.states[other] != State::Held,
+                    Others::All => true,
+                };
+                if is_meant {
+                    self.abort(other);
+                }
             }
         }
         self.release();

@@ -2,6 +2,7 @@
 
 use hdrhistogram::Histogram;
 
+use super::control::Steadiness;
 use super::parse::value::{MILLISECOND, Nanos, SECOND};
 
 /// The period over which bandwidth and IOPS are sampled.
@@ -163,11 +164,12 @@ impl Sampler {
     }
 }
 
-/// The first thing that went wrong in a job.
+/// The first thing that went wrong in a job, or the first that `ignore_error` does not name.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Failure {
     pub errno: i32,
     pub message: String,
+    pub is_ignored: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -179,6 +181,9 @@ pub struct Stats {
     pub runtime: Nanos,
     pub errors: u64,
     pub failure: Option<Failure>,
+    /// The depth at which `latency_target` left the job.
+    pub found_depth: Option<u64>,
+    pub steadiness: Option<Steadiness>,
 }
 
 impl Stats {
@@ -189,6 +194,19 @@ impl Stats {
         self.runtime = self.runtime.saturating_add(other.runtime);
         self.errors += other.errors;
         self.failure = self.failure.take().or_else(|| other.failure.clone());
+        self.steadiness = self.steadiness.take().or_else(|| other.steadiness.clone());
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        self.errors += 1;
+        if self.failure.as_ref().is_none_or(|first| first.is_ignored && !failure.is_ignored) {
+            self.failure = Some(failure);
+        }
+    }
+
+    /// The failure that fails the run.
+    pub fn fatal(&self) -> Option<&Failure> {
+        self.failure.as_ref().filter(|failure| !failure.is_ignored)
     }
 
     /// All directions as one.

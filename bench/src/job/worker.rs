@@ -1,15 +1,18 @@
 //! The life of one job: its delay, then for each loop the workload, the last flush and the reading back.
 
-use std::collections::{HashSet, VecDeque};
+use std::time::Duration;
 
 use spindown::Completion;
 
+use super::backlog::Backlog;
+use super::control::{DepthSearch, Floor, Step};
+use super::parse::control::Fault;
 use super::parse::options::Options;
 use super::parse::value::Nanos;
 use super::placement::Region;
 use super::plan::Definition;
 use super::queue::{Context, Outcome, Queue, Work};
-use super::stats::Stats;
+use super::stats::{Failure, Stats};
 use super::workload::{Direction, Generator, Next, Pacer, Player, Transfer, scramble};
 
 /// When a worker next has something to do. A completion is always a reason to poll it.
@@ -35,35 +38,6 @@ enum Phase<'a> {
     Finished,
 }
 
-/// The writes that have yet to be read back, oldest first. One that is repeated is read once.
-#[derive(Default)]
-struct Backlog {
-    order: VecDeque<(u64, u64)>,
-    members: HashSet<(u64, u64)>,
-    /// Writes since the backlog was last due, and how many entries are due now.
-    writes: u64,
-    due: usize,
-}
-
-impl Backlog {
-    fn push(&mut self, write: &Transfer, due_after_writes: u64) {
-        if self.members.insert((write.offset, write.len)) {
-            self.order.push_back((write.offset, write.len));
-        }
-        self.writes += 1;
-        if self.writes == due_after_writes {
-            (self.writes, self.due) = (0, self.order.len());
-        }
-    }
-
-    fn pop(&mut self) -> Option<Work> {
-        let (offset, len) = self.order.pop_front()?;
-        self.members.remove(&(offset, len));
-        self.due = self.due.saturating_sub(1);
-        Some(Work::Transfer(Transfer { direction: Direction::Read, offset, len }))
-    }
-}
-
 pub struct Worker<'a> {
     job: &'a Definition,
     options: &'a Options,
@@ -72,6 +46,10 @@ pub struct Worker<'a> {
     queue: Queue<'a>,
     pacer: Pacer<'a>,
     backlog: Backlog,
+    floor: Option<Floor<'a>>,
+    search: Option<DepthSearch<'a>>,
+    /// Which of the context's watches looks for the job's steady state.
+    watch: Option<usize>,
     phase: Phase<'a>,
     phase_start: Nanos,
     /// Nothing is issued before this time.
@@ -90,7 +68,13 @@ pub struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(job: &'a Definition, region: Region, seed: u64, queue: Queue<'a>) -> Self {
+    pub fn new(
+        job: &'a Definition,
+        region: Region,
+        seed: u64,
+        queue: Queue<'a>,
+        watch: Option<usize>,
+    ) -> Self {
         Self {
             job,
             options: &job.options,
@@ -99,6 +83,9 @@ impl<'a> Worker<'a> {
             queue,
             pacer: Pacer::new(&job.options, scramble(!seed)),
             backlog: Backlog::default(),
+            floor: None,
+            search: None,
+            watch,
             phase: Phase::Unstarted,
             phase_start: 0,
             resume: 0,
@@ -117,11 +104,12 @@ impl<'a> Worker<'a> {
     }
 
     pub fn has_failed(&self) -> bool {
-        self.queue.stats.failure.is_some()
+        self.queue.stats.fatal().is_some()
     }
 
-    pub fn into_stats(self) -> Stats {
-        self.queue.stats
+    pub fn into_stats(self, context: &Context) -> Stats {
+        let steadiness = self.watch.map(|watch| context.watches[watch].latest().clone());
+        Stats { found_depth: self.search.map(|search| search.depth()), steadiness, ..self.queue.stats }
     }
 
     /// The share of the job that is done, by time or by bytes, whichever is further.
@@ -145,7 +133,7 @@ impl<'a> Worker<'a> {
         loop {
             let wake = match self.phase {
                 Phase::Unstarted => self.delay(context.now),
-                Phase::Delayed => self.start(context.now),
+                Phase::Delayed => self.start(context),
                 Phase::Working(_) => self.work(context),
                 Phase::Draining => self.drain(context),
                 Phase::ReadingBack => self.read_back(context),
@@ -165,7 +153,8 @@ impl<'a> Worker<'a> {
         None
     }
 
-    fn start(&mut self, now: Nanos) -> Option<Wake> {
+    fn start(&mut self, context: &mut Context) -> Option<Wake> {
+        let now = context.now;
         if now < self.resume && !self.aborted {
             return Some(Wake::At(self.resume));
         }
@@ -173,6 +162,13 @@ impl<'a> Worker<'a> {
         self.queue.measured_from = now + schedule.ramp;
         if schedule.runtime > 0 {
             self.deadline = self.queue.measured_from + schedule.runtime;
+        }
+        let (control, measured_from) = (&self.options.control, self.queue.measured_from);
+        self.floor = Floor::new(control, measured_from);
+        self.search = DepthSearch::new(&control.target, self.options.requests.depth, measured_from);
+        context.flows.join(self.queue.job_number(), control);
+        if let Some(watch) = self.watch {
+            context.watches[watch].start(measured_from);
         }
         self.pacer.start(now);
         self.begin_pass(now);
@@ -191,13 +187,20 @@ impl<'a> Worker<'a> {
 
     fn work(&mut self, context: &mut Context) -> Option<Wake> {
         let requests = &self.options.requests;
+        let depth = self.search.as_ref().map_or(requests.depth, DepthSearch::depth);
+        let next_sample =
+            self.watch.map_or(Some(Nanos::MAX), |watch| context.watches[watch].advance(context.now));
+        if next_sample.is_none() {
+            self.deadline = context.now;
+        }
+        let alarm = next_sample.unwrap_or(Nanos::MAX).min(self.deadline);
         while let Phase::Working(source) = &mut self.phase
             && !self.aborted
             && context.now < self.deadline
         {
             let in_flight = self.queue.in_flight();
-            self.ebbing = in_flight >= requests.depth
-                || (self.ebbing && requests.low_depth.is_some_and(|low| in_flight > low));
+            self.ebbing =
+                in_flight >= depth || (self.ebbing && requests.low_depth.is_some_and(|low| in_flight > low));
             if self.ebbing {
                 return Some(Wake::OnCompletion);
             }
@@ -216,17 +219,19 @@ impl<'a> Worker<'a> {
                 // As in fio, no periodic flush follows the last write.
                 _ if finished => Next::End,
                 _ if std::mem::take(&mut self.flush_due) => Next::Flush,
-                _ if self.backlog.due > 0 => {
+                _ if self.backlog.is_due() => {
                     self.backlog.pop().into_iter().for_each(|read| self.queue.submit(read, context));
                     continue;
                 }
+                _ if context.flows.holds(self.queue.job_number()) => Next::Wait(Nanos::MAX),
                 Source::Generated(generator) => generator.next(context.now, &self.pacer),
                 Source::Recorded(player) => player.next(context.now, &self.pacer),
             };
             match next {
                 Next::Transfer(transfer) => self.issue(transfer, context),
                 Next::Flush => self.queue.submit(Work::Flush, context),
-                Next::Wait(time) => return Some(Wake::At(time.min(self.deadline))),
+                Next::Wait(time) if time.min(alarm) == Nanos::MAX => return Some(Wake::OnCompletion),
+                Next::Wait(time) => return Some(Wake::At(time.min(alarm))),
                 Next::End => break,
             }
         }
@@ -244,6 +249,7 @@ impl<'a> Worker<'a> {
             transfer.direction = Direction::Read;
         }
         self.pacer.issued(&transfer);
+        context.flows.issued(self.queue.job_number());
         if transfer.direction == Direction::Write {
             self.dirty = true;
             self.writes += 1;
@@ -293,6 +299,7 @@ impl<'a> Worker<'a> {
         {
             self.begin_pass(context.now);
         } else {
+            context.flows.leave(self.queue.job_number());
             self.queue.finish(context);
             (self.backlog, self.phase) = (Backlog::default(), Phase::Finished);
         }
@@ -308,19 +315,54 @@ impl<'a> Worker<'a> {
     }
 
     pub fn complete(&mut self, completion: Completion, context: &mut Context) {
-        let Options { schedule, data, .. } = self.options;
+        let Options { control, data, .. } = self.options;
         match self.queue.complete(completion, context) {
-            Outcome::Done(Work::Transfer(write @ Transfer { direction: Direction::Write, .. })) => {
-                if data.verifies() && !data.verify_later {
-                    self.backlog.push(&write, data.verify_backlog);
+            Outcome::Done(Work::Transfer(transfer), latency) => {
+                if transfer.direction == Direction::Write && data.verifies() && !data.verify_later {
+                    self.backlog.push(&transfer, data.verify_backlog);
+                }
+                if matches!(self.phase, Phase::Working(_) | Phase::Draining)
+                    && !self.aborted
+                    && context.now <= self.deadline
+                    && let Err((errno, message)) = self.steer(&transfer, latency, context)
+                {
+                    self.queue.stats.fail(Failure { errno, message, is_ignored: false });
+                    self.aborted = true;
                 }
             }
-            Outcome::Done(_) => {}
-            Outcome::Failed(Work::Transfer(Transfer { direction: Direction::Read, .. })) => {
-                self.aborted |= !schedule.survives.read;
-            }
-            Outcome::Failed(_) => self.aborted |= !schedule.survives.write,
-            Outcome::Wrong => self.aborted |= data.verify_fatal && !schedule.survives.verify,
+            Outcome::Done(..) => {}
+            Outcome::Failed(Fault::Verify) if !data.verify_fatal => {}
+            Outcome::Failed(fault) => self.aborted |= !control.survives(fault),
         }
+    }
+
+    /// Shows a completion to all that judges the job by its results. An error has a number and a message.
+    fn steer(
+        &mut self,
+        transfer: &Transfer,
+        latency: Nanos,
+        context: &mut Context,
+    ) -> Result<(), (i32, String)> {
+        let (control, now) = (&self.options.control, context.now);
+        let too_slow = |option: &str, limit: Nanos| {
+            let (kind, [took, limit]) =
+                (transfer.direction.name(), [latency, limit].map(Duration::from_nanos));
+            (libc::ETIMEDOUT, format!("a {kind} took {took:?}, which is over the {option} of {limit:?}"))
+        };
+        if let Some(watch) = self.watch {
+            context.watches[watch].completed(transfer.len, now);
+        }
+        let limit = control.max_latency[transfer.direction as usize];
+        if limit > 0 && latency > limit && now - latency >= self.queue.measured_from {
+            return Err(too_slow("max_latency", limit));
+        }
+        match self.search.as_mut().map(|search| search.completed(latency, now)) {
+            None | Some(Step::Searching) => {}
+            Some(Step::Found) => self.queue.measure_afresh(now),
+            Some(Step::Confirmed) => self.deadline = now,
+            Some(Step::Hopeless) => return Err(too_slow("latency_target", control.target.latency)),
+        }
+        let Some(floor) = &mut self.floor else { return Ok(()) };
+        floor.completed(transfer, now).map_err(|message| (libc::EIO, message))
     }
 }

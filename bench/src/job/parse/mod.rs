@@ -1,5 +1,7 @@
 //! From job files and flags to sections of settings, and from those to typed options.
 
+pub mod control;
+pub mod extent;
 pub mod file;
 pub mod flags;
 pub mod names;

@@ -32,7 +32,17 @@ const HONOURED: &[(&str, &str)] = &[
     ("bs_unaligned|blocksize_unaligned", "Any size within bsrange, not only multiples of the smallest"),
     ("blockalign|ba", "Alignment of random offsets"),
     ("size", "Length of the region, in bytes or percent"),
-    ("filesize", "Length of the job's file within the volume"),
+    ("filesize", "Length of each of the job's files within the volume, or a range"),
+    ("nrfiles|nr_files", "Files that the job's region is divided into"),
+    ("openfiles", "Files that take turns at one time"),
+    (
+        "file_service_type",
+        "Which file is next: roundrobin[:N], random[:N], sequential, zipf, pareto or normal",
+    ),
+    ("zonemode", "strided works through a file zone by zone"),
+    ("zonesize", "Bytes to transfer in each zone"),
+    ("zonerange", "Length of a zone, if not zonesize"),
+    ("zoneskip", "Bytes between two zones"),
     ("fill_device|fill_fs", "Go on to the end of the volume"),
     ("offset|fileoffset", "Start of the region, in bytes or percent"),
     ("offset_increment", "Added to the offset for each clone"),
@@ -51,6 +61,8 @@ const HONOURED: &[(&str, &str)] = &[
     ("wait_for", "Wait for the job of this name"),
     ("exitall", "Stop the group when this job ends"),
     ("exitall_on_error", "Stop the group when this job fails"),
+    ("exit_what", "The jobs that exitall stops: group, stonewall or all"),
+    ("ignore_error", "Errors that do not fail the run, as READ,WRITE,VERIFY lists such as EIO:122"),
     ("continue_on_error", "Errors to go on after: none, read, write, io, verify or all"),
     ("random_distribution", "random, zipf:THETA, pareto:H, normal:PERCENT, zoned:... or zoned_abs:..."),
     ("percentage_random", "Percentage of a random job's requests that seek"),
@@ -61,6 +73,20 @@ const HONOURED: &[(&str, &str)] = &[
     ("rate_iops", "Limit in requests a second"),
     ("rate_process", "Spacing of limited requests: linear or poisson"),
     ("rate_ignore_thinktime", "Do not catch up with the rate after a pause"),
+    ("rate_min|ratemin", "Fail below this many bytes a second"),
+    ("rate_iops_min", "Fail below this many requests a second"),
+    ("rate_cycle|ratecycle", "Time over which those two are averaged; milliseconds by default"),
+    ("max_latency", "Fail when a request takes longer; microseconds by default"),
+    ("latency_target", "Find the deepest queue whose requests take no longer; microseconds by default"),
+    ("latency_window", "Time for which each depth is tried"),
+    ("latency_percentile", "Percentage of requests that must meet the target"),
+    ("latency_run", "Go on, and keep adjusting the depth"),
+    ("flow", "The job's weight among the jobs that keep in step"),
+    ("flow_id", "Jobs with the same number keep in step"),
+    ("steadystate|ss", "Stop once iops, iops_slope, bw or bw_slope is within a limit, such as iops:5%"),
+    ("steadystate_duration|ss_dur", "Time for which the criterion must hold"),
+    ("steadystate_ramp_time|ss_ramp", "Time to run before the first sample"),
+    ("steadystate_check_interval|ss_interval", "Time between samples"),
     ("thinktime", "Pause between requests; microseconds by default"),
     ("thinktime_blocks", "Requests between pauses"),
     ("thinktime_iotime", "Time between pauses"),
@@ -99,7 +125,7 @@ const HONOURED: &[(&str, &str)] = &[
 ];
 
 const IGNORED: &str = "
-    filename directory filename_format unique_filename lockfile openfiles file_service_type ioscheduler
+    filename directory filename_format unique_filename lockfile ioscheduler
     create_serialize create_fsync create_on_open allow_file_create allow_mounted_write unlink unlink_each_loop
     fallocate fadvise_hint write_hint overwrite invalidate direct buffered atomic ioengine filetype
 
@@ -109,11 +135,9 @@ const IGNORED: &str = "
 
     iodepth_batch|iodepth_batch_submit iodepth_batch_complete|iodepth_batch_complete_min
     iodepth_batch_complete_max serialize_overlap io_submit_mode thinktime_spin thinktime_blocks_type
-    rate_cycle|ratecycle latency_window latency_percentile latency_run flow_id flow_sleep
-    steadystate_duration|ss_dur steadystate_ramp_time|ss_ramp steadystate_check_interval|ss_interval
-    read_iolog_chunked replay_redirect merge_blktrace_scalars merge_blktrace_iters
+    flow_sleep read_iolog_chunked replay_redirect merge_blktrace_scalars merge_blktrace_iters
 
-    thread nice prio prioclass priohint cpus_allowed cpus_allowed_policy cpumask numa_cpu_nodes
+    thread threads nice prio prioclass priohint cpus_allowed cpus_allowed_policy cpumask numa_cpu_nodes
     numa_mem_policy cgroup cgroup_weight cgroup_nodelete uid gid
 
     verify_offset verify_interval verify_pattern_interval verify_dump verify_async verify_async_cpus
@@ -147,12 +171,11 @@ const IGNORED: &str = "
 
 const CHANGES_THE_WORKLOAD: &str = "this would change the workload, and it is not supported";
 const REFUSED: &str = "
-    nrfiles|nr_files opendir file_append create_only pre_read zonemode zonesize zonerange zoneskip
+    opendir file_append create_only pre_read
     write_barrier sync_file_range bs_is_seq_rand num_range readfua writefua write_mode verify_mode
-    rate_min|ratemin rate_iops_min latency_target max_latency flow steadystate|ss exit_what ignore_error
     merge_blktrace_file replay_align replay_scale replay_skip trim_percentage verify_state_load
     exec_prerun exec_postrun profile device-names load test-duration threads-per-queue read-req-num-512-blocks
-    large-block-op-kbytes prep block numruns dir threads thinkcycles ramp_size sprandom";
+    large-block-op-kbytes prep block numruns dir thinkcycles ramp_size sprandom";
 
 const IS_ANOTHER_MODE: &str = "this is one of fio's modes besides running jobs here, and it is not supported";
 const OTHER_MODES: &str = "
@@ -184,8 +207,8 @@ impl Known {
     pub fn refusal(&self, value: &str) -> Option<&'static str> {
         let harmless = match self.name {
             "ioengine" => return listed(OTHER_WORK_ENGINES, value).then_some(CHANGES_THE_WORKLOAD),
-            "nrfiles" | "num_range" | "replay_scale" => "1",
-            "exit_what" => "group",
+            "zonemode" => return listed("zbd", value).then_some(CHANGES_THE_WORKLOAD),
+            "num_range" | "replay_scale" => "1",
             _ => "0 none",
         };
         match self.support {

@@ -1,6 +1,8 @@
 //! One job's options, typed, and how each setting changes them.
 
-use super::value::{self, Amount, MICROSECOND, MILLISECOND, Nanos, Parsed, SECOND, Units};
+use super::control::Control;
+use super::extent::{Extent, Zones};
+use super::value::{self, MICROSECOND, MILLISECOND, Nanos, Parsed, SECOND, Units};
 use super::{Section, Setting};
 use crate::error::Result;
 use crate::job::limits::{MAX_DEPTH, MAX_JOBS, MAX_PERCENTILES};
@@ -20,6 +22,8 @@ pub struct Options {
     pub description: Option<String>,
     pub requests: Requests,
     pub extent: Extent,
+    pub zones: Zones,
+    pub control: Control,
     pub schedule: Schedule,
     pub pace: Pace,
     pub data: Data,
@@ -77,21 +81,6 @@ impl Default for Requests {
     }
 }
 
-/// Where they go, and how many there are.
-#[derive(Debug, Clone, Default)]
-pub struct Extent {
-    /// Only tells which jobs share data. It is never opened.
-    pub filename: Option<String>,
-    file_bytes: Option<u64>,
-    pub size: Option<Amount>,
-    pub fill: bool,
-    pub offset: Option<Amount>,
-    pub offset_increment: Option<Amount>,
-    pub offset_align: u64,
-    pub io_size: Option<Amount>,
-    pub request_count: u64,
-}
-
 /// When jobs start and stop.
 #[derive(Debug, Clone, Default)]
 pub struct Schedule {
@@ -105,15 +94,16 @@ pub struct Schedule {
     pub wait_for: Option<String>,
     pub exit_all: bool,
     pub exit_all_on_error: bool,
-    pub survives: Survives,
+    pub exit_what: Others,
 }
 
-/// The errors that a job goes on after.
+/// The jobs that `exitall` stops.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Survives {
-    pub read: bool,
-    pub write: bool,
-    pub verify: bool,
+pub enum Others {
+    #[default]
+    OfTheGroup,
+    Running,
+    All,
 }
 
 /// How requests are spaced.
@@ -215,6 +205,8 @@ impl Options {
         }
         self.requests.set(name, text, units)?;
         self.extent.set(name, text, units)?;
+        self.zones.set(name, text, units)?;
+        self.control.set(name, text, units)?;
         self.schedule.set(name, text, units)?;
         self.pace.set(name, text, units)?;
         self.data.set(name, text, units)?;
@@ -224,6 +216,16 @@ impl Options {
 }
 
 impl Requests {
+    /// The smallest request size of each direction that is issued.
+    pub fn least_sizes(&self) -> impl Iterator<Item = u64> {
+        self.mode.directions(self.read_percent).map(|(_, sized_as)| self.sizes[sized_as as usize].least())
+    }
+
+    /// The shortest range in which each direction has room for a request.
+    pub fn least_room(&self) -> u64 {
+        self.least_sizes().max().unwrap_or(1)
+    }
+
     fn set(&mut self, name: &str, text: &str, units: Units) -> Parsed<()> {
         let positive = |text: &str| units.within(text, 1, u64::MAX);
         let percent = |text: &str| units.within(text.trim_end_matches('%'), 0, 100);
@@ -256,40 +258,6 @@ impl Requests {
     }
 }
 
-impl Extent {
-    /// The length that `filesize` gives to the job's files together. `filename` may list several.
-    pub fn file_bytes(&self) -> Option<u64> {
-        let separators = |list: &String| list.matches(':').count() - list.matches("\\:").count();
-        let files = 1 + self.filename.as_ref().map_or(0, separators);
-        self.file_bytes.map(|bytes| bytes.saturating_mul(files as u64).min(value::LARGEST))
-    }
-
-    fn set(&mut self, name: &str, text: &str, units: Units) -> Parsed<()> {
-        let unless_zero = || units.amount(text).map(|amount| (amount != Amount::Bytes(0)).then_some(amount));
-        match name {
-            "filename" => self.filename = Some(text.to_owned()),
-            "filesize" => match value::range(text, |text| units.within(text, 1, u64::MAX))? {
-                (low, high) if low == high => self.file_bytes = Some(low),
-                _ => return Err("a range of file sizes is not supported".to_owned()),
-            },
-            "size" => self.size = unless_zero()?,
-            "fill_device" => self.fill = value::switch(text)?,
-            "offset" => self.offset = unless_zero()?,
-            "offset_increment" => self.offset_increment = unless_zero()?,
-            "offset_align" => self.offset_align = units.number(text)?,
-            "io_size" => {
-                self.io_size = match text.strip_suffix('%') {
-                    Some(percent) => Some(Amount::Percent(value::float(percent, 1.0, 1e6)?)),
-                    None => unless_zero()?,
-                }
-            }
-            "number_ios" => self.request_count = units.number(text)?,
-            _ => {}
-        }
-        Ok(())
-    }
-}
-
 impl Schedule {
     fn set(&mut self, name: &str, text: &str, units: Units) -> Parsed<()> {
         match name {
@@ -303,17 +271,10 @@ impl Schedule {
             "wait_for" => self.wait_for = Some(text.to_owned()),
             "exitall" => self.exit_all = value::switch(text)?,
             "exitall_on_error" => self.exit_all_on_error = value::switch(text)?,
-            "continue_on_error" => {
-                let choices = [
-                    ("none 0", (false, false, false)),
-                    ("read", (true, false, false)),
-                    ("write", (false, true, false)),
-                    ("io", (true, true, false)),
-                    ("verify", (false, false, true)),
-                    ("all 1", (true, true, true)),
-                ];
-                let (read, write, verify) = value::choice(text, &choices)?;
-                self.survives = Survives { read, write, verify };
+            "exit_what" => {
+                let choices =
+                    [("group", Others::OfTheGroup), ("stonewall", Others::Running), ("all", Others::All)];
+                self.exit_what = value::choice(text, &choices)?;
             }
             _ => {}
         }

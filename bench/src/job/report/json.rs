@@ -1,11 +1,14 @@
 //! The report with the keys and units of fio's JSON.
 
+use std::collections::VecDeque;
+
 use serde_json::{Map, Value, json};
 
 use super::{Entry, HEADINGS, Report, Total, VERSION, date, milliseconds};
+use crate::job::control::Steadiness;
 use crate::job::parse::Setting;
 use crate::job::parse::options::Reporting;
-use crate::job::parse::value::SECOND;
+use crate::job::parse::value::{MICROSECOND, SECOND};
 use crate::job::stats::{Latencies, Traffic};
 
 impl Report<'_> {
@@ -24,7 +27,7 @@ impl Report<'_> {
 
     fn job(&self, entry: &Entry, bins: bool) -> Value {
         let Entry { job, stats, jobs } = entry;
-        let reporting = &job.options.reporting;
+        let (reporting, target) = (&job.options.reporting, &job.options.control.target);
         let mut object = json!({
             "jobname": job.name,
             "groupid": job.group,
@@ -64,10 +67,10 @@ impl Report<'_> {
             "latency_ns": nanoseconds,
             "latency_us": microseconds,
             "latency_ms": millis,
-            "latency_depth": job.options.requests.depth,
-            "latency_target": 0,
-            "latency_percentile": 100.0,
-            "latency_window": 0,
+            "latency_depth": stats.found_depth.unwrap_or(job.options.requests.depth),
+            "latency_target": target.latency,
+            "latency_percentile": target.percentile,
+            "latency_window": target.window / MICROSECOND,
         });
         for (key, value) in rest.as_object().into_iter().flatten() {
             object[key] = value.clone();
@@ -79,11 +82,33 @@ impl Report<'_> {
             object["total_err"] = stats.errors.into();
             object["first_error"] = entry.errno().into();
         }
+        if let Some(steadiness) = &stats.steadiness {
+            object["steadystate"] = steady_state(steadiness);
+        }
         if let Some(description) = &job.options.description {
             object["desc"] = description.as_str().into();
         }
         object
     }
+}
+
+fn steady_state(steadiness: &Steadiness) -> Value {
+    let Steadiness { criterion, iops, bytes_per_second, .. } = steadiness;
+    let whole = |samples: &VecDeque<f64>| Vec::from_iter(samples.iter().map(|sample| sample.round() as u64));
+    json!({
+        "ss": criterion.to_string(),
+        "duration": steadiness.duration / SECOND,
+        "attained": u8::from(steadiness.attained),
+        "criterion": format!("{:.6}{}", steadiness.value, criterion.unit()),
+        "max_deviation": steadiness.deviation,
+        "slope": steadiness.slope,
+        "data": {
+            "bw_mean": Steadiness::mean(bytes_per_second).round() as u64,
+            "iops_mean": Steadiness::mean(iops).round() as u64,
+            "iops": whole(iops),
+            "bw": whole(bytes_per_second),
+        },
+    })
 }
 
 fn settings(settings: &[Setting]) -> Map<String, Value> {

@@ -54,7 +54,7 @@ impl<'a> Report<'a> {
     ) -> Self {
         let (mut entries, mut failure) = (Vec::<Entry>::new(), None);
         for (job, stats) in plan.jobs.iter().map(|job| &*job.definition).zip(stats) {
-            if let Some(first) = &stats.failure {
+            if let Some(first) = stats.fatal() {
                 let more = if stats.errors > 1 {
                     format!(" (the first of {} errors)", stats.errors)
                 } else {

@@ -2,7 +2,8 @@
 
 use super::{Entry, HEADINGS, Report, Total, VERSION, milliseconds};
 use crate::job::limits::MAX_PERCENTILES;
-use crate::job::parse::options::{Reporting, Survives};
+use crate::job::parse::control::Fault;
+use crate::job::parse::options::Reporting;
 use crate::job::parse::value::MICROSECOND;
 use crate::job::stats::{Moments, Traffic};
 use crate::table::printable;
@@ -34,8 +35,7 @@ impl Report<'_> {
         microseconds[0].1 += nanoseconds.iter().map(|(_, share)| share).sum::<f64>();
         fields.extend(microseconds.iter().chain(&millis).map(|(_, share)| format!("{share:.2}%")));
 
-        let Survives { read, write, verify } = job.options.schedule.survives;
-        if read || write || verify {
+        if Fault::ALL.into_iter().any(|fault| job.options.control.survives(fault)) {
             fields.extend([stats.errors.to_string(), entry.errno().to_string()]);
         }
         let description = job.options.description.as_deref().map(as_field);

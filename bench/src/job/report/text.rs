@@ -1,8 +1,9 @@
 //! The report in the layout of fio's normal output.
 
 use super::{Entry, HEADINGS, Report, Total, UNITS, VERSION, date, milliseconds};
+use crate::job::control::Steadiness;
 use crate::job::parse::options::Reporting;
-use crate::job::parse::value::Nanos;
+use crate::job::parse::value::{MICROSECOND, Nanos};
 use crate::job::plan::Definition;
 use crate::job::stats::{Latencies, Samples, Traffic};
 use crate::job::workload::Sizes;
@@ -78,7 +79,32 @@ impl Report<'_> {
                 stats.errors, failure.message
             ));
         }
+        if let Some(depth) = stats.found_depth {
+            let target = &job.options.control.target;
+            lines.push(format!(
+                "     latency   : target={}, window={}, percentile={:.2}%, depth={depth}",
+                target.latency,
+                target.window / MICROSECOND,
+                target.percentile
+            ));
+        }
+        lines.extend(stats.steadiness.as_ref().map(steady_state));
     }
+}
+
+fn steady_state(steadiness: &Steadiness) -> String {
+    let (criterion, bandwidth) = (steadiness.criterion, Steadiness::mean(&steadiness.bytes_per_second));
+    format!(
+        "  steadystate  : attained={}, bw={}/s ({}/s), iops={:.0}, {} {}={:.3}{}",
+        if steadiness.attained { "yes" } else { "no" },
+        binary(bandwidth),
+        decimal(bandwidth),
+        Steadiness::mean(&steadiness.iops),
+        if criterion.of_bytes { "bw" } else { "iops" },
+        if criterion.of_slope { "slope" } else { "mean dev" },
+        steadiness.value,
+        criterion.unit()
+    )
 }
 
 fn introduction(job: &Definition) -> String {

@@ -17,16 +17,26 @@ fn fio(line: &str) -> Option<String> {
     Some(String::from_utf8(output.stdout).unwrap())
 }
 
+fn fios_report(jobs: &str) -> Option<Value> {
+    let printed = fio(&format!("output-format=json ioengine=null thread {jobs}"))?;
+    Some(serde_json::from_str(&printed[printed.find("{\n")?..]).unwrap())
+}
+
 /// Our report and fio's.
 fn both(jobs: &str) -> Option<(Value, Value)> {
-    let printed = fio(&format!("output-format=json ioengine=null thread {jobs}"))?;
-    let theirs = serde_json::from_str(&printed[printed.find("{\n")?..]).unwrap();
+    let theirs = fios_report(jobs)?;
     Some((run_on(&mut Memory::new(64 * MIB), jobs).0, theirs))
 }
 
-/// Checks each job's requests and bytes in each direction, and its flushes, to within a share of fio's.
 fn compare(jobs: &str, tolerance: f64) {
-    let Some((ours, theirs)) = both(jobs) else { return };
+    if let Some((ours, theirs)) = both(jobs) {
+        compare_reports(&ours, &theirs, tolerance);
+    }
+}
+
+/// Checks each job's requests and bytes in each direction, and its flushes, to within a share of fio's.
+fn compare_reports(ours: &Value, theirs: &Value, tolerance: f64) {
+    let mut differences = Vec::new();
     let [ours, theirs] = [ours, theirs].map(|report| report["jobs"].as_array().unwrap().clone());
     assert_eq!(ours.len(), theirs.len());
     for (ours, theirs) in ours.iter().zip(&theirs) {
@@ -36,12 +46,12 @@ fn compare(jobs: &str, tolerance: f64) {
         for key in counts.as_flattened().iter().map(String::as_str).chain(["/sync/total_ios"]) {
             let [found, expected] = [ours, theirs].map(|job| job.pointer(key).unwrap().as_f64().unwrap());
             let name = &ours["jobname"];
-            assert!(
-                (found - expected).abs() <= tolerance * expected,
-                "{name}{key}: {found}, and fio {expected}"
-            );
+            if (found - expected).abs() > tolerance * expected {
+                differences.push(format!("{name}{key}: {found}, and fio {expected}"));
+            }
         }
     }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
 }
 
 #[test]
@@ -66,6 +76,66 @@ fn random_workloads_have_the_same_mix_and_sizes() {
     compare(jobs, 0.05);
 }
 
+/// fio runs these side by side for three seconds of real time. Its requests follow a schedule, and it catches up
+/// after a delay, so the counts differ by chance alone. Pauses are long beside a scheduler's delays.
+#[test]
+fn every_pace_gives_fios_count_with_every_mix_of_sizes() {
+    let sizes = ["bs=8k", "bssplit=4k/50:16k/50", "bsrange=4k-16k", "bs=4k,16k rw=randrw"];
+    let paces = [
+        "rate=4m",
+        "rate_iops=1000",
+        "rate=2m rate_process=poisson",
+        "rate_iops=500 rate_process=poisson",
+        "rate_iops=1000,500",
+        "rate=4m thinktime=300ms thinktime_blocks=400",
+        "rate=4m thinktime=500ms thinktime_iotime=1s",
+        "rate=8m thinktime=200ms thinktime_blocks=200 rate_ignore_thinktime=1",
+        "thinktime=400ms thinktime_blocks=200",
+    ];
+    let mut jobs = "size=1m rw=randread norandommap time_based runtime=3".to_owned();
+    for (size, pace) in sizes.iter().flat_map(|size| paces.map(|pace| (size, pace))) {
+        // After a pause, fio forgets the lost time only for whichever direction came last.
+        if size.contains("randrw") && pace.contains("rate_ignore_thinktime") {
+            continue;
+        }
+        jobs += &format!(" name={} {size} {pace}", format!("{size} {pace}").replace(' ', "+"));
+    }
+    let Some(theirs) = fios_report(&jobs) else { return };
+    let mut target = Memory::without_data(64 * MIB);
+    target.service = Some(|_| std::time::Duration::from_micros(1));
+    compare_reports(&run_on(&mut target, &jobs).0, &theirs, 0.2);
+}
+
+#[test]
+fn files_and_zones_are_visited_in_fios_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let jobs = [
+        "size=96k nrfiles=4",
+        "size=96k nrfiles=4 openfiles=2",
+        "size=96k nrfiles=4 file_service_type=sequential",
+        "size=96k nrfiles=4 file_service_type=roundrobin:2",
+        "filesize=24k nrfiles=3 offset=8k",
+        "filesize=24k nrfiles=4 size=40k",
+        "size=48k nrfiles=2 io_size=96k",
+        "size=128k zonemode=strided zonesize=8k zoneskip=16k",
+        "size=128k zonemode=strided zonesize=8k zonerange=16k",
+        "size=128k zonemode=strided zonesize=32k zonerange=16k",
+        "size=64k offset=16k zonemode=strided zonesize=8k zoneskip=12k",
+    ];
+    for (number, job) in jobs.into_iter().enumerate() {
+        let log = folder.path().join(number.to_string());
+        let Some(_) = fio(&format!("name=a ioengine=null thread {job} write_iolog={}", log.display())) else {
+            return;
+        };
+        let log = std::fs::read_to_string(log).unwrap();
+        let reads = log.lines().filter_map(|line| line.split_once(" read ")).map(|(file, range)| {
+            let number = |text: Option<&str>| text.unwrap().parse::<u64>().unwrap();
+            number(file.rsplit('.').next()) * 24 * KIB + number(range.split(' ').next())
+        });
+        assert_eq!(Vec::from_iter(run(job).1.iter().map(|seen| seen.offset)), Vec::from_iter(reads), "{job}");
+    }
+}
+
 #[test]
 fn the_json_has_every_key_of_fios() {
     fn missing(ours: &Value, theirs: &Value, path: &str) -> Vec<String> {
@@ -75,7 +145,9 @@ fn the_json_has_every_key_of_fios() {
         });
         each.flatten().collect()
     }
-    let Some((ours, theirs)) = both("name=a rw=rw size=1m fsync=8 description=x") else { return };
+    let Some((ours, theirs)) = both("name=a rw=rw size=1m fsync=8 description=x ss=iops:1 ss_dur=2") else {
+        return;
+    };
     let mut absent = missing(&ours["jobs"][0], &theirs["jobs"][0], "");
     // Later releases of fio than 3.33 add this.
     absent.retain(|key| key != "/job_start");

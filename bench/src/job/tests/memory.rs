@@ -45,6 +45,9 @@ pub struct Memory {
     pub disorder: Option<fastrand::Rng>,
     /// The fault, and how many writes come before it.
     pub fault: Option<(Fault, u64)>,
+    /// With this, one request is served at a time, in the time that it gives for the millisecond of its arrival.
+    pub service: Option<fn(u64) -> Duration>,
+    busy_until: Duration,
     now: Duration,
     events: BTreeMap<(Duration, u64), Event>,
     scheduled: u64,
@@ -63,6 +66,8 @@ impl Memory {
             seen,
             disorder: None,
             fault: None,
+            service: None,
+            busy_until: Duration::ZERO,
             now: Duration::from_secs(7),
             events,
             scheduled: 0,
@@ -132,6 +137,13 @@ impl Target for Memory {
         assert!(offset + len <= self.capacity && (len > 0 || kind == 'f'), "{request:?}");
         let millisecond = self.now.as_millis() as u64 - 7000;
         self.seen.push(Seen { kind, offset, len, job: tag >> 32, millisecond, depth: self.events.len() + 1 });
+        if let Some(service) = self.service {
+            self.busy_until = self.busy_until.max(self.now) + service(millisecond);
+            self.scheduled += 1;
+            let completion = Completion::new(tag, Ok(()), request.into_buffer());
+            self.events.insert((self.busy_until, self.scheduled), Event::Complete(completion));
+            return;
+        }
         self.schedule(Event::Apply(tag, request, offset as usize..(offset + len) as usize));
     }
 

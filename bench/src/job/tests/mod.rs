@@ -1,6 +1,8 @@
 //! Jobs run end to end on a volume in memory.
 
 mod against_fio;
+mod control;
+mod files;
 mod memory;
 mod reports;
 mod shapes;

@@ -132,8 +132,5 @@ fn bad_values_and_limits_are_refused_before_anything_runs() {
 #[test]
 fn options_without_meaning_here_share_one_note() {
     let plan = plan("ioengine=libaio direct=1 thread name=a filename=x name=b filename=y nrfiles=1").unwrap();
-    assert_eq!(
-        plan.notes(),
-        ["these options have no effect here: ioengine, direct, thread, filename, nrfiles"]
-    );
+    assert_eq!(plan.notes(), ["these options have no effect here: ioengine, direct, thread, filename"]);
 }

@@ -56,6 +56,14 @@ fn poisson_gaps_are_exponential() {
 }
 
 #[test]
+fn a_poisson_rate_counts_requests_whatever_their_size() {
+    let job = "rw=randread bssplit=4k/50:64k/50 rate_iops=200 time_based runtime=20 norandommap";
+    assert_near(times(&format!("{job} rate_process=poisson")).len() as f64 / 20.0, 200.0, 10.0);
+    // A linear one is a rate of bytes in fio, of so many of the smallest requests.
+    assert_near(times(job).len() as f64 / 20.0, 200.0 * 4.0 / 34.0, 2.0);
+}
+
+#[test]
 fn clones_draw_their_own_delays() {
     let times = times("size=4k numjobs=20 startdelay=1-3");
     assert!(

@@ -2,12 +2,15 @@
 
 mod coverage;
 mod distribution;
+mod files;
 mod generator;
 mod pace;
 mod script;
 mod sizes;
+mod walk;
 
 pub use distribution::Distribution;
+pub use files::Service;
 pub use generator::Generator;
 pub use pace::Pacer;
 pub use script::{Player, Script};

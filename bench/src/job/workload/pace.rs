@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::{Direction, Transfer};
+use super::{Direction, Sizes, Transfer};
 use crate::job::parse::options::{Options, Pace};
 use crate::job::parse::value::{Nanos, SECOND};
 
@@ -12,6 +12,7 @@ pub struct Pacer<'a> {
     random: Rng,
     /// Zero for a direction with no limit.
     nanos_per_byte: [f64; 3],
+    least_bytes: [u64; 3],
     /// Each direction's next request is due this long after `origin`. A job that falls behind catches up.
     origin: Nanos,
     due_after: [f64; 3],
@@ -36,6 +37,7 @@ impl<'a> Pacer<'a> {
             options: pace,
             random,
             nanos_per_byte,
+            least_bytes: options.requests.sizes.each_ref().map(Sizes::least),
             origin: 0,
             due_after: [0.0; 3],
             burst_start: 0,
@@ -53,11 +55,14 @@ impl<'a> Pacer<'a> {
 
     pub fn issued(&mut self, transfer: &Transfer) {
         self.burst_requests += 1;
-        let mut gap = self.nanos_per_byte[transfer.direction as usize] * transfer.len as f64;
-        if self.options.poisson {
-            gap *= -(1.0 - self.random.f64()).ln();
-        }
-        self.due_after[transfer.direction as usize] += gap;
+        let index = transfer.direction as usize;
+        let bytes = if self.options.poisson {
+            // fio's mean gap is that of the smallest request, whatever the size of this one.
+            self.least_bytes[index] as f64 * -(1.0 - self.random.f64()).ln()
+        } else {
+            transfer.len as f64
+        };
+        self.due_after[index] += self.nanos_per_byte[index] * bytes;
     }
 
     /// Whether the job must let its requests finish and then pause.
