@@ -93,7 +93,7 @@ impl Auto {
         self.cache.weigh(self.banks.iter_mut().map(|bank| bank.miss_joules(now, &self.array)));
     }
 
-    /// Orders the next window, if the disks have time for it. Returns whether one is left waiting.
+    /// Orders the next neighbourhood, if the disks have time for it. Returns whether one is left waiting.
     fn read_ahead(&mut self, cx: &mut Context<'_>) -> bool {
         let Some(read_ahead) = &mut self.read_ahead else { return false };
         while let Some(offset) = read_ahead.peek() {

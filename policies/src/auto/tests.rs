@@ -117,24 +117,24 @@ fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
     assert!((90.0..100.0).contains(&allowance.credit(at(7200)).burst_per_s));
 }
 
-/// The windows fetched for a miss in each of 10,000 places, each followed by a read `bytes` on, `later_s` later.
-fn windows_fetched(bytes: u64, later_s: u64) -> usize {
+/// The neighbourhoods fetched for a miss in each of 10,000 places, each followed by a read `bytes` on, `later_s` later.
+fn neighbourhoods_fetched(bytes: u64, later_s: u64) -> usize {
     let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
     let fetch = |&place: &u64| {
         read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX));
-        let window = read_ahead.take(at(place));
-        assert!(window.iter().all(|window| window.contains(&(place * GIB + 5000))));
+        let neighbourhood = read_ahead.take(at(place));
+        assert!(neighbourhood.iter().all(|neighbourhood| neighbourhood.contains(&(place * GIB + 5000))));
         read_ahead.read(at(place + later_s), place * GIB + bytes);
-        window.is_some()
+        neighbourhood.is_some()
     };
     (0..10_000).filter(fetch).count()
 }
 
 #[test]
 fn read_ahead_goes_on_only_while_it_saves_wakes() {
-    assert_eq!(windows_fetched(9000, 60), 10_000);
-    assert!(windows_fetched(GIB / 2, 60) < 140);
-    assert!(windows_fetched(9000, 1) < 140);
+    assert_eq!(neighbourhoods_fetched(9000, 60), 10_000);
+    assert!(neighbourhoods_fetched(GIB / 2, 60) < 140);
+    assert!(neighbourhoods_fetched(9000, 1) < 140);
 }
 
 #[test]
