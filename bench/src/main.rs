@@ -5,6 +5,7 @@ mod account;
 mod admin;
 mod array;
 mod calibration;
+mod checkup;
 mod cli;
 mod commands;
 mod compare;

@@ -9,9 +9,12 @@ use spindown::hwpower::{ChannelSummary, MACHINE, Meter, MeterError, MeterFile, R
 
 use crate::account::{Disk, UnitCosts, Work, ratio};
 use crate::error::{Error, Result};
-use crate::output;
+use crate::output::{self, human_duration};
 use crate::report_file::ReportFile;
 use crate::table::{figure, percent};
+
+/// A drive's power in one state is the mean of at least this many of the meter's intervals.
+const LEAST_SAMPLES: u32 = 8;
 
 #[derive(Debug, clap::Args)]
 pub struct MeterArgs {
@@ -46,6 +49,8 @@ impl From<MeterError> for Error {
 
 /// A meter that is ready to be sampled, and the file for its samples.
 pub struct Metering {
+    path: PathBuf,
+    kind: &'static str,
     meter: Box<dyn Meter>,
     log: Option<ReportFile>,
 }
@@ -57,13 +62,47 @@ pub struct Running {
 
 impl Metering {
     pub fn open(path: &Path, log: Option<&Path>) -> Result<Self> {
-        let meter = MeterFile::load(path)?.open()?;
+        let file = MeterFile::load(path)?;
+        let meter = file.open()?;
         let log = log.map(ReportFile::open).transpose()?;
-        Ok(Self { meter, log })
+        Ok(Self { path: path.to_owned(), kind: file.kind(), meter, log })
     }
 
-    pub fn meter(&self) -> &dyn Meter {
-        self.meter.as_ref()
+    pub fn kind(&self) -> &'static str {
+        self.kind
+    }
+
+    /// The channel that measures one drive, if it is quick enough for states that are held for `dwell`.
+    pub fn channel(&self, wanted: Option<&str>, device: &Path, dwell: Duration) -> Result<String> {
+        let setup = self.meter.setup();
+        let mut names = Vec::from_iter(setup.inputs.iter().map(|input| input.channel.as_str()));
+        names.sort_by_key(|name| name.to_ascii_lowercase());
+        names.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
+        let found = match (wanted, names.as_slice()) {
+            (Some(wanted), _) => names.iter().find(|name| name.eq_ignore_ascii_case(wanted)),
+            (None, [only]) => Some(only),
+            (None, _) => names.iter().find(|name| measures(name, device)),
+        };
+        let Some(name) = found else {
+            return Err(Error::in_file(
+                self.path.display(),
+                format_args!("pick the drive's --channel from {}", names.join(", ")),
+            ));
+        };
+        let own = setup.inputs.iter().filter(|input| input.channel.eq_ignore_ascii_case(name));
+        let mean = own.filter_map(|input| input.averaged_over).max().unwrap_or_default();
+        for (least, why) in [
+            (setup.interval.saturating_mul(LEAST_SAMPLES), format!("for {LEAST_SAMPLES} samples")),
+            (mean.saturating_mul(2), format!("as its readings are means over {}", human_duration(mean))),
+        ] {
+            if dwell < least {
+                return Err(Error::input(format_args!(
+                    "--dwell: this meter needs {} {why}",
+                    human_duration(least)
+                )));
+            }
+        }
+        Ok((*name).to_owned())
     }
 
     pub fn start(self, origin: Instant) -> Result<Running> {
@@ -104,9 +143,19 @@ pub struct Channel {
     counter_wraps: u64,
     /// The start and the end of each stretch whose power is unknown, in seconds.
     gaps: Vec<[f64; 2]>,
+    doubts: Vec<&'static str>,
 }
 
 impl Readings {
+    /// What to put after a figure that comes from these readings: nothing, or the reasons to doubt it.
+    pub fn caveat(&self) -> String {
+        let mut doubts =
+            Vec::from_iter(self.channels.iter().flat_map(|channel| channel.doubts.iter().copied()));
+        doubts.sort_unstable();
+        doubts.dedup();
+        if doubts.is_empty() { String::new() } else { format!(" (in doubt: {})", doubts.join(", ")) }
+    }
+
     /// Also tells the user what is missing.
     pub fn of(summary: &Summary) -> Self {
         let channel = |channel: &ChannelSummary| Channel {
@@ -118,6 +167,7 @@ impl Readings {
             overloads: channel.overloads,
             counter_wraps: channel.counter_wraps,
             gaps: channel.gaps.iter().map(|gap| [gap.start, gap.end].map(|t| t.as_secs_f64())).collect(),
+            doubts: channel.doubts.iter().map(|doubt| doubt.name()).collect(),
         };
         let notes = summary.notes();
         notes.iter().for_each(output::note);
@@ -130,7 +180,7 @@ impl Readings {
 }
 
 /// Whether a channel is named for this device: by its path, its file's name, or that without the extension.
-pub fn measures(channel: &str, device: &Path) -> bool {
+fn measures(channel: &str, device: &Path) -> bool {
     let names = [Some(device.as_os_str()), device.file_name(), device.file_stem()];
     names.into_iter().flatten().any(|name| name.eq_ignore_ascii_case(channel))
 }
@@ -179,6 +229,11 @@ impl Metered {
     pub fn text(&self) -> String {
         let costs = self.unit_costs.map_or("incomplete, see the notes".to_owned(), UnitCosts::text);
         let error = self.model_error.map(|error| format!("; the model's error is {}", percent(error)));
-        format!("metered: {} J; {costs}{}", figure(self.joules), error.unwrap_or_default())
+        format!(
+            "metered: {} J{}; {costs}{}",
+            figure(self.joules),
+            self.readings.caveat(),
+            error.unwrap_or_default()
+        )
     }
 }

@@ -52,8 +52,9 @@ mod meter;
 
 pub use drive::{
     Drive, DriveError, DriveErrorKind, DriveOptions, Method, ModeInfo, PowerState, Probe, Reply, Transport,
+    other_power_managers,
 };
 pub use meter::{
-    ChannelSummary, Input, MACHINE, Meter, MeterError, MeterFile, Outage, Recording, Sample, Sampler, Scan,
-    Setup, Summary,
+    ChannelSummary, Doubt, Input, MACHINE, Meter, MeterError, MeterFile, Outage, Recording, Sample, Sampler,
+    Scan, Setup, Summary,
 };

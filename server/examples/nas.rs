@@ -22,7 +22,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let array_file = directory.join("array.toml");
     if !array_file.exists() {
         std::fs::write(&array_file, ARRAY)?;
-        Volume::create_with(&ArrayConfig::load(&array_file)?, &Default::default())?;
+        Volume::create_with(&ArrayConfig::load(&array_file)?, spindown::CreateOptions::new())?;
     }
 
     if let Some(settled) = spindown_server::settle_replacement(&array_file)? {

@@ -10,7 +10,7 @@
 //! # let directory = tempfile::tempdir()?;
 //! # let (array_file, socket) = (directory.path().join("a.toml"), directory.path().join("nbd.sock"));
 //! # std::fs::write(&array_file, "[[group]]\nlayout = 'raid1'\ndisks = ['d0', 'd1']\ndisk_size = '16MiB'")?;
-//! # Volume::create_with(&ArrayConfig::load(&array_file)?, &Default::default())?;
+//! # Volume::create_with(&ArrayConfig::load(&array_file)?, spindown::CreateOptions::new())?;
 //! spindown_server::settle_replacement(&array_file)?;
 //! let volume = Volume::open(&ArrayConfig::load(&array_file)?)?;
 //! let options = ServerOptions::new().export(Export::nbd_unix(&socket)).control(&array_file);

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use spindown::hwpower::{PowerState, Probe};
 use spindown::policies::{DiskModel, Mechanics};
 
 use super::Subject;
@@ -59,6 +60,10 @@ impl Subject for Emulated {
         format!("emulated-{}", self.model.name)
     }
 
+    fn probe(&self) -> Option<&Probe> {
+        None
+    }
+
     fn rpm(&self) -> Option<f64> {
         if let Mechanics::Rotating { rpm, .. } = self.model.mechanics { Some(rpm) } else { None }
     }
@@ -93,6 +98,12 @@ impl Subject for Emulated {
 
     fn confirm(&mut self, _: Option<usize>) -> Result<()> {
         Ok(())
+    }
+
+    fn state(&mut self) -> Result<PowerState> {
+        let named =
+            |mode: usize| PowerState::from_name(&self.model.modes[mode].name).unwrap_or(PowerState::Unknown);
+        Ok(self.mode.map_or(PowerState::Active, named))
     }
 
     fn wake(&mut self) -> Result<()> {

@@ -8,11 +8,14 @@ mod fit;
 mod physical;
 
 use std::ops::Range;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-pub use emulated::Emulated;
+use emulated::Emulated;
 pub use fit::Probing;
-pub use physical::Physical;
+use physical::Physical;
+use spindown::config;
+use spindown::hwpower::{DriveOptions, PowerState, Probe};
 
 use crate::error::Result;
 use crate::{interrupt, progress};
@@ -23,6 +26,9 @@ const LARGE_READ: usize = 1 << 20;
 /// A drive under measurement. Each call returns when the drive has done it, and none writes.
 pub trait Subject {
     fn name(&self) -> String;
+
+    /// What a real drive says of itself.
+    fn probe(&self) -> Option<&Probe>;
 
     fn rpm(&self) -> Option<f64>;
 
@@ -40,7 +46,17 @@ pub trait Subject {
     /// Fails if the drive is known to be in another state than this mode or, for `None`, than full-speed idle.
     fn confirm(&mut self, mode: Option<usize>) -> Result<()>;
 
+    fn state(&mut self) -> Result<PowerState>;
+
     fn wake(&mut self) -> Result<()>;
+}
+
+/// The drive at `path`, or with a `model` a stand-in for one.
+pub fn open(path: &Path, model: Option<&str>, options: &DriveOptions) -> Result<Box<dyn Subject>> {
+    Ok(match model {
+        Some(model) => Box::new(Emulated::open(path, config::model(model)?)?),
+        None => Box::new(Physical::open(path, options)?),
+    })
 }
 
 /// A stretch of time on the meter's clock.

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use spindown::Buffer;
-use spindown::hwpower::{Drive, DriveOptions, PowerState};
+use spindown::hwpower::{Drive, DriveOptions, PowerState, Probe};
 
 use super::{LARGE_READ, Subject};
 use crate::error::{Error, Result};
@@ -52,6 +52,10 @@ impl Subject for Physical {
         let words = self.drive.probe().model.split(|letter: char| !letter.is_ascii_alphanumeric());
         let name = Vec::from_iter(words.filter(|word| !word.is_empty())).join("-").to_lowercase();
         if name.is_empty() { "drive".to_owned() } else { name }
+    }
+
+    fn probe(&self) -> Option<&Probe> {
+        Some(self.drive.probe())
     }
 
     /// From the kernel's copy of the Block Device Characteristics page.
@@ -101,6 +105,10 @@ impl Subject for Physical {
              below its own power timers",
             self.drive.name()
         )))
+    }
+
+    fn state(&mut self) -> Result<PowerState> {
+        Ok(self.drive.state()?)
     }
 
     fn wake(&mut self) -> Result<()> {

@@ -1,24 +1,21 @@
 //! `spindown calibrate`: measures a drive and prints its disk model.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use spindown::config::{self, model_to_toml};
+use spindown::config::model_to_toml;
 use spindown::hwpower::MACHINE;
 use spindown::policies::units::parse_duration;
 use spindown::policies::{DiskModel, Mechanics};
 
-use crate::calibration::{self, Emulated, Physical, Probing, Subject};
+use crate::calibration::{self, Probing};
 use crate::drive::DriveArgs;
 use crate::error::{Error, Result};
 use crate::interrupt;
-use crate::metering::{Metering, measures};
+use crate::metering::Metering;
 use crate::output::{self, Output, human_duration};
 use crate::report_file::keep_apart;
-
-/// A power is the mean of at least this many of the meter's intervals.
-const LEAST_SAMPLES: u32 = 8;
 
 const COMMON_RPM: f64 = 7200.0;
 
@@ -76,19 +73,12 @@ fn within(text: &str, least: f64, most: f64) -> std::result::Result<f64, String>
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     keep_apart(&args.meter_log, [&args.device, &args.meter])?;
     let metering = Metering::open(&args.meter, args.meter_log.as_deref())?;
-    let setup = metering.meter().setup();
-    let channel = channel(args, setup.inputs.iter().map(|input| input.channel.as_str()).collect())?;
-    let least = setup.interval.saturating_mul(LEAST_SAMPLES);
-    if args.dwell < least {
-        let least = human_duration(least);
-        return Err(Error::input(format_args!(
-            "--dwell: this meter needs {least} for {LEAST_SAMPLES} samples"
-        )));
+    let channel = metering.channel(args.channel.as_deref(), &args.device, args.dwell)?;
+    if channel.eq_ignore_ascii_case(MACHINE) && args.base_watts.is_none() {
+        let cause = "it measures the whole machine; give what it reads without the drive as --base-watts";
+        return Err(Error::in_file(args.meter.display(), cause));
     }
-    let mut subject: Box<dyn Subject> = match &args.emulate {
-        Some(model) => Box::new(Emulated::open(&args.device, config::model(model)?)?),
-        None => Box::new(Physical::open(&args.device, &args.drive.options())?),
-    };
+    let mut subject = calibration::open(&args.device, args.emulate.as_deref(), &args.drive.options())?;
     let rpm = args.rpm.or(subject.rpm()).unwrap_or_else(|| {
         output::note(format_args!("the drive gives no speed, so {COMMON_RPM} rpm is assumed; --rpm sets it"));
         COMMON_RPM
@@ -99,6 +89,9 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let running = metering.start(origin)?;
     let rounds = calibration::walk(subject.as_mut(), origin, args.dwell, args.rounds);
     let recording = running.stop();
+    let whole = recording.summary(recording.span());
+    let doubts = whole.channel(&channel).map(|it| it.doubts.clone()).unwrap_or_default();
+    doubts.iter().for_each(|doubt| output::note(format_args!("{channel}: {doubt}")));
     let probing =
         Probing { recording: &recording, channel: &channel, base_watts: args.base_watts.unwrap_or(0.0) };
     let mut model = probing.fit(&rounds?, rpm)?;
@@ -106,27 +99,12 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 
     let kind = if args.emulate.is_some() { "an emulated drive" } else { "a drive" };
     let (rounds, dwell) = (args.rounds, human_duration(args.dwell));
-    let text = format!("# Metered on {kind}: rounds = {rounds}, dwell = {dwell}.\n{}", model_to_toml(&model));
+    let doubts = String::from_iter(doubts.iter().map(|doubt| format!("# In doubt: {doubt}.\n")));
+    let text = format!(
+        "# Metered on {kind}: rounds = {rounds}, dwell = {dwell}.\n{doubts}{}",
+        model_to_toml(&model)
+    );
     output.result(&document(&model, rpm, &text), || text.clone())
-}
-
-fn channel(args: &Args, mut names: Vec<&str>) -> Result<String> {
-    names.sort_by_key(|name| name.to_ascii_lowercase());
-    names.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
-    let found = match (&args.channel, names.as_slice()) {
-        (Some(wanted), _) => names.iter().find(|name| name.eq_ignore_ascii_case(wanted)),
-        (None, [only]) => Some(only),
-        (None, _) => names.iter().find(|name| measures(name, Path::new(&args.device))),
-    };
-    let wrong = |cause: &str| Error::in_file(args.meter.display(), cause);
-    let name =
-        found.ok_or_else(|| wrong(&format!("pick the drive's --channel from {}", names.join(", "))))?;
-    if name.eq_ignore_ascii_case(MACHINE) && args.base_watts.is_none() {
-        return Err(wrong(
-            "it measures the whole machine; give what it reads without the drive as --base-watts",
-        ));
-    }
-    Ok((*name).to_owned())
 }
 
 /// The model file's own keys, and its text.

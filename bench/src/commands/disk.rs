@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use serde_json::json;
-use spindown::hwpower::{Drive, DriveOptions, PowerState, Probe};
+use spindown::hwpower::{Drive, DriveOptions, PowerState, Probe, other_power_managers};
 
+use super::disk_check;
 use crate::drive::DriveArgs;
 use crate::error::Result;
 use crate::output::{self, Output, human_duration};
@@ -34,6 +35,8 @@ enum Action {
     Wake(Device),
     /// Print the drive's command set, modes and recovery times
     Probe(Device),
+    /// Try each mode, the wake from it and the poll, and print a verdict. No data is written
+    Check(disk_check::Args),
 }
 
 #[derive(Debug, clap::Args)]
@@ -83,11 +86,16 @@ impl Device {
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     match &args.action {
         Action::State(device) => {
-            let mut drive = device.open_to_ask()?;
-            let state = drive.state()?;
-            let document = json!({ "device": drive.name(), "state": state.name() });
-            output.result(&document, || format!("{}: {state}", table::printable(drive.name())))
+            let state = if Drive::is_suspended(&device.path) {
+                PowerState::Standby
+            } else {
+                device.open_to_ask()?.state()?
+            };
+            let name = device.path.display().to_string();
+            let document = json!({ "device": name, "state": state.name() });
+            output.result(&document, || format!("{}: {state}", table::printable(&name)))
         }
+        Action::Check(args) => disk_check::run(args, output),
         Action::Standby { device, mode } => device.command(*mode, output),
         Action::Wake(device) => device.command(PowerState::Active, output),
         Action::Probe(device) => {
@@ -99,12 +107,14 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 
 fn print_probe(name: &str, probe: &Probe, output: &Output) -> Result<()> {
     let Probe { method, model, serial, rotating, modes, complete, notes, .. } = probe;
+    let warnings =
+        [probe.warnings.clone(), if *rotating { other_power_managers() } else { Vec::new() }].concat();
     let listed = modes.iter().map(|mode| {
         json!({ "name": mode.state.name(), "recovery_s": mode.recovery.map(|time| time.as_secs_f64()) })
     });
     let document = json!({
         "device": name, "model": model, "serial": serial, "method": method.name(), "rotating": rotating,
-        "modes": Vec::from_iter(listed), "complete": complete, "notes": notes,
+        "modes": Vec::from_iter(listed), "complete": complete, "notes": notes, "warnings": warnings,
     });
     output.result(&document, || {
         let kind = if *rotating { "rotating" } else { "solid state, and left to manage its own power" };
@@ -126,6 +136,7 @@ fn print_probe(name: &str, probe: &Probe, output: &Output) -> Result<()> {
             rows.push(table::row(&["note", "it may have more modes; wake it and probe it again"]));
         }
         rows.extend(notes.iter().map(|note| table::row(&["note", note])));
+        rows.extend(warnings.iter().map(|warning| table::row(&["warning", warning])));
         table::render(&rows, 2)
     })
 }

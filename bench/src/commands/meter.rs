@@ -71,10 +71,11 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
             ]
         }));
         format!(
-            "{}\n{} J in {}, metered",
+            "{}\n{} J in {}, metered{}",
             table::render(&rows, 1),
             figure(document.joules),
-            human_duration(span)
+            human_duration(span),
+            document.readings.caveat()
         )
     })
 }

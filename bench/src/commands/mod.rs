@@ -5,6 +5,7 @@ mod compare;
 mod completions;
 mod create;
 mod disk;
+mod disk_check;
 mod inspect;
 mod meter;
 mod power;

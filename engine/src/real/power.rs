@@ -5,7 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
-use spindown_hwpower::{Drive, DriveError, DriveErrorKind, DriveOptions, Method, PowerState};
+use spindown_hwpower::{
+    Drive, DriveError, DriveErrorKind, DriveOptions, Method, PowerState, other_power_managers,
+};
 use spindown_policies::{DiskModel, Mode};
 
 use super::device::{Device, call};
@@ -57,7 +59,13 @@ impl Control {
             Ok(mut drive) => {
                 // If it will not start, reading its superblock fails next, and says so.
                 notes.extend(drive.wake().err().map(|error| error.to_string()));
-                notes.extend(drive.probe().notes.iter().map(|note| format!("{name}: {note}")));
+                let probe = drive.probe();
+                notes.extend(probe.notes.iter().chain(&probe.warnings).map(|note| format!("{name}: {note}")));
+                for warning in other_power_managers() {
+                    if !notes.contains(&warning) {
+                        notes.push(warning);
+                    }
+                }
                 Ok(Self::Drive(drive.into()))
             }
             Err(error) => match error.kind {
@@ -118,9 +126,7 @@ fn command(drive: &mut Drive, action: &mut Action, modes: &[Mode]) -> Result<(),
             drive.enter(state_of(&modes[to.0]).unwrap_or(PowerState::Standby)).map(drop)
         }
         Action::Poll { mode, spinning } => {
-            // A drive without the finer modes calls itself active in any state short of standby.
-            let is_telling = modes[mode.0].stops_spindle() || drive.probe().modes.len() > 2;
-            *spinning = matches!(drive.state()?, PowerState::Active | PowerState::IdleA) && is_telling;
+            *spinning = drive.has_left(state_of(&modes[mode.0]).unwrap_or(PowerState::Standby))?;
             Ok(())
         }
         _ => drive.wake(),

@@ -191,8 +191,7 @@ impl Ring {
     fn push(&mut self, entry: &squeue::Entry) {
         // SAFETY: what an entry points to is in `slots`, or is `rings`, and stays there until its
         // completion has been seen. `run_to_end` does not return before that.
-        unsafe { self.ring.submission().push(entry) }
-            .expect("the queue has an entry for every slot and the bell");
+        unsafe { push(&mut self.ring, entry) }
     }
 
     fn start(&mut self, number: usize) {
@@ -228,11 +227,7 @@ impl Ring {
             self.bell.wake_up();
             if self.ring.submission().is_empty() { Ok(0) } else { self.ring.submit() }
         };
-        if let Err(error) = entered {
-            let is_harmless =
-                is_passing(&error) || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ETIME));
-            assert!(is_harmless, "io_uring has failed: {error}");
-        }
+        check_entered(entered);
         self.bell.wake_up();
         self.reap();
         hub.finish(&mut self.finished);
@@ -287,5 +282,44 @@ impl Ring {
                 self.finished.push((op, result));
             }
         }
+    }
+}
+
+fn check_entered(entered: io::Result<usize>) {
+    if let Err(error) = entered {
+        let is_harmless =
+            is_passing(&error) || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ETIME));
+        assert!(is_harmless, "io_uring has failed: {error}");
+    }
+}
+
+/// Adds `entry` to the submission queue, which has room for every slot and the bell. But the kernel's polling
+/// thread may report an operation as done before it has given that operation's place in the queue back.
+///
+/// # Safety
+/// What `entry` points to must stay there until its completion has been seen.
+unsafe fn push(ring: &mut IoUring, entry: &squeue::Entry) {
+    // SAFETY: the caller's promise.
+    while unsafe { ring.submission().push(entry) }.is_err() {
+        check_entered(ring.submit());
+        std::thread::yield_now();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_push_waits_for_the_polling_thread_to_give_places_back() {
+        let Ok(mut ring) = IoUring::builder().setup_sqpoll(SQPOLL_IDLE_MS).setup_cqsize(256).build(2) else {
+            return eprintln!("skipped: SQPOLL is refused here");
+        };
+        for number in 0..200 {
+            // SAFETY: it points to nothing.
+            unsafe { push(&mut ring, &opcode::Nop::new().build().user_data(number)) };
+        }
+        ring.submit_and_wait(200).unwrap();
+        assert!(ring.completion().map(|entry| entry.user_data()).eq(0..200));
     }
 }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::link::{Answer, Link, Outcome, printable};
-use super::{DriveErrorKind, Method, ModeInfo, PowerState, Probe, scsi};
+use super::{DriveErrorKind, Method, ModeInfo, PowerState, Probe, scsi, timers_warning};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -63,6 +63,15 @@ impl Identity {
         let value = self.number(word, 1);
         value >> 14 == 0b01 && value >> bit & 1 == 1
     }
+
+    /// A warning if Advanced Power Management is on, at a level below that of full performance.
+    fn apm_warning(&self) -> Option<String> {
+        let level = self.number(91, 1) & 0xff;
+        let effect = if level < 128 { "stop its spindle" } else { "unload its heads" };
+        (self.has(83, 3) && self.number(86, 1) >> 3 & 1 == 1 && level < 254).then(|| {
+format!("the drive's APM level of {level} lets it {effect} outside any limit on wear; `hdparm -B 254` stops that, on most drives until the next power cycle")
+})
+    }
 }
 
 #[derive(Default)]
@@ -99,13 +108,17 @@ impl Ata {
                         idle_b and idle_c, lasts across power cycles and turns APM off";
             notes.push(note.to_owned());
         }
+        let mut warnings = Vec::from_iter(identity.apm_warning());
         let unmeasured = |state| ModeInfo { state, recovery: None };
         let mut modes = [PowerState::IdleA, PowerState::Standby].map(unmeasured).to_vec();
         if self.epc && self.short {
             // The log takes a 48-bit command. A condition that the drive lacks is refused when it is asked for.
             modes.splice(1..1, [PowerState::IdleB, PowerState::IdleC].map(unmeasured));
         } else if self.epc && awake {
-            modes = self.logged_modes(link).unwrap_or(modes);
+            let log = self.power_conditions(link);
+            modes = logged_modes(&log).unwrap_or(modes);
+            let remedy = "`openSeaChest_PowerControl --idle_b disable` turns one off and keeps its mode, and likewise for the others";
+            warnings.extend(timers_warning(&running_timers(&log), remedy));
         }
         Ok(Probe {
             method: if self.short { Method::Ata12 } else { Method::Ata },
@@ -115,6 +128,7 @@ impl Ata {
             modes,
             complete: awake || self.short || !self.epc,
             notes,
+            warnings,
         })
     }
 
@@ -133,29 +147,11 @@ impl Ata {
             .ok_or(DriveErrorKind::Failed { command: task.name, reason })?)
     }
 
-    /// The modes in the Power Conditions log, if it can be read and makes sense.
-    fn logged_modes(&self, link: &mut Link) -> Option<Vec<ModeInfo>> {
+    /// The Power Conditions log, or nothing if it cannot be read.
+    fn power_conditions(&self, link: &mut Link) -> Vec<u8> {
         let task =
             Task { count: 2, lba: 0x08, extended: true, reads: true, ..Task::new("READ LOG EXT", 0x2f) };
-        let log = self.run(link, &task).ok()?.data;
-        let places = [
-            (PowerState::IdleA, 0),
-            (PowerState::IdleB, 64),
-            (PowerState::IdleC, 128),
-            (PowerState::Standby, 960),
-        ];
-        let mut modes = Vec::new();
-        for (state, offset) in places {
-            let descriptor = log.get(offset..offset + 64)?;
-            let tenths = u32::from_le_bytes(*descriptor[16..].first_chunk()?);
-            if descriptor[1] & 0x80 != 0 {
-                modes.push(ModeInfo {
-                    state,
-                    recovery: (tenths > 0).then(|| Duration::from_millis(100) * tenths),
-                });
-            }
-        }
-        (modes.last()?.state == PowerState::Standby).then_some(modes)
+        self.run(link, &task).map(|answer| answer.data).unwrap_or_default()
     }
 
     pub fn state(&self, link: &mut Link) -> Outcome<PowerState> {
@@ -199,4 +195,40 @@ impl Ata {
         self.run(link, &Task { count: 1, lba, extended: self.lba48, ..Task::new("READ VERIFY", command) })
             .map(drop)
     }
+}
+
+/// The modes in the Power Conditions log, if it makes sense.
+fn logged_modes(log: &[u8]) -> Option<Vec<ModeInfo>> {
+    let places = [
+        (PowerState::IdleA, 0),
+        (PowerState::IdleB, 64),
+        (PowerState::IdleC, 128),
+        (PowerState::Standby, 960),
+    ];
+    let mut modes = Vec::new();
+    for (state, offset) in places {
+        let descriptor = log.get(offset..offset + 64)?;
+        let tenths = u32::from_le_bytes(*descriptor[16..].first_chunk()?);
+        if descriptor[1] & 0x80 != 0 {
+            modes.push(ModeInfo {
+                state,
+                recovery: (tenths > 0).then(|| Duration::from_millis(100) * tenths),
+            });
+        }
+    }
+    (modes.last()?.state == PowerState::Standby).then_some(modes)
+}
+
+/// The timers in that log that unload the heads or stop the spindle.
+fn running_timers(log: &[u8]) -> Vec<(&'static str, u32)> {
+    const SUPPORTED_AND_ENABLED: u8 = 0x84;
+    let timer = |(state, offset): (_, usize)| {
+        let tenths = u32::from_le_bytes(*log.get(offset + 12..)?.first_chunk()?);
+        (log[offset + 1] & SUPPORTED_AND_ENABLED == SUPPORTED_AND_ENABLED && tenths > 0)
+            .then_some((state, tenths))
+    };
+    [("idle_b", 64), ("idle_c", 128), ("standby_y", 896), ("standby_z", 960)]
+        .into_iter()
+        .filter_map(timer)
+        .collect()
 }

@@ -28,7 +28,10 @@ pub(super) fn detect(link: &mut Link, options: &DriveOptions) -> Outcome<(Protoc
         return Err(DriveErrorKind::unsupported(reason).into());
     }
     let mut scsi = Scsi::new(link, inquiry, options.allow_stop);
-    let probe = scsi.probe(link);
+    let is_awake = options.poll
+        && scsi.has_unread_timers()
+        && matches!(scsi.state(link), Ok(PowerState::Active | PowerState::IdleA));
+    let probe = scsi.probe(link, is_awake);
     Ok((Protocol::Scsi(scsi), probe))
 }
 

@@ -28,8 +28,20 @@ pub(super) fn open(path: &Path, whole_disk: bool) -> Result<SgIo, DriveErrorKind
         (device_number(file.metadata().ok()?.rdev()) == attribute(disk, "dev")).then_some(file)
     });
     let file = own_node.map_or_else(|| open_read_only(path), Ok).map_err(DriveErrorKind::Open)?;
-    let usb = disk.is_some_and(|disk| disk.iter().any(|part| part.as_encoded_bytes().starts_with(b"usb")));
-    Ok(SgIo { file, usb })
+    Ok(SgIo { file, sysfs: disk })
+}
+
+/// Whether the kernel has suspended the disk of this block device. Not even the device's node is opened.
+pub(super) fn is_suspended_at(path: &Path) -> bool {
+    let device = fs::metadata(path).ok().filter(|metadata| metadata.file_type().is_block_device());
+    let node = device
+        .and_then(|it| fs::canonicalize(Path::new("/sys/dev/block").join(device_number(it.rdev()))).ok());
+    node.and_then(|node| disk_to_manage(&node, Path::new("/proc"), true).ok())
+        .is_some_and(|disk| is_suspended(&disk))
+}
+
+pub(super) fn is_suspended(disk: &Path) -> bool {
+    matches!(attribute(disk, "device/power/runtime_status").as_str(), "suspended" | "suspending")
 }
 
 fn open_read_only(path: &Path) -> std::io::Result<File> {
@@ -40,7 +52,7 @@ fn device_number(rdev: u64) -> String {
     format!("{}:{}", libc::major(rdev), libc::minor(rdev))
 }
 
-fn attribute(node: &Path, name: &str) -> String {
+pub(super) fn attribute(node: &Path, name: &str) -> String {
     fs::read_to_string(node.join(name)).unwrap_or_default().trim().to_owned()
 }
 
@@ -48,7 +60,7 @@ fn dev_path(node: &Path) -> PathBuf {
     Path::new("/dev").join(node.file_name().unwrap_or_default())
 }
 
-fn children(directory: &Path) -> Vec<PathBuf> {
+pub(super) fn children(directory: &Path) -> Vec<PathBuf> {
     let mut paths: Vec<_> =
         fs::read_dir(directory).into_iter().flatten().flatten().map(|e| e.path()).collect();
     paths.sort();

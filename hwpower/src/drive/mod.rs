@@ -5,6 +5,7 @@ mod detect;
 mod device;
 mod error;
 mod link;
+mod managers;
 mod scsi;
 mod sense;
 mod sg_io;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub use error::{DriveError, DriveErrorKind};
 use link::{Failure, Link, Outcome};
+pub use managers::other_power_managers;
 use sense::Sense;
 pub use transport::{Reply, Transport};
 pub use types::{DriveOptions, Method, ModeInfo, PowerState, Probe};
@@ -68,8 +70,14 @@ impl Drive {
     ) -> Result<Self, DriveError> {
         let mut link = Link { transport, timeout: options.timeout };
         let (protocol, probe) = detect::detect(&mut link, options).map_err(|f| f.into_kind().on(name))?;
-        let probe = overridden(probe, options);
+        let probe = completed(probe, options, &link);
         Ok(Self { name: name.to_owned(), options: options.clone(), link, protocol, probe })
+    }
+
+    /// Whether the kernel's runtime power management has suspended the disk at `path`. It is then in standby, and
+    /// opening it would spin it up.
+    pub fn is_suspended(path: &Path) -> bool {
+        device::is_suspended_at(path)
     }
 
     /// What errors call this drive.
@@ -89,6 +97,18 @@ impl Drive {
     /// If the drive fails the question.
     pub fn state(&mut self) -> Result<PowerState, DriveError> {
         self.query().map_err(|failure| self.error(failure))
+    }
+
+    /// Asks the drive whether something has roused it from `state`, to which it was sent. One that does not say, or
+    /// that has gone deeper by itself, has not left.
+    ///
+    /// # Errors
+    /// If the drive fails the question.
+    pub fn has_left(&mut self, state: PowerState) -> Result<bool, DriveError> {
+        // A drive without the finer modes calls itself active in any state short of standby.
+        let has_finer_modes =
+            self.probe.modes.iter().any(|mode| matches!(mode.state, PowerState::IdleB | PowerState::IdleC));
+        Ok(self.state()?.is_shallower_than(state) && (state.is_spun_down() || has_finer_modes))
     }
 
     /// Sends the drive to `state`, flushing it first if its heads are about to leave the platters.
@@ -116,14 +136,15 @@ impl Drive {
             return Ok(());
         }
         self.spin_up().map_err(|failure| self.error(failure))?;
-        if !self.probe.complete {
+        if !self.probe.complete || matches!(&self.protocol, Protocol::Scsi(scsi) if scsi.has_unread_timers())
+        {
             let probe = match &mut self.protocol {
                 Protocol::Ata(ata) => ata.probe(&mut self.link, true),
-                Protocol::Scsi(scsi) => Ok(scsi.probe(&mut self.link)),
+                Protocol::Scsi(scsi) => Ok(scsi.probe(&mut self.link, true)),
             };
             // The wake stands even if this failed, and the next one tries again.
             if let Ok(probe) = probe {
-                self.probe = overridden(probe, &self.options);
+                self.probe = completed(probe, &self.options, &self.link);
             }
         }
         Ok(())
@@ -153,6 +174,8 @@ impl Drive {
     fn query(&mut self) -> Outcome<PowerState> {
         if !self.options.poll {
             return Ok(PowerState::Unknown);
+        } else if self.link.transport.is_suspended() {
+            return Ok(PowerState::Standby);
         }
         reported_state(match &self.protocol {
             Protocol::Ata(ata) => ata.state(&mut self.link),
@@ -182,6 +205,9 @@ impl Drive {
         let listed = self.probe.modes.iter().any(|mode| mode.state == state);
         if state == PowerState::Unknown || (self.probe.complete && !listed) {
             return Err(DriveErrorKind::UnsupportedState(state).into());
+        }
+        if state.is_spun_down() && self.link.transport.is_suspended() {
+            return Ok(PowerState::Standby);
         }
         // Parking has emptied the cache, and a flush could undo the parking.
         let before = self.query().unwrap_or(PowerState::Unknown);
@@ -279,12 +305,27 @@ impl fmt::Debug for Drive {
     }
 }
 
+/// A warning about the drive's own timers that are running, each with its state and its tenths of a second.
+fn timers_warning(timers: &[(&str, u32)], remedy: &str) -> Option<String> {
+    let each = Vec::from_iter(
+        timers.iter().map(|(state, tenths)| format!("{state} after {} s", f64::from(*tenths) / 10.0)),
+    );
+    (!each.is_empty()).then(|| {
+        format!(
+            "the drive's own timers send it to {}, outside any limit on wear; {remedy}",
+            each.join(" and ")
+        )
+    })
+}
+
 /// A drive that fails a query because of its power state has answered it.
 fn reported_state(outcome: Outcome<PowerState>) -> Outcome<PowerState> {
     outcome.or_else(|failure| failure.sense().and_then(Sense::power_state).ok_or(failure))
 }
 
-fn overridden(mut probe: Probe, options: &DriveOptions) -> Probe {
+/// Adds what the user and the host say to what the drive says.
+fn completed(mut probe: Probe, options: &DriveOptions, link: &Link) -> Probe {
+    probe.warnings.extend(link.transport.warnings());
     probe.rotating = options.rotating.unwrap_or(probe.rotating);
     if let Some(modes) = &options.modes {
         probe.modes.clone_from(modes);
@@ -292,6 +333,7 @@ fn overridden(mut probe: Probe, options: &DriveOptions) -> Probe {
     }
     if !probe.rotating {
         probe.modes.clear();
+        probe.warnings.clear();
     }
     probe
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::link::{Failure, Link, Outcome, printable};
 use super::sense::{self, Sense};
-use super::{DriveErrorKind, Method, ModeInfo, PowerState, Probe};
+use super::{DriveErrorKind, Method, ModeInfo, PowerState, Probe, timers_warning};
 
 const SERIAL_PAGE: u8 = 0x80;
 pub(super) const ATA_INFORMATION_PAGE: u8 = 0x89;
@@ -47,6 +47,26 @@ pub(super) fn vital_page(link: &mut Link, page: u8) -> Outcome<Vec<u8>> {
 /// The pages that the device offers. Asking for others upsets some.
 fn offered_pages(link: &mut Link) -> Vec<u8> {
     vital_page(link, 0).unwrap_or_default().into_iter().skip(4).collect()
+}
+
+/// The timers in the Power Condition mode page that unload the heads or stop the spindle.
+fn running_timers(link: &mut Link) -> Vec<(&'static str, u32)> {
+    let answer = link.run("MODE SENSE", &[0x5a, 0x08, 0x1a, 0, 0, 0, 0, 0, 64, 0], 64);
+    let data = answer.map(|answer| answer.data).unwrap_or_default();
+    // Not every drive leaves its block descriptors out when it is asked to.
+    let start = data.get(7).map_or(0, |descriptors| 8 + usize::from(*descriptors));
+    let page = data
+        .get(start..)
+        .filter(|page| page.first().is_some_and(|code| code & 0x3f == 0x1a))
+        .unwrap_or_default();
+    let timer = |(state, byte, bit, at): (_, usize, u8, usize)| {
+        let tenths = u32::from_be_bytes(*page.get(at..)?.first_chunk()?);
+        (page[byte] >> bit & 1 == 1).then_some((state, tenths))
+    };
+    [("idle_b", 3, 2, 12), ("idle_c", 3, 3, 16), ("standby_y", 2, 0, 20), ("standby_z", 3, 0, 8)]
+        .into_iter()
+        .filter_map(timer)
+        .collect()
 }
 
 /// Makes the drive read a sector picked by `dice`, with commands that need no capability.
@@ -98,15 +118,32 @@ pub(super) struct Scsi {
     allow_stop: bool,
     /// A commanded condition has turned the drive's own timers off.
     holds_control: bool,
+    has_read_timers: bool,
 }
 
 impl Scsi {
     pub fn new(link: &Link, inquiry: Inquiry, allow_stop: bool) -> Self {
         let bridged = inquiry.translated || link.transport.is_usb();
-        Self { inquiry, bridged, standby: Standby::Z, allow_stop, holds_control: false }
+        Self {
+            inquiry,
+            bridged,
+            standby: Standby::Z,
+            allow_stop,
+            holds_control: false,
+            has_read_timers: false,
+        }
     }
 
-    pub fn probe(&mut self, link: &mut Link) -> Probe {
+    /// A bridge would make its answer up.
+    pub fn has_unread_timers(&self) -> bool {
+        !self.bridged && !self.has_read_timers
+    }
+
+    /// Some drives keep their mode pages on the media, so the timers are read only if it is known to be `awake`.
+    pub fn probe(&mut self, link: &mut Link, awake: bool) -> Probe {
+        self.has_read_timers |= awake;
+        let timers = if awake && !self.bridged { running_timers(link) } else { Vec::new() };
+        let remedy = "they stop at the first power command, and `sdparm --save --clear=IDLE_B,IDLE_C,STANDBY_Y,STANDBY_Z` turns them off";
         let offered = if link.transport.is_usb() { Vec::new() } else { offered_pages(link) };
         let mut complete = true;
         let [serial, conditions, characteristics] = [SERIAL_PAGE, POWER_CONDITION_PAGE, CHARACTERISTICS_PAGE]
@@ -131,6 +168,7 @@ impl Scsi {
             modes,
             complete,
             notes,
+            warnings: Vec::from_iter(timers_warning(&timers, remedy)),
         }
     }
 

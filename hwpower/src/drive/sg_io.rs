@@ -4,10 +4,11 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::path::PathBuf;
 use std::ptr;
 use std::time::Duration;
 
-use super::{Reply, Transport};
+use super::{Reply, Transport, device, managers};
 
 const SG_IO: libc::Ioctl = 0x2285;
 const NO_TRANSFER: c_int = -1;
@@ -43,7 +44,8 @@ struct Header {
 /// A block device, open read-only: closing a writable handle makes udev probe the disk, which wakes it.
 pub(super) struct SgIo {
     pub file: File,
-    pub usb: bool,
+    /// The disk's folder in sysfs, if that is mounted.
+    pub sysfs: Option<PathBuf>,
 }
 
 impl Transport for SgIo {
@@ -92,6 +94,14 @@ impl Transport for SgIo {
     }
 
     fn is_usb(&self) -> bool {
-        self.usb
+        self.sysfs.iter().flatten().any(|part| part.as_encoded_bytes().starts_with(b"usb"))
+    }
+
+    fn is_suspended(&self) -> bool {
+        self.sysfs.as_deref().is_some_and(device::is_suspended)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        Vec::from_iter(self.sysfs.as_deref().and_then(managers::runtime_power_management))
     }
 }

@@ -26,6 +26,16 @@ pub trait Transport: Send {
         false
     }
 
+    /// Whether the kernel has suspended the device. It would spin the disk up to pass on any command.
+    fn is_suspended(&self) -> bool {
+        false
+    }
+
+    /// Sentences for [`Probe::warnings`](super::Probe::warnings) about how the host manages the device's power.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// The clock that time-outs are counted on.
     fn now(&self) -> Instant {
         Instant::now()

@@ -52,6 +52,22 @@ impl PowerState {
         matches!(self, Self::Standby | Self::Stopped)
     }
 
+    /// Whether this is known to be a lighter rest than `other`. Standby and stopped are equally deep.
+    pub fn is_shallower_than(self, other: Self) -> bool {
+        self.depth().zip(other.depth()).is_some_and(|(own, other)| own < other)
+    }
+
+    fn depth(self) -> Option<u8> {
+        match self {
+            Self::Active => Some(0),
+            Self::IdleA => Some(1),
+            Self::IdleB => Some(2),
+            Self::IdleC => Some(3),
+            Self::Standby | Self::Stopped => Some(4),
+            Self::Unknown => None,
+        }
+    }
+
     /// Whether the heads are known to be off the platters.
     pub(super) fn is_parked(self) -> bool {
         self.is_spun_down() || matches!(self, Self::IdleB | Self::IdleC)
@@ -131,6 +147,10 @@ pub struct Probe {
     pub complete: bool,
     /// Sentences for the user about what limits this drive, and what would lift the limit.
     pub notes: Vec<String>,
+    /// Sentences about what else changes this drive's power, such as its own timers, and how to turn that off.
+    /// A drive that is at rest may not show its timers before the next wake.
+    /// [`other_power_managers`](super::other_power_managers) has those that concern every disk.
+    pub warnings: Vec<String>,
 }
 
 /// How to manage a drive. Start from [`Default`] and set fields.

@@ -127,6 +127,9 @@ fn input(channel: &Section<'_>, kind: &Kind) -> Result<Input, MeterError> {
     let scale = channel.get("scale", "a number other than zero", |text| {
         text.trim().parse().ok().filter(|scale: &f64| scale.is_normal())
     })?;
+    // A hwmon sensor measures its rail itself, and only its driver's idea of the shunt may need correcting.
+    let (shunt, sensed) = if kind.name == "hwmon" && rail.is_none() { (None, shunt) } else { (shunt, None) };
+    input.shunt_ohms = sensed;
     if shunt.is_some() && rail.is_none() {
         return Err(channel.error("shunt_ohms", "a shunt needs `rail_volts` too, such as 12.0 or 5.0"));
     }

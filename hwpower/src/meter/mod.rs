@@ -1,6 +1,7 @@
 //! Power meters. A [`MeterFile`] opens a [`Meter`], a [`Sampler`] reads it into a [`Recording`], and that gives
 //! a [`Summary`] of any window.
 
+mod doubt;
 mod error;
 mod file;
 mod kinds;
@@ -12,6 +13,7 @@ mod text;
 
 use std::time::{Duration, Instant};
 
+pub use doubt::Doubt;
 pub use error::MeterError;
 pub use file::MeterFile;
 pub use recording::{Outage, Recording, Sample};
@@ -94,11 +96,26 @@ pub struct Input {
     pub wrap_joules: Option<f64>,
     /// More than this is an overload.
     pub max_watts: Option<f64>,
+    /// Each value is a mean over this much of the time before it, if the meter says so.
+    pub averaged_over: Option<Duration>,
+    /// The shunt of a sensor that works out the power itself, if the user gave it.
+    shunt_ohms: Option<f64>,
+    /// The scale rests on a driver's default for that resistance.
+    assumes_shunt: bool,
 }
 
 impl Input {
     /// An input whose values are watts.
     pub fn new(channel: &str) -> Self {
-        Self { channel: channel.to_owned(), scale: 1.0, counter: false, wrap_joules: None, max_watts: None }
+        Self {
+            channel: channel.to_owned(),
+            scale: 1.0,
+            counter: false,
+            wrap_joules: None,
+            max_watts: None,
+            averaged_over: None,
+            shunt_ohms: None,
+            assumes_shunt: false,
+        }
     }
 }

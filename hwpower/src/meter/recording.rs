@@ -85,6 +85,12 @@ pub(super) struct Channel {
     pub wrapped_at: Vec<Duration>,
 }
 
+impl Channel {
+    pub fn inputs(&self) -> impl Iterator<Item = &Input> {
+        self.tracks.iter().map(|track| &track.input)
+    }
+}
+
 /// What an input's next value is judged against.
 #[derive(Debug, Clone)]
 struct Track {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::recording::Channel;
 use super::text::show;
-use super::{MACHINE, Outage, Recording, Sample};
+use super::{Doubt, MACHINE, Outage, Recording, Sample};
 
 /// How many gaps and outages the notes spell out.
 const NOTED: usize = 3;
@@ -49,6 +49,8 @@ pub struct ChannelSummary {
     pub covered: Duration,
     /// The parts of the window whose power is unknown, in order.
     pub gaps: Vec<Range<Duration>>,
+    /// Reasons not to trust `joules`.
+    pub doubts: Vec<Doubt>,
 }
 
 impl Summary {
@@ -67,7 +69,7 @@ impl Summary {
         self.channels.iter().all(|channel| channel.gaps.is_empty())
     }
 
-    /// Sentences for the user that say which part is missing and why. A clean window has none.
+    /// Sentences for the user that say which part is missing or doubtful, and why. A clean window has none.
     pub fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
         for Outage { start, end, cause } in self.outages.iter().take(NOTED) {
@@ -84,6 +86,7 @@ impl Summary {
             if !channel.gaps.is_empty() {
                 notes.push(self.note_on_gaps(channel));
             }
+            notes.extend(channel.doubts.iter().map(|doubt| format!("{}: {doubt}", channel.name)));
         }
         notes
     }
@@ -178,6 +181,14 @@ impl Recording {
         let mut sum = tally.sum;
         // Whatever is missing, the count must not say that nothing is.
         sum.missing = sum.missing.max(sum.gaps.len() as u64);
+        let watts = Vec::from_iter(channel.points[rows].iter().filter_map(|point| point.sample.watts()));
+        let longest_mean = channel.inputs().filter_map(|input| input.averaged_over).max();
+        let doubts = [
+            if sum.overloads > 0 { Some(Doubt::Clipped) } else { Doubt::of_samples(&watts) },
+            longest_mean.and_then(|over| Doubt::of_mean(over, window.end - window.start)),
+            channel.inputs().any(|input| input.assumes_shunt).then_some(Doubt::AssumedShunt),
+        ];
+        sum.doubts = doubts.into_iter().flatten().collect();
         sum.name.clone_from(&channel.name);
         sum.counter_wraps = inside(&channel.wrapped_at).len() as u64;
         sum.mean_watts = (!sum.covered.is_zero()).then(|| sum.joules / sum.covered.as_secs_f64());

@@ -2,5 +2,6 @@
 
 mod ata;
 mod faults;
+mod rivals;
 mod scripted;
 mod scsi;

@@ -58,6 +58,11 @@ pub struct Disk {
     /// `None` is active.
     pub resting: Option<PowerState>,
     pub timers_off: bool,
+    /// The drive's own timers for idle_b and standby_z run.
+    pub has_timers: bool,
+    pub apm_level: Option<u16>,
+    /// The kernel has suspended the drive, and resumes it for any command.
+    pub suspended: bool,
     pub syncs: u32,
     pub clock: Duration,
     pub ready_at: Duration,
@@ -121,7 +126,8 @@ impl Disk {
             }
         }
         words[60..62].copy_from_slice(&[0xffff, 0x0fff]);
-        words[83] = 0x4400;
+        words[83] = 0x4408;
+        (words[86], words[91]) = self.apm_level.map_or((0, 0), |level| (8, level));
         words[100..103].copy_from_slice(&[0, 16, 32].map(|shift| (SECTORS >> shift) as u16));
         words[119] = 0x4000 | u16::from(self.epc_supported) << 7;
         words[120] = 0x4000 | u16::from(self.epc_enabled) << 7;
@@ -165,6 +171,10 @@ impl Disk {
                 let mut log = vec![0; 1024];
                 for (offset, tenths) in [(0, 0), (64, 4), (128, 50), (960, 150)] {
                     (log[offset + 1], log[offset + 16]) = (0x80, tenths);
+                }
+                for (offset, tenths) in [(0, 1u32), (64, 1200), (960, 9000)] {
+                    log[offset + 1] |= u8::from(self.has_timers) << 2;
+                    log[offset + 12..][..4].copy_from_slice(&tenths.to_le_bytes());
                 }
                 return Ok(log);
             }
@@ -231,6 +241,13 @@ impl Disk {
             _ if self.clock < self.ready_at => return Err(sense(2, 4, 1)),
             0x85 if self.is_ata => return self.ata(cdb[14], cdb[4], cdb[6]),
             0xa1 if self.is_ata => return self.ata(cdb[9], cdb[3], cdb[4]),
+            0x5a if self.conditions => {
+                self.start();
+                let enabled = if self.has_timers { "07" } else { "02" };
+                return Ok(hex(&format!(
+                    "00 2e 00 00 00 00 00 00 9a 26 00 {enabled} 00 00 00 01 00 00 23 28 00 00 04 b0 00 00 17 70 00 00 00 00"
+                )));
+            }
             0x25 => return Ok(hex("ff ff ff ff 00 00 02 00")),
             0x2f => self.read_media(),
             0x00 | 0x35 => {}
@@ -266,6 +283,9 @@ impl Transport for Handle {
         let mut disk = self.disk();
         assert!(timeout >= disk.spin_up, "a command that times out resets the drive");
         disk.sent.push(cdb.to_vec());
+        if std::mem::take(&mut disk.suspended) {
+            disk.start();
+        }
         if disk.forbidden.contains(&cdb[0]) {
             return Err(io::Error::from_raw_os_error(libc::EPERM));
         }
@@ -285,6 +305,10 @@ impl Transport for Handle {
 
     fn is_usb(&self) -> bool {
         self.disk().usb
+    }
+
+    fn is_suspended(&self) -> bool {
+        self.disk().suspended
     }
 
     fn now(&self) -> Instant {

@@ -18,7 +18,10 @@ fn modes_and_recovery_times_come_from_the_power_condition_page() {
         (Stopped, Some(20000)),
     ];
     assert_eq!(modes(&drive), expected);
-    assert!(handle.disk().sent.iter().all(|cdb| cdb[0] == 0x12), "only INQUIRY");
+    assert!(
+        handle.disk().sent.iter().all(|cdb| matches!(cdb[0], 0x12 | 0x03)),
+        "only INQUIRY and REQUEST SENSE"
+    );
 }
 
 #[test]

@@ -1,7 +1,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::time::{Duration, Instant};
 
-use spindown_hwpower::{Meter, MeterError};
+use spindown_hwpower::{Doubt, Meter, MeterError, Recording};
 use tempfile::TempDir;
 
 use crate::support::{assert_says, read, try_open};
@@ -85,4 +86,44 @@ fn a_wrong_choice_names_the_right_ones() {
     ] {
         assert_says(open(&root, keys).err().unwrap(), message);
     }
+}
+
+/// The doubts about one reading, taken to stand for `seconds`.
+fn doubts(meter: &mut Box<dyn Meter>, seconds: u64) -> Vec<Doubt> {
+    let mut recording = Recording::new(&meter.setup());
+    recording.push(&meter.read(Instant::now()).unwrap()[0]);
+    recording.summary(Duration::ZERO..Duration::from_secs(seconds)).channels.remove(0).doubts
+}
+
+#[test]
+fn an_ina226_at_the_end_of_its_scale_is_an_overload() {
+    let root = sysfs();
+    let mut meter = open(&root, TWO_DISKS).unwrap();
+    for (millivolts, expected, doubted) in [("80", "7.25 1.5", &[][..]), ("82", "inf 1.5", &[Doubt::Clipped])]
+    {
+        fs::write(root.path().join("class/hwmon1/in0_input"), millivolts).unwrap();
+        assert_eq!(read(&mut meter).unwrap(), expected);
+        assert_eq!(doubts(&mut meter, 1), doubted);
+    }
+}
+
+#[test]
+fn the_drivers_default_shunt_is_doubted_until_the_fitted_one_is_given() {
+    let root = sysfs();
+    let channel =
+        |keys: &str| open(&root, &format!("[[channel]]\nname = 'd0'\nchip = 'ina226@1-0040'\n{keys}"));
+    assert_says(channel("shunt_ohms = 0.02").err().unwrap(), "it has no shunt");
+    fs::write(root.path().join("class/hwmon1/shunt_resistor"), "10000\n").unwrap();
+    assert_eq!(doubts(&mut channel("").unwrap(), 1), [Doubt::AssumedShunt]);
+    let mut told = channel("shunt_ohms = 0.02").unwrap();
+    assert_eq!((read(&mut told).unwrap().as_str(), doubts(&mut told, 1)), ("3.625", vec![]));
+}
+
+#[test]
+fn a_mean_that_is_long_for_the_run_is_doubted() {
+    let root = sysfs();
+    fs::write(root.path().join("devices/ACPI000D:00/power1_average_interval"), "300000\n").unwrap();
+    let mut meter = open(&root, "chip = 'power_meter'").unwrap();
+    assert_eq!(doubts(&mut meter, 60), [Doubt::Averaged(Duration::from_secs(300))]);
+    assert_eq!(doubts(&mut meter, 1200), []);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use spindown_hwpower::{ChannelSummary, Input, MACHINE, Recording, Sample, Scan, Setup};
+use spindown_hwpower::{ChannelSummary, Doubt, Input, MACHINE, Recording, Sample, Scan, Setup};
 
 use crate::support::{assert_near, assert_says, seconds};
 
@@ -171,4 +171,16 @@ fn any_two_windows_add_up_and_cover_their_time_once() {
         with_gaps += usize::from(!lost.is_zero() && !whole.covered.is_zero());
     }
     assert!(with_gaps > 100);
+}
+
+#[test]
+fn a_flat_top_and_a_flat_line_are_doubted_and_a_coarse_meter_is_not() {
+    let doubts = |values: &[f64]| each_second(Input::new("d0"), values).doubts;
+    let spin_up = Vec::from_iter(
+        (0..40).map(|at| if (15..25).contains(&at) { 24.0 } else { 5.0 } + f64::from(at % 7) / 100.0),
+    );
+    assert_eq!(doubts(&spin_up), []);
+    assert_eq!(doubts(&Vec::from_iter(spin_up.iter().map(|watts| watts.min(9.83)))), [Doubt::Clipped]);
+    assert_eq!(doubts(&Vec::from_iter(spin_up.iter().map(|watts| watts.round()))), []);
+    assert_eq!((doubts(&[96.0; 10]), doubts(&[96.0; 9])), (vec![Doubt::Constant], vec![]));
 }

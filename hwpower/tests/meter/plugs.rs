@@ -134,3 +134,24 @@ fn a_plug_that_trickles_bytes_runs_into_the_time_out() {
     let mut meter = open(&format!("kind = 'shelly'\naddress = '{address}'\ntimeout = '200ms'"));
     assert_says(read(&mut meter).unwrap_err(), "no answer within 200ms");
 }
+
+#[test]
+fn a_shelly_with_no_relay_is_read_through_its_power_meter() {
+    for refusal in ["404 Not Found", "500 Internal Server Error"] {
+        let (mut meter, heard) =
+            plug("shelly", "", move |request| match request.contains("/PM1.GetStatus?id=0 ") {
+                true => ok(r#"{"id":0,"voltage":231.2,"apower":38.5,"aenergy":{"total":2.5}}"#),
+                false => format!("HTTP/1.1 {refusal}\r\n\r\n"),
+            });
+        assert_eq!([read(&mut meter).unwrap(), read(&mut meter).unwrap()], ["38.5"; 2]);
+        assert_eq!(heard.lock().unwrap().len(), 3);
+    }
+}
+
+#[test]
+fn tasmota_gets_its_own_address_as_the_referer() {
+    let guarded = |request: &str| {
+        if request.contains("\nReferer: http://127.0.0.1") { chunked_status("17") } else { String::new() }
+    };
+    assert_eq!(read(&mut plug("tasmota", "", guarded).0).unwrap(), "17");
+}

@@ -52,9 +52,13 @@ impl Plug {
 
     /// `headers` are whole lines.
     pub fn get(&self, target: &str, headers: &str, timeout: Duration) -> io::Result<Response> {
-        let mut reader = BufReader::new(Wire::connect(&self.address, timeout)?);
-        let request =
-            format!("GET {target} HTTP/1.1\r\nHost: {}\r\nConnection: close\r\n{headers}\r\n", self.address);
+        let (wire, peer) = Wire::connect_and_locate(&self.address, timeout)?;
+        let mut reader = BufReader::new(wire);
+        // Tasmota may take commands only from its own pages. It knows those by its IP address, and not by every name.
+        let request = format!(
+            "GET {target} HTTP/1.1\r\nHost: {}\r\nReferer: http://{peer}/\r\nConnection: close\r\n{headers}\r\n",
+            self.address
+        );
         reader.get_mut().send(&request)?;
         let status = wire::read_line(&mut reader)?;
         let status = status.strip_prefix("HTTP/").and_then(|rest| rest.split(' ').nth(1)?.parse().ok());

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Common, Kind, Parsed, Recipe, Section, distinct};
 use crate::meter::{Meter, MeterError, Scan, Setup, text};
@@ -12,6 +12,13 @@ pub(super) const KIND: Kind =
 
 /// The kernel counts in microwatts and microjoules.
 const MICRO: f64 = 1e-6;
+
+/// What the ina2xx driver takes the shunt to be, unless it is told.
+const DEFAULT_SHUNT_MICRO_OHMS: f64 = 10_000.0;
+
+/// The chips whose `in0_input` is the voltage across their shunt, and the millivolts at which that ends.
+const SHUNT_RANGES: [(&str, f64); 5] =
+    [("ina219", 320.0), ("ina220", 320.0), ("ina226", 81.92), ("ina230", 81.92), ("ina231", 81.92)];
 
 /// A sensor as the file names it, in lower case. `hwmonN` would not do: N changes between boots.
 #[derive(Clone, PartialEq)]
@@ -54,6 +61,17 @@ impl Recipe for Settings {
             }
             input.scale *= MICRO;
             input.counter = file_name(&sensor.file).starts_with("energy");
+            input.averaged_over = sensor.averaging().filter(|_| !input.counter);
+            let assumed = sensor.number("shunt_resistor");
+            match (input.shunt_ohms, assumed) {
+                (Some(fitted), Some(assumed)) => input.scale *= assumed * MICRO / fitted,
+                (Some(_), None) => {
+                    return Err(wanted.error("it has no shunt, so remove `shunt_ohms`".to_owned()));
+                }
+                (None, _) => {
+                    input.assumes_shunt = assumed == Some(DEFAULT_SHUNT_MICRO_OHMS) && input.scale == MICRO
+                }
+            }
             sensors.push(sensor);
         }
         Ok(Box::new(Hwmon { root, sensors, common }))
@@ -142,11 +160,34 @@ impl Sensor {
         Ok(Self { wanted: wanted.clone(), chip, identity, file: file.clone() })
     }
 
+    /// Another of the chip's attributes.
+    fn number(&self, name: &str) -> Option<f64> {
+        attribute(&self.file.with_file_name(name))?.parse().ok()
+    }
+
+    fn averaging(&self) -> Option<Duration> {
+        let name = file_name(&self.file);
+        let milliseconds =
+            self.number(&format!("{name}_interval")).or_else(|| self.number("update_interval"))?;
+        Duration::try_from_secs_f64(milliseconds / 1e3).ok()
+    }
+
+    /// A chip whose shunt voltage is off its scale reports the scale's end as though it were the power.
+    fn is_clipped(&self) -> bool {
+        let range = SHUNT_RANGES.iter().find(|(chip, _)| self.identity.split('@').next() == Some(chip));
+        range.is_some_and(|(_, end)| {
+            self.number("in0_input").is_some_and(|millivolts| millivolts.abs() >= end.floor())
+        })
+    }
+
     fn read(&mut self, root: &Path) -> Result<f64, MeterError> {
         // A driver that is bound again gets a new number, and its old one may go to another chip.
         if identity(&self.chip).as_ref() != Some(&self.identity) {
             let same = Wanted { chip: self.identity.clone(), sensor: Some(file_name(&self.file)) };
             *self = Self::find(root, &same)?;
+        }
+        if self.is_clipped() {
+            return Ok(f64::INFINITY);
         }
         let failed = |cause| self.wanted.error(format!("cannot read {}: {cause}", self.file.display()));
         let text = fs::read_to_string(&self.file).map_err(|error| failed(error.to_string()))?;

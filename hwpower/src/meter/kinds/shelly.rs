@@ -20,6 +20,9 @@ pub(super) const KIND: Kind = Kind {
 
 const JOULES_PER_WATT_HOUR: f64 = 3600.0;
 
+/// What meters in a model with a relay, and in one without.
+const COMPONENTS: [&str; 2] = ["Switch", "PM1"];
+
 struct Settings {
     plug: Plug,
     switches: Vec<u32>,
@@ -38,7 +41,13 @@ impl Recipe for Settings {
             .filter(|input| input.counter)
             .for_each(|input| input.scale *= JOULES_PER_WATT_HOUR);
         let plug = self.plug.clone().with_password()?;
-        Ok(Box::new(Shelly { plug, switches: self.switches.clone(), common, challenge: None }))
+        Ok(Box::new(Shelly {
+            plug,
+            switches: self.switches.clone(),
+            common,
+            challenge: None,
+            component: COMPONENTS[0],
+        }))
     }
 }
 
@@ -47,6 +56,8 @@ struct Shelly {
     switches: Vec<u32>,
     common: Common,
     challenge: Option<Challenge>,
+    /// The one of [`COMPONENTS`] that answered last.
+    component: &'static str,
 }
 
 /// The plug's side of digest authentication (RFC 7616), good until it sends another.
@@ -88,12 +99,25 @@ impl Shelly {
         self.plug.get(target, &headers, self.common.timeout)
     }
 
+    fn status(&mut self, component: &str, input: usize) -> io::Result<Response> {
+        let target = format!("/rpc/{component}.GetStatus?id={}", self.switches[input]);
+        let response = self.get(&target)?;
+        if response.status != 401 || self.plug.password.is_none() {
+            return Ok(response);
+        }
+        self.challenge = response.header("www-authenticate").and_then(Challenge::parse);
+        self.get(&target)
+    }
+
     fn value(&mut self, input: usize) -> io::Result<f64> {
-        let target = format!("/rpc/Switch.GetStatus?id={}", self.switches[input]);
-        let mut response = self.get(&target)?;
-        if response.status == 401 && self.plug.password.is_some() {
-            self.challenge = response.header("www-authenticate").and_then(Challenge::parse);
-            response = self.get(&target)?;
+        let mut response = self.status(self.component, input)?;
+        // The plug has no such method, or no such component.
+        if matches!(response.status, 404 | 500) {
+            let other = COMPONENTS[usize::from(self.component == COMPONENTS[0])];
+            let second = self.status(other, input)?;
+            if second.status == 200 {
+                (self.component, response) = (other, second);
+            }
         }
         let field = if self.common.inputs[input].counter { "/aenergy/total" } else { "/apower" };
         let value = response.json()?.pointer(field).map(Value::as_f64);

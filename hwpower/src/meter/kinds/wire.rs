@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::net::{Ipv6Addr, TcpStream, ToSocketAddrs};
+use std::net::{Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
@@ -40,6 +40,11 @@ impl Wire {
     }
 
     pub fn connect(address: &str, timeout: Duration) -> io::Result<Self> {
+        Self::connect_and_locate(address, timeout).map(|(wire, _)| wire)
+    }
+
+    /// Also says which of the name's addresses answered.
+    pub fn connect_and_locate(address: &str, timeout: Duration) -> io::Result<(Self, SocketAddr)> {
         let mut outcome = Err(io::Error::other("the name has no address"));
         let unreachable = |error| io::Error::other(format!("cannot connect: {error}; check `address`"));
         for address in address.to_socket_addrs().map_err(unreachable)? {
@@ -48,7 +53,8 @@ impl Wire {
         let stream = outcome.map_err(unreachable)?;
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
-        Ok(Self::new(stream, timeout))
+        let peer = stream.peer_addr()?;
+        Ok((Self::new(stream, timeout), peer))
     }
 
     /// Sends a request, and starts the time that its answer may take.
