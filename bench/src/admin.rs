@@ -18,7 +18,7 @@ pub struct ArrayArgs {
     pub file: PathBuf,
 
     #[command(flatten)]
-    overrides: Overrides,
+    pub overrides: Overrides,
 }
 
 impl ArrayArgs {
@@ -31,10 +31,10 @@ impl ArrayArgs {
     }
 
     pub fn perform(&self, action: &Action) -> Result<Outcome> {
-        let mut bar = None;
+        let (mut bar, work) = (None, if matches!(action, Action::Scrub) { "scrubbing" } else { "replacing" });
         let show = |update| match update {
             Update::Progress(share) => {
-                let bar = bar.get_or_insert_with(|| progress::bar("rebuilding", 1000));
+                let bar = bar.get_or_insert_with(|| progress::bar(work, 1000));
                 bar.set_position((share * 1e3) as u64);
             }
             Update::Note(text) => note(text),

@@ -1,8 +1,8 @@
 //! The array file as the command line changes it, and the exit status of each of the libraries' errors.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use spindown::config::{ArrayConfig, ConfigError, Members};
+use spindown::config::{ArrayConfig, ConfigError};
 
 use crate::error::{Error, Result};
 
@@ -30,7 +30,7 @@ impl Overrides {
         Ok(ArrayConfig::parse(text, "", &self.pairs())?)
     }
 
-    fn pairs(&self) -> Vec<(String, String)> {
+    pub fn pairs(&self) -> Vec<(String, String)> {
         let policy = self.policy.iter().map(|name| ("array.policy".to_owned(), name.clone()));
         self.set.iter().cloned().chain(policy).collect()
     }
@@ -40,16 +40,6 @@ impl Overrides {
 pub fn assignment(text: &str) -> std::result::Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in limits.stall_share=0")?;
     Ok((key.trim().to_owned(), value.to_owned()))
-}
-
-/// The files and devices of all members.
-pub fn files(config: &ArrayConfig) -> impl Iterator<Item = &PathBuf> {
-    let devices = config.groups.iter().map(|group| &group.devices).chain(&config.flash);
-    let paths = devices.flat_map(|devices| match &devices.members {
-        Members::Paths(paths) => paths.as_slice(),
-        _ => &[],
-    });
-    paths.chain(config.nvram.iter().map(|nvram| &nvram.path))
 }
 
 impl From<ConfigError> for Error {

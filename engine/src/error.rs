@@ -103,7 +103,7 @@ pub enum Error {
     /// The volume was closed.
     #[error("the volume is closed")]
     Closed,
-    /// The caller cancelled the request.
+    /// The request or the job was cancelled.
     #[error("the request was cancelled")]
     Cancelled,
 }
@@ -160,13 +160,19 @@ pub enum ErrorKind {
     RebuildFailed,
     /// The log is full of writes to blocks that are damaged beyond repair.
     LogJammed,
+    /// No job has the given number.
+    NoSuchJob,
+    /// The device is not a failed member of this array that has come back.
+    NotReturning,
+    /// A change to the description cannot be applied while the array is open.
+    NeedsReopening,
     /// A refusal or a mismatch that has no kind of its own.
     Other,
 }
 
 /// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
 /// kinds has a remedy of its own, which ends the message and by which the kind is known again.
-const REMEDIES: [(ErrorKind, &str); 10] = [
+const REMEDIES: [(ErrorKind, &str); 13] = [
     (ErrorKind::MixedArrays, "; list only one array's"),
     (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
     (ErrorKind::DuplicateMember, "; list only one"),
@@ -177,6 +183,9 @@ const REMEDIES: [(ErrorKind, &str); 10] = [
     (ErrorKind::Busy, "; try again"),
     (ErrorKind::RebuildFailed, "; replace it with a sound device"),
     (ErrorKind::LogJammed, "; overwrite those whole"),
+    (ErrorKind::NoSuchJob, "; it may have ended"),
+    (ErrorKind::NotReturning, "; replace the member instead"),
+    (ErrorKind::NeedsReopening, "; that takes a restart"),
 ];
 
 fn with_remedy(kind: ErrorKind, what: impl Display) -> String {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use spindown_policies::WakeCause;
 
+use crate::ScrubReport;
+
 /// Something that happened to one member.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -43,4 +45,10 @@ pub enum EventKind {
     /// The policy panicked, with this message, and `always-on` has taken its place until the array is
     /// opened again. It concerns every member, and is reported for the first.
     PolicyFailed(String),
+    /// Reads have found so much damage on it that a scrub has begun, to repair the rest.
+    Damaged,
+    /// A scrub has come to its end. It is reported for the first member.
+    Scrubbed(ScrubReport),
+    /// The array takes no more writes, for this reason. It is reported for the first member.
+    Halted(String),
 }

@@ -53,28 +53,53 @@ impl OpenOptions {
         self
     }
 
+    /// Whether the caller has brought a policy.
+    pub(crate) fn has_policy(&self) -> bool {
+        self.policy.is_some()
+    }
+
+    /// The caller's policy, or else the one that `config` names.
+    pub(crate) fn take_policy(
+        &mut self,
+        config: &ArrayConfig,
+        info: &ArrayInfo,
+        future: Option<&[FutureAccess]>,
+    ) -> Result<Box<dyn Policy>> {
+        self.policy.take().map_or_else(|| build_policy(config, info, future), |make| Ok(make(info)))
+    }
+
     /// Builds the core. `started` is the time since 1970.
     pub(crate) fn into_engine(
-        self,
+        mut self,
         config: &ArrayConfig,
         (assembly, info): (Assembly, ArrayInfo),
         future: Option<&[FutureAccess]>,
         started: Duration,
         polled: DiskSet,
+        deadline: Duration,
     ) -> Result<Engine> {
-        let policy = match self.policy {
-            Some(make) => make(&info),
-            None => {
-                let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
-                spindown_policies::build(&config.policy, &info, &params, future).map_err(|error| {
-                    Error::Policy { message: config.policy_error(&error).to_string(), source: error }
-                })?
-            }
+        let policy = self.take_policy(config, &info, future)?;
+        let settings = Settings {
+            log: config.log,
+            full: self.full,
+            discard_log: self.discard_log,
+            started,
+            polled,
+            deadline,
         };
-        let settings =
-            Settings { log: config.log, full: self.full, discard_log: self.discard_log, started, polled };
         Ok(Engine::new(assembly, info, policy, settings))
     }
+}
+
+/// The policy that `config` names.
+pub(crate) fn build_policy(
+    config: &ArrayConfig,
+    info: &ArrayInfo,
+    future: Option<&[FutureAccess]>,
+) -> Result<Box<dyn Policy>> {
+    let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
+    spindown_policies::build(&config.policy, info, &params, future)
+        .map_err(|error| Error::Policy { message: config.policy_error(&error).to_string(), source: error })
 }
 
 impl fmt::Debug for OpenOptions {

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use spindown_policies::{Joules, Role, WakeCause};
+
+use crate::{ArrayId, Job};
 
 /// Whether an array has all its redundancy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -13,7 +15,7 @@ pub enum Health {
     /// Every member is current.
     #[default]
     Ok,
-    /// A member has failed, and the others cover for it.
+    /// A member has failed or is widely damaged, and the others cover for it.
     Degraded,
     /// A new member is being filled.
     Rebuilding,
@@ -40,8 +42,12 @@ impl Health {
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// Its identity.
+    pub id: ArrayId,
     /// Whether it has all its redundancy.
     pub health: Health,
+    /// Why it takes no more writes, if it has halted.
+    pub halted: Option<String>,
     /// The size of the volume.
     pub capacity_bytes: u64,
     /// The policy's name. Empty if the array is not open.
@@ -60,6 +66,8 @@ pub struct Status {
     pub policy_counters: Vec<(&'static str, u64)>,
     /// Its members: the groups' disks in order, then flash, then NVRAM.
     pub disks: Vec<DiskStatus>,
+    /// The scrubs, rebuilds and copies that are under way.
+    pub jobs: Vec<Job>,
 }
 
 impl Status {
@@ -130,14 +138,20 @@ pub struct DiskStatus {
     pub role: Role,
     /// The name of its disk model.
     pub model: String,
-    /// `Ok`, `Rebuilding` or `Failed`.
+    /// `Degraded` means that it is widely damaged, and that a scrub has yet to repair it.
     pub health: Health,
-    /// Why it has failed.
+    /// Why it has failed, or is degraded.
     pub problem: Option<String>,
+    /// Whether the array counted on it at the last close, and nothing was at its path.
+    pub absent: bool,
     /// The share of a rebuild that is done, from 0 to 1.
     pub rebuilt: Option<f64>,
     /// `active`, `idle`, a mode's name, `enter:MODE` or `wake:MODE`.
     pub power: String,
+    /// Why it is spinning, if it could be spun down.
+    pub kept_up: Option<String>,
+    /// What the drive last said of its own health. It is asked only while it is awake anyway.
+    pub smart: Option<Smart>,
     /// Whether the policy uses it, and so pays for it.
     pub in_use: bool,
     /// Its modelled energy.
@@ -162,8 +176,21 @@ pub struct DiskStatus {
     pub wakes: Vec<(WakeCause, u64)>,
 }
 
+/// What a drive says of its own health.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Smart {
+    /// Whether it expects to fail.
+    pub failing: Option<bool>,
+    /// Its temperature.
+    pub celsius: Option<u8>,
+    /// The sectors that it has remapped, or cannot read.
+    pub bad_sectors: Option<u64>,
+}
+
 /// What a scrub found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ScrubReport {
     /// Blocks of data and parity that were read. Space that was never written is not.

@@ -51,8 +51,8 @@ mod drive;
 mod meter;
 
 pub use drive::{
-    Drive, DriveError, DriveErrorKind, DriveOptions, Method, ModeInfo, PowerState, Probe, Reply, Transport,
-    other_power_managers,
+    Drive, DriveError, DriveErrorKind, DriveHealth, DriveOptions, Method, ModeInfo, PowerState, Probe, Reply,
+    Transport, other_power_managers,
 };
 pub use meter::{
     ChannelSummary, Doubt, Input, MACHINE, Meter, MeterError, MeterFile, Outage, Recording, Sample, Sampler,

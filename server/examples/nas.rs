@@ -28,10 +28,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     if let Some(settled) = spindown_server::settle_replacement(&array_file)? {
         println!("{settled}");
     }
-    let volume = Volume::open(&ArrayConfig::load(&array_file)?)?;
+    let array = ArrayConfig::load(&array_file)?;
+    spindown_server::wait_for_members(&array, || false);
+    let volume = Volume::open(&array)?;
     let options = ServerOptions::new()
         .export(Export::nbd_unix(directory.join("nbd.sock")))
         .control(&array_file)
+        .supervise(array)
         .metrics(directory.join("array.prom"));
     let server = Server::start(volume, options)?;
     println!("serving {} bytes on {}", server.volume().capacity(), server.addresses()[0]);

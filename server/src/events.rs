@@ -1,17 +1,24 @@
-//! The array's events, in the server's log.
+//! The array's events: into the server's log, to the user's alert command, and to the supervisor.
 
+use std::collections::BTreeMap;
 use std::sync::mpsc::Receiver;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use spindown::{Event, EventKind, Volume};
-use tracing::{error, info};
+use spindown::{Event, EventKind, ScrubReport};
+use tracing::{error, info, warn};
 
+use crate::alerts::Alert;
+use crate::service::Service;
+
+/// A client may read the same lost block again and again. Each member raises one alert in this time for that.
+const LOSS_ALERT_PAUSE: Duration = Duration::from_secs(3600);
 /// Losses on one member that come closer together than this make one line.
 const RUN_PAUSE: Duration = Duration::from_millis(50);
 
-/// Logs `events` until the volume is closed. The engine logs failures and repairs itself.
-pub fn follow(volume: &Volume, events: Receiver<Event>) {
-    let names = || volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
+/// Follows `events` until the volume is closed. The engine logs failures and repairs itself.
+pub fn follow(service: &Service, events: Receiver<Event>) {
+    let mut last_losses = BTreeMap::<String, Instant>::new();
+    let names = || service.volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
     let mut disks = names();
     let mut next = None;
     while let Some(Event { disk, mut kind, .. }) = next.take().or_else(|| events.recv().ok()) {
@@ -27,18 +34,63 @@ pub fn follow(volume: &Volume, events: Receiver<Event>) {
                 }
             }
         }
-        if matches!(kind, EventKind::Rebuilding | EventKind::Rebuilt) {
+        if matches!(kind, EventKind::Rebuilding | EventKind::Rebuilt | EventKind::Failed(_)) {
             disks = names();
         }
         let disk = disks.get(disk).map_or("a member", String::as_str);
+        let alert = |event, message: String| service.alert(Alert::new(event, disk, message));
+        let is_news = matches!(
+            kind,
+            EventKind::Woke
+                | EventKind::Failed(_)
+                | EventKind::Damaged
+                | EventKind::Scrubbed(_)
+                | EventKind::Rebuilt
+        );
         match kind {
             EventKind::Waking(cause) => info!("{disk} is waking, cause: {}", cause.name()),
             EventKind::Woke => info!("{disk} is awake"),
             EventKind::Slept(mode) => info!("{disk} is in {mode}"),
-            EventKind::Lost(blocks) => error!("{disk}: {blocks} blocks are damaged beyond repair"),
+            EventKind::Lost(blocks) => {
+                let message = format!("{disk}: {blocks} blocks are damaged beyond repair");
+                error!("{message}");
+                if last_losses.get(disk).is_none_or(|last| last.elapsed() >= LOSS_ALERT_PAUSE) {
+                    last_losses.insert(disk.to_owned(), Instant::now());
+                    alert("lost", message);
+                }
+            }
             EventKind::Rebuilding => info!("{disk} is being rebuilt"),
-            EventKind::Rebuilt => info!("{disk} is rebuilt"),
+            EventKind::Rebuilt => {
+                info!("{disk} is rebuilt");
+                alert("rebuilt", format!("{disk} is up to date"));
+            }
+            EventKind::Failed(reason) => alert("failed", format!("{disk} has failed: {reason}")),
+            EventKind::Damaged => {
+                service.history.change(|facts| (facts.needs_repair, facts.unfinished_scrub) = (true, None));
+                alert("damaged", format!("{disk} is widely damaged, and a scrub has begun to repair it"));
+            }
+            EventKind::Scrubbed(report) => end_scrub(service, report),
+            EventKind::Halted(reason) => {
+                service.alert(Alert::new("halted", "", format!("the array takes no more writes: {reason}")))
+            }
+            EventKind::PolicyFailed(reason) => {
+                service.alert(Alert::new("policy", "", format!("the policy has failed: {reason}")))
+            }
             _ => {}
         }
+        if is_news {
+            service.stir();
+        }
+    }
+}
+
+fn end_scrub(service: &Service, report: ScrubReport) {
+    let found = service.record_scrub(report);
+    let message = format!("a scrub has {found}");
+    if found.is_clean() && found.repaired_blocks == 0 {
+        info!("{message}");
+    } else {
+        warn!("{message}");
+        service.alert(Alert::new("scrub", "", message));
     }
 }

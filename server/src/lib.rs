@@ -12,8 +12,9 @@
 //! # std::fs::write(&array_file, "[[group]]\nlayout = 'raid1'\ndisks = ['d0', 'd1']\ndisk_size = '16MiB'")?;
 //! # Volume::create_with(&ArrayConfig::load(&array_file)?, spindown::CreateOptions::new())?;
 //! spindown_server::settle_replacement(&array_file)?;
-//! let volume = Volume::open(&ArrayConfig::load(&array_file)?)?;
-//! let options = ServerOptions::new().export(Export::nbd_unix(&socket)).control(&array_file);
+//! let array = ArrayConfig::load(&array_file)?;
+//! let volume = Volume::open(&array)?;
+//! let options = ServerOptions::new().export(Export::nbd_unix(&socket)).control(&array_file).supervise(array);
 //! let server = Server::start(volume, options)?;
 //!
 //! // Any process of the same user can do this, and `spindown status` does.
@@ -35,20 +36,26 @@
 //! The crate logs through `tracing`. It handles no signals, and needs no async runtime.
 
 mod admin;
+mod alerts;
 mod error;
 mod events;
 mod export;
+mod history;
 mod listener;
 mod metrics;
 mod nbd;
 pub mod report;
 mod server;
+mod service;
+mod supervisor;
 mod systemd;
 
 pub use admin::control::Client;
 pub use admin::replace::{Replacement, SettledReplacement, settle_replacement};
 pub use admin::{Action, Outcome, Update, perform_offline};
+pub use alerts::alert_failed_start;
 pub use error::{Error, Result};
 pub use export::{Address, Export};
 pub use server::{Server, ServerOptions};
+pub use supervisor::wait_for_members;
 pub use systemd::announce_readiness;

@@ -8,17 +8,21 @@ use std::path::Path;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use spindown::{DiskStatus, Health, Status, Volume};
+use spindown::{DiskStatus, Health, Smart, Status};
+
+use crate::history::now;
+use crate::report::StatusDocument;
+use crate::service::Service;
 
 const INTERVAL: Duration = Duration::from_secs(15);
 
 /// Replaces the file at `path` in one step, so that no reader sees a part.
-pub fn write(path: &Path, status: &Status) -> io::Result<()> {
+pub fn write(path: &Path, service: &Service, is_up: bool) -> io::Result<()> {
     if holds_something_else(path)? {
         return Err(io::Error::other("it holds something else; name another file, or remove it"));
     }
     let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-    draft.write_all(render(status).as_bytes())?;
+    draft.write_all(render(service, is_up).as_bytes())?;
     draft.as_file().set_permissions(Permissions::from_mode(0o644))?;
     draft.persist(path).map(drop).map_err(|failure| failure.error)
 }
@@ -36,11 +40,12 @@ fn holds_something_else(path: &Path) -> io::Result<bool> {
     Ok(!OPENING.starts_with(&start))
 }
 
-/// Writes the file after each [`INTERVAL`], until the sender of `stop` is dropped.
-pub fn keep_writing(path: &Path, volume: &Volume, stop: &Receiver<()>) {
-    let mut was_failing = false;
-    while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
-        let result = write(path, &volume.status());
+/// Writes the file after each [`INTERVAL`], and a last time when the sender of `stop` is dropped.
+pub fn keep_writing(path: &Path, service: &Service, stop: &Receiver<()>) {
+    let (mut is_up, mut was_failing) = (true, false);
+    while is_up {
+        is_up = stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout);
+        let result = write(path, service, is_up);
         if let (Err(error), false) = (&result, was_failing) {
             tracing::warn!("cannot write the metrics to {}: {error}", path.display());
         }
@@ -48,15 +53,20 @@ pub fn keep_writing(path: &Path, volume: &Volume, stop: &Receiver<()>) {
     }
 }
 
-struct Page(String);
+struct Page {
+    text: String,
+    /// The label that every sample has. Of two files with the same series, node_exporter drops one.
+    array: String,
+}
 
 impl Page {
     /// A name that ends in `_total` is a counter's. Each sample is its labels and its value.
     fn family<T: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, T)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.0 += &format!("# HELP spindown_{name} {help}\n# TYPE spindown_{name} {kind}\n");
+        self.text += &format!("# HELP spindown_{name} {help}\n# TYPE spindown_{name} {kind}\n");
         for (labels, value) in samples {
-            self.0 += &format!("spindown_{name}{labels} {value}\n");
+            let comma = if labels.is_empty() { "" } else { "," };
+            self.text += &format!("spindown_{name}{{{}{comma}{labels}}} {value}\n", self.array);
         }
     }
 
@@ -68,16 +78,52 @@ impl Page {
 fn labels(pairs: &[(&str, &str)]) -> String {
     let escaped = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
     let pairs: Vec<_> = pairs.iter().map(|(name, text)| format!("{name}=\"{}\"", escaped(text))).collect();
-    format!("{{{}}}", pairs.join(","))
+    pairs.join(",")
 }
 
-fn render(status: &Status) -> String {
-    let Status { counters, log, .. } = status;
-    let mut page = Page(String::new());
-    page.family("info", "The policy.", [(labels(&[("policy", &status.policy)]), 1)]);
-    let states = [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Failed];
-    let flag = |state: Health| (labels(&[("state", state.name())]), u8::from(state == status.health));
+fn render(service: &Service, is_up: bool) -> String {
+    let (status, document) = (service.volume.status(), service.status(true));
+    let file = service.array_file.as_ref().and_then(|file| std::path::absolute(file).ok());
+    let name = file.map_or_else(|| document.id.clone(), |file| file.display().to_string());
+    let mut page = Page { text: String::new(), array: labels(&[("array", &name)]) };
+    page.single("up", "0 once the server has stopped.", u8::from(is_up));
+    page.single(
+        "updated_timestamp_seconds",
+        "When this was written. A killed server leaves it behind.",
+        now(),
+    );
+    let states = [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Failed].map(Health::name);
+    let flag = |state| (labels(&[("state", state)]), u8::from(is_up && state == document.health));
     page.family("health", "1 for the array's state.", states.map(flag));
+    if is_up {
+        render_work(&mut page, &status);
+        render_scrubs(&mut page, &document);
+        render_disks(&mut page, &status.disks);
+    }
+    page.text
+}
+
+fn render_scrubs(page: &mut Page, status: &StatusDocument) {
+    let jobs =
+        status.jobs.iter().map(|job| (labels(&[("id", &job.id.to_string()), ("kind", &job.kind)]), job.done));
+    page.family("job_done_ratio", "The share of a job that is done.", jobs);
+    if let Some(last) = &status.last_scrub {
+        page.single("last_scrub_timestamp_seconds", "When the last scrub ended.", last.ended);
+        page.single(
+            "last_scrub_clean",
+            "0 if it found a lost block, or parity that disagreed.",
+            u8::from(last.found.is_clean()),
+        );
+    }
+}
+
+fn render_work(page: &mut Page, status: &Status) {
+    let Status { counters, log, .. } = status;
+    page.family(
+        "info",
+        "The policy and the identity.",
+        [(labels(&[("policy", &status.policy), ("id", &status.id.to_string())]), 1)],
+    );
     page.single("uptime_seconds", "The time since the array was opened.", status.uptime.as_secs_f64());
     page.single("log_fill_ratio", "The share of the log's room that is taken.", log.fill);
     for (name, help, value) in [
@@ -99,8 +145,6 @@ fn render(status: &Status) -> String {
     ] {
         page.single(name, help, value);
     }
-    render_disks(&mut page, &status.disks);
-    page.0
 }
 
 fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
@@ -109,7 +153,7 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
     };
     each("disk_failed", "1 if the member has failed.", |disk| (disk.health == Health::Failed).into());
     each("disk_rebuilt_ratio", "The share of the member that is current.", |disk| {
-        disk.rebuilt.unwrap_or((disk.health == Health::Ok).into())
+        disk.rebuilt.unwrap_or((disk.health != Health::Failed).into())
     });
     each("disk_modelled_joules_total", "Energy by the disk model, not by a meter.", |disk| disk.joules.0);
     each("disk_reads_total", "Read operations.", |disk| disk.reads as f64);
@@ -117,6 +161,20 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
     each("disk_errors_total", "Failed operations.", |disk| disk.errors as f64);
     each("disk_spin_ups_total", "Wakes from standby.", |disk| disk.spin_ups as f64);
     each("disk_unloads_total", "Wakes from idle_b or deeper.", |disk| disk.unloads as f64);
+    let mut smart = |name, help, value: fn(Smart) -> Option<u64>| {
+        page.family(
+            name,
+            help,
+            disks.iter().filter_map(|disk| Some((labels(&[("disk", &disk.name)]), value(disk.smart?)?))),
+        );
+    };
+    smart("disk_celsius", "The drive's temperature when it was last awake.", |smart| {
+        smart.celsius.map(u64::from)
+    });
+    smart("disk_failing", "1 if the drive expects to fail.", |smart| smart.failing.map(u64::from));
+    smart("disk_bad_sectors", "Sectors that the drive has remapped, or cannot read.", |smart| {
+        smart.bad_sectors
+    });
     let states = disks.iter().map(|disk| (labels(&[("disk", &disk.name), ("state", &disk.power)]), 1));
     page.family("disk_power", "The member's power state.", states);
     let wakes = disks.iter().flat_map(|disk| {
@@ -131,6 +189,6 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
 mod tests {
     #[test]
     fn a_label_stays_text() {
-        assert_eq!(super::labels(&[("disk", "a\"} 1\nb\\")]), r#"{disk="a\"} 1\nb\\"}"#);
+        assert_eq!(super::labels(&[("disk", "a\"} 1\nb\\")]), r#"disk="a\"} 1\nb\\""#);
     }
 }

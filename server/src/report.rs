@@ -3,17 +3,26 @@
 //! Serialised, they are what the `spindown` command prints as JSON.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use spindown::{DiskStatus, ScrubReport, Status};
+use spindown::{DiskStatus, Health, ScrubReport, Smart, Status};
+
+use crate::history::Facts;
 
 /// An array at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StatusDocument {
+    /// Its identity.
+    #[serde(default)]
+    pub id: String,
     /// `ok`, `degraded`, `rebuilding` or `failed`.
     pub health: String,
+    /// Why it takes no more writes, if it has halted.
+    pub halted: Option<String>,
     /// The size of the volume.
     pub capacity_bytes: u64,
     /// Whether a server has the array open.
@@ -27,6 +36,43 @@ pub struct StatusDocument {
     pub activity: Option<Activity>,
     /// Its members: the groups' disks in order, then flash, then NVRAM.
     pub disks: Vec<Disk>,
+    /// The paths of its spares.
+    #[serde(default)]
+    pub spares: Vec<String>,
+    /// The long work that is under way.
+    #[serde(default)]
+    pub jobs: Vec<Job>,
+    /// The last scrub that came to its end, if one is on record.
+    pub last_scrub: Option<LastScrub>,
+}
+
+/// A scrub, rebuild, catch-up or copy at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Job {
+    /// Its number, while this server runs.
+    pub id: u64,
+    /// `scrub`, `rebuild`, `catch-up` or `copy`.
+    pub kind: String,
+    /// The member that it fills or copies.
+    pub member: Option<String>,
+    /// The share of its work that is done, from 0 to 1.
+    pub done: f64,
+    /// How much longer it must run at its pace so far.
+    pub remaining_seconds: Option<f64>,
+    /// Whether it waits to be resumed.
+    pub paused: bool,
+}
+
+/// A scrub that has ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastScrub {
+    /// When, in seconds since 1970.
+    pub ended: u64,
+    /// What it found.
+    #[serde(flatten)]
+    pub found: ScrubDocument,
 }
 
 /// The log at one moment.
@@ -87,14 +133,18 @@ pub struct Disk {
     pub role: String,
     /// The name of its disk model.
     pub model: String,
-    /// `failed` or `rebuilding`, and otherwise as `power`.
+    /// `failed`, `rebuilding` or `degraded`, and otherwise as `power`.
     pub state: String,
-    /// `ok`, `rebuilding` or `failed`.
+    /// `ok`, `degraded`, `rebuilding` or `failed`.
     pub health: String,
     /// As [`DiskStatus::power`], or `unknown`.
     pub power: String,
-    /// Why it has failed.
+    /// Why it has failed, or is degraded.
     pub problem: Option<String>,
+    /// Why it is spinning, if it could be spun down.
+    pub kept_up: Option<String>,
+    /// What the drive last said of its own health.
+    pub smart: Option<Smart>,
     /// The share of a rebuild that is done, from 0 to 1.
     pub rebuilt: Option<f64>,
     /// Read operations that it served.
@@ -120,10 +170,12 @@ impl From<&DiskStatus> for Disk {
             name: disk.name.clone(),
             role: disk.role.name().to_owned(),
             model: disk.model.clone(),
-            state: if disk.health == spindown::Health::Ok { power } else { disk.health.name() }.to_owned(),
+            state: if disk.health == Health::Ok { power } else { disk.health.name() }.to_owned(),
             health: disk.health.name().to_owned(),
             power: power.to_owned(),
             problem: disk.problem.clone(),
+            kept_up: disk.kept_up.clone(),
+            smart: disk.smart,
             rebuilt: disk.rebuilt,
             reads: disk.reads,
             writes: disk.writes,
@@ -137,7 +189,37 @@ impl From<&DiskStatus> for Disk {
 }
 
 impl StatusDocument {
-    pub(crate) fn new(status: &Status, serving: bool) -> Self {
+    /// What keeps the array from being fully redundant, with a clean last scrub. Each is a sentence.
+    pub fn troubles(&self) -> Vec<String> {
+        let mut troubles =
+            Vec::from_iter(self.halted.iter().map(|reason| format!("the array has halted: {reason}")));
+        for disk in self.disks.iter().filter(|disk| disk.health != Health::Ok.name()) {
+            troubles.push(format!(
+                "{}: {}",
+                disk.name,
+                disk.problem.as_deref().unwrap_or("it is being rebuilt")
+            ));
+        }
+        if troubles.is_empty() && self.health != Health::Ok.name() {
+            troubles.push("widespread damage was found, and no scrub has passed since".to_owned());
+        }
+        if let Some(last) = self.last_scrub.as_ref().filter(|last| !last.found.is_clean()) {
+            troubles.push(format!("the last scrub {}", last.found));
+        }
+        troubles
+    }
+
+    pub(crate) fn new(status: &Status, serving: bool, facts: &Facts, spares: &[PathBuf]) -> Self {
+        let job = |job: &spindown::Job| Job {
+            id: job.id,
+            kind: job.kind.name().to_owned(),
+            member: job.disk.map(|disk| status.disks[disk].name.clone()),
+            done: job.done,
+            remaining_seconds: job.remaining.map(|time| time.as_secs_f64()),
+            paused: job.paused,
+        };
+        let health =
+            if status.health == Health::Ok && facts.needs_repair { Health::Degraded } else { status.health };
         let Status { counters, log, .. } = status;
         let activity = serving.then(|| Activity {
             policy: status.policy.clone(),
@@ -156,7 +238,12 @@ impl StatusDocument {
             policy_counters: status.policy_counters.iter().map(|&(name, n)| (name.to_owned(), n)).collect(),
         });
         Self {
-            health: status.health.name().to_owned(),
+            id: status.id.to_string(),
+            health: health.name().to_owned(),
+            halted: status.halted.clone(),
+            spares: spares.iter().map(|path| path.display().to_string()).collect(),
+            jobs: status.jobs.iter().map(job).collect(),
+            last_scrub: facts.last_scrub.clone(),
             capacity_bytes: status.capacity_bytes,
             serving,
             closed_cleanly: status.was_clean,
@@ -173,7 +260,7 @@ impl StatusDocument {
 }
 
 /// What a scrub found.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ScrubDocument {
     /// Blocks of data and parity that were read.
@@ -184,11 +271,40 @@ pub struct ScrubDocument {
     pub lost_blocks: u64,
     /// Stripes whose blocks all passed their checksums and yet disagreed.
     pub mismatched_stripes: u64,
+    /// The members that had failed or were being rebuilt, and so could not be checked.
+    #[serde(default)]
+    pub unchecked_members: Vec<String>,
+}
+
+impl ScrubDocument {
+    /// Whether all that it checked was sound, or was repaired for certain.
+    pub fn is_clean(&self) -> bool {
+        self.lost_blocks == 0 && self.mismatched_stripes == 0
+    }
+}
+
+impl fmt::Display for ScrubDocument {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes, unchecked_members } =
+            self;
+        write!(f, "checked {checked_blocks} blocks: {repaired_blocks} repaired, {lost_blocks} lost, ")?;
+        write!(f, "{mismatched_stripes} stripes whose parity disagreed")?;
+        if !unchecked_members.is_empty() {
+            write!(f, "; the array is not whole, and {} could not be checked", unchecked_members.join(", "))?;
+        }
+        Ok(())
+    }
 }
 
 impl From<ScrubReport> for ScrubDocument {
     fn from(report: ScrubReport) -> Self {
         let ScrubReport { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes, .. } = report;
-        Self { checked_blocks, repaired_blocks, lost_blocks, mismatched_stripes }
+        Self {
+            checked_blocks,
+            repaired_blocks,
+            lost_blocks,
+            mismatched_stripes,
+            unchecked_members: Vec::new(),
+        }
     }
 }

@@ -6,11 +6,14 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use spindown::Volume;
+use spindown::config::ArrayConfig;
 use tracing::{error, info, warn};
 
 use crate::admin::control::Control;
 use crate::export::OpenExport;
 use crate::report::StatusDocument;
+use crate::service::Service;
+use crate::supervisor::Supervisor;
 use crate::{Action, Address, Error, Export, Outcome, Result, Update, events, metrics};
 
 /// What a [`Server`] does. With none of these, it only logs the array's events.
@@ -19,10 +22,12 @@ pub struct ServerOptions {
     exports: Vec<Export>,
     array_file: Option<PathBuf>,
     metrics: Option<PathBuf>,
+    config: Option<ArrayConfig>,
+    overrides: Vec<(String, String)>,
 }
 
 impl ServerOptions {
-    /// No export, no control socket and no metrics.
+    /// No export, no control socket, no supervision and no metrics.
     pub fn new() -> Self {
         Self::default()
     }
@@ -41,6 +46,20 @@ impl ServerOptions {
         Self { array_file: Some(array_file.into()), ..self }
     }
 
+    /// Looks after the array as `config` says, which is the description that the volume was opened from. The
+    /// server then takes back members that return, brings in spares, scrubs, and runs the alert command. Spares,
+    /// and remembering scrubs, need [`control`](Self::control).
+    #[must_use]
+    pub fn supervise(self, config: ArrayConfig) -> Self {
+        Self { config: Some(config), ..self }
+    }
+
+    /// The overrides that the array file was [loaded with](ArrayConfig::load_with). A reload applies them again.
+    #[must_use]
+    pub fn overrides(self, overrides: Vec<(String, String)>) -> Self {
+        Self { overrides, ..self }
+    }
+
     /// Writes statistics to the file at `path` every 15 s, in Prometheus's text format. A file that holds
     /// anything else is refused.
     #[must_use]
@@ -51,15 +70,17 @@ impl ServerOptions {
 
 /// A volume in service. Dropping it stops it as [`Server::stop`] does.
 pub struct Server {
-    volume: Volume,
+    service: Arc<Service>,
     exports: Vec<Arc<OpenExport>>,
     control: Option<Arc<Control>>,
     /// Dropping it ends the writing of metrics.
     metrics: Option<mpsc::Sender<()>>,
-    /// These end before the volume is closed.
-    export_threads: Vec<JoinHandle<()>>,
+    /// These end before the volume is closed: the exports, and the supervisor.
+    first_threads: Vec<JoinHandle<()>>,
     /// These may be waiting for the volume, and so end after it.
     other_threads: Vec<JoinHandle<()>>,
+    /// It ends last, so that no alert is left out.
+    alert_thread: Vec<JoinHandle<()>>,
     is_stopped: bool,
 }
 
@@ -71,48 +92,55 @@ impl Server {
     pub fn start(volume: Volume, options: ServerOptions) -> Result<Self> {
         let events = volume.events();
         describe(&volume);
+        let service = Arc::new(Service::new(volume, options.array_file, options.config, options.overrides));
         if let Some(path) = &options.metrics {
-            metrics::write(path, &volume.status()).map_err(|error| {
+            metrics::write(path, &service, true).map_err(|error| {
                 Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"))
             })?;
         }
-        let control = options.array_file.map(Control::listen).transpose()?;
+        let control = service.array_file.as_deref().map(Control::listen).transpose()?;
         let exports = options.exports.into_iter().map(Export::open).collect::<Result<Vec<_>>>()?;
         let mut server = Self {
-            volume,
+            service,
             exports: exports.into_iter().map(Arc::new).collect(),
             control: control.map(Arc::new),
             metrics: None,
-            export_threads: Vec::new(),
+            first_threads: Vec::new(),
             other_threads: Vec::new(),
+            alert_thread: Vec::new(),
             is_stopped: false,
         };
-        server.other_threads.push(server.spawn("events", |volume| events::follow(volume, events))?);
+        server.alert_thread.push(server.spawn("alerts", |service| service.alerts.deliver())?);
+        server.other_threads.push(server.spawn("events", |service| events::follow(service, events))?);
+        if server.service.config().is_some() {
+            let (news, supervisor) = (server.service.news(), Supervisor::new(server.service.clone()));
+            server.first_threads.push(server.spawn("supervisor", move |_| supervisor.run(&news))?);
+        }
         if let Some(path) = options.metrics {
             let (stop, stopped) = mpsc::channel();
             server.metrics = Some(stop);
-            let write = move |volume: &Volume| metrics::keep_writing(&path, volume, &stopped);
+            let write = move |service: &Service| metrics::keep_writing(&path, service, &stopped);
             server.other_threads.push(server.spawn("metrics", write)?);
         }
         if let Some(control) = server.control.clone() {
-            server.other_threads.push(server.spawn("control", move |volume| control.serve(volume))?);
+            server.other_threads.push(server.spawn("control", move |service| control.serve(service))?);
         }
         for export in server.exports.clone() {
             info!("listening on {}", export.address);
-            server.export_threads.push(server.spawn("export", move |volume| export.serve(volume))?);
+            server.first_threads.push(server.spawn("export", move |service| export.serve(&service.volume))?);
         }
         Ok(server)
     }
 
-    fn spawn(&self, name: &str, run: impl FnOnce(&Volume) + Send + 'static) -> Result<JoinHandle<()>> {
-        let volume = self.volume.clone();
-        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || run(&volume));
+    fn spawn(&self, name: &str, run: impl FnOnce(&Service) + Send + 'static) -> Result<JoinHandle<()>> {
+        let service = self.service.clone();
+        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || run(&service));
         thread.map_err(|error| Error::failed(format_args!("cannot start the {name} thread: {error}")))
     }
 
     /// The volume, which this process may read and write beside the clients.
     pub fn volume(&self) -> &Volume {
-        &self.volume
+        &self.service.volume
     }
 
     /// Where each export is reached, in the order of the options, with the port that the system chose for 0.
@@ -123,10 +151,10 @@ impl Server {
     /// Carries out `action` on the caller's thread, while the clients go on.
     ///
     /// # Errors
-    /// If the action fails. [`Action::Replace`] needs [`ServerOptions::control`], which names the array file.
+    /// If the action fails. [`Action::Replace`] and [`Action::Reload`] need [`ServerOptions::control`], which
+    /// names the array file.
     pub fn perform(&self, action: &Action, mut on_update: impl FnMut(Update)) -> Result<Outcome> {
-        let array_file = self.control.as_deref().map(Control::array_file);
-        action.perform_while_serving(&self.volume, array_file, &mut on_update)
+        action.perform_while_serving(&self.service, &mut on_update)
     }
 
     /// Gives the clients 5 s to take their last replies, and closes the volume, also for its other handles.
@@ -143,18 +171,21 @@ impl Server {
         for export in &self.exports {
             export.close();
         }
-        let exports_ended = join(&mut self.export_threads);
+        self.service.end_news();
         self.metrics = None;
-        let status = self.volume.status();
-        let closed = self.volume.close();
+        let ended = join(&mut self.first_threads);
+        let status = self.service.status(true);
+        let closed = self.service.volume.close();
         if let Some(control) = &self.control {
             control.close();
         }
         let others_ended = join(&mut self.other_threads);
+        self.service.alerts.close();
+        let alerts_ended = join(&mut self.alert_thread);
         closed?;
-        exports_ended.and(others_ended)?;
+        ended.and(others_ended).and(alerts_ended)?;
         info!("closed cleanly");
-        Ok(StatusDocument::new(&status, true))
+        Ok(status)
     }
 }
 

@@ -90,7 +90,7 @@ fn two_exports_and_the_embedder_share_one_volume() {
     request(&mut reader, 0, &[]);
     reader.read_exact(&mut read).unwrap();
     assert_eq!([read, first_bytes(server.volume())], [*b"spin"; 2]);
-    assert!(fs::read_to_string(array.path("m.prom")).unwrap().contains("spindown_health{state=\"ok\"} 1"));
+    assert!(fs::read_to_string(array.path("m.prom")).unwrap().contains(",state=\"ok\"} 1"));
 
     let activity = server.stop().unwrap().activity.unwrap();
     assert_eq!((activity.reads, activity.writes), (2, 1));

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 
 use spindown::policies::{NAMES, PolicyError};
 
-use crate::array::{self, Overrides};
+use spindown::config::ArrayConfig;
+
+use crate::array::Overrides;
 use crate::compare::{Comparison, Contest};
 use crate::error::Result;
 use crate::output::Output;
@@ -28,7 +30,7 @@ pub struct Args {
     policies: Vec<&'static str>,
 
     /// Override a key of the array file, as in limits.stall_share=0. May be repeated
-    #[arg(long, value_name = "KEY=VALUE", value_parser = array::assignment)]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = crate::array::assignment)]
     set: Vec<(String, String)>,
 
     #[command(flatten)]
@@ -47,7 +49,7 @@ fn policy(text: &str) -> std::result::Result<&'static str, PolicyError> {
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     let overrides = Overrides { policy: None, set: args.set.clone() };
     let named = args.array.as_ref().map(|path| overrides.load(path)).transpose()?;
-    let inputs = named.iter().flat_map(array::files).chain(&args.traces.traces).chain(&args.array);
+    let inputs = named.iter().flat_map(ArrayConfig::paths).chain(&args.traces.traces).chain(&args.array);
     keep_apart(&args.html, inputs)?;
     let traces = args.traces.open()?;
     let bytes = traces.summary().volumes.iter().map(|volume| volume.end_byte).sum();

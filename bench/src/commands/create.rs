@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 use spindown::Volume;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, record_identity};
 use spindown::policies::{self, ArrayInfo, LogPlace, Role, units};
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
 
 use crate::admin::ArrayArgs;
 use crate::error::Result;
-use crate::output::Output;
+use crate::output::{Output, note};
 
 const HOURS_A_YEAR: f64 = 8766.0;
 
@@ -49,7 +49,8 @@ struct Document<'a> {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let config = args.array.load()?;
+    let mut config = args.array.load()?;
+    config.id = None;
     let array = spindown::describe(&config)?;
     let [mttf_hours, mttr_hours] = [args.mttf, args.mttr].map(|time| time.as_secs_f64() / 3600.0);
     let document = Document {
@@ -63,8 +64,23 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     };
     if !args.dry_run {
         Volume::create(&config, args.force)?;
+        finish_array_file(args, &config)?;
     }
     output.result(&document, || text(&document, array.disks.len()))
+}
+
+/// Records the new array's identity in its file, unless an override has put the members elsewhere.
+fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
+    let (file, id) = (&args.array.file, Volume::inspect(config)?.id);
+    if !ArrayConfig::load(file).is_ok_and(|plain| plain.paths().eq(config.paths())) {
+        note(format_args!(
+            "the members are not those that {} lists, so it is not given their identity, {id}",
+            file.display()
+        ));
+    } else if let Err(error) = record_identity(file, id) {
+        note(format_args!("{error}. Put id = \"{id}\" under [array] yourself"));
+    }
+    Ok(())
 }
 
 /// Where the array's policy would keep the log. A policy that the array cannot run is refused here.

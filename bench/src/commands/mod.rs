@@ -1,14 +1,18 @@
 //! The subcommands. Each is one file with its own `Args` and a `run` function.
 
 mod calibrate;
+mod check;
 mod compare;
 mod completions;
 mod create;
 mod disk;
 mod disk_check;
+mod examine;
 mod inspect;
+mod jobs;
 mod meter;
 mod power;
+mod reload;
 mod replace;
 mod replay;
 mod run;
@@ -43,8 +47,16 @@ pub enum Command {
     Status(status::Args),
     /// Verify and repair everything in an array
     Scrub(scrub::Args),
-    /// Rebuild a member onto another device
+    /// Copy or rebuild a member onto another device
     Replace(replace::Args),
+    /// Exit with 1 unless an array is fully redundant and its last scrub was clean
+    Check(check::Args),
+    /// List a server's scrubs, rebuilds and copies, or pause, resume or cancel one
+    Jobs(jobs::Args),
+    /// Have a server read its array file again
+    Reload(reload::Args),
+    /// Say what array each device is a member of, and restore a lost array file
+    Examine(examine::Args),
     /// Send an array's disks to sleep, or wake them
     Power(power::Args),
     /// Print a completion script for a shell
@@ -66,6 +78,10 @@ impl Command {
             Self::Status(args) => status::run(&args, output),
             Self::Scrub(args) => scrub::run(&args, output),
             Self::Replace(args) => replace::run(&args, output),
+            Self::Check(args) => check::run(&args, output),
+            Self::Jobs(args) => jobs::run(&args, output),
+            Self::Reload(args) => reload::run(&args, output),
+            Self::Examine(args) => examine::run(&args, output),
             Self::Power(args) => power::run(&args, output),
             Self::Completions(args) => completions::run(&args, output),
         }

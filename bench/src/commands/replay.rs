@@ -6,7 +6,7 @@ use spindown::Volume;
 use spindown::config::ArrayConfig;
 use spindown::policies::ArrayInfo;
 
-use crate::array::{self, Overrides};
+use crate::array::Overrides;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::metering::MeterArgs;
@@ -55,7 +55,7 @@ pub struct Args {
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     // Every input is checked before a member is opened.
     let config = args.overrides.load(&args.array)?;
-    let inputs = array::files(&config).chain(args.traces.traces.iter().chain([&args.array]));
+    let inputs = config.paths().chain(args.traces.traces.iter().chain([&args.array]));
     let reports = args.disk_log.iter().chain(&args.request_log).chain(args.meter.log());
     keep_apart(reports, inputs.chain(args.meter.file()))?;
     let info = describe(&config, args.sim)?;

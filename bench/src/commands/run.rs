@@ -9,7 +9,7 @@ use spindown::config::ArrayConfig;
 use spindown::policies::units::format_bytes;
 
 use crate::account::Opening;
-use crate::array::{self, Overrides};
+use crate::array::Overrides;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
@@ -88,7 +88,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         });
     }
     let config = args.array.array.as_ref().map(|path| args.array.overrides.load(path)).transpose()?;
-    let inputs = config.iter().flat_map(array::files).chain(&args.jobs).chain(&args.array.array);
+    let inputs = config.iter().flat_map(ArrayConfig::paths).chain(&args.jobs).chain(&args.array.array);
     keep_apart(
         args.report.output.iter().chain(args.array.meter.log()),
         inputs.chain(args.array.meter.file()),

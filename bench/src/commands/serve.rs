@@ -1,12 +1,13 @@
-//! `spindown serve`: exports the volume over NBD until SIGTERM or SIGINT.
+//! `spindown serve`: exports the volume over NBD until SIGTERM or SIGINT, and reloads on SIGHUP.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use spindown::config::ArrayConfig;
 use spindown::{OpenOptions, Volume};
-use spindown_server::{Export, Server, ServerOptions};
+use spindown_server::{Action, Export, Server, ServerOptions};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
@@ -59,16 +60,44 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let config = args.array.load()?;
     start_log(args.log_level);
     // From here on a signal waits its turn, so even one that comes during recovery leads to a clean close.
-    let mut signals = Signals::new([SIGTERM, SIGINT]).map_err(Error::failed)?;
-    let volume =
-        Volume::open_with(&config, OpenOptions::new().discard_log(args.discard_log)).map_err(with_remedy)?;
-    let server = Server::start(volume, options)?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::failed)?;
+    let (mut is_stopping, mut is_reload_due) = (false, false);
+    let absent = spindown_server::wait_for_members(&config, || {
+        for signal in signals.pending() {
+            *(if signal == SIGHUP { &mut is_reload_due } else { &mut is_stopping }) = true;
+        }
+        is_stopping
+    });
+    if is_stopping {
+        return Err(Error::failed("stopped while waiting for members"));
+    }
+    let volume = open(args, &config, &absent)
+        .inspect_err(|error| spindown_server::alert_failed_start(&config, error))?;
+    if config.id.is_none() {
+        warn!(
+            "the array file has no identity, so its paths could lead to another array unnoticed; `spindown examine --write` adds it"
+        );
+    }
+    let server = Server::start(volume, options.supervise(config).overrides(args.array.overrides.pairs()))?;
     if let Err(error) = spindown_server::announce_readiness() {
         warn!("cannot tell systemd that the server is ready: {error}");
     }
-    signals.forever().next();
+    while std::mem::take(&mut is_reload_due) || signals.forever().next() == Some(SIGHUP) {
+        // The server logs how it went.
+        server.perform(&Action::Reload, |_| ()).ok();
+    }
     info!("closing: the log goes home first, which may wake the disks");
     status_text::print(&server.stop()?, output)
+}
+
+/// Members that are `absent` may yet appear, so that is a failure to try again, and no mistake of the user's.
+fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> {
+    Volume::open_with(config, OpenOptions::new().discard_log(args.discard_log)).map_err(|error| match error {
+   spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
+      "no member was found, and these are missing: {}. Bring them back or, if the array is new, create it first", absent.join(", ")
+   )),
+   error => with_remedy(error),
+ })
 }
 
 fn export(args: &Args) -> Result<Export> {

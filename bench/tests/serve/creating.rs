@@ -13,7 +13,7 @@ fn a_dry_run_writes_nothing_and_foretells_the_array() {
     let expected = (5e-5 + 0.1) / 6e-10;
     assert!((plan["mttdl_hours"].as_f64().unwrap() / expected - 1.0).abs() < 1e-6, "{plan}");
     assert!((0.5..1.0).contains(&plan["best_case_saving"].as_f64().unwrap()));
-    rig.refuses("serve a.toml --socket nbd.sock", 2, &["create it first"]);
+    rig.refuses("serve a.toml --socket nbd.sock", 1, &["d2.img", "create it first"]);
     rig.json("create a.toml");
     assert_eq!(rig.status()["capacity_bytes"], plan["capacity_bytes"]);
 }

@@ -96,8 +96,8 @@ fn the_metrics_file_is_there_from_the_start_and_shows_a_failure() {
     let _server = rig.serve("--metrics m.prom");
     let metrics = rig.text("m.prom");
     for line in [
-        "spindown_health{state=\"degraded\"} 1",
-        "spindown_health{state=\"ok\"} 0",
+        "a.toml\",state=\"degraded\"} 1",
+        "a.toml\",state=\"ok\"} 0",
         "d1.img\"} 1",
         "# TYPE spindown_disk_spin_ups_total counter",
     ] {
@@ -147,4 +147,39 @@ fn an_idle_server_with_a_client_hardly_wakes() {
         before > 0
             && wake_ups().checked_sub(before).is_some_and(|count| count < 2 * start.elapsed().as_secs())
     });
+}
+
+#[test]
+fn every_metric_names_its_array_and_a_stopped_server_is_not_ok() {
+    let rig = Rig::created(RAID5);
+    let server = rig.serve("--metrics m.prom");
+    let label = format!("{{array=\"{}\"", rig.path("a.toml").display());
+    let value = |name: &str, more: &str| {
+        let start = format!("spindown_{name}{label}{more}}} ");
+        rig.text("m.prom").lines().find_map(|line| line.strip_prefix(&start)?.parse::<u64>().ok())
+    };
+    assert!(rig.text("m.prom").lines().all(|line| line.starts_with('#') || line.contains(&label)));
+    assert_eq!((value("up", ""), value("health", ",state=\"ok\"")), (Some(1), Some(1)));
+    assert!(value("updated_timestamp_seconds", "") > Some(1_700_000_000));
+    server.stop();
+    assert_eq!((value("up", ""), value("health", ",state=\"ok\"")), (Some(0), Some(0)));
+}
+
+#[test]
+fn status_says_why_a_disk_is_up_and_what_it_cannot_know() {
+    let rig = Rig::filled(RAID5);
+    let text = String::from_utf8(rig.command("status a.toml").output().unwrap().stdout).unwrap();
+    let row = text.lines().find(|line| line.starts_with("d0.img")).unwrap();
+    assert!(row.split_whitespace().eq(["d0.img", "data", "ok", "unknown", "unknown", "unknown"]), "{row}");
+    for (flags, reason) in [
+        ("", "the policy waits for 600 s"),
+        ("--policy always-on", "the policy wants it ready"),
+        ("--set limits.spin_ups_per_day=0", "its 0 spin-ups"),
+    ] {
+        let server = rig.serve(flags);
+        wait_until(reason, || rig.member("d0.img")["kept_up"].as_str().unwrap().contains(reason));
+        server.stop();
+    }
+    let _server = rig.serve("");
+    assert!(rig.json("power a.toml sleep")["disks"][0]["kept_up"].is_null());
 }

@@ -1,11 +1,17 @@
 //! `serve` and the administration commands, run as an operator runs them, on arrays of real files.
 
+mod alerts;
 mod client;
 mod crashes;
 mod creating;
+mod damage;
+mod identity;
+mod jobs;
 mod lifecycle;
 mod members;
 mod protocol;
+mod reloading;
 mod repair;
+mod returns;
 mod rig;
 mod tools;

@@ -105,15 +105,16 @@ fn replace_takes_a_member_by_its_listed_name_from_any_directory() {
 fn a_refused_replace_changes_nothing() {
     for rig in offline_and_online(RAID5, |rig| {
         fs::write(rig.path("notes.txt"), "the only copy").unwrap();
+        let before = rig.text("a.toml");
         rig.refuses("replace a.toml d9.img new.img", 2, &["d9.img", "not a member", "d2.img"]);
         rig.refuses("replace a.toml d0.img ./d1.img --force", 2, &["d1.img", "a member already"]);
         rig.refuses("replace a.toml d0.img notes.txt", 2, &["notes.txt", "nothing was written"]);
         rig.refuses("replace a.toml d0.img absent/new.img", 1, &["absent/new.img"]);
-        assert_eq!((rig.text("a.toml").as_str(), rig.text("notes.txt").as_str()), (RAID5, "the only copy"));
+        assert_eq!((rig.text("a.toml"), rig.text("notes.txt").as_str()), (before, "the only copy"));
         assert_eq!(rig.status()["health"], "ok");
     }) {
         rig.remove("d1.img");
-        rig.refuses("replace a.toml d0.img new.img", 1, &["d0.img"]);
+        rig.refuses("replace a.toml d0.img d0.img", 1, &["d0.img"]);
         rig.assert_intact();
     }
 }
@@ -121,10 +122,11 @@ fn a_refused_replace_changes_nothing() {
 #[test]
 fn a_crash_on_either_side_of_the_change_of_members_leaves_a_true_array_file() {
     let rig = Rig::filled(RAID5);
+    let before = rig.text("a.toml");
     let record = json!({ "old": rig.path("d1.img"), "new": rig.path("new.img") }).to_string();
     for text in [&record[..9], &record] {
         fs::write(rig.path(".a.toml.replacing"), text).unwrap();
-        assert!(rig.status()["health"] == "ok" && rig.text("a.toml") == RAID5);
+        assert!(rig.status()["health"] == "ok" && rig.text("a.toml") == before);
         assert!(!rig.path(".a.toml.replacing").exists());
     }
     rig.json("replace a.toml d1.img new.img");
@@ -140,6 +142,8 @@ fn a_rebuild_that_is_killed_resumes_under_the_same_command() {
     // Emulated disks are slow, so the kill nearly always comes in time.
     let server = rig.serve("--set group.power=emulate");
     server.client().write(6 * MIB as u64, &vec![1; 32 * MIB]);
+    rig.set_len("d1.img", 0);
+    rig.json("scrub a.toml");
     let mut replace = rig.spawn(&mut rig.command("replace a.toml d1.img new.img"), "replace.log");
     wait_until("the array file", || rig.text("a.toml").contains("new.img"));
     drop(server);
@@ -150,4 +154,63 @@ fn a_rebuild_that_is_killed_resumes_under_the_same_command() {
     }
     rig.remove("d0.img");
     rig.assert_intact();
+}
+
+#[test]
+fn replacing_a_working_disk_loses_nothing_to_rot_on_another() {
+    for rig in offline_and_online(RAID5, |rig| {
+        rig.rot("d2.img");
+        assert_eq!(rig.json("replace a.toml d0.img new.img")["health"], "ok");
+        rig.remove("d0.img");
+        let found = rig.json("scrub a.toml");
+        assert!(found["repaired_blocks"] == BLOCKS_A_MEMBER && found["lost_blocks"] == 0, "{found}");
+    }) {
+        rig.remove("d1.img");
+        rig.assert_intact();
+    }
+}
+
+#[test]
+fn a_disk_without_redundancy_is_copied_while_it_is_written() {
+    for layout in ["jbod", "raid0"] {
+        let rig = Rig::filled(&RAID5.replace("raid5", layout));
+        let server = rig.serve("");
+        let (mut client, mut version) = (server.client(), 0);
+        let mut replace = rig.spawn(&mut rig.command("replace a.toml d0.img new.img"), "replace.log");
+        while version == 0 || replace.child.try_wait().unwrap().is_none() {
+            version += 1;
+            client.write(8 * MIB as u64, &blocks(0, 64, version));
+        }
+        assert_eq!(replace.exit_code(), Some(0), "{}", replace.log());
+        drop(server);
+        rig.remove("d0.img");
+        let server = rig.serve("");
+        server.assert_intact();
+        assert!(server.client().read(8 * MIB as u64, 64 * BLOCK) == blocks(0, 64, version));
+    }
+}
+
+#[test]
+fn a_scrub_names_a_dead_disk_and_check_fails() {
+    let rig = Rig::filled(RAID5);
+    assert_eq!(rig.json("check a.toml")["ok"], true);
+    rig.remove("d1.img");
+    assert_eq!(rig.json("scrub a.toml")["unchecked_members"], json!(["d1.img"]));
+    let text = String::from_utf8(rig.command("scrub a.toml").output().unwrap().stdout).unwrap();
+    assert!(text.contains("d1.img could not be checked"), "{text}");
+    assert_eq!(rig.json_with(1, "check a.toml")["troubles"], json!(["d1.img: it is missing"]));
+}
+
+#[test]
+fn check_fails_from_a_scrub_that_lost_blocks_until_a_clean_one() {
+    let rig = Rig::filled(RAID5);
+    rig.rot("d0.img");
+    rig.rot("d1.img");
+    rig.json_with(1, "scrub a.toml");
+    assert!(rig.json_with(1, "check a.toml")["last_scrub"]["lost_blocks"].as_u64() > Some(0));
+    let server = rig.serve("");
+    server.client().write(0, &contents());
+    rig.json_with(1, "check a.toml");
+    rig.json("scrub a.toml");
+    wait_until("a clean check", || rig.command("check a.toml").output().unwrap().status.success());
 }

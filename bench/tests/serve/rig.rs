@@ -28,9 +28,17 @@ cache = "4MiB"
 layout = "raid5"
 disks = ["d0.img", "d1.img", "d2.img"]
 disk_size = "48MiB"
+
+[io]
+wait_for_members = 0
 "#;
 
 pub const FLASH: &str = "\n[flash]\ndisks = [\"s0.img\", \"s1.img\"]\ndisk_size = \"32MiB\"\n";
+/// Adds a line to `alerts` for each alert. Only the test's own words reach the shell.
+pub const ALERTS: &str = r#"
+[alerts]
+command = ["sh", "-c", 'printf "%s|%s|%s\n" "$SPINDOWN_EVENT" "$SPINDOWN_MEMBER" "$SPINDOWN_MESSAGE" >> "${SPINDOWN_ARRAY%/*}/alerts"']
+"#;
 pub const NVRAM: &str = "\n[nvram]\npath = \"nvram.img\"\nsize = \"8MiB\"\n";
 
 /// Blocks that differ by address and version, and that can be found in a member.
@@ -81,6 +89,32 @@ impl Rig {
         server.client().write(0, &contents());
         server.stop();
         rig
+    }
+
+    /// A served array that begins with [`contents`], and on which a job takes many batches and at least a second.
+    /// Its disks sleep, and take that long to wake.
+    pub fn slow(more: &str) -> (Self, Process) {
+        let model = "active_watts = 8\nidle_watts = 5\nrpm = 7200\nseek_ms = 8\nmegabytes_per_s = 200\n\
+   modes = [{ name = 'standby', watts = 1, enter_s = 0, enter_joules = 0, wake_s = 1.5, wake_joules = 9 }]";
+        let rig = Self::described(
+            &(RAID5.replace("48MiB\"", "200MiB\"\nmodel = 'slow.toml'\npower = 'emulate'") + more),
+        );
+        fs::write(rig.path("slow.toml"), model).unwrap();
+        rig.json("create a.toml");
+        let server = rig.serve("");
+        server.client().write(0, &contents());
+        server.client().write(200 * MIB as u64, &contents());
+        rig.json("power a.toml sleep");
+        (rig, server)
+    }
+
+    /// Pauses the next job, and gives its number.
+    pub fn pause_first_job(&self) -> u64 {
+        let first = || self.json("jobs a.toml")["jobs"][0]["id"].as_u64();
+        wait_until("a job", || first().is_some());
+        let id = first().unwrap();
+        assert_eq!(self.json(&format!("jobs a.toml pause {id}"))["jobs"][0]["paused"], true);
+        id
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -151,6 +185,29 @@ impl Rig {
     /// A server on `nbd.sock` that is ready for clients.
     pub fn serve(&self, flags: &str) -> Process {
         self.spawn(&mut self.command(&format!("serve a.toml --socket nbd.sock {flags}")), "serve.log").ready()
+    }
+
+    /// Waits for an alert whose line starts with `start`.
+    pub fn await_alert(&self, start: &str) {
+        wait_until(start, || self.alerts().lines().any(|line| line.starts_with(start)));
+    }
+
+    pub fn alerts(&self) -> String {
+        fs::read_to_string(self.path("alerts")).unwrap_or_default()
+    }
+
+    pub fn await_health(&self, health: &str) {
+        wait_until(health, || self.status()["health"] == health);
+    }
+
+    pub fn edit(&self, name: &str, old: &str, new: &str) {
+        let text = self.text(name);
+        assert!(text.contains(old), "{text}");
+        fs::write(self.path(name), text.replace(old, new)).unwrap();
+    }
+
+    pub fn set_len(&self, member: &str, len: usize) {
+        File::options().write(true).open(self.path(member)).unwrap().set_len(len as u64).unwrap();
     }
 
     pub fn assert_intact(&self) {

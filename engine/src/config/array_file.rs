@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use spindown_policies::units::parse_bytes;
+use spindown_policies::units::{parse_bytes, parse_duration};
 use spindown_policies::{Layout, Limits, NAMES, Params};
 
 use super::origin::Origin;
@@ -13,10 +13,11 @@ use super::tree::{Node, Value, fold};
 use super::validate::MAX_MEMBERS;
 use super::{
     ArrayConfig, ConfigError, Devices, GroupConfig, IoConfig, LogConfig, Members, NvramConfig, PowerMethod,
-    models, overrides,
+    models, overrides, watch,
 };
 
-const SECTIONS: &[&str] = &["array", "group", "flash", "nvram", "log", "limits", "io", "policy"];
+const SECTIONS: &[&str] =
+    &["array", "group", "flash", "nvram", "log", "limits", "io", "spare", "scrub", "alerts", "policy"];
 const DEVICE_KEYS: &[&str] = &["disks", "disk_size", "model", "power", "poll", "whole_disk", "detect_modes"];
 const LAYOUT_KEYS: &[&str] = &["layout", "chunk", "parity", "copies", "gears"];
 
@@ -122,6 +123,15 @@ impl ArrayConfig {
         overrides: &[(String, String)],
     ) -> Result<Self, ConfigError> {
         let mut root = Node::parse(source)?;
+        // The file's identity is that of the members which it lists itself.
+        let is_member_list = |key: &str| {
+            !fold(key).starts_with("spare") && [".disks", ".path"].iter().any(|end| fold(key).ends_with(end))
+        };
+        if overrides.iter().any(|(key, _)| is_member_list(key))
+            && root.get("array").and_then(|array| array.get("id")).is_some()
+        {
+            overrides::apply(&mut root, "array.id", "")?;
+        }
         for (key, value) in overrides {
             overrides::apply(&mut root, key, value)?;
         }
@@ -139,7 +149,8 @@ pub(super) fn directory_of(file: &Path) -> &Path {
 fn array(root: &Node, base_dir: &Path) -> Result<ArrayConfig, ConfigError> {
     let root = Field::root(root).section(SECTIONS)?;
     let mut config = ArrayConfig::new(Vec::new());
-    if let Some(array) = root.section("array", &["policy", "cache"])? {
+    if let Some(array) = root.section("array", &["id", "policy", "cache"])? {
+        config.id = array.get("id", str::parse)?;
         array.set("policy", |name| Ok(policy_name(name)), &mut config.policy)?;
         array.set("cache", cache_bytes, &mut config.cache_bytes)?;
     }
@@ -154,6 +165,13 @@ fn array(root: &Node, base_dir: &Path) -> Result<ArrayConfig, ConfigError> {
         let path = nvram.required("path")?.path(base_dir)?;
         config.nvram = Some(NvramConfig::new(path, nvram.required("size")?.parse(parse_bytes)?));
     }
+    if let Some(spare) = root.section("spare", &["disks", "power", "whole_disk"])?
+        && !spare.required("disks")?.node.items().is_empty()
+    {
+        config.spares = Some(devices(&spare, "nearline", base_dir)?);
+    }
+    root.field("scrub").map_or(Ok(()), |field| watch::scrub(&field, &mut config.scrub))?;
+    root.field("alerts").map_or(Ok(()), |field| watch::alerts(&field, base_dir, &mut config.alerts))?;
     root.field("log").map_or(Ok(()), |field| log(&field, &mut config.log))?;
     root.field("limits").map_or(Ok(()), |field| limits(&field, &mut config.limits))?;
     root.field("io").map_or(Ok(()), |field| io(&field, &mut config.io))?;
@@ -213,7 +231,9 @@ fn limits(field: &Field<'_>, limits: &mut Limits) -> Result<(), ConfigError> {
 }
 
 fn io(field: &Field<'_>, io: &mut IoConfig) -> Result<(), ConfigError> {
-    let section = field.section(&["io_uring", "direct", "sqpoll"])?;
+    let section = field.section(&["io_uring", "direct", "sqpoll", "deadline", "wait_for_members"])?;
+    section.set("deadline", parse_duration, &mut io.deadline)?;
+    section.set("wait_for_members", parse_duration, &mut io.wait_for_members)?;
     section.set("io_uring", truth, &mut io.io_uring)?;
     section.set("direct", truth, &mut io.direct)?;
     section.set("sqpoll", truth, &mut io.sqpoll)

@@ -10,22 +10,30 @@ mod section;
 mod source;
 mod tree;
 mod validate;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use spindown_policies::{DiskModel, Layout, Limits, Params};
 
+use crate::ArrayId;
 pub use array_file::ParseOptions;
 pub use error::ConfigError;
 pub use models::{model, model_to_toml};
 use origin::Origin;
-pub use rewrite::rewrite_member_path;
+pub use rewrite::{record_identity, rewrite_member_path};
+pub(crate) use tree::quoted;
+pub use watch::{AlertConfig, DailyWindow, ScrubConfig};
 
 /// An array, built in code or loaded from an array file.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ArrayConfig {
+    /// The identity that the array got when it was created. With it, members of another array are never taken
+    /// for this one's, however many they are.
+    pub id: Option<ArrayId>,
     /// The name of the policy.
     pub policy: String,
     /// Each policy's own parameters, by the policy's name.
@@ -44,6 +52,12 @@ pub struct ArrayConfig {
     pub limits: Limits,
     /// How the real driver does its I/O.
     pub io: IoConfig,
+    /// Blank devices, with which a server replaces members that fail.
+    pub spares: Option<Devices>,
+    /// When a server scrubs.
+    pub scrub: ScrubConfig,
+    /// How a server calls for attention.
+    pub alerts: AlertConfig,
     origin: Origin,
 }
 
@@ -133,7 +147,7 @@ pub enum PowerMethod {
 }
 
 /// How disks are put to sleep and watched.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PowerConfig {
     /// The commands to use.
@@ -162,11 +176,21 @@ pub struct IoConfig {
     pub direct: bool,
     /// Let a kernel thread poll each submission queue.
     pub sqpoll: bool,
+    /// A transfer on an awake device that takes longer than this has failed. Zero waits for ever.
+    pub deadline: Duration,
+    /// How long a server waits for a member that is missing: as it starts, and before it uses a spare.
+    pub wait_for_members: Duration,
 }
 
 impl Default for IoConfig {
     fn default() -> Self {
-        Self { io_uring: true, direct: true, sqpoll: false }
+        Self {
+            io_uring: true,
+            direct: true,
+            sqpoll: false,
+            deadline: Duration::from_secs(60),
+            wait_for_members: Duration::from_secs(30),
+        }
     }
 }
 
@@ -174,6 +198,7 @@ impl ArrayConfig {
     /// An array of `groups` with the default policy, cache, log and limits.
     pub fn new(groups: Vec<GroupConfig>) -> Self {
         Self {
+            id: None,
             policy: "auto".to_owned(),
             policy_params: BTreeMap::new(),
             cache_bytes: 256 << 20,
@@ -183,8 +208,21 @@ impl ArrayConfig {
             log: LogConfig::default(),
             limits: Limits::default(),
             io: IoConfig::default(),
+            spares: None,
+            scrub: ScrubConfig::default(),
+            alerts: AlertConfig::default(),
             origin: Origin::default(),
         }
+    }
+
+    /// The files and block devices of all members.
+    pub fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+        let tables = self.groups.iter().map(|group| &group.devices).chain(&self.flash);
+        let paths = tables.flat_map(|devices| match &devices.members {
+            Members::Paths(paths) => paths.as_slice(),
+            Members::Count(_) => &[],
+        });
+        paths.chain(self.nvram.iter().map(|nvram| &nvram.path))
     }
 
     /// What reports call the member at `path`: as the array file lists it, if it lies beside that.

@@ -1,7 +1,8 @@
-//! Changing one member's path in an array file, and nothing else.
+//! Changing a member's path or the identity in an array file, and nothing else.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, absolute};
 
@@ -10,11 +11,13 @@ use super::array_file::directory_of;
 use super::source::Source;
 use super::tree::{Node, Value, quoted};
 use super::validate::resolved;
+use crate::ArrayId;
 
 /// Makes `array_file` name the member `new` where it named `old`. Every other byte stays, and so do the
 /// file's encoding, owner and permissions. After a crash it holds all of the old text or all of the new.
 ///
-/// `old` and `new` start from the current directory, as the paths of a loaded array do.
+/// `old` and `new` start from the current directory, as the paths of a loaded array do. If `new` is listed
+/// as a spare, it is one no longer.
 ///
 /// # Errors
 /// If the file does not list `old`, lists `new` as another member, or cannot be read or replaced.
@@ -25,9 +28,52 @@ pub fn rewrite_member_path(
 ) -> Result<(), ConfigError> {
     let file = array_file.as_ref();
     let bytes = rewritten(file, old.as_ref(), new.as_ref()).map_err(|error| error.in_file(file))?;
-    bytes
-        .map_or(Ok(()), |bytes| replace_file(file, &bytes))
+    save(file, bytes)
+}
+
+/// Makes `id` the identity in `array_file`, with the same care as [`rewrite_member_path`].
+///
+/// # Errors
+/// If the file cannot be read or replaced.
+pub fn record_identity(array_file: impl AsRef<Path>, id: ArrayId) -> Result<(), ConfigError> {
+    let file = array_file.as_ref();
+    save(file, identified(file, id).map_err(|error| error.in_file(file))?)
+}
+
+fn save(file: &Path, bytes: Option<Vec<u8>>) -> Result<(), ConfigError> {
+    let Some(bytes) = bytes else { return Ok(()) };
+    replace_file(file, &bytes)
         .map_err(|error| ConfigError::new("", format_args!("cannot rewrite it: {error}")).in_file(file))
+}
+
+/// The file's new bytes, unless it says `id` already.
+fn identified(file: &Path, id: ArrayId) -> Result<Option<Vec<u8>>, ConfigError> {
+    let source = Source::read(file)?;
+    let (root, text) = (Node::parse(&source)?, source.text.trim_end_matches('\x1a'));
+    let ending = ["\r\n", "\r"].into_iter().find(|ending| text.contains(ending)).unwrap_or("\n");
+    let at = |offset: usize| offset..offset;
+    let edit = match root.get("array") {
+        Some(array) if let Some(known) = array.get("id") => {
+            if known.scalar().is_some_and(|known| known.trim().parse() == Ok(id)) {
+                return Ok(None);
+            }
+            (known.span.clone(), format!("\"{id}\""))
+        }
+        Some(array) if text[array.span.clone()].starts_with('[') => {
+            let line_end = text[array.span.end..]
+                .find(['\r', '\n'])
+                .map_or(text.len(), |length| array.span.end + length);
+            (at(line_end), format!("{ending}id = \"{id}\""))
+        }
+        Some(array) if text[array.span.clone()].starts_with('{') => {
+            let is_empty = matches!(&array.value, Value::Table(keys) if keys.is_empty());
+            (at(array.span.start + 1), format!(" id = \"{id}\"{}", if is_empty { " " } else { "," }))
+        }
+        // Its keys are dotted, and so stand before every table.
+        Some(array) => (at(0), format!("{}.id = \"{id}\"{ending}", quoted(&array.name, true))),
+        None => (at(text.len()), format!("{ending}[array]{ending}id = \"{id}\"{ending}")),
+    };
+    Ok(Some(source.spliced(vec![edit])))
 }
 
 /// The file's new bytes, unless it says `new` already.
@@ -53,7 +99,39 @@ fn rewritten(file: &Path, old: &Path, new: &Path) -> Result<Option<Vec<u8>>, Con
     let nearby = absolute(file).ok().and_then(|file| new.strip_prefix(directory_of(&file)).ok());
     let spelling =
         nearby.unwrap_or(&new).to_str().ok_or_else(|| refuse(&new, "is not UTF-8, as TOML needs"))?;
-    Ok(Some(source.spliced(node.span.clone(), &quoted(spelling, source.is_legacy()))))
+    let mut edits = vec![(node.span.clone(), quoted(spelling, source.is_legacy()))];
+    if let Some(spares) = root.get("spare").and_then(|spare| spare.get("disks")) {
+        let is_new = |spare: &&Node| {
+            spare.scalar().is_some_and(|text| resolved(&base_dir.join(text)) == resolved(&new))
+        };
+        edits.extend(
+            spares
+                .items()
+                .iter()
+                .find(is_new)
+                .map(|spare| removal(&source.text, spares, spare))
+                .unwrap_or_default(),
+        );
+    }
+    Ok(Some(source.spliced(edits)))
+}
+
+/// The edits that take `item` and its comma out of `list`, which may be that item alone.
+fn removal(text: &str, list: &Node, item: &Node) -> Vec<(Range<usize>, String)> {
+    if list.span == item.span {
+        return vec![(item.span.clone(), "[]".to_owned())];
+    }
+    let mut edits = vec![(item.span.clone(), String::new())];
+    let mut is_comment = false;
+    for (at, letter) in text[item.span.end..list.span.end].char_indices() {
+        is_comment = letter == '#' || is_comment && !matches!(letter, '\r' | '\n');
+        if letter == ',' && !is_comment {
+            let comma = item.span.end + at;
+            edits.push((comma..comma + 1 + usize::from(text[comma..].starts_with(", ")), String::new()));
+            break;
+        }
+    }
+    edits
 }
 
 fn member_paths(root: &Node) -> impl Iterator<Item = (&Node, &str)> {

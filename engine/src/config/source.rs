@@ -62,10 +62,15 @@ impl Source {
         self.encoding == WINDOWS_1252
     }
 
-    /// The file's bytes with the `span` of its text replaced by `new`, which is ASCII if the file is legacy.
-    pub fn spliced(&self, span: Range<usize>, new: &str) -> Vec<u8> {
+    /// The file's bytes with each span of its text replaced. The new text is ASCII if the file is legacy.
+    pub fn spliced(&self, mut edits: Vec<(Range<usize>, String)>) -> Vec<u8> {
         let offset = |end: usize| self.start + self.encode(&self.text[..end]).len();
-        [&self.bytes[..offset(span.start)], &self.encode(new), &self.bytes[offset(span.end)..]].concat()
+        let mut bytes = self.bytes.clone();
+        edits.sort_by_key(|(span, _)| span.start);
+        for (span, new) in edits.into_iter().rev() {
+            bytes.splice(offset(span.start)..offset(span.end), self.encode(&new));
+        }
+        bytes
     }
 
     fn encode(&self, text: &str) -> Vec<u8> {

@@ -45,7 +45,7 @@ pub(super) fn fold(name: &str) -> String {
 }
 
 /// `text` as a TOML string, in ASCII alone if `ascii`.
-pub(super) fn quoted(text: &str, ascii: bool) -> String {
+pub(crate) fn quoted(text: &str, ascii: bool) -> String {
     let mut quoted = String::from('"');
     for letter in text.chars() {
         match letter {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use spindown_policies::units::format_bytes;
 use spindown_policies::{BLOCK_BYTES, Layout};
@@ -10,6 +11,7 @@ use super::{ArrayConfig, ConfigError, Devices, GroupConfig, Members, models};
 
 /// The most members of an array: disks, flash and NVRAM together.
 pub(super) const MAX_MEMBERS: usize = 128;
+const LEAST_DEADLINE: Duration = Duration::from_millis(100);
 const MIB: u64 = 1 << 20;
 const MAX_BYTES: u64 = 1 << 50;
 
@@ -41,6 +43,12 @@ impl ArrayConfig {
         self.nvram.iter().try_for_each(|nvram| check_size("nvram.size", nvram.bytes, MIB))?;
         self.check_paths()?;
         self.check_log()?;
+        let deadline = self.io.deadline;
+        require(deadline.is_zero() || deadline >= LEAST_DEADLINE, "io.deadline", || {
+            format!(
+                "a sound disk may take longer than {deadline:?}; give at least {LEAST_DEADLINE:?}, or 0 for none"
+            )
+        })?;
         let share = self.limits.stall_share;
         require((0.0..=1.0).contains(&share), "limits.stall_share", || {
             format!("{share} is not a share from 0 to 1; for one in a hundred write 0.01 or \"1%\"")
@@ -80,6 +88,15 @@ impl ArrayConfig {
             }
         }
         members.extend(self.nvram.iter().map(|nvram| ("nvram.path".to_owned(), &nvram.path)));
+        match self.spares.as_ref().map(|spares| &spares.members) {
+            Some(Members::Paths(paths)) => {
+                members.extend(
+                    paths.iter().enumerate().map(|(index, path)| (format!("spare.disks.{index}"), path)),
+                );
+            }
+            Some(_) => return Err(ConfigError::new("spare.disks", "list the spares' paths")),
+            None => {}
+        }
         let mut seen = BTreeMap::new();
         for (key, path) in &members {
             require(path.file_name().is_some(), key, || format!("`{}` names no file", path.display()))?;

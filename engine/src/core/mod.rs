@@ -46,4 +46,6 @@ mod top;
 
 pub(crate) use base::{Action, Fault, Op, Remark, Settings, Slice};
 pub(crate) use disks::{Assembly, Candidate, Member};
-pub(crate) use top::{Command, Core, Engine, Reply, Tagged, Token, describe_array, status_of_closed};
+pub(crate) use top::{
+    Command, Core, Engine, Reply, Tagged, Token, Tuning, cache_blocks, describe_array, status_of_closed,
+};

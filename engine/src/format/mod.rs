@@ -11,6 +11,9 @@ mod superblock;
 #[cfg(test)]
 mod tests;
 
+use std::fmt;
+use std::str::FromStr;
+
 pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest};
 pub(crate) use codec::{Reader, Writer};
 pub(crate) use header::{Stamp, ZoneMap, blank_header, new_header};
@@ -21,7 +24,7 @@ pub(crate) use places::{
 pub(crate) use record::{
     Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,
 };
-pub(crate) use superblock::{Exposure, Found, MemberState, Superblock};
+pub(crate) use superblock::{Exposure, Found, MemberRecord, MemberState, Superblock};
 
 /// The size of a block, for indexing.
 pub(crate) const BLOCK: usize = spindown_policies::BLOCK_BYTES as usize;
@@ -29,13 +32,37 @@ pub(crate) const BLOCK: usize = spindown_policies::BLOCK_BYTES as usize;
 /// What a power cut never tears.
 pub(crate) const SECTOR: usize = 512;
 
-/// The random identity of an array.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ArrayId(pub u128);
+/// The identity that an array is given at random when it is created. It is written as 32 hexadecimal digits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ArrayId(pub(crate) u128);
+
+impl fmt::Display for ArrayId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl FromStr for ArrayId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let digits = text.replace('-', "");
+        match u128::from_str_radix(&digits, 16) {
+            Ok(number) if digits.len() == 32 && !digits.starts_with('+') => Ok(Self(number)),
+            _ => Err(format!("`{text}` is not an identity, which has 32 hexadecimal digits")),
+        }
+    }
+}
+
+impl serde::Serialize for ArrayId {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(self)
+    }
+}
 
 impl ArrayId {
     /// The CRC-32 of the identity followed by `bytes`, so that no array takes another's bytes for its own.
-    pub fn crc(self, bytes: &[u8]) -> u32 {
+    pub(crate) fn crc(self, bytes: &[u8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.0.to_le_bytes());
         hasher.update(bytes);
@@ -43,13 +70,13 @@ impl ArrayId {
     }
 
     /// Ends `bytes` with the CRC of the rest.
-    pub fn seal(self, bytes: &mut [u8]) {
+    pub(crate) fn seal(self, bytes: &mut [u8]) {
         let (body, crc) = bytes.split_at_mut(bytes.len() - 4);
         crc.copy_from_slice(&self.crc(body).to_le_bytes());
     }
 
     /// What comes before the CRC, if that is right.
-    pub fn unseal(self, bytes: &[u8]) -> Option<&[u8]> {
+    pub(crate) fn unseal(self, bytes: &[u8]) -> Option<&[u8]> {
         let (body, crc) = bytes.split_last_chunk::<4>()?;
         (self.crc(body) == u32::from_le_bytes(*crc)).then_some(body)
     }

@@ -96,6 +96,13 @@ impl Places {
         (page < self.zone_pages()).then(|| zone * self.zone_rows + page * ROWS_PER_PAGE)
     }
 
+    /// The row at `offset`, if there is one.
+    pub fn row_at(&self, offset: u64) -> Option<u64> {
+        let block = offset.checked_sub(self.log_end()).filter(|_| self.rows > 0)? / BLOCK_BYTES;
+        let zone_blocks = self.zone_pages() + self.zone_rows;
+        Some(block / zone_blocks * self.zone_rows + (block % zone_blocks).checked_sub(self.zone_pages())?)
+    }
+
     pub fn index_offset(&self, page: u64) -> u64 {
         self.log_end() + page * BLOCK_BYTES
     }

@@ -141,6 +141,34 @@ impl Superblock {
         }
     }
 
+    /// How late in its array's life it was written. The greatest is believed.
+    pub fn recency(&self) -> (u64, u64) {
+        (self.floor, self.generation)
+    }
+
+    /// What it says of the member that holds it.
+    pub fn own_record(&self) -> MemberRecord {
+        self.members[self.member.index()]
+    }
+
+    /// Whether this counts another device in the place of the one that holds `other`.
+    pub fn has_replaced(&self, other: &Self) -> bool {
+        self.members[other.member.index()].incarnation != other.own_record().incarnation
+    }
+
+    /// Whether the array has gone on without the device that holds `other`.
+    pub fn has_left_behind(&self, other: &Self) -> bool {
+        self.members[other.member.index()].state == MemberState::Failed || other.generation < self.floor
+    }
+
+    /// Whether the device that holds `other` has been used without the one that this counts as `disk`.
+    pub fn was_left_by(&self, other: &Self, disk: DiskId) -> bool {
+        let theirs = other.members[disk.index()];
+        other.floor + 1 == other.generation
+            && theirs.state == MemberState::Failed
+            && theirs.incarnation == self.members[disk.index()].incarnation
+    }
+
     /// The copy that `member` holds, in whole blocks.
     pub fn encode(&self, member: DiskId) -> Buffer {
         let mut body = Writer::default();

@@ -89,7 +89,7 @@ impl GroupShape {
             && gears::rows_needed(self) <= Places::disk(shape, self).rows
     }
 
-    fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         let gears = if self.gears.is_empty() { String::new() } else { format!(", gears {:?}", self.gears) };
         let (layout, chunk_kib) = (self.layout.name(), self.chunk_rows * BLOCK_BYTES / 1024);
         format!(

@@ -14,6 +14,9 @@ use crate::listed::{Listed, listed_with, shape_for};
 use crate::{CreateOptions, Error, ErrorKind, Result};
 
 pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()> {
+    if config.id.is_some() {
+        return Err(config.error_at("array.id", "a new array gets a new identity, so leave this out").into());
+    }
     let listed = listed_with(config, &options.devices)?;
     for each in listed.iter().filter(|each| each.own.is_none()) {
         path_of(config, each)?;

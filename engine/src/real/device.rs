@@ -24,6 +24,7 @@ use spindown_policies::Mode;
 /// |---|---|
 /// | Fewer bytes than were asked for, `Interrupted` or `WouldBlock` | Asks for the rest |
 /// | `NotConnected`, a failed flush, a panic, or any error at a size of zero | Drops the member |
+/// | No answer within [`IoConfig::deadline`](crate::config::IoConfig::deadline) | Drops the member. The call keeps its thread, even past the close, so do not use the device again until it has returned |
 /// | `StorageFull` | Takes no more writes |
 /// | Any other error | Wakes the device and tries once more. Then it repairs a read, and drops the member for a write |
 pub trait Device: Send + Sync {

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
-use spindown_policies::DiskId;
 
 use super::bell::Bell;
 use super::inlet::Inlet;
@@ -36,6 +35,7 @@ struct Listener {
 
 struct State {
     engine: Engine,
+    /// By bay.
     ports: Vec<Option<Port>>,
     shared_ring: Option<Inlet>,
     /// Each with whether it takes only one reply.
@@ -73,7 +73,7 @@ impl Drop for AbortOnPanic {
 impl Hub {
     pub fn new(engine: Engine, origin: Instant) -> io::Result<Arc<Self>> {
         let state = State {
-            ports: engine.layout().all().iter().map(|_| None).collect(),
+            ports: (0..2 * engine.layout().member_count()).map(|_| None).collect(),
             shared_ring: None,
             engine,
             mailboxes: FxHashMap::default(),
@@ -104,8 +104,8 @@ impl Hub {
         })
     }
 
-    pub fn set_port(&self, disk: DiskId, port: Option<Port>) {
-        self.state.lock().ports[disk.index()] = port;
+    pub fn set_port(&self, bay: usize, port: Option<Port>) {
+        self.state.lock().ports[bay] = port;
     }
 
     pub fn set_shared_ring(&self, inlet: Inlet) {
@@ -241,7 +241,7 @@ impl State {
             self.engine.run();
             self.engine.take_ops(&mut self.ops);
             for op in self.ops.drain(..) {
-                let sent = match &self.ports[op.disk.index()] {
+                let sent = match &self.ports[op.bay] {
                     Some(port) => port.send(op, self.shared_ring.as_ref(), lent),
                     None => Sent::Back(op),
                 };

@@ -26,7 +26,7 @@ pub(super) struct LentRing {
     /// Says that the caller has left reads in flight. Dropping it ends the stand-in.
     departures: Sender<()>,
     /// Last, so that it is waited for after the fields above have told it to end.
-    _stand_in: StandIn,
+    stand_in: StandIn,
 }
 
 struct StandIn(Option<JoinHandle<()>>);
@@ -35,6 +35,15 @@ impl Drop for StandIn {
     fn drop(&mut self) {
         // A waker may own the queue, and so drop it on the stand-in's own thread.
         self.0.take().filter(|_| !IS_ENGINE_THREAD.get()).into_iter().for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Drop for LentRing {
+    fn drop(&mut self) {
+        // A read may never end. The stand-in then stays with it, and nobody waits for that.
+        if self.ring.try_lock().is_none_or(|ring| ring.is_busy()) {
+            self.stand_in.0 = None;
+        }
     }
 }
 
@@ -52,7 +61,7 @@ impl LentRing {
             }
             minded.lock().run_to_end(hub);
         })?;
-        Ok(Self { inlet, ring, departures, _stand_in: StandIn(Some(thread)) })
+        Ok(Self { inlet, ring, departures, stand_in: StandIn(Some(thread)) })
     }
 
     /// Has `submit` send reads to the ring, and runs it until it is empty, `mailbox` is not, or `deadline`

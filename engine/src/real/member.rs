@@ -34,6 +34,7 @@ pub(super) enum Access {
     },
 }
 
+#[derive(Clone)]
 pub(super) struct Opened {
     pub name: String,
     pub device: Arc<dyn Device>,
@@ -213,6 +214,28 @@ impl Opened {
             (Found::Nothing, Some(error)) => Err(Error::device(&self.name, "read it", error)),
             (found, _) => Ok(found),
         }
+    }
+
+    /// As [`Opened::superblocks`], but gives up after `deadline`, unless that is zero.
+    pub fn superblocks_within(&self, deadline: Duration) -> Result<Found> {
+        if deadline.is_zero() {
+            return self.superblocks();
+        }
+        let (member, (sender, receiver)) = (self.clone(), std::sync::mpsc::channel());
+        let read = move || {
+            let found = member.superblocks();
+            // The caller may close the member as soon as it has the answer, and expects that to unlock it.
+            drop(member);
+            sender.send(found).ok();
+        };
+        let failed = |error| Error::device(&self.name, "read it", error);
+        std::thread::Builder::new().name("spindown-probe".to_owned()).spawn(read).map_err(failed)?;
+        receiver.recv_timeout(deadline).unwrap_or_else(|_| {
+            Err(failed(io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("it did not answer within {deadline:?}"),
+            )))
+        })
     }
 
     /// Whether the zone map of this data disk, which is `disk` of `array`, shows anything written.

@@ -3,8 +3,9 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 use spindown_hwpower::{
     Drive, DriveError, DriveErrorKind, DriveOptions, Method, PowerState, other_power_managers,
 };
@@ -15,7 +16,9 @@ use super::hub::Hub;
 use super::member::is_block_device;
 use crate::config::{PowerConfig, PowerMethod};
 use crate::core::{Action, Fault, Op};
-use crate::{Error, Result};
+use crate::{Error, Result, Smart};
+
+const CHECKUP_INTERVAL: Duration = Duration::from_secs(15 * 60);
 
 /// What stands behind a member's power states.
 pub(super) enum Control {
@@ -80,6 +83,11 @@ impl Control {
         }
     }
 
+    /// Starts the drive at `path`, if it is one and has been stopped. If it will not start, reading it fails next.
+    pub fn start(path: &Path, name: &str, config: PowerConfig) {
+        drop(Self::open(path, name, config, &mut Vec::new()));
+    }
+
     /// Leaves `model` with the modes that the device has, and the times that it reports.
     pub fn adjust(&self, model: &mut DiskModel, detect: bool) {
         match self {
@@ -100,9 +108,25 @@ impl Control {
         matches!(self, Self::Emulated | Self::Drive(_) | Self::Own(_))
     }
 
-    /// Serves the power commands in `ops` until they end.
-    pub fn serve(mut self, hub: &Hub, ops: &Receiver<Op>, modes: &[Mode]) {
-        for mut op in ops {
+    /// Serves the power commands in `ops` until they end. Between them it asks an awake drive how it is.
+    pub fn serve(mut self, hub: &Hub, bay: usize, ops: &Receiver<Op>, modes: &[Mode]) {
+        let (mut is_awake, mut next_checkup) = (true, Instant::now());
+        loop {
+            let received = match &mut self {
+                Self::Drive(drive) if is_awake => {
+                    if next_checkup <= Instant::now() && ops.is_empty() {
+                        next_checkup = Instant::now() + CHECKUP_INTERVAL;
+                        check_up(hub, bay, drive);
+                    }
+                    ops.recv_deadline(next_checkup)
+                }
+                _ => ops.recv().map_err(RecvTimeoutError::from),
+            };
+            let mut op = match received {
+                Ok(op) => op,
+                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
             let result = match &mut self {
                 Self::Drive(drive) => command(drive, &mut op.action, modes)
                     .map_err(|error| Fault::Medium(io::Error::other(error))),
@@ -115,8 +139,18 @@ impl Control {
                     Ok(())
                 }
             };
+            is_awake = result.is_ok()
+                && matches!(op.action, Action::Wake { .. } | Action::Poll { spinning: true, .. });
             hub.finish(&mut vec![(op, result)]);
         }
+    }
+}
+
+fn check_up(hub: &Hub, bay: usize, drive: &mut Drive) {
+    if let Ok(Some(health)) = drive.health() {
+        let smart =
+            Smart { failing: health.failing, celsius: health.celsius, bad_sectors: health.bad_sectors };
+        hub.step(|core| core.note_smart(bay, smart));
     }
 }
 

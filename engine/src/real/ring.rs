@@ -37,6 +37,7 @@ pub(super) enum Duty {
 /// Held by every operation that is with a ring. A member is not unlocked until its last lease has gone.
 pub(super) struct Lease {
     pub file: Arc<File>,
+    pub least_bytes: u64,
     pub _held: Sender<Infallible>,
 }
 
@@ -221,7 +222,7 @@ impl Ring {
     pub fn turn(&mut self, hub: &Hub, timeout: Option<Duration>, may_sleep: impl FnOnce() -> bool) {
         self.bell.fall_asleep();
         self.take_errands();
-        let entered = if self.ring.completion().is_empty() && may_sleep() {
+        let entered = if self.ring.completion().is_empty() && self.finished.is_empty() && may_sleep() {
             self.sleep(timeout)
         } else {
             self.bell.wake_up();
@@ -236,8 +237,13 @@ impl Ring {
     fn take_errands(&mut self) {
         while let Some(&number) = self.vacant.last() {
             match self.errands.try_recv() {
-                Ok(errand) => {
-                    (self.slots[number].errand, self.slots[number].was_orphaned) = (Some(errand), false)
+                Ok((op, lease)) => {
+                    if let Err(fault) = super::threads::check_size(&*lease.file, Some(lease.least_bytes), &op)
+                    {
+                        self.finished.push((op, Err(fault)));
+                        continue;
+                    }
+                    (self.slots[number].errand, self.slots[number].was_orphaned) = (Some((op, lease)), false);
                 }
                 Err(error) => {
                     self.has_ended = error == TryRecvError::Disconnected;
@@ -278,7 +284,8 @@ impl Ring {
                 self.start(number as usize);
             } else if let Some((mut op, lease)) = self.slots[number as usize].errand.take() {
                 self.vacant.push(number as usize);
-                let result = super::threads::conclude(&*lease.file, &mut op, outcome);
+                let result =
+                    super::threads::conclude(&*lease.file, Some(lease.least_bytes), &mut op, outcome);
                 self.finished.push((op, result));
             }
         }

@@ -1,7 +1,5 @@
-//! An open array's threads: starting them, changing a member under them, and stopping them.
+//! An open array's threads: starting them, and stopping them.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Instant, SystemTime};
@@ -9,7 +7,7 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
 
-use super::device::call;
+use super::device::{OwnDevices, call};
 use super::hub::Hub;
 use super::inlet::Inlet;
 use super::lent::LentRing;
@@ -20,33 +18,43 @@ use super::port::SHARE;
 use super::power::Control;
 use super::ring::Duty;
 use super::worker::Worker;
-use crate::config::{ArrayConfig, PowerConfig};
-use crate::core::{Assembly, Candidate, Command, Reply, Token, describe_array, status_of_closed};
-use crate::format::{ArrayId, Found};
+use crate::config::{ArrayConfig, IoConfig, LogConfig, PowerConfig};
+use crate::core::{
+    Assembly, Candidate, Command, Reply, Token, Tuning, cache_blocks, describe_array, status_of_closed,
+};
+use crate::format::ArrayId;
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
-use crate::{Error, ErrorKind, OpenOptions, ReplaceOptions, Result, Status};
+use crate::options::build_policy;
+use crate::{Error, ErrorKind, OpenOptions, Result, Status};
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
     pub capacity: u64,
     pub uses_rings: bool,
     pub notes: Mutex<Vec<String>>,
-    config: ArrayConfig,
-    array: ArrayId,
-    info: ArrayInfo,
-    /// Held for the whole of a replacement, and of stopping.
-    workers: Mutex<Vec<Option<Worker>>>,
+    /// As the array was opened.
+    pub config: ArrayConfig,
+    pub array: ArrayId,
+    pub info: ArrayInfo,
+    /// By bay. Held while a member's device is changed, and for the whole of stopping.
+    pub workers: Mutex<Vec<Option<Worker>>>,
+    /// Where to look for the members that are on devices of the caller's own, if they return.
+    pub own_devices: Mutex<OwnDevices>,
+    /// The description that the policy was last built from.
+    tuned: Mutex<Tuned>,
     /// Those of the timer and of the shared ring, until the array is stopped.
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
-fn power_of(listed: &Listed<'_>) -> PowerConfig {
-    listed.devices.map(|devices| devices.power).unwrap_or_default()
+struct Tuned {
+    config: ArrayConfig,
+    /// The caller has brought the policy, so it cannot be built again.
+    is_own: bool,
 }
 
-fn identity(metadata: std::io::Result<std::fs::Metadata>) -> Option<(u64, u64)> {
-    metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+pub(super) fn power_of(listed: &Listed<'_>) -> PowerConfig {
+    listed.devices.map(|devices| devices.power).unwrap_or_default()
 }
 
 /// A member that cannot be opened is only missing, unless the fault is ours or the user's to mend.
@@ -57,13 +65,16 @@ fn candidate(
 ) -> Result<(Candidate, Option<Opened>)> {
     let (named, is_own) =
         (|contents| Candidate { name: listed.name.clone(), contents }, listed.own.is_some());
-    match Opened::listed(config, listed, access).and_then(|file| Ok((file.superblocks()?, file))) {
+    match Opened::listed(config, listed, access)
+        .and_then(|file| Ok((file.superblocks_within(config.io.deadline)?, file)))
+    {
         Ok((found, file)) => Ok((named(Ok((found, file.bytes))), Some(file))),
         Err(Error::Device { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {
             Ok((named(Err("it is missing".to_owned())), None))
         }
         Err(Error::Device { source, .. })
             if is_own
+                || source.kind() == std::io::ErrorKind::TimedOut
                 || matches!(
                     source.raw_os_error(),
                     Some(libc::EIO | libc::ENXIO | libc::ENODEV | libc::ENOMEDIUM)
@@ -171,8 +182,17 @@ impl Running {
         notes.iter().for_each(|note| tracing::warn!("{note}"));
         let (array, started) =
             (assembly.superblock.array, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let tuned = Mutex::new(Tuned { config: config.clone(), is_own: options.has_policy() });
+        let own_devices = Mutex::new(options.devices.clone());
         let hub = Hub::new(
-            options.into_engine(config, (assembly, info.clone()), None, started, polled)?,
+            options.into_engine(
+                config,
+                (assembly, info.clone()),
+                None,
+                started,
+                polled,
+                config.io.deadline,
+            )?,
             Instant::now(),
         )
         .map_err(|error| Error::device("the array", "start its threads", error))?;
@@ -184,7 +204,9 @@ impl Running {
             config: config.clone(),
             array,
             info,
-            workers: Mutex::new(members.iter().map(|_| None).collect()),
+            workers: Mutex::new((0..2 * members.len()).map(|_| None).collect()),
+            tuned,
+            own_devices,
             threads: Mutex::default(),
         };
         running.launch(members).inspect_err(|_| running.stop())?;
@@ -200,7 +222,7 @@ impl Running {
         for (index, (file, control)) in
             members.into_iter().enumerate().filter_map(|(index, member)| Some((index, member?)))
         {
-            let worker = self.attach(DiskId::new(index), file, control)?;
+            let worker = self.attach(index, file, control)?;
             self.uses_rings &= worker.uses_ring || self.info.disks[index].role == Role::Nvram;
             self.workers.get_mut()[index] = Some(worker);
         }
@@ -212,7 +234,7 @@ impl Running {
     fn share_a_ring(&mut self) {
         let workers = self.workers.get_mut();
         let has_several = workers.iter().flatten().filter(|worker| worker.uses_ring).count() > 1;
-        let (duty, sqpoll) = (Duty::Shared(SHARE * workers.len()), self.config.io.sqpoll);
+        let (duty, sqpoll) = (Duty::Shared(SHARE * self.info.disks.len()), self.config.io.sqpoll);
         if has_several
             && let Ok((inlet, thread)) = Inlet::with_thread(&self.hub, duty, sqpoll, &mut Vec::new())
         {
@@ -226,16 +248,13 @@ impl Running {
         self.uses_rings.then(|| LentRing::new(&self.hub, SHARE * self.info.disks.len()).ok())?
     }
 
-    fn attach(&self, disk: DiskId, file: Opened, control: Control) -> Result<Worker> {
-        let mut notes = Vec::from_iter(file.note.clone());
-        let (worker, port) = Worker::start(
-            &self.hub,
-            &self.info.disks[disk.index()],
-            (file, control),
-            self.config.io,
-            &mut notes,
-        )?;
-        self.hub.set_port(disk, Some(port));
+    /// Starts the threads for the device in `bay`.
+    pub fn attach(&self, bay: usize, file: Opened, control: Control) -> Result<Worker> {
+        let (disk, mut notes) = (DiskId::new(bay % self.info.disks.len()), Vec::from_iter(file.note.clone()));
+        let place =
+            (bay, &self.info.disks[disk.index()], self.hub.step(|core| core.layout().places(disk).bytes));
+        let (worker, port) = Worker::start(&self.hub, place, (file, control), self.config.io, &mut notes)?;
+        self.hub.set_port(bay, Some(port));
         let mut known = self.notes.lock();
         for note in notes {
             if !known.contains(&note) {
@@ -253,75 +272,46 @@ impl Running {
         mailbox.take_one()
     }
 
-    fn find(&self, name: &str) -> Result<DiskId> {
-        let names: Vec<_> =
-            self.hub.step(|core| core.layout().all().iter().map(|disk| core.name(disk)).collect());
-        let relative = self.config.member_name(Path::new(name));
-        let found = names
-            .iter()
-            .position(|known| known == name)
-            .or_else(|| names.iter().position(|known| *known == relative));
-        found.map(DiskId::new).ok_or_else(|| Error::not_a_member(name, &names))
-    }
-
-    /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
-    fn claim(&self, disk: DiskId, path: &Path, options: &ReplaceOptions) -> Result<(Opened, Control)> {
-        let (role, name) = (self.info.disks[disk.index()].role, &self.config.member_name(path));
-        let needed = self.hub.step(|core| core.layout().places(disk).bytes);
-        let (mut file, control) = if let Some(device) = &options.device {
-            (Opened::own(device.clone(), name)?, Control::Own(device.clone()))
-        } else {
-            let power = power_of(&listed(&self.config)?[disk.index()]);
-            let control = if role == Role::Nvram {
-                Control::Tracked
-            } else {
-                Control::open(path, name, power, &mut self.notes.lock())?
-            };
-            if path.symlink_metadata().is_err() {
-                Opened::create_empty(path, name)?;
-            }
-            let access = Access::Use { direct: self.config.io.direct && role != Role::Nvram };
-            (Opened::open(path, name, access)?, control)
-        };
-        if !options.overwrite
-            && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array)
+    /// Ends the threads of the device in `bay`, and waits for them unless it has hung.
+    pub fn detach(&self, workers: &mut [Option<Worker>], bay: usize) {
+        self.hub.set_port(bay, None);
+        if let Some(worker) = workers[bay].take()
+            && !self.hub.step(|core| core.is_hung(bay))
         {
-            file.check_blank()?;
-        }
-        file.grow(needed, role)?;
-        if file.bytes < needed {
-            let what = format!("{name} has {} bytes, and needs {needed}", file.bytes);
-            return Err(Error::refused(ErrorKind::TooSmall, what));
-        }
-        Ok((file, control))
-    }
-
-    pub fn replace(&self, old: &str, path: &Path, options: ReplaceOptions) -> Result<()> {
-        let (disk, name) = (self.find(old)?, self.config.member_name(path));
-        let mut workers = self.workers.lock();
-        let is_new_device = |worker: &Worker| match (&options.device, &worker.file) {
-            (Some(device), _) => Arc::ptr_eq(device, &worker.device),
-            (None, Some(file)) => identity(file.metadata()) == identity(path.metadata()),
-            (None, None) => false,
-        };
-        let holder = workers.iter().position(|worker| worker.as_ref().is_some_and(is_new_device));
-        let claimed = match holder {
-            // In its own place, it can be claimed only once it has been let go.
-            Some(index) if index == disk.index() => None,
-            Some(_) => return Err(Error::Locked(name)),
-            None => Some(self.claim(disk, path, &options)?),
-        };
-        self.command(Command::Retire(disk)).completion.result?;
-        self.hub.set_port(disk, None);
-        if let Some(worker) = workers[disk.index()].take() {
             worker.stop();
         }
-        let (file, control) = match claimed {
-            Some(claimed) => claimed,
-            None => self.claim(disk, path, &options.overwrite(true))?,
+    }
+
+    pub fn reload(&self, new: &ArrayConfig) -> Result<()> {
+        let mut tuned = self.tuned.lock();
+        new.validate()?;
+        let (old, shape) = (&tuned.config, self.hub.step(|core| core.layout().shape.clone()));
+        shape.check(new)?;
+        let policy =
+            |config: &ArrayConfig| (config.policy.clone(), config.policy_params.get(&config.policy).cloned());
+        let is_new_policy = policy(old) != policy(new);
+        let is_retuned = is_new_policy || (old.limits, old.cache_bytes) != (new.limits, new.cache_bytes);
+        let fixed = match fixed_difference(old, new) {
+            _ if new.id.is_some_and(|id| id != self.array) => Some("array.id"),
+            None if is_retuned && tuned.is_own && !is_new_policy => {
+                Some("what the program's own policy was built for")
+            }
+            found => found,
         };
-        workers[disk.index()] = Some(self.attach(disk, file, control)?);
-        self.command(Command::Adopt(disk, name)).completion.result
+        if let Some(what) = fixed {
+            return Err(Error::refused(ErrorKind::NeedsReopening, format_args!("{what} has changed")));
+        }
+        if is_retuned {
+            let mut info = self.info.clone();
+            (info.limits, info.cache_blocks) = (new.limits, cache_blocks(new));
+            let policy = build_policy(new, &info, None)?;
+            let tuning = Tuning { policy, limits: info.limits, cache_blocks: info.cache_blocks };
+            self.command(Command::Retune(tuning.into())).completion.result?;
+            tuned.is_own = false;
+        }
+        self.hub.step(|core| core.set_deadline(new.io.deadline));
+        tuned.config = new.clone();
+        Ok(())
     }
 
     pub fn close(&self) -> Result<()> {
@@ -340,12 +330,30 @@ impl Running {
 
     fn stop_with(&self, workers: &mut [Option<Worker>]) {
         self.hub.stop();
-        for worker in workers.iter_mut().filter_map(Option::take) {
-            worker.stop();
+        let has_hung = self.hub.step(|core| (0..workers.len()).any(|bay| core.is_hung(bay)));
+        for bay in 0..workers.len() {
+            self.detach(workers, bay);
         }
-        for thread in self.threads.lock().drain(..) {
+        // The shared ring may have some of what has hung.
+        for thread in self.threads.lock().drain(..).filter(|_| !has_hung) {
             thread.join().ok();
         }
         self.hub.finish_logging();
     }
+}
+
+/// What `new` says otherwise than `old`, and only an open takes in. Paths change as members are replaced.
+fn fixed_difference(old: &ArrayConfig, new: &ArrayConfig) -> Option<&'static str> {
+    let devices = |config: &ArrayConfig| {
+        let tables = config.groups.iter().map(|group| &group.devices).chain(&config.flash);
+        Vec::from_iter(tables.map(|devices| (devices.model.clone(), devices.power)))
+    };
+    let log = |LogConfig { parity, survives_only, every_write, .. }| (parity, survives_only, every_write);
+    let io = |IoConfig { io_uring, direct, sqpoll, .. }| (io_uring, direct, sqpoll);
+    let differences = [
+        (devices(old) != devices(new), "a disk model or a power method"),
+        (log(old.log) != log(new.log), "[log]"),
+        (io(old.io) != io(new.io), "io_uring, direct or sqpoll under [io]"),
+    ];
+    differences.into_iter().find_map(|(differs, what)| differs.then_some(what))
 }

@@ -12,19 +12,44 @@ use super::device::{Device, call};
 use super::hub::Hub;
 use crate::core::{Action, Fault, Op};
 
-/// Serves `ops` one at a time until they end. `transfer` gives the bytes that it moved.
+/// Serves `ops` one at a time until they end. `transfer` gives the bytes that it moved. A file must keep
+/// its `least_bytes`.
 pub(super) fn serve(
     hub: &Hub,
     device: &dyn Device,
+    least_bytes: Option<u64>,
     ops: &Receiver<Op>,
     mut transfer: impl FnMut(&mut Op) -> io::Result<usize>,
 ) {
     let mut finished = Vec::new();
     for mut op in ops {
-        let outcome = call(|| transfer(&mut op));
-        let result = conclude(device, &mut op, outcome);
+        let result = check_size(device, least_bytes, &op).and_then(|()| {
+            let outcome = call(|| transfer(&mut op));
+            conclude(device, least_bytes, &mut op, outcome)
+        });
         finished.push((op, result));
         hub.finish(&mut finished);
+    }
+}
+
+/// Fails `op` if it would vouch for a file that has been cut short, or would hide that by extending it again.
+pub(super) fn check_size(device: &dyn Device, least_bytes: Option<u64>, op: &Op) -> Result<(), Fault> {
+    let Some(least) = least_bytes else { return Ok(()) };
+    match op.action {
+        Action::Write { offset, fua, .. } if fua || offset + op.len() as u64 >= least => {
+            shrinkage(device, least)
+        }
+        Action::Flush => shrinkage(device, least),
+        _ => Ok(()),
+    }
+}
+
+fn shrinkage(device: &dyn Device, least: u64) -> Result<(), Fault> {
+    match call(|| device.size()) {
+        Ok(size) if size < least => {
+            Err(Fault::Gone(io::Error::other(format!("its size has dropped to {size} bytes"))))
+        }
+        _ => Ok(()),
     }
 }
 
@@ -32,14 +57,19 @@ pub(super) fn serve(
 ///
 /// Linux gives an unplugged disk a size of zero. Its writes then fail as on a full filesystem, which would
 /// halt the whole array, and its reads as on bad sectors.
-pub(super) fn conclude(device: &dyn Device, op: &mut Op, outcome: io::Result<usize>) -> Result<(), Fault> {
+pub(super) fn conclude(
+    device: &dyn Device,
+    least_bytes: Option<u64>,
+    op: &mut Op,
+    outcome: io::Result<usize>,
+) -> Result<(), Fault> {
     let result = match outcome {
         Ok(bytes) if bytes <= op.len() - op.done => op.advance(bytes),
         Ok(_) => Err(Fault::Medium(io::Error::other("it claims more bytes than it was asked for"))),
         Err(error) => Err(error.into()),
     };
-    if result.is_err() && call(|| device.size()).is_ok_and(|size| size == 0) {
-        return Err(Fault::Gone(io::Error::other("its size has dropped to zero")));
+    if result.is_err() {
+        shrinkage(device, least_bytes.unwrap_or(1))?;
     }
     result
 }
@@ -62,7 +92,11 @@ pub(super) fn map(file: &File) -> io::Result<MmapMut> {
     unsafe { MmapMut::map_mut(file) }
 }
 
-pub(super) fn on_mapping(memory: &mut MmapMut, op: &mut Op) -> io::Result<usize> {
+pub(super) fn on_mapping(file: &File, memory: &mut MmapMut, op: &mut Op) -> io::Result<usize> {
+    // Touching a page that the file no longer has would kill the process.
+    if file.size()? < memory.len() as u64 {
+        return Err(io::Error::new(io::ErrorKind::NotConnected, "it has been cut short"));
+    }
     let (len, past_the_end) = (op.len(), || io::Error::from(io::ErrorKind::UnexpectedEof));
     match &mut op.action {
         Action::Read { offset, buffer } => {

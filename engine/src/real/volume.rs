@@ -13,7 +13,8 @@ use super::running::{self, Running};
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
 use crate::{
-    Buffer, CreateOptions, Event, OpenOptions, ReplaceOptions, Request, Result, ScrubReport, Status,
+    Buffer, CreateOptions, Event, JobControl, OpenOptions, ReplaceOptions, Request, Result, ScrubProgress,
+    ScrubReport, Status,
 };
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
@@ -52,8 +53,8 @@ impl Volume {
     /// whatever their size.
     ///
     /// # Errors
-    /// If the description is wrong, or a device is in use, or holds data that may not be overwritten. No
-    /// device has then been changed.
+    /// If the description is wrong or has an [identity](ArrayConfig::id), or a device is in use, or holds data
+    /// that may not be overwritten. No device has then been changed.
     pub fn create_with(config: &ArrayConfig, options: CreateOptions) -> Result<()> {
         super::create::create(config, &options)
     }
@@ -67,7 +68,8 @@ impl Volume {
     }
 
     /// Opens an array, and recovers it if it was not closed cleanly. It goes on without members that
-    /// are missing or stale, as long as its redundancy allows; they must then be replaced.
+    /// are missing or stale, as long as its redundancy allows; they must then be replaced, or
+    /// [readmitted](Volume::readmit).
     ///
     /// # Errors
     /// If the description or its policy does not suit the array, a member is in use, or too much is gone.
@@ -247,18 +249,31 @@ impl Volume {
     /// Verifies everything that was ever written, and repairs what it can. Requests go on meanwhile.
     ///
     /// # Errors
-    /// If the array fails or is closed meanwhile.
+    /// If the array fails or is closed meanwhile, or the job is cancelled.
     pub fn scrub(&self) -> Result<ScrubReport> {
-        let reply = self.0.0.command(Command::Scrub);
+        self.resume_scrub(ScrubProgress::default())
+    }
+
+    /// Goes on with a scrub of this array from where its [`Job::scrub`](crate::Job::scrub) was, also in an
+    /// earlier process. The report is for the whole.
+    ///
+    /// # Errors
+    /// As [`Volume::scrub`].
+    pub fn resume_scrub(&self, progress: ScrubProgress) -> Result<ScrubReport> {
+        let reply = self.0.0.command(Command::Scrub(progress));
         reply.completion.result.map(|()| reply.scrub.map(|report| *report).unwrap_or_default())
     }
 
-    /// Puts the device at `new` in the place of the member called `old`, and starts to rebuild it. A
-    /// file that does not exist is made. From now on, the array's description must list `new`.
+    /// Puts the device at `new` in the place of the member called `old`. A file that does not exist is made.
+    /// Once this has returned, the array's description must list `new`.
+    ///
+    /// A group's disk that works is copied, and serves until the copy is whole. The call waits for that. Any
+    /// other member is dropped first, as is one that is replaced by itself. The call then returns as soon as the
+    /// rebuild has begun.
     ///
     /// # Errors
-    /// If the array cannot do without `old`, or `new` is too small, or holds data that may not be
-    /// overwritten.
+    /// If the array cannot do without an `old` that is to be dropped, or `new` is too small, fails, or holds
+    /// data that may not be overwritten.
     pub fn replace_with(&self, old: &str, new: &Path, options: ReplaceOptions) -> Result<()> {
         self.0.0.replace(old, new, options)
     }
@@ -269,6 +284,33 @@ impl Volume {
     /// As [`Volume::replace_with`].
     pub fn replace(&self, old: &str, new: &Path, force: bool) -> Result<()> {
         self.replace_with(old, new, ReplaceOptions::new().overwrite(force))
+    }
+
+    /// Takes back the failed member called `name`, whose device has returned, and starts to bring it up to date.
+    /// If it has been away only since this open, or the volume was not written before that, it gets only what
+    /// it has missed. It gives `false`, and does nothing, if the member has not failed.
+    ///
+    /// # Errors
+    /// If the device is not there, still hangs, is not that member, or has been used without the others.
+    pub fn readmit(&self, name: &str) -> Result<bool> {
+        self.0.0.readmit(name)
+    }
+
+    /// Pauses, resumes or cancels one of [`Status::jobs`].
+    ///
+    /// # Errors
+    /// If there is no such job.
+    pub fn control_job(&self, id: u64, control: JobControl) -> Result<()> {
+        self.hub().step(|core| core.control_job(id, control))
+    }
+
+    /// Applies the policy, cache, limits and deadline of `config`, while requests go on. If any but the last has
+    /// changed, the disks are woken and the policy starts afresh.
+    ///
+    /// # Errors
+    /// If `config` is wrong, or changes what only an open takes in. Nothing has then changed.
+    pub fn reload(&self, config: &ArrayConfig) -> Result<()> {
+        self.0.0.reload(config)
     }
 
     /// Waits for the rebuilds that are under way.

@@ -34,7 +34,7 @@ pub(super) struct Worker {
 impl Worker {
     pub fn start(
         hub: &Arc<Hub>,
-        disk: &DiskInfo,
+        (bay, disk, least_bytes): (usize, &DiskInfo, u64),
         (member, control): (Opened, Control),
         io: IoConfig,
         notes: &mut Vec<String>,
@@ -49,7 +49,7 @@ impl Worker {
                 let mut memory =
                     threads::map(&file).map_err(|error| Error::device(&disk.name, "map it", error))?;
                 let serve = move |hub: &Hub| {
-                    threads::serve(hub, &*file, &ops, |op| threads::on_mapping(&mut memory, op))
+                    threads::serve(hub, &*file, None, &ops, |op| threads::on_mapping(&file, &mut memory, op))
                 };
                 worker.threads.push(hub.spawn("nvram", serve).map_err(failed)?);
                 return Ok((worker, port));
@@ -57,7 +57,8 @@ impl Worker {
             if io.io_uring {
                 match Inlet::with_thread(hub, Duty::Disk(file.clone()), io.sqpoll, notes) {
                     Ok((inlet, thread)) => {
-                        let lease = || Arc::new(Lease { file: file.clone(), _held: held.clone() });
+                        let lease =
+                            || Arc::new(Lease { file: file.clone(), least_bytes, _held: held.clone() });
                         port.transfers = Transfers::Ring { inlet, own: lease(), shared: lease() };
                         worker.threads.push(thread);
                         worker.uses_ring = true;
@@ -67,10 +68,11 @@ impl Worker {
             }
         }
         if !worker.uses_ring {
+            let least_bytes = worker.file.is_some().then_some(least_bytes);
             for _ in 0..call(|| Ok(worker.device.depth())).map_err(failed)?.clamp(1, MOST_THREADS) {
                 let (device, ops) = (worker.device.clone(), ops.clone());
                 let serve = move |hub: &Hub| {
-                    threads::serve(hub, &*device, &ops, |op| threads::on_device(&*device, op))
+                    threads::serve(hub, &*device, least_bytes, &ops, |op| threads::on_device(&*device, op))
                 };
                 worker.threads.push(hub.spawn("disk", serve).map_err(failed)?);
             }
@@ -79,13 +81,14 @@ impl Worker {
             let ((sender, ops), modes) = (unbounded(), disk.model.modes.clone());
             worker
                 .threads
-                .push(hub.spawn("power", move |hub| control.serve(hub, &ops, &modes)).map_err(failed)?);
+                .push(hub.spawn("power", move |hub| control.serve(hub, bay, &ops, &modes)).map_err(failed)?);
             port.power = Some(sender);
         }
         Ok((worker, port))
     }
 
     /// Waits for the member's last operation, once the port has been dropped, and unlocks the member.
+    /// Dropping a worker does not wait: its threads end, and unlock the member, if its operations ever do.
     pub fn stop(self) {
         for thread in self.threads {
             thread.join().ok();

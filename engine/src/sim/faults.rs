@@ -9,11 +9,11 @@ use spindown_policies::DiskId;
 
 use super::mishap::Frailty;
 pub use super::mishap::{Mishap, Part};
-use super::{CHORES, RETIREMENTS, Shelf, Simulator};
+use super::{ANSWER_TIME, CHORES, COPIES, RETIREMENTS, Shelf, Simulator, Swap};
 use crate::config::ArrayConfig;
-use crate::core::{Command, Token};
+use crate::core::{Command, Token, Tuning};
 use crate::format::{ArrayId, SECTOR};
-use crate::{Error, OpenOptions, Result, ScrubReport};
+use crate::{Completion, Error, OpenOptions, Result, ScrubReport};
 
 /// An operator's command that runs while requests do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,10 @@ pub enum Chore {
         /// Take the same device in again, with all that it holds.
         in_place: bool,
     },
+    /// As [`Simulator::readmit`].
+    Readmit(usize),
+    /// As [`Simulator::replace_by_copying`].
+    Copy(usize),
     /// As [`Simulator::wait_for_rebuild`].
     WaitForRebuild,
     /// As [`Simulator::close`], which [`Simulator::abandon`] then completes.
@@ -126,18 +130,39 @@ impl Simulator {
     pub fn begin(&mut self, tag: u64, chore: Chore) {
         let (client, command) = match chore {
             Chore::Drain => (CHORES, Command::Drain),
-            Chore::Scrub => (CHORES, Command::Scrub),
+            Chore::Scrub => (CHORES, Command::Scrub(Default::default())),
             Chore::Sleep => (CHORES, Command::Sleep),
             Chore::Wake => (CHORES, Command::Wake),
             Chore::WaitForRebuild => (CHORES, Command::WaitForRebuild),
             Chore::Close => (CHORES, Command::Close),
             Chore::Replace { disk, in_place } => {
-                self.retiring = (DiskId::new(disk), in_place);
+                self.retiring = (DiskId::new(disk), if in_place { Swap::InPlace } else { Swap::Blank });
                 (RETIREMENTS, Command::Retire(DiskId::new(disk)))
             }
+            Chore::Readmit(disk) => {
+                self.retiring = (DiskId::new(disk), Swap::Return);
+                (RETIREMENTS, Command::Retire(DiskId::new(disk)))
+            }
+            Chore::Copy(disk) => match self.begin_copy(DiskId::new(disk)) {
+                Ok(command) => (COPIES, command),
+                Err(error) => {
+                    return self
+                        .answers
+                        .push_back((self.now + ANSWER_TIME, Completion::new(tag, Err(error), None)));
+                }
+            },
         };
         self.engine.order(Token { client, tag }, command);
         self.settle();
+    }
+
+    /// Starts to put the policy of `options`, or else of `config`, in charge. It completes as a request does.
+    pub fn begin_reload(&mut self, tag: u64, config: &ArrayConfig, mut options: OpenOptions) -> Result<()> {
+        let policy = options.take_policy(config, &self.info, None)?;
+        let tuning = Tuning { policy, limits: self.info.limits, cache_blocks: self.info.cache_blocks };
+        self.engine.order(Token { client: CHORES, tag }, Command::Retune(tuning.into()));
+        self.settle();
+        Ok(())
     }
 
     /// What the last [`Chore::Scrub`] to finish found.
@@ -150,7 +175,7 @@ impl Simulator {
     /// Each write in flight reaches its device's cache in whole, in part or not at all.
     pub(super) fn interrupt_writes(&mut self) {
         for bay in &mut self.bays {
-            let device = &mut self.shelf.devices[bay.device];
+            let Some(device) = bay.device.map(|device| &mut self.shelf.devices[device]) else { continue };
             let Some(frailty) = &mut device.frailty else { continue };
             frailty.cache.forget_flushes();
             let works = !frailty.is_dead && !device.is_asleep;

@@ -54,6 +54,10 @@ pub enum Mishap {
     SlowWakes(Duration),
     /// This many of its next spin-ups fail.
     FailWakes(u32),
+    /// After this many more operations, one takes this much longer, and holds up those behind it.
+    Hang(u32, Duration),
+    /// All that it holds turns to zeros.
+    Wipe,
     /// Another program wakes it.
     ForeignWake,
 }
@@ -66,6 +70,8 @@ struct Omens {
     misdirected_write: Option<u32>,
     hiccup: Option<u32>,
     full: Option<u32>,
+    hang: Option<u32>,
+    hang_time: Duration,
     short_transfers: bool,
     failed_flush: bool,
     failed_wakes: u32,
@@ -172,6 +178,10 @@ impl Frailty {
     /// How much longer than usual `op` takes.
     pub fn delay(&mut self, op: &Op) -> Duration {
         match op.action {
+            _ if strikes(&mut self.omens.hang) => {
+                self.count("fault: hung device", 1);
+                self.omens.hang_time
+            }
             Action::Wake { from: Some(_) } if !self.omens.wake_delay.is_zero() => {
                 self.count("fault: slow spin-up", 1);
                 self.omens.wake_delay
@@ -243,6 +253,11 @@ impl Device {
             Mishap::FillUp(after) => frailty.omens.full = Some(after),
             Mishap::SlowWakes(delay) => frailty.omens.wake_delay = delay,
             Mishap::FailWakes(count) => frailty.omens.failed_wakes = count,
+            Mishap::Hang(after, time) => (frailty.omens.hang, frailty.omens.hang_time) = (Some(after), time),
+            Mishap::Wipe => {
+                frailty.lose_cache(store);
+                *store = Store::default();
+            }
             Mishap::ForeignWake => self.is_asleep = false,
         }
     }

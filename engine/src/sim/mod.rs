@@ -2,6 +2,7 @@
 
 mod cache;
 pub mod faults;
+mod membership;
 mod mishap;
 mod shelf;
 mod sparse;
@@ -13,12 +14,14 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use spindown_policies::{Access, AccessKind, DiskId, DiskSet, FutureAccess};
+use smallvec::SmallVec;
+use spindown_policies::{Access, AccessKind, ArrayInfo, DiskId, DiskSet, FutureAccess};
 
 use crate::config::ArrayConfig;
-use crate::core::{Action, Assembly, Command, Engine, Op, Reply, Token, describe_array};
+use crate::core::{Action, Assembly, Command, Engine, Fault, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
-use crate::{Completion, Error, Event, OpenOptions, Request, Result, ScrubReport, Status};
+use crate::{Completion, Error, Event, JobControl, OpenOptions, Request, Result, ScrubReport, Status};
+use membership::Swap;
 pub use shelf::Shelf;
 use timing::Timing;
 
@@ -31,10 +34,11 @@ const CHORES: u64 = 2;
 const RETIREMENTS: u64 = 3;
 /// Requests whose caller waits for them and no others.
 const AWAITED: u64 = 4;
+const COPIES: u64 = 5;
 
 struct Bay {
-    /// The position of its device on the shelf.
-    device: usize,
+    /// The position of its device on the shelf, if it has one.
+    device: Option<usize>,
     timing: Timing,
     serving: Option<Op>,
 }
@@ -55,8 +59,10 @@ pub struct Simulator {
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Reply>,
     awaited: Vec<Completion>,
-    /// The member that a chore is replacing, and whether in place.
-    retiring: (DiskId, bool),
+    /// The member that a chore is replacing, and how.
+    retiring: (DiskId, Swap),
+    /// The policies that are built later are built for this.
+    info: ArrayInfo,
     last_scrub: ScrubReport,
     ops: Vec<Op>,
     replies: Vec<Reply>,
@@ -102,8 +108,9 @@ impl Simulator {
     ) -> Result<Self, (Error, Box<Shelf>)> {
         match Self::assemble(config, &mut shelf, options, future) {
             Err(error) => Err((error, shelf.into())),
-            Ok((engine, bays)) => Ok(Self {
+            Ok((engine, bays, info)) => Ok(Self {
                 engine,
+                info,
                 shelf,
                 bays,
                 now: Duration::ZERO,
@@ -125,8 +132,9 @@ impl Simulator {
         shelf: &mut Shelf,
         options: OpenOptions,
         future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
-    ) -> Result<(Engine, Vec<Bay>)> {
+    ) -> Result<(Engine, Vec<Bay>, ArrayInfo)> {
         crate::listed::listed(config)?;
+        shelf.settle_succession(config);
         let assembly =
             Assembly::new(config, &shelf.devices.iter_mut().map(shelf::Device::probe).collect::<Vec<_>>())?;
         let layout = Layout::new(assembly.superblock.shape.clone());
@@ -150,12 +158,24 @@ impl Simulator {
         let future: Option<Vec<_>> = future.map(|future| future.flat_map(accesses).collect());
         let bay = |(member, disk): (&crate::core::Member, &spindown_policies::DiskInfo)| {
             let timing = Timing::new(disk.model.clone(), shelf.devices[member.candidate].places.bytes);
-            Bay { device: member.candidate, timing, serving: None }
+            Bay { device: Some(member.candidate), timing, serving: None }
         };
-        let bays = assembly.members.iter().zip(&info.disks).map(bay).collect();
+        let members = assembly.members.iter().zip(&info.disks);
+        let bays =
+            members.clone().map(bay).chain(members.map(|each| Bay { device: None, ..bay(each) })).collect();
         let is_polled = |disk: &DiskId| shelf.devices[disk.index()].frailty.is_some();
-        let polled = layout.all().iter().filter(is_polled).collect();
-        Ok((options.into_engine(config, (assembly, info), future.as_deref(), shelf.age, polled)?, bays))
+        let polled: DiskSet = layout.all().iter().filter(is_polled).collect();
+        // A sound simulated device always answers, however long its queue.
+        let deadline = if polled.is_empty() { Duration::ZERO } else { config.io.deadline };
+        let engine = options.into_engine(
+            config,
+            (assembly, info.clone()),
+            future.as_deref(),
+            shelf.age,
+            polled,
+            deadline,
+        )?;
+        Ok((engine, bays, info))
     }
 
     fn finish_opening(mut self) -> Result<Self> {
@@ -258,7 +278,7 @@ impl Simulator {
     /// # Errors
     /// If the array has failed.
     pub fn scrub(&mut self) -> Result<ScrubReport> {
-        self.command(Command::Scrub).map(Option::unwrap_or_default)
+        self.command(Command::Scrub(Default::default())).map(Option::unwrap_or_default)
     }
 
     /// Goes to the deepest state that the policy and the budgets allow.
@@ -277,28 +297,14 @@ impl Simulator {
         self.command(Command::Wake).map(drop)
     }
 
-    /// Puts a blank device in the place of the member called `old`, under the same name, and starts to
-    /// rebuild it.
+    /// As [`Volume::control_job`](crate::Volume::control_job).
     ///
     /// # Errors
-    /// If there is no such member, or the array cannot do without it.
-    pub fn replace(&mut self, old: &str) -> Result<()> {
-        let mut disks = self.engine.layout().all().iter();
-        let Some(disk) = disks.find(|&disk| self.engine.name(disk) == old) else {
-            let names: Vec<_> =
-                self.engine.layout().all().iter().map(|disk| self.engine.name(disk)).collect();
-            return Err(Error::not_a_member(old, &names));
-        };
-        self.command(Command::Retire(disk))?;
-        let adoption = self.swap(disk, false);
-        self.command(adoption).map(drop)
-    }
-
-    /// Changes the device of a retired member, and gives the command that takes it in.
-    fn swap(&mut self, disk: DiskId, in_place: bool) -> Command {
-        let device = &mut self.shelf.devices[self.bays[disk.index()].device];
-        device.renew(in_place);
-        Command::Adopt(disk, device.name.clone())
+    /// If there is no such job.
+    pub fn control_job(&mut self, id: u64, control: JobControl) -> Result<()> {
+        let outcome = self.engine.control_job(id, control);
+        self.settle();
+        outcome
     }
 
     /// Runs until the rebuilds that are under way have ended.
@@ -357,7 +363,10 @@ impl Simulator {
             && let Some(mut op) = self.bays[number].serving.take()
         {
             self.shelf.fuse -= 1;
-            let result = self.shelf.devices[self.bays[number].device].perform(&mut op);
+            let result = match self.bays[number].device {
+                Some(device) => self.shelf.devices[device].perform(&mut op),
+                None => Err(Fault::Gone(std::io::Error::other("the bay is empty"))),
+            };
             self.engine.complete(op, result);
             self.settle();
             self.serve(number);
@@ -374,7 +383,7 @@ impl Simulator {
             remark.log();
         }
         self.engine.take_replies(&mut self.replies);
-        let mut retired = None;
+        let (mut retired, mut has_copied) = (None, false);
         for reply in self.replies.drain(..) {
             if reply.client == COMMANDS {
                 (self.command_reply, self.is_open) = (Some(reply), true);
@@ -383,6 +392,7 @@ impl Simulator {
             } else if reply.client == RETIREMENTS && reply.completion.result.is_ok() {
                 retired = Some(reply.completion.tag);
             } else {
+                has_copied |= reply.client == COPIES;
                 if let Some(report) = reply.scrub {
                     self.last_scrub = *report;
                 }
@@ -390,19 +400,29 @@ impl Simulator {
             }
         }
         self.engine.take_ops(&mut self.ops);
-        let mut given = DiskSet::EMPTY;
+        let mut given = SmallVec::<[usize; 8]>::new();
         for op in self.ops.drain(..) {
-            given.insert(op.disk);
-            let bay = &mut self.bays[op.disk.index()];
-            if matches!(op.action, Action::Flush) {
-                self.shelf.devices[bay.device].frailty.iter_mut().for_each(|each| each.cache.begin_flush());
+            if !given.contains(&op.bay) {
+                given.push(op.bay);
+            }
+            let bay = &mut self.bays[op.bay];
+            if let (Action::Flush, Some(device)) = (&op.action, bay.device) {
+                self.shelf.devices[device].frailty.iter_mut().for_each(|each| each.cache.begin_flush());
             }
             bay.timing.push(self.now, op);
         }
-        given.iter().for_each(|disk| self.serve(disk.index()));
+        given.sort_unstable();
+        given.into_iter().for_each(|bay| self.serve(bay));
+        if has_copied {
+            self.end_copy();
+        }
         if let Some(tag) = retired {
-            let adoption = self.swap(self.retiring.0, self.retiring.1);
-            self.engine.order(Token { client: CHORES, tag }, adoption);
+            match self.swap(self.retiring.0, self.retiring.1) {
+                Ok(command) => self.engine.order(Token { client: CHORES, tag }, command),
+                Err(error) => {
+                    self.answers.push_back((self.now + ANSWER_TIME, Completion::new(tag, Err(error), None)))
+                }
+            }
             self.settle();
         }
     }
@@ -412,10 +432,10 @@ impl Simulator {
         if bay.serving.is_some() {
             return;
         }
-        let frailty = &mut self.shelf.devices[bay.device].frailty;
+        let mut frailty = bay.device.and_then(|device| self.shelf.devices[device].frailty.as_mut());
         frailty.iter_mut().for_each(|frailty| bay.timing.jumble(&mut frailty.random));
         if let Some((op, time)) = bay.timing.next(self.now) {
-            let time = time + frailty.as_mut().map_or(Duration::ZERO, |frailty| frailty.delay(&op));
+            let time = time + frailty.map_or(Duration::ZERO, |frailty| frailty.delay(&op));
             bay.serving = Some(op);
             self.due.push(Reverse((if self.is_open { self.now + time } else { self.now }, number)));
         }

@@ -8,7 +8,7 @@ use super::mishap::Frailty;
 use super::store::{Prefilled, Store};
 use crate::Result;
 use crate::config::ArrayConfig;
-use crate::core::{Action, Candidate, Fault, Op};
+use crate::core::{Action, Assembly, Candidate, Fault, Op};
 use crate::format::{
     ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
 };
@@ -28,7 +28,10 @@ pub(super) struct Device {
 /// The devices of a simulated array, between one [`Simulator`](crate::Simulator) and the next.
 #[derive(Clone)]
 pub struct Shelf {
+    /// The listed devices, and then the successor of one that is `copied`.
     pub(super) devices: Vec<Device>,
+    /// The position of the device that is being copied.
+    pub(super) copied: Option<usize>,
     /// The time since the array was created, at the end of the last simulation.
     pub(super) age: std::time::Duration,
     /// The operations that are left before a crash.
@@ -41,7 +44,7 @@ impl Shelf {
     /// # Errors
     /// If the description is wrong, or lacks a size.
     pub fn create(config: &ArrayConfig, full: bool) -> Result<Self> {
-        Self::format(config, full, ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED))
+        Self::format(config, full, config.id.unwrap_or(ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED)))
     }
 
     pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId) -> Result<Self> {
@@ -62,9 +65,50 @@ impl Shelf {
         };
         Ok(Self {
             devices: layout.all().iter().zip(listed).map(device).collect(),
+            copied: None,
             age: std::time::Duration::ZERO,
             fuse: u64::MAX,
         })
+    }
+}
+
+impl Shelf {
+    /// Adds a blank device that the one at `position` is to be copied to, and gives its own position.
+    pub(super) fn add_successor(&mut self, position: usize) -> usize {
+        let mut successor = self.devices[position].clone();
+        successor.renew(false);
+        successor.frailty.iter_mut().for_each(|frailty| frailty.tally.clear());
+        self.devices.push(successor);
+        assert!(self.copied.replace(position).is_none(), "one device is copied at a time");
+        self.devices.len() - 1
+    }
+
+    /// Takes away the successor or, if it `has_succeeded`, the device whose place it takes.
+    pub(super) fn end_succession(&mut self, has_succeeded: bool) {
+        let Some(position) = self.copied.take() else { return };
+        if has_succeeded {
+            let tally =
+                self.devices[position].frailty.as_mut().map(|frailty| std::mem::take(&mut frailty.tally));
+            self.devices.swap_remove(position);
+            self.devices[position]
+                .frailty
+                .iter_mut()
+                .zip(tally)
+                .for_each(|(frailty, tally)| frailty.tally = tally);
+        } else {
+            self.devices.pop();
+        }
+    }
+
+    /// After a crash during a copy, lists the successor if the array would count on it, as a server does.
+    pub(super) fn settle_succession(&mut self, config: &ArrayConfig) {
+        let Some(position) = self.copied else { return };
+        let mut candidates = Vec::from_iter(self.devices.iter_mut().map(Device::probe));
+        candidates.swap_remove(position);
+        let counts = |assembly: Assembly| {
+            assembly.members.iter().any(|it| it.candidate == position && it.problem.is_none())
+        };
+        self.end_succession(Assembly::new(config, &candidates).is_ok_and(counts));
     }
 }
 

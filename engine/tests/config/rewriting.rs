@@ -58,3 +58,53 @@ fn a_stranger_or_a_duplicate_is_refused_and_nothing_changes() {
     assert_eq!(refusal("d0", "s0").line(), Some(8));
     assert_eq!(fs::read_to_string(at("a.toml")).unwrap(), ARRAY);
 }
+
+#[test]
+fn the_identity_is_recorded_however_the_array_table_is_written() {
+    let group = "[[group]]\nlayout = 'raid1'\ndisks = ['d0', 'd1']";
+    let ids = ["0123456789abcdef0123456789abcdef", "FEDCBA98-7654-3210-FEDC-BA9876543210"]
+        .map(|id| id.parse().unwrap());
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("a.toml");
+    for array in [
+        "",
+        "[array]\n",
+        "[ Array ] # mine\ncache = 0\n",
+        "array = {}\n",
+        "array = { cache = 0 }\n",
+        "array.cache = 0\n",
+    ] {
+        for (ending, tail) in [("\n", ""), ("\r\n", "\r\n\x1a"), ("\r", " # last")] {
+            let text = format!("{array}{group}").replace('\n', ending) + tail;
+            std::fs::write(&file, &text).unwrap();
+            let cache_bytes = spindown::config::ArrayConfig::load(&file).unwrap().cache_bytes;
+            for id in ids {
+                spindown::config::record_identity(&file, id).unwrap();
+                let config = spindown::config::ArrayConfig::load(&file)
+                    .unwrap_or_else(|error| panic!("{text:?}: {error}"));
+                assert_eq!((config.id, config.cache_bytes), (Some(id), cache_bytes), "{text:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_spare_that_becomes_a_member_leaves_the_list_of_spares() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name| directory.path().join(name);
+    for (before, after) in [
+        ("'x'", "[]"),
+        ("['x']", "[]"),
+        ("['w', 'x']", "['w', ]"),
+        ("['x', 'y']", "['y']"),
+        ("[\n'x' # one, two\n,\n'y',\n]", "[\n # one, two\n\n'y',\n]"),
+    ] {
+        let text = |member, spares| {
+            format!("[spare]\ndisks = {spares}\n[[group]]\nlayout = 'raid1'\ndisks = ['d0', {member}]")
+        };
+        std::fs::write(path("a.toml"), text("'d1'", before)).unwrap();
+        spindown::config::rewrite_member_path(path("a.toml"), path("d1"), path("x")).unwrap();
+        assert_eq!(std::fs::read_to_string(path("a.toml")).unwrap(), text("\"x\"", after));
+        spindown::config::ArrayConfig::load(path("a.toml")).unwrap();
+    }
+}

@@ -3,6 +3,7 @@
 mod entrance;
 mod faults;
 mod frail;
+mod hangs;
 mod hosts;
 
 use std::sync::Arc;

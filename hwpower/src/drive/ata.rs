@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::health::{DriveHealth, from_smart, if_known};
 use super::link::{Answer, Link, Outcome, printable};
 use super::{DriveErrorKind, Method, ModeInfo, PowerState, Probe, scsi, timers_warning};
 
@@ -177,6 +178,15 @@ impl Ata {
             _ => return Err(DriveErrorKind::UnsupportedState(state).into()),
         };
         self.run(link, &task).map(|_| state)
+    }
+
+    pub fn health(&self, link: &mut Link) -> Outcome<DriveHealth> {
+        let smart = |name, feature| Task { feature, lba: 0xc2_4f00, ..Task::new(name, 0xb0) };
+        let status = if_known(self.run(link, &smart("SMART RETURN STATUS", 0xda)))?;
+        let data =
+            if_known(self.run(link, &Task { count: 1, reads: true, ..smart("SMART READ DATA", 0xd0) }))?;
+        let signature = status.and_then(|answer| answer.sense?.registers?.lba_mid_high);
+        Ok(from_smart(signature, &data.map(|answer| answer.data).unwrap_or_default()))
     }
 
     pub fn flush(&self, link: &mut Link) -> Outcome {

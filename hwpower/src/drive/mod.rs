@@ -4,6 +4,7 @@ mod ata;
 mod detect;
 mod device;
 mod error;
+mod health;
 mod link;
 mod managers;
 mod scsi;
@@ -17,6 +18,7 @@ use std::path::Path;
 use std::time::Duration;
 
 pub use error::{DriveError, DriveErrorKind};
+pub use health::DriveHealth;
 use link::{Failure, Link, Outcome};
 pub use managers::other_power_managers;
 use sense::Sense;
@@ -148,6 +150,22 @@ impl Drive {
             }
         }
         Ok(())
+    }
+
+    /// Asks the drive how it is. That may need its platters, so a drive that has parked its heads is not asked,
+    /// and gives `None`. One that does not tell its state is asked, so call this only while it is known to be awake.
+    ///
+    /// # Errors
+    /// If the drive fails the question, other than by not knowing it.
+    pub fn health(&mut self) -> Result<Option<DriveHealth>, DriveError> {
+        if self.state()?.is_parked() {
+            return Ok(None);
+        }
+        let outcome = match &self.protocol {
+            Protocol::Ata(ata) => ata.health(&mut self.link),
+            Protocol::Scsi(_) => health::ask_scsi(&mut self.link),
+        };
+        outcome.map(Some).map_err(|failure| self.error(failure))
     }
 
     /// Has the drive write out its cache. This may wake a drive in standby; a stopped one has nothing to write.

@@ -18,6 +18,7 @@ pub(super) struct Registers {
     pub error: u8,
     pub status: u8,
     pub count: u8,
+    pub lba_mid_high: Option<[u8; 2]>,
 }
 
 impl Registers {
@@ -94,9 +95,15 @@ impl Sense {
 
 fn fixed_registers(bytes: &[u8]) -> Option<Registers> {
     // The standard puts them in the information field. Older libata put them five bytes on, and left that blank.
-    [3, 8].into_iter().find_map(|start| match *bytes.get(start..start + 4)? {
-        [error, status, _device, count] if status != 0 => Some(Registers { error, status, count }),
-        _ => None,
+    // It also cut the LBA off, which the standard has in the command-specific field.
+    let lba_mid_high = bytes.get(10..12).and_then(|pair| pair.try_into().ok());
+    [(3, lba_mid_high), (8, None)].into_iter().find_map(|(start, lba_mid_high)| {
+        match *bytes.get(start..start + 4)? {
+            [error, status, _device, count] if status != 0 => {
+                Some(Registers { error, status, count, lba_mid_high })
+            }
+            _ => None,
+        }
     })
 }
 
@@ -104,8 +111,8 @@ fn descriptor_registers(bytes: &[u8]) -> Option<Registers> {
     let end = bytes.len().min(8 + usize::from(*bytes.get(7)?));
     let mut rest = bytes.get(8..end)?;
     loop {
-        if let [0x09, 0x0c..=0xff, _, error, _, count, _, _, _, _, _, _, _, status, ..] = *rest {
-            return Some(Registers { error, status, count });
+        if let [0x09, 0x0c..=0xff, _, error, _, count, _, _, _, mid, _, high, _, status, ..] = *rest {
+            return Some(Registers { error, status, count, lba_mid_high: Some([mid, high]) });
         }
         rest = rest.get(2 + usize::from(*rest.get(1)?)..)?;
     }

@@ -2,6 +2,7 @@
 
 mod ata;
 mod faults;
+mod health;
 mod rivals;
 mod scripted;
 mod scsi;

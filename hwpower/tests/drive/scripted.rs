@@ -63,6 +63,8 @@ pub struct Disk {
     pub apm_level: Option<u16>,
     /// The kernel has suspended the drive, and resumes it for any command.
     pub suspended: bool,
+    /// Whether it expects to fail, if it keeps track of its health.
+    pub failing: Option<bool>,
     pub syncs: u32,
     pub clock: Duration,
     pub ready_at: Duration,
@@ -166,6 +168,10 @@ impl Disk {
                 self.start();
                 return Ok(self.identity());
             }
+            0xb0 if self.failing.is_some() => {
+                self.start();
+                return self.smart(feature);
+            }
             0x2f if self.epc_supported => {
                 self.start();
                 let mut log = vec![0; 1024];
@@ -181,6 +187,26 @@ impl Disk {
             _ => return Err(self.registers(4, 0)),
         }
         Err(self.registers(0, 0))
+    }
+
+    /// It is at 41 °C, has remapped 300 sectors, and cannot read 2.
+    fn smart(&self, feature: u8) -> Result<Vec<u8>, Reply> {
+        if feature == 0xda {
+            let mut reply = self.registers(0, 0);
+            let [mid, high] = if self.failing == Some(true) { [0xf4, 0x2c] } else { [0x4f, 0xc2] };
+            match self.layout {
+                Layout::Descriptor => (reply.sense[17], reply.sense[19]) = (mid, high),
+                Layout::Fixed => (reply.sense[10], reply.sense[11]) = (mid, high),
+                Layout::OldLibata => {}
+            }
+            return Err(reply);
+        }
+        let mut data = hex(
+            "10 00  05 33 00 64 64 2c 01 07 00 00 00 00  c2 22 00 29 35 29 00 12 00 35 00 00  c5 12 00 64 64 02",
+        );
+        data.resize(511, 0);
+        data.push(data.iter().fold(0u8, |sum, &byte| sum.wrapping_sub(byte)));
+        Ok(data)
     }
 
     fn inquiry(&self, page: Option<u8>) -> Result<Vec<u8>, Reply> {
@@ -247,6 +273,15 @@ impl Disk {
                 return Ok(hex(&format!(
                     "00 2e 00 00 00 00 00 00 9a 26 00 {enabled} 00 00 00 01 00 00 23 28 00 00 04 b0 00 00 17 70 00 00 00 00"
                 )));
+            }
+            0x4d if self.failing == Some(true) && cdb[2] == 0x6f => {
+                return Ok(hex("2f 00 00 07 00 00 03 03 5d 10 29"));
+            }
+            0x4d if self.failing == Some(false) && cdb[2] == 0x6f => {
+                return Ok(hex("2f 00 00 07 00 00 03 03 00 00 ff"));
+            }
+            0x4d if self.failing.is_some() && cdb[2] == 0x4d => {
+                return Ok(hex("0d 00 00 06 00 00 03 02 00 29"));
             }
             0x25 => return Ok(hex("ff ff ff ff 00 00 02 00")),
             0x2f => self.read_media(),

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
-use spindown::Volume;
 
 use super::{Action, Outcome, Update, companion};
 use crate::listener::{self, Listener};
+use crate::service::Service;
 use crate::{Error, Result};
 
 const MOST_CLIENTS: usize = 16;
@@ -94,12 +94,11 @@ impl Client {
 /// The server's end of the socket.
 pub struct Control {
     listener: Listener,
-    array_file: PathBuf,
 }
 
 impl Control {
-    pub fn listen(array_file: PathBuf) -> Result<Self> {
-        let [beside, elsewhere] = places(&array_file)?;
+    pub fn listen(array_file: &Path) -> Result<Self> {
+        let [beside, elsewhere] = places(array_file)?;
         let listener = match Listener::unix(&beside) {
             Err(error) if error.kind() != ErrorKind::AddrInUse => {
                 Listener::unix(&elsewhere).map_err(|_| error)
@@ -107,18 +106,14 @@ impl Control {
             made => made,
         };
         match listener {
-            Ok(listener) => Ok(Self { listener, array_file }),
+            Ok(listener) => Ok(Self { listener }),
             Err(error) => Err(Error::failed(format_args!("cannot make {}: {error}", beside.display()))),
         }
     }
 
-    pub fn array_file(&self) -> &Path {
-        &self.array_file
-    }
-
     /// Returns after [`Self::close`], when the last action is over.
-    pub fn serve(&self, volume: &Volume) {
-        self.listener.run("control", MOST_CLIENTS, |client, _| self.answer(client, volume));
+    pub fn serve(&self, service: &Service) {
+        self.listener.run("control", MOST_CLIENTS, |client, _| self.answer(client, service));
     }
 
     pub fn close(&self) {
@@ -126,7 +121,7 @@ impl Control {
     }
 
     /// Serves one client. Work that has begun goes on if the client leaves.
-    fn answer(&self, client: &Socket, volume: &Volume) {
+    fn answer(&self, client: &Socket, service: &Service) {
         let mut line = String::new();
         let timed = client.set_read_timeout(Some(TIMEOUT)).and(client.set_write_timeout(Some(TIMEOUT)));
         let Ok(1..) =
@@ -141,7 +136,7 @@ impl Control {
             }
         };
         let result = match serde_json::from_str::<Action>(&line) {
-            Ok(action) => action.perform_while_serving(volume, Some(&self.array_file), &mut pass_on),
+            Ok(action) => action.perform_while_serving(service, &mut pass_on),
             Err(error) => Err(Error::Input(format!("the server does not know this command: {error}"))),
         };
         let message = match result {

@@ -2,16 +2,20 @@
 
 pub mod control;
 pub mod replace;
-mod rest;
+pub mod rest;
 
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spindown::Volume;
 use spindown::config::ArrayConfig;
+use spindown::{JobControl, JobKind, Volume};
 
+use crate::history::History;
 use crate::report::{ScrubDocument, StatusDocument};
-use crate::{Error, Result};
+use crate::service::{Service, spares_of};
+use crate::{Error, Result, alerts};
 use replace::Replacement;
 
 /// Something that an administrator asks of an array.
@@ -29,6 +33,12 @@ pub enum Action {
     Sleep,
     /// Wake every disk.
     Wake,
+    /// Pause, resume or cancel the job with this number. Only a server has jobs.
+    Job(u64, JobControl),
+    /// Have a server read its array file again.
+    Reload,
+    /// Run the alert command, and wait for it.
+    TestAlert,
 }
 
 /// How an action ended.
@@ -53,6 +63,8 @@ pub enum Update {
 
 type OnUpdate<'a> = &'a mut dyn FnMut(Update);
 
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+
 /// Opens an array that no server has, carries out `action`, and closes the array again. [`Action::Status`]
 /// only reads the superblocks.
 ///
@@ -64,65 +76,119 @@ pub fn perform_offline(
     action: &Action,
     mut on_update: impl FnMut(Update),
 ) -> Result<Outcome> {
-    if let Action::Status = action {
-        return Ok(Outcome { status: StatusDocument::new(&Volume::inspect(config)?, false), scrub: None });
+    match action {
+        Action::Status | Action::TestAlert => {
+            let status = Volume::inspect(config)?;
+            let facts = History::load(config.file(), Some(status.id)).facts();
+            let status = StatusDocument::new(&status, false, &facts, &spares_of(config));
+            if let Action::TestAlert = action {
+                alerts::test(Some(config), &status.id, &status.health)?;
+            }
+            return Ok(Outcome { status, scrub: None });
+        }
+        Action::Job(..) | Action::Reload => return Err(Error::failed("no server is running for this array")),
+        _ => {}
     }
     let volume = Volume::open(config)?;
     for note in volume.notes() {
         on_update(Update::Note(note));
     }
-    let scrub = action.carry_out(&volume, config.file(), &mut on_update)?;
-    let mut status = volume.status();
-    volume.close()?;
+    let service = Service::new(volume, config.file().map(Path::to_owned), Some(config.clone()), Vec::new());
+    let scrub = action.carry_out(&service, &mut on_update)?;
+    let (disks, mut status) = (service.volume.status().disks, service.status(false));
+    service.volume.close()?;
     if let Action::Sleep = action {
-        rest::send_back_to_sleep(config, &status.disks)?;
+        rest::send_back_to_sleep(config, &disks)?;
     }
-    (status.was_clean, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
-    Ok(Outcome { status: StatusDocument::new(&status, false), scrub })
+    (status.closed_cleanly, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
+    status.jobs.clear();
+    status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
+    Ok(Outcome { status, scrub })
 }
 
 impl Action {
-    pub(crate) fn perform_while_serving(
-        &self,
-        volume: &Volume,
-        array_file: Option<&Path>,
-        on_update: OnUpdate,
-    ) -> Result<Outcome> {
+    pub(crate) fn perform_while_serving(&self, service: &Service, on_update: OnUpdate) -> Result<Outcome> {
         if !matches!(self, Self::Status) {
             tracing::info!("asked for {self:?}");
         }
-        let scrub = self.carry_out(volume, array_file, on_update)?;
-        Ok(Outcome { status: StatusDocument::new(&volume.status(), true), scrub })
+        let scrub = self.carry_out(service, on_update)?;
+        if !matches!(self, Self::Status) {
+            service.stir();
+        }
+        Ok(Outcome { status: service.status(true), scrub })
     }
 
-    fn carry_out(
-        &self,
-        volume: &Volume,
-        array_file: Option<&Path>,
-        on_update: OnUpdate,
-    ) -> Result<Option<ScrubDocument>> {
-        match (self, array_file) {
-            (Self::Status, _) => {}
-            (Self::Scrub, _) => return Ok(Some(volume.scrub()?.into())),
-            (Self::Replace(replacement), Some(file)) => replacement.carry_out(volume, file, on_update)?,
-            (Self::Replace(_), None) => {
-                let cause = "a replacement is recorded in the array file, and none was named";
-                return Err(Error::Input(cause.to_owned()));
+    fn carry_out(&self, service: &Service, on_update: OnUpdate) -> Result<Option<ScrubDocument>> {
+        let volume = &service.volume;
+        match self {
+            Self::Status => {}
+            Self::Scrub => {
+                let report =
+                    with_progress(volume, |kind| kind == JobKind::Scrub, on_update, || Ok(volume.scrub()?))?;
+                return Ok(Some(service.record_scrub(report)));
             }
-            (Self::Sleep, _) => volume.sleep()?,
-            (Self::Wake, _) => volume.wake()?,
+            Self::Replace(replacement) => {
+                with_progress(
+                    volume,
+                    |kind| kind != JobKind::Scrub,
+                    on_update,
+                    || replacement.carry_out(service),
+                )?;
+            }
+            Self::Sleep => volume.sleep()?,
+            Self::Wake => volume.wake()?,
+            Self::Job(id, control) => control_job(service, *id, *control)?,
+            Self::Reload => service.reload()?,
+            Self::TestAlert => {
+                let status = service.status(true);
+                alerts::test(service.config().as_ref(), &status.id, &status.health)?;
+            }
         }
         Ok(None)
     }
 }
 
+fn control_job(service: &Service, id: u64, control: JobControl) -> Result<()> {
+    let status = service.volume.status();
+    let filled =
+        status.jobs.iter().find(|job| job.id == id && job.kind != JobKind::Copy).and_then(|job| job.disk);
+    if let Some(disk) = filled.filter(|_| control == JobControl::Cancel) {
+        // Otherwise the supervisor would take the member back at once.
+        service.history.change(|facts| facts.barred.push(status.disks[disk].name.clone()));
+    }
+    service.volume.control_job(id, control).map_err(|error| Error::Input(error.to_string()))
+}
+
+/// Does `work`, and meanwhile reports how far the slowest of the jobs that it is about has come.
+fn with_progress<T: Send>(
+    volume: &Volume,
+    is_about: fn(JobKind) -> bool,
+    on_update: OnUpdate,
+    work: impl FnOnce() -> Result<T> + Send,
+) -> Result<T> {
+    std::thread::scope(|scope| {
+        let (sender, receiver) = mpsc::channel();
+        scope.spawn(move || sender.send(work()).ok());
+        loop {
+            match receiver.recv_timeout(PROGRESS_INTERVAL) {
+                Err(RecvTimeoutError::Timeout) => {}
+                ended => return ended.map_err(Error::failed)?,
+            }
+            let jobs = volume.status().jobs.into_iter().filter(|job| is_about(job.kind));
+            if let Some(share) = jobs.map(|job| job.done).reduce(f64::min) {
+                on_update(Update::Progress(share));
+            }
+        }
+    })
+}
+
 /// The path that `array_file` means by `name`. Members are named as it lists them.
-fn listed_path(array_file: &Path, name: impl AsRef<Path>) -> PathBuf {
+pub fn listed_path(array_file: &Path, name: impl AsRef<Path>) -> PathBuf {
     array_file.parent().unwrap_or(array_file).join(name)
 }
 
 /// The path of a hidden file that belongs to `array_file`: the same by whatever name that is reached.
-fn companion(array_file: &Path, ending: &str) -> Result<PathBuf> {
+pub fn companion(array_file: &Path, ending: &str) -> Result<PathBuf> {
     let path = array_file.canonicalize();
     let path =
         path.map_err(|error| Error::in_file(array_file.display(), format_args!("cannot read it: {error}")))?;

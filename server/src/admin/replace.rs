@@ -9,19 +9,27 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf, absolute};
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
 use spindown::{DiskStatus, Health, Volume};
 
-use super::{OnUpdate, Update, companion, listed_path};
+use super::{companion, listed_path};
+use crate::service::Service;
 use crate::{Error, Result};
 
-const RECORD: &str = "replacing";
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+/// A copy keeps its record for hours, and other members may fail meanwhile.
+const MOST_RECORDS: usize = 8;
+
+/// Two rewrites at once would lose one.
+static REWRITING: Mutex<()> = Mutex::new(());
+
+/// The places for the records of `array_file`.
+fn record_paths(array_file: &Path) -> Result<Vec<PathBuf>> {
+    let ending = |number| if number == 0 { "replacing".to_owned() } else { format!("replacing{number}") };
+    (0..MOST_RECORDS).map(|number| companion(array_file, &ending(number))).collect()
+}
 
 /// Which member is to be replaced, and by what. Its paths mean the same in the server's directory.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,7 +87,8 @@ impl Replacement {
     }
 
     /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
-    pub(super) fn carry_out(&self, volume: &Volume, array_file: &Path, on_update: OnUpdate) -> Result<()> {
+    pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
+        let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let disks = volume.status().disks;
         let old = self.old.iter().find_map(|path| member_at(&disks, array_file, path));
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
@@ -89,24 +98,33 @@ impl Replacement {
             (Some(old), Some(new)) if old.name != new.name => {
                 return Err(Error::in_file(&new.name, "it is a member already"));
             }
-            (Some(old), _) => self.begin(volume, array_file, &old.name)?,
+            (Some(old), _) => self.begin(service, &old.name)?,
             (None, _) => {
                 let names: Vec<_> = disks.iter().map(|disk| disk.name.as_str()).collect();
                 let cause = format_args!("it is not a member; those are {}", names.join(", "));
                 return Err(Error::in_file(self.old[0].display(), cause));
             }
         }
-        wait(volume, on_update)
+        Ok(volume.wait_for_rebuild()?)
     }
 
-    fn begin(&self, volume: &Volume, array_file: &Path, name: &str) -> Result<()> {
+    /// Copies the member called `name`, or else begins its rebuild.
+    pub(crate) fn begin(&self, service: &Service, name: &str) -> Result<()> {
+        self.change_device(service, name)?;
+        service.history.change(|facts| facts.forget_member(name));
+        Ok(())
+    }
+
+    fn change_device(&self, service: &Service, name: &str) -> Result<()> {
+        let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let old = listed_path(array_file, name);
         // This changes nothing, but fails if the file no longer lists the member.
         rewrite_member_path(array_file, &old, &old)?;
         let Some(new) = &self.new else { return Ok(volume.replace(name, &old, self.force)?) };
-        let path = companion(array_file, RECORD)?;
+        let paths = record_paths(array_file)?;
+        let path = paths.iter().find(|path| !path.exists()).unwrap_or(&paths[0]);
         let change = Change { old: absolute_path(&old)?, new: new.clone() };
-        let _locked = change.record(&path).map_err(|error| match error.kind() {
+        let _locked = change.record(path).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => Error::failed(format_args!(
                 "another replacement has yet to reach the array file, as {} shows; wait, or restart the server",
                 path.display()
@@ -118,9 +136,10 @@ impl Replacement {
         let nearby = listed_path(array_file, new.strip_prefix(directory).unwrap_or(new));
         let begun = volume.replace(name, &nearby, self.force);
         if member_at(&volume.status().disks, array_file, new).is_some() {
+            service.forget_spare(|spare| is_same(spare, new));
             change.apply(array_file)?;
         }
-        forget(&path)?;
+        forget(path)?;
         Ok(begun?)
     }
 }
@@ -140,6 +159,7 @@ impl Change {
     }
 
     fn apply(&self, array_file: &Path) -> Result<()> {
+        let _alone = REWRITING.lock();
         rewrite_member_path(array_file, &self.old, &self.new).map_err(|error| {
             let (old, new) = (self.old.display(), self.new.display());
             Error::failed(format_args!(
@@ -151,6 +171,8 @@ impl Change {
     /// Whether the engine has taken the new member while the array file still lists the old.
     fn is_half_done(&self, array_file: &Path) -> Result<bool> {
         let mut config = ArrayConfig::load(array_file)?;
+        // The new member may still be listed among them.
+        config.spares = None;
         let tables = config.groups.iter_mut().map(|group| &mut group.devices).chain(&mut config.flash);
         let listed = tables.flat_map(|devices| match &mut devices.members {
             Members::Paths(paths) => paths.as_mut_slice(),
@@ -192,9 +214,15 @@ impl fmt::Display for SettledReplacement {
 /// # Errors
 /// If the array file cannot be read, or has to be rewritten and cannot be.
 pub fn settle_replacement(array_file: impl AsRef<Path>) -> Result<Option<SettledReplacement>> {
-    let array_file = array_file.as_ref();
-    let path = companion(array_file, RECORD)?;
-    let Ok(file) = File::open(&path) else { return Ok(None) };
+    let mut settled = None;
+    for path in record_paths(array_file.as_ref())? {
+        settled = settle(array_file.as_ref(), &path)?.or(settled);
+    }
+    Ok(settled)
+}
+
+fn settle(array_file: &Path, path: &Path) -> Result<Option<SettledReplacement>> {
+    let Ok(file) = File::open(path) else { return Ok(None) };
     if file.try_lock().is_err() {
         // Whoever wrote it is still at work.
         return Ok(None);
@@ -207,23 +235,6 @@ pub fn settle_replacement(array_file: impl AsRef<Path>) -> Result<Option<Settled
         change.apply(array_file)?;
         settled = Some(SettledReplacement { old: change.old, new: change.new });
     }
-    forget(&path)?;
+    forget(path)?;
     Ok(settled)
-}
-
-fn wait(volume: &Volume, on_update: OnUpdate) -> Result<()> {
-    thread::scope(|scope| {
-        let (sender, receiver) = mpsc::channel();
-        scope.spawn(move || sender.send(volume.wait_for_rebuild()));
-        loop {
-            if let Some(share) = volume.status().disks.iter().filter_map(|disk| disk.rebuilt).reduce(f64::min)
-            {
-                on_update(Update::Progress(share));
-            }
-            match receiver.recv_timeout(PROGRESS_INTERVAL) {
-                Err(RecvTimeoutError::Timeout) => {}
-                ended => return Ok(ended.map_err(Error::failed)??),
-            }
-        }
-    })
 }

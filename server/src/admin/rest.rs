@@ -1,4 +1,4 @@
-//! Leaving the drives of a closed array asleep. A close writes to every member, and so undoes a sleep.
+//! Sending drives to sleep that no open array manages: spares, and members after a close, which has woken them.
 
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -9,6 +9,7 @@ use spindown::config::{ArrayConfig, Members, PowerMethod};
 use spindown::hwpower::{Drive, DriveErrorKind, DriveOptions, Method, PowerState};
 
 use super::listed_path;
+use crate::service::spares_of;
 use crate::{Error, Result};
 
 /// udev reads each disk that was open for writing when it is closed, which would wake it again.
@@ -29,22 +30,34 @@ pub fn send_back_to_sleep(config: &ArrayConfig, disks: &[DiskStatus]) -> Result<
     if !sleepers.is_empty() {
         std::thread::sleep(UDEV_PAUSE);
     }
-    for (options, path, state) in sleepers {
-        match Drive::open(&path, &options) {
-            // Its sleep is only modelled, as the open has said.
-            Err(error) if matches!(error.kind, DriveErrorKind::Unsupported { .. }) => {}
-            drive => {
-                drive.and_then(|mut drive| drive.enter(state).and(drive.close())).map_err(Error::failed)?
-            }
-        }
-    }
-    Ok(())
+    sleepers.into_iter().try_for_each(|(options, path, state)| command(&path, &options, state))
 }
 
-/// How the member at `path` is commanded, if it is a drive and its power is managed.
+/// Sends the spares to standby, where they stay until one is needed.
+pub fn send_spares_to_sleep(config: &ArrayConfig) {
+    for path in spares_of(config) {
+        if !path.exists() {
+            tracing::warn!("the spare {} is missing", path.display());
+        } else if let Some(options) = drive_options(config, &path)
+            && let Err(error) = command(&path, &options, PowerState::Standby)
+        {
+            tracing::warn!("a spare stays awake: {error}");
+        }
+    }
+}
+
+fn command(path: &Path, options: &DriveOptions, state: PowerState) -> Result<()> {
+    match Drive::open(path, options) {
+        Err(error) if matches!(error.kind, DriveErrorKind::Unsupported { .. }) => Ok(()),
+        drive => drive.and_then(|mut drive| drive.enter(state).and(drive.close())).map_err(Error::failed),
+    }
+}
+
+/// How the device at `path` is commanded, if it is a drive and its power is managed.
 fn drive_options(config: &ArrayConfig, path: &Path) -> Option<DriveOptions> {
     path.metadata().ok().filter(|found| found.file_type().is_block_device())?;
-    let mut tables = config.groups.iter().map(|group| &group.devices).chain(&config.flash);
+    let mut tables =
+        config.groups.iter().map(|group| &group.devices).chain(&config.flash).chain(&config.spares);
     let is_listed =
         |members: &Members| matches!(members, Members::Paths(paths) if paths.iter().any(|it| it == path));
     let power = tables.find(|devices| is_listed(&devices.members))?.power;

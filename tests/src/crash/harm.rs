@@ -29,6 +29,8 @@ pub(super) struct Harm {
     pub excess: DiskSet,
     /// The member that is being replaced. It is left alone.
     pub replacing: Option<DiskId>,
+    /// A member is being copied. That is no loss, so anything may happen to it.
+    pub is_copying: bool,
     /// Members that have had a fault that one retry gets past. A second might hit the retry.
     shaken: DiskSet,
     /// The array may have stopped, until it is next opened.
@@ -37,6 +39,10 @@ pub(super) struct Harm {
     pub is_ruined: bool,
     /// A member has been lost since the last crash.
     pub has_new_loss: bool,
+}
+
+fn is_current(status: &Status, disk: DiskId) -> bool {
+    matches!(status.disks[disk.index()].health, Health::Ok | Health::Degraded)
 }
 
 impl Harm {
@@ -52,6 +58,7 @@ impl Harm {
             damaged: DiskSet::EMPTY,
             excess: DiskSet::EMPTY,
             replacing: None,
+            is_copying: false,
             shaken: DiskSet::EMPTY,
             may_halt: false,
             is_ruined: false,
@@ -66,6 +73,10 @@ impl Harm {
     fn inject(&self, shelf: &mut Shelf, disk: DiskId, mishap: Mishap) {
         self.trace.note(format_args!("device {}: {mishap:?}", disk.index()));
         shelf.inject(disk.index(), mishap);
+    }
+
+    pub fn is_changing(&self) -> bool {
+        self.replacing.is_some() || self.is_copying
     }
 
     /// Whether the array must survive the loss of `disks`, NVRAM aside.
@@ -114,7 +125,7 @@ impl Harm {
 
     /// Takes away members with no regard for what the array tolerates.
     fn overwhelm(&mut self, shelf: &mut Shelf, is_running: bool) {
-        if !self.damaged.is_empty() || self.replacing.is_some() || !self.tolerates(self.lost) {
+        if !self.damaged.is_empty() || self.is_changing() || !self.tolerates(self.lost) {
             return;
         }
         self.excess = (self.all() - self.lost) & DiskSet::from_bits(self.random.u128(..));
@@ -135,17 +146,28 @@ impl Harm {
         let (after, is_shaken) = (self.random.u32(..30), self.shaken.contains(disk));
         match self.random.u8(..40) {
             0..8 => {
-                let ends = [Mishap::Die(0), Mishap::Die(after), Mishap::FailFlush, Mishap::FailWakes(99)];
+                let ends = [
+                    Mishap::Die(0),
+                    Mishap::Die(after),
+                    Mishap::FailFlush,
+                    Mishap::FailWakes(99),
+                    Mishap::Hang(after, Duration::from_secs(50 + 10 * u64::from(after))),
+                    Mishap::Wipe,
+                ];
                 if let Some(disk) = self.victim() {
                     let end = ends[self.random.usize(..ends.len())];
+                    if end == Mishap::Wipe {
+                        self.damaged.insert(disk);
+                    }
                     self.doom(shelf, disk, end);
                 }
             }
             8..16 => self.damage(shelf, true),
             16..24 if !is_shaken && !self.doomed.contains(disk) => {
                 self.shaken.insert(disk);
+                let stall = Mishap::Hang(after, Duration::from_secs(after.into()));
                 let mishap =
-                    if self.random.bool() { Mishap::Hiccup(after) } else { Mishap::FailWakes(1 + after % 2) };
+                    [Mishap::Hiccup(after), Mishap::FailWakes(1 + after % 2), stall][self.random.usize(..3)];
                 self.inject(shelf, disk, mishap);
             }
             24..28 => self.inject(shelf, disk, Mishap::SlowWakes(Duration::from_secs(after.into()))),
@@ -180,7 +202,7 @@ impl Harm {
         let nvram = self.array.with_role(Role::Nvram) & self.replacing.into_iter().collect();
         self.doomed = self.doomed - back - nvram;
         self.lost |= std::mem::take(&mut self.excess);
-        (self.replacing, self.shaken, self.may_halt) = Default::default();
+        (self.replacing, self.is_copying, self.shaken, self.may_halt) = Default::default();
         for disk in self.all() {
             shelf.inject(
                 disk.index(),
@@ -219,7 +241,9 @@ impl Harm {
         self.doomed |= self.excess;
         self.lost |= std::mem::take(&mut self.excess);
         self.check_members(status)?;
-        self.lost = self.lost.iter().filter(|disk| status.disks[disk.index()].health != Health::Ok).collect();
+        self.lost = self.lost.iter().filter(|disk| !is_current(status, *disk)).collect();
+        // A copy that the crash cut short may have taken the place of a dead device after all.
+        self.doomed = self.doomed & self.lost;
         Ok(())
     }
 
@@ -227,9 +251,9 @@ impl Harm {
     pub fn check_members(&mut self, status: &Status) -> Result<(), String> {
         for disk in (self.all() - self.lost - self.excess).iter() {
             let member = &status.disks[disk.index()];
-            if member.health != Health::Ok && self.damaged.contains(disk) {
+            if !is_current(status, disk) && self.damaged.contains(disk) {
                 self.lost.insert(disk);
-            } else if member.health != Health::Ok {
+            } else if !is_current(status, disk) {
                 return Err(format!("{} was dropped without cause: {:?}", member.name, member.problem));
             }
         }
@@ -238,7 +262,7 @@ impl Harm {
 
     /// Picks a member to replace: one that has failed, or with `sound` one that the array can spare.
     pub fn begin_replacing(&mut self, status: &Status, sound: bool) -> Option<DiskId> {
-        if self.replacing.is_some() || !self.excess.is_empty() {
+        if self.is_changing() || !self.excess.is_empty() {
             return None;
         }
         let failed =
@@ -247,6 +271,24 @@ impl Harm {
         self.replacing = if sound { nvram.or(self.victim()) } else { self.any(failed) };
         self.lost |= self.replacing.into_iter().collect();
         self.replacing
+    }
+
+    /// Makes the device of the member that is being replaced work again, with what it holds.
+    pub fn revive(&mut self, shelf: &mut Shelf, disk: DiskId) {
+        self.doomed.remove(disk);
+        self.inject(shelf, disk, Mishap::Recover);
+    }
+
+    pub fn begin_copying(&mut self) -> Option<DiskId> {
+        let disk =
+            self.any(self.array.data_disks()).filter(|_| !self.is_changing() && self.excess.is_empty())?;
+        self.is_copying = true;
+        Some(disk)
+    }
+
+    /// A scrub has passed, which has repaired all but the members that were away.
+    pub fn scrubbed(&mut self) {
+        self.damaged = self.damaged & self.lost;
     }
 
     pub fn end_replacing(&mut self, succeeded: bool) {

@@ -131,6 +131,7 @@ impl History {
         let stage = match status.health {
             _ if is_doing(Chore::Close) => "crash: in close",
             _ if self.harm.replacing.is_some() => "crash: in replace",
+            _ if self.harm.is_copying => "crash: in copy",
             Health::Rebuilding => "crash: in rebuild",
             _ if is_doing(Chore::Drain) => "crash: in drain",
             _ if is_doing(Chore::Scrub) => "crash: in scrub",

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spindown::faults::Chore;
 use spindown::policies::{DiskId, WakeCause};
-use spindown::{Buffer, Completion, Error, EventKind, Request, Simulator};
+use spindown::{Buffer, Completion, Error, EventKind, JobKind, Request, Simulator};
 
 use super::history::History;
 
@@ -42,6 +42,8 @@ pub(super) enum Job {
     Discard(Range<u64>),
     Flush,
     Chore(Chore),
+    /// Another policy takes over.
+    Reload,
 }
 
 pub(super) struct Life<'a> {
@@ -60,7 +62,7 @@ impl<'a> Life<'a> {
     }
 
     pub fn submit(&mut self, job: Job) {
-        let History { ledger, array, trace, .. } = &mut *self.history;
+        let History { ledger, array, trace, random, .. } = &mut *self.history;
         let (tag, mut version) = (ledger.tick(), 0);
         let buffer = |bytes: &Range<u64>| Buffer::new((bytes.end - bytes.start) as usize);
         match &job {
@@ -80,6 +82,10 @@ impl<'a> Life<'a> {
             }
             Job::Flush => self.simulator.submit(tag, Request::Flush),
             Job::Chore(chore) => self.simulator.begin(tag, *chore),
+            Job::Reload => {
+                let (_, options) = array.choose_policy(random);
+                self.simulator.begin_reload(tag, &array.config, options).expect("the policy suits the array");
+            }
         }
         trace.note(format_args!("{:?} #{tag} {job:?}, version {version}", self.simulator.now()));
         self.in_flight.insert(tag, (job, version));
@@ -89,8 +95,10 @@ impl<'a> Life<'a> {
         let History { ledger, harm, trace, report, .. } = &mut *self.history;
         let (job, version) = self.in_flight.remove(&tag).ok_or("a request was answered twice".to_owned())?;
         trace.note(format_args!("{:?} #{tag} answered {result:?}", self.simulator.now()));
-        if let Job::Chore(Chore::Replace { .. }) = job {
-            harm.end_replacing(result.is_ok());
+        match job {
+            Job::Chore(Chore::Replace { .. } | Chore::Readmit(_)) => harm.end_replacing(result.is_ok()),
+            Job::Chore(Chore::Copy(_)) => harm.is_copying = false,
+            _ => {}
         }
         let bytes_read = buffer.as_deref().unwrap_or_default();
         match (&job, result) {
@@ -122,6 +130,17 @@ impl<'a> Life<'a> {
                     return Err(format!("a scrub found {found:?}"));
                 }
             }
+            (Job::Chore(Chore::Readmit(_)), Ok(())) => {
+                let is_catching_up =
+                    self.simulator.status().jobs.iter().any(|job| job.kind == JobKind::CatchUp);
+                report.add("path: member readmitted", 1);
+                report.add("path: member catching up", is_catching_up.into());
+            }
+            (Job::Chore(Chore::Copy(_)), Ok(())) => report.count("path: member copied"),
+            (Job::Reload, Ok(())) => report.count("path: policy changed in use"),
+            (Job::Chore(Chore::Scrub | Chore::Copy(_)), Err(Error::Cancelled)) => {
+                report.count("path: job cancelled")
+            }
             (Job::Chore(_), Ok(())) => {}
             (Job::Read(_), Err(Error::Unreadable { .. })) if harm.is_ruined || harm.may_halt => {
                 report.count("path: read refused beyond redundancy");
@@ -131,7 +150,12 @@ impl<'a> Life<'a> {
             }
             (_, Err(Error::Refused(_))) if harm.is_ruined => {}
             // The member that is being rebuilt may fail, and a close cuts long chores short.
-            (Job::Chore(Chore::Replace { .. } | Chore::WaitForRebuild), Err(Error::Refused(_))) => {
+            (
+                Job::Chore(
+                    Chore::Replace { .. } | Chore::Readmit(_) | Chore::Copy(_) | Chore::WaitForRebuild,
+                ),
+                Err(Error::Refused(_)),
+            ) => {
                 report.count("path: replacement refused");
             }
             (Job::Chore(chore), Err(Error::Closed)) if *chore != Chore::Close => {}
@@ -154,7 +178,11 @@ impl<'a> Life<'a> {
                     assert!(reason.ends_with(super::erratic::GIVES_UP), "the policy failed: {reason}");
                     report.count("path: policy panicked");
                 }
+                EventKind::Failed(reason) if reason.contains("did not answer") => {
+                    report.count("path: deadline passed")
+                }
                 EventKind::Failed(_) => report.count("path: member dropped in use"),
+                EventKind::Damaged => report.count("path: scrub begun for damage"),
                 EventKind::Waking(WakeCause::LogFull) => report.count("path: wake for a full log"),
                 EventKind::Waking(WakeCause::Foreign) => report.count("path: foreign wake noticed"),
                 _ => {}

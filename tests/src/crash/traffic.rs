@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use spindown::JobControl;
 use spindown::faults::Chore;
 use spindown::policies::BLOCK_BYTES;
 
@@ -45,7 +46,7 @@ impl Life<'_> {
         }
         self.history.ledger.release_caught();
         self.history.harm.check_members(&self.simulator.status())?;
-        self.history.harm.damaged = Default::default();
+        self.history.harm.scrubbed();
         self.history.report.count("audits");
         Ok(())
     }
@@ -55,9 +56,28 @@ impl Life<'_> {
         let Some(disk) = self.history.harm.begin_replacing(&self.simulator.status(), sound) else {
             return false;
         };
-        let in_place = self.history.random.u8(..3) == 0;
-        self.submit(Job::Chore(Chore::Replace { disk: disk.index(), in_place }));
+        let chore = match self.history.random.u8(..6) {
+            0..3 if !sound => {
+                self.history.harm.revive(self.simulator.shelf(), disk);
+                Chore::Readmit(disk.index())
+            }
+            choice => Chore::Replace { disk: disk.index(), in_place: choice % 3 == 0 },
+        };
+        self.submit(Job::Chore(chore));
         true
+    }
+
+    /// Pauses or cancels one of the engine's jobs, if it has any.
+    fn meddle(&mut self) -> Outcome {
+        let random = &mut self.history.random;
+        let Some(job) = random.choice(self.simulator.status().jobs) else { return Ok(()) };
+        let control = if random.u8(..3) == 0 { JobControl::Cancel } else { JobControl::Pause };
+        let time = Duration::from_secs(1 << random.u8(..11));
+        self.simulator.control_job(job.id, control).map_err(|error| error.to_string())?;
+        self.pause(time)?;
+        // It may have ended in the batch that it was at.
+        self.simulator.control_job(job.id, JobControl::Resume).ok();
+        Ok(())
     }
 
     /// Replaces the members that have failed, and waits until they are rebuilt.
@@ -114,7 +134,14 @@ impl Life<'_> {
             let random = &mut self.history.random;
             match random.u8(..100) {
                 0..8 => self.history.harm.strike(self.simulator.shelf()),
-                8 => drop(self.replace(false)),
+                8 | 35..39 => drop(self.replace(false)),
+                39 => {
+                    if let Some(disk) = self.history.harm.begin_copying() {
+                        self.submit(Job::Chore(Chore::Copy(disk.index())));
+                    }
+                }
+                40 => self.submit(Job::Reload),
+                41 => self.meddle()?,
                 9 if random.u8(..3) == 0 => drop(self.replace(true)),
                 10..30 => {
                     let time = Duration::from_micros(random.u64(..20_000));

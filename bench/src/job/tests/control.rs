@@ -123,7 +123,7 @@ fn jobs_of_one_flow_keep_to_their_weights() {
     assert_eq!(counts("name=a flow=1 name=b flow=8 name=c flow=2"), [127, 1000, 251]);
     assert_eq!(counts("name=a flow=1 name=b flow=2 rate_iops=100 name=c flow=1 flow_id=7"), [52, 100, 1000]);
     // One that comes late holds nobody up, and neither does one that has ended.
-    assert_eq!(counts("name=a flow=1 runtime=3 name=b flow=1 startdelay=1 rate_iops=10"), [2011, 10, 0]);
+    assert_eq!(counts("name=a flow=1 runtime=3 name=b flow=1 startdelay=1 rate_iops=10"), [2012, 10, 0]);
 }
 
 #[test]

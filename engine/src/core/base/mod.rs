@@ -16,7 +16,7 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use spindown_policies::{
-    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Purpose, Setup, Way,
+    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Limits, Purpose, Setup, Way,
 };
 
 use crate::config::LogConfig;
@@ -45,6 +45,8 @@ pub struct Settings {
     pub started: Duration,
     /// The disks that are asked, while they sleep, whether something else has woken them.
     pub polled: DiskSet,
+    /// How long a transfer may take. Zero is for ever.
+    pub deadline: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,7 +64,8 @@ pub struct Base {
     pub info: ArrayInfo,
     pub array: ArrayId,
     pub settings: Settings,
-    pub setup: Setup,
+    setup: Cell<Setup>,
+    limits: Cell<Limits>,
     top: Weak<dyn Top>,
     phase: Cell<Phase>,
     counters: RefCell<Counters>,
@@ -81,10 +84,11 @@ impl Base {
         Rc::new(Self {
             exec: Rc::default(),
             layout: Rc::new(Layout::new(superblock.shape.clone())),
+            limits: Cell::new(info.limits),
             info,
             array: superblock.array,
             settings,
-            setup,
+            setup: Cell::new(setup),
             top,
             phase: Cell::new(Phase::Opening),
             counters: RefCell::default(),
@@ -95,6 +99,22 @@ impl Base {
 
     pub fn now(&self) -> Duration {
         self.exec.now()
+    }
+
+    /// What the policy has asked of the engine.
+    pub fn setup(&self) -> Setup {
+        self.setup.get()
+    }
+
+    /// The limits that hold now. Those in `info` are as the array was opened.
+    pub fn limits(&self) -> Limits {
+        self.limits.get()
+    }
+
+    /// Another policy, or the same with other limits, takes over.
+    pub fn retune(&self, setup: Setup, limits: Limits) {
+        self.setup.set(setup);
+        self.limits.set(limits);
     }
 
     /// The time since 1970.

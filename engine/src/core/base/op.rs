@@ -78,6 +78,9 @@ impl Action {
 #[derive(Debug)]
 pub struct Op {
     pub disk: DiskId,
+    /// Which device it is for. A member has two bays, so that it can be copied: one numbered as it is, and one
+    /// that many members later.
+    pub bay: usize,
     pub action: Action,
     /// The bytes transferred so far. The driver adds to it, and the core resubmits a short transfer.
     pub done: usize,
@@ -85,9 +88,15 @@ pub struct Op {
     pub digests: Option<SmallVec<[u32; 4]>>,
     /// The core's own number for it.
     pub(in crate::core) ticket: u32,
+    /// Tells it from the operations of its bay that the core has given up on.
+    pub(in crate::core) era: u32,
 }
 
 impl Op {
+    pub(in crate::core) fn new(disk: DiskId, action: Action, ticket: u32) -> Self {
+        Self { disk, bay: 0, action, done: 0, digests: None, ticket, era: 0 }
+    }
+
     pub fn len(&self) -> usize {
         match &self.action {
             Action::Read { buffer, .. } => buffer.len(),

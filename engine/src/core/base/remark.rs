@@ -13,6 +13,8 @@ pub enum Remark {
     ReadFailed { disk: String, error: String, failures: u64 },
     Repaired { disk: String, count: u64 },
     MemberFailed { disk: String, reason: String },
+    Stalled { disks: String },
+    Damaged { disk: String },
     PolicyFailed { reason: String },
     Halted(Error),
 }
@@ -31,6 +33,13 @@ impl Remark {
             }
             Self::Repaired { disk, count } => tracing::warn!(disk, count, "damaged blocks were rewritten"),
             Self::MemberFailed { disk, reason } => tracing::error!(disk, reason, "a member has failed"),
+            Self::Stalled { disks } => {
+                tracing::error!(
+                    disks,
+                    "more members have stopped answering than can be dropped, so the array waits"
+                );
+            }
+            Self::Damaged { disk } => tracing::error!(disk, "it is widely damaged, so a scrub begins"),
             Self::PolicyFailed { reason } => {
                 tracing::error!(reason, "the policy has failed, so always-on takes its place");
             }

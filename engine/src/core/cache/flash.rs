@@ -3,7 +3,7 @@
 //! Each block is checked against a digest kept in RAM, so a line that was damaged or given away just
 //! misses.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, Purpose, Role, WakeCause};
@@ -18,7 +18,9 @@ const MOST_QUEUED: usize = 2048;
 
 pub(super) struct Flash {
     disks: Vec<DiskId>,
-    pub capacity: usize,
+    lines: usize,
+    /// Some policy has wanted the cache since the array was opened.
+    pub is_wanted: Cell<bool>,
     pub index: RefCell<Index>,
     pub changed: Signal,
 }
@@ -31,15 +33,19 @@ pub enum InFlash {
 
 impl Flash {
     pub fn new(base: &Base) -> Self {
-        let disks: Vec<_> =
-            base.layout.with_role(Role::Flash).iter().filter(|_| base.setup.flash_cache).collect();
+        let disks: Vec<_> = base.layout.with_role(Role::Flash).iter().collect();
         let lines: u64 = disks.iter().map(|&disk| base.layout.places(disk).lines).sum();
         Self {
             disks,
-            capacity: lines.min(u32::MAX.into()) as usize,
+            lines: lines.min(u32::MAX.into()) as usize,
+            is_wanted: Cell::new(base.setup().flash_cache),
             index: RefCell::default(),
             changed: base.signal(),
         }
+    }
+
+    pub fn capacity(&self) -> usize {
+        if self.is_wanted.get() { self.lines } else { 0 }
     }
 
     /// Lines, and pages of the index, are dealt to the devices in turn.
@@ -50,7 +56,7 @@ impl Flash {
 
 impl Caches {
     pub fn uses_flash(&self) -> bool {
-        self.flash.capacity > 0
+        self.flash.capacity() > 0
     }
 
     fn flash_place(&self, number: usize, block: BlockId) -> (DiskId, u64) {
@@ -92,7 +98,7 @@ impl Caches {
             return false;
         }
         let index = &mut *self.flash.index.borrow_mut();
-        let Some(number) = index.find_or_take(block, self.flash.capacity) else { return false };
+        let Some(number) = index.find_or_take(block, self.flash.capacity()) else { return false };
         let line = &mut index.lines[number];
         if line.reads_in_flight == u16::MAX {
             return false;
@@ -126,8 +132,11 @@ impl Caches {
             || self.layout.stripe(block).is_some_and(|stripe| stripe.shard(block.disk()) < stripe.data);
         let bytes = bytes
             .filter(|_| index.queued.len() < 2 * MOST_QUEUED && is_data() && !self.layout.is_replica(block));
-        let found =
-            if bytes.is_some() { index.find_or_take(block, self.flash.capacity) } else { index.find(block) };
+        let found = if bytes.is_some() {
+            index.find_or_take(block, self.flash.capacity())
+        } else {
+            index.find(block)
+        };
         let Some(number) = found else { return };
         let line = &mut index.lines[number];
         line.valid &= !bit(block);

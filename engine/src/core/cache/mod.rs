@@ -33,7 +33,9 @@ impl Caches {
             base: base.clone(),
             layout: base.layout.clone(),
             disks: disks.clone(),
-            ram: RefCell::new(Ram::new(base.info.cache_blocks.saturating_add(base.setup.extra_cache_blocks))),
+            ram: RefCell::new(Ram::new(
+                base.info.cache_blocks.saturating_add(base.setup().extra_cache_blocks),
+            )),
             flash: flash::Flash::new(base),
         })
     }
@@ -53,6 +55,13 @@ impl Caches {
 
     pub fn evict_all(&self) {
         self.ram.borrow_mut().evict_all();
+    }
+
+    /// Empties RAM for a new policy, and starts the flash cache if that wants one. One that has started stays.
+    pub fn retune(&self, cache_blocks: usize) {
+        let setup = self.base.setup();
+        self.ram.borrow_mut().reset(cache_blocks.saturating_add(setup.extra_cache_blocks));
+        self.flash.is_wanted.update(|is_wanted| is_wanted || setup.flash_cache);
     }
 
     /// Offers RAM the base that a read found. `tick` is what [`Ram::tick`] said when that was planned.

@@ -48,6 +48,10 @@ impl Ram {
         self.places.clear();
     }
 
+    pub(super) fn reset(&mut self, capacity: usize) {
+        *self = Self { tick: self.tick, ..Self::new(capacity) };
+    }
+
     /// The base of `block`.
     pub fn get(&self, block: BlockId) -> Option<&Block> {
         match self.places.get(&block)? {

@@ -54,7 +54,7 @@ impl Caches {
 
     /// Takes in the index that a clean close saved. A page that cannot be read only leaves lines empty.
     pub async fn load_flash_index(&self, (token, count): (u64, u64)) {
-        let mut lines = vec![Line::default(); (count as usize).min(self.flash.capacity)];
+        let mut lines = vec![Line::default(); (count as usize).min(self.flash.capacity())];
         let read = |page| {
             let (disk, offset) = self.index_place(page);
             (page, self.disks.read_at(disk, offset, BLOCK, WakeCause::Operator.into()))

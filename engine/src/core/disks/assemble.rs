@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use spindown_policies::{DiskId, DiskSet};
 
 use crate::config::ArrayConfig;
-use crate::format::{Found, MemberState, Superblock};
+use crate::format::{ArrayId, Found, MemberState, Superblock};
 use crate::layout::Layout;
 use crate::{Error, ErrorKind, Result};
 
@@ -25,6 +25,12 @@ pub struct Member {
     /// A copy of its superblock that is known to be sound, and how many were found damaged.
     pub sound_copy: usize,
     pub damaged_copies: usize,
+    /// The array counted on it, and nothing is there in its place.
+    pub is_absent: bool,
+    /// It has just been taken in, and has yet to get a superblock.
+    pub is_new: bool,
+    /// Reads have found so much damage on it that there must be more.
+    pub is_damaged: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -41,14 +47,16 @@ fn superblock_of(candidate: &Candidate) -> Option<&Superblock> {
     }
 }
 
-/// The newest superblock of the array that most candidates belong to.
-fn newest(candidates: &[Candidate]) -> Result<(&Candidate, &Superblock)> {
+/// The newest superblock of the array with the identity `id`, or else of the one that most candidates belong to.
+fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&Candidate, &Superblock)> {
     let mut arrays = BTreeMap::<_, Vec<_>>::new();
     for candidate in candidates {
         if let Ok((Found::Newer(version), _)) = candidate.contents {
             return Err(Error::NewerFormat { device: candidate.name.clone(), version });
         }
-        if let Some(superblock) = superblock_of(candidate) {
+        if let Some(superblock) =
+            superblock_of(candidate).filter(|found| id.is_none_or(|id| found.array == id))
+        {
             arrays.entry(superblock.array).or_default().push((candidate, superblock));
         }
     }
@@ -61,14 +69,17 @@ fn newest(candidates: &[Candidate]) -> Result<(&Candidate, &Superblock)> {
         let what = format!("{one} and {other} are members of different arrays");
         return Err(Error::mismatch(ErrorKind::MixedArrays, what));
     }
-    let newest = arrays
-        .pop()
-        .into_iter()
-        .flatten()
-        .max_by_key(|(_, superblock)| (superblock.floor, superblock.generation));
+    let newest = arrays.pop().into_iter().flatten().max_by_key(|(_, superblock)| superblock.recency());
     newest.ok_or_else(|| {
-        let first = candidates.first().map(|first| format!("{}: {}", first.name, stranger(first)));
-        Error::NotCreated(first.unwrap_or_default())
+        let mut each = candidates.iter();
+        match id {
+            Some(_) => Error::TooManyFailures(
+                each.map(|each| format!("{} ({})", each.name, stranger(each))).collect(),
+            ),
+            None => Error::NotCreated(
+                each.next().map(|first| format!("{}: {}", first.name, stranger(first))).unwrap_or_default(),
+            ),
+        }
     })
 }
 
@@ -83,7 +94,7 @@ fn stranger(candidate: &Candidate) -> String {
 
 impl Assembly {
     pub fn new(config: &ArrayConfig, candidates: &[Candidate]) -> Result<Self> {
-        let (holder, newest) = newest(candidates)?;
+        let (holder, newest) = newest(candidates, config.id)?;
         newest.shape.check(config)?;
         let (layout, mut superblock) = (Layout::new(newest.shape.clone()), newest.clone());
         let mut members: Vec<Option<Member>> = vec![None; layout.member_count()];
@@ -102,27 +113,24 @@ impl Assembly {
                     (own, *sound, *damaged, *bytes)
                 }
                 _ => {
-                    strangers.push(named(Some(stranger(candidate))));
+                    let is_absent = matches!(candidate.contents, Err(_) | Ok((_, 0)));
+                    strangers.push(Member { is_absent, ..named(Some(stranger(candidate))) });
                     continue;
                 }
             };
-            let (index, recorded) = (own.member.index(), newest.members[own.member.index()]);
-            if own.members[index].incarnation != recorded.incarnation {
+            let index = own.member.index();
+            if newest.has_replaced(own) {
                 strangers.push(named(Some("it is stale: it has been replaced".to_owned())));
                 continue;
             }
             // A write that was cut short may have taken one member further than the rest.
             superblock.generation = superblock.generation.max(own.generation);
-            let theirs = own.members[newest.member.index()];
-            let went_on_alone = own.floor + 1 == own.generation
-                && theirs.state == MemberState::Failed
-                && theirs.incarnation == newest.members[newest.member.index()].incarnation;
-            if went_on_alone {
+            if newest.was_left_by(own, newest.member) {
                 let (one, other) = (&holder.name, &candidate.name);
                 let what = format!("{one} and {other} have each been used without the other");
                 return Err(Error::mismatch(ErrorKind::Diverged, what));
             }
-            let problem = if recorded.state == MemberState::Failed || own.generation < newest.floor {
+            let problem = if newest.has_left_behind(own) {
                 Some("it is stale: it has missed writes".to_owned())
             } else {
                 let needed = layout.places(own.member).bytes;
@@ -155,11 +163,12 @@ impl Assembly {
         for member in members.iter_mut().filter(|member| member.is_none()) {
             *member = strangers.next();
         }
-        let members: Vec<_> = members.into_iter().flatten().collect();
-        for (record, _) in
-            superblock.members.iter_mut().zip(&members).filter(|(_, member)| member.problem.is_some())
-        {
-            record.state = MemberState::Failed;
+        let mut members: Vec<_> = members.into_iter().flatten().collect();
+        for (record, member) in superblock.members.iter_mut().zip(&mut members) {
+            member.is_absent &= record.state != MemberState::Failed;
+            if member.problem.is_some() {
+                record.state = MemberState::Failed;
+            }
         }
         Ok(Self { superblock, members })
     }

@@ -14,8 +14,9 @@ use spindown_policies::{DiskId, DiskInfo, DiskSet, Joules, Power, WakeCause};
 use super::energy::Energy;
 use super::ticket::Notes;
 use super::{Disks, Ticket, Why};
-use crate::core::base::{Action, Base, Fault, Notice, Op, Phase, Remark, Signal};
-use crate::{Error, EventKind};
+use crate::core::base::{Action, Base, Fault, Notice, Op, Phase, Remark, Runs, Signal};
+use crate::format::STAMP_OFFSET;
+use crate::{Error, EventKind, Smart};
 
 /// How much background work a disk is given at once: operations and bytes. It is less while requests
 /// use the disk, so that they do not queue behind it.
@@ -25,7 +26,21 @@ const URGENT_OPERATIONS: usize = 64;
 /// After this many failed reads in a row, a write shows whether the whole device is dead.
 const SUSPICIOUS_READS: u32 = 8;
 
+/// What a device is given, while a copy of it is finished.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admits {
+    All,
+    /// Nothing that changes what is copied.
+    NoChanges,
+    Nothing,
+}
+
 pub(super) struct Device {
+    pub bay: usize,
+    pub admits: Admits,
+    /// While it is copied: the blocks of the device in which its successor may differ.
+    pub uncopied: Option<Runs>,
+    pub smart: Option<Smart>,
     pub power: Power,
     /// I/O is held until the gate has woken the disk, for this reason.
     pub wanted: Option<WakeCause>,
@@ -48,8 +63,12 @@ pub(super) struct Device {
 }
 
 impl Device {
-    fn new(disk: &DiskInfo) -> Self {
+    fn new((bay, disk): (usize, &DiskInfo)) -> Self {
         Self {
+            bay,
+            admits: Admits::All,
+            uncopied: None,
+            smart: None,
             power: Power::Awake,
             wanted: None,
             watched: false,
@@ -73,16 +92,20 @@ impl Device {
         self.in_flight[0] + self.in_flight[1] + self.held[0].len() + self.held[1].len()
     }
 
+    pub fn is_serving(&self) -> bool {
+        self.in_flight != [0; 2]
+    }
+
     pub fn is_dirty(&self) -> bool {
         self.flushed < self.written
     }
 
     fn next_to_issue(&mut self) -> Option<Op> {
-        if self.power != Power::Awake || self.wanted.is_some() {
+        if self.power != Power::Awake || self.wanted.is_some() || self.admits == Admits::Nothing {
             return None;
         }
         if self.in_flight[1] < URGENT_OPERATIONS
-            && let Some(op) = self.held[1].pop_front()
+            && let Some(op) = self.take_held(1)
         {
             self.in_flight[1] += 1;
             return Some(op);
@@ -91,10 +114,20 @@ impl Device {
         if self.in_flight[0] >= operations || self.background_bytes >= bytes {
             return None;
         }
-        let op = self.held[0].pop_front()?;
+        let op = self.take_held(0)?;
         self.in_flight[0] += 1;
         self.background_bytes += op.len();
         Some(op)
+    }
+
+    fn take_held(&mut self, queue: usize) -> Option<Op> {
+        let held = &mut self.held[queue];
+        if self.admits == Admits::All {
+            return held.pop_front();
+        }
+        // Superblocks are not copied.
+        let is_change = |op: &Op| matches!(op.action, Action::Write { offset, .. } if offset >= STAMP_OFFSET);
+        held.remove(held.iter().position(|op| !is_change(op))?)
     }
 
     fn take_back(&mut self, op: &Op, notes: Notes, succeeded: bool) {
@@ -125,7 +158,7 @@ pub(super) struct Devices {
     awake: Cell<DiskSet>,
     /// A device has fallen idle.
     idle: Signal,
-    outbox: RefCell<Vec<Op>>,
+
     /// Every change of a power state is an event.
     timeline: Cell<bool>,
 }
@@ -133,19 +166,19 @@ pub(super) struct Devices {
 impl Devices {
     pub fn new(base: &Base) -> Self {
         Self {
-            each: RefCell::new(base.info.disks.iter().map(Device::new).collect()),
+            each: RefCell::new(base.info.disks.iter().enumerate().map(Device::new).collect()),
             awake: Cell::new(base.layout.all()),
             idle: base.signal(),
-            outbox: RefCell::default(),
+
             timeline: Cell::new(false),
         }
     }
 }
 
 impl Disks {
-    /// Moves the operations that are ready for the devices to the end of `ops`.
-    pub fn take_ops(&self, ops: &mut Vec<Op>) {
-        ops.append(&mut self.devices.outbox.borrow_mut());
+    /// The bay of the device that is the member now.
+    pub fn bay(&self, disk: DiskId) -> usize {
+        self.device(disk, |device| device.bay)
     }
 
     pub fn awake(&self) -> DiskSet {
@@ -189,13 +222,17 @@ impl Disks {
     /// Starts a power command, which passes the queues.
     pub(super) fn command(&self, disk: DiskId, action: Action) -> Ticket<'_> {
         let (ticket, number) = self.tickets.book(WakeCause::Policy.into());
-        self.devices.outbox.borrow_mut().push(Op { disk, action, done: 0, digests: None, ticket: number });
+        if self.is_hung(self.bay(disk)) {
+            self.tickets.resolve(number, None);
+        } else {
+            self.launch(Op::new(disk, action, number), self.bay(disk));
+        }
         ticket
     }
 
     pub(super) fn enqueue(&self, op: Op, why: Why) {
         let disk = op.disk;
-        if self.has_failed(disk) {
+        if self.has_failed(disk) || self.is_halted() && self.is_hung(self.bay(disk)) {
             return self.tickets.resolve(op.ticket, None);
         }
         self.device(disk, |device| device.held[usize::from(why.urgent)].push_back(op));
@@ -209,13 +246,16 @@ impl Disks {
         let (changed, fell_idle) = self.device(disk, |device| {
             while let Some(op) = device.next_to_issue() {
                 self.tickets.notes(op.ticket, |notes| notes.covers = device.written);
-                self.devices.outbox.borrow_mut().push(op);
+                self.launch(op, device.bay);
+            }
+            if device.admits == Admits::Nothing {
+                self.devices.idle.notify();
             }
             let fell_idle = device.watched && device.queue() == 0;
             if fell_idle {
                 device.watched = false;
             }
-            (device.energy.set(now, device.power, device.in_flight != [0; 2]), fell_idle)
+            (device.energy.set(now, device.power, device.is_serving()), fell_idle)
         });
         if changed && self.devices.timeline.get() {
             self.base.emit(disk, EventKind::Power(self.power_name(disk)));
@@ -234,6 +274,21 @@ impl Disks {
         }
     }
 
+    /// Changes what `disk` is given. If that is nothing, the future waits until nothing is in flight on it.
+    pub(super) fn admit(&self, disk: DiskId, admits: Admits) -> impl Future<Output = ()> {
+        self.device(disk, |device| device.admits = admits);
+        self.pump(disk);
+        self.devices
+            .idle
+            .until(move || admits != Admits::Nothing || !self.device(disk, |device| device.is_serving()))
+    }
+
+    /// Forgets what is in flight on `disk`, and fails what is held for it.
+    pub(super) fn abandon_all(&self, disk: DiskId) {
+        self.device(disk, |device| (device.in_flight, device.background_bytes) = ([0; 2], 0));
+        self.abandon_held(disk);
+    }
+
     /// Fails what is held for a member that has been dropped.
     pub(super) fn abandon_held(&self, disk: DiskId) {
         for op in self.device(disk, |device| std::mem::take(&mut device.held)).into_iter().flatten() {
@@ -245,6 +300,11 @@ impl Disks {
     /// Takes an operation back from the driver.
     pub fn complete(&self, op: Op, result: Result<(), Fault>) {
         let (disk, ticket) = (op.disk, op.ticket);
+        if !self.land(&op) {
+            return;
+        } else if op.bay != self.bay(disk) {
+            return self.tickets.resolve(ticket, result.is_ok().then_some(op));
+        }
         if !matches!(op.action, Action::Read { .. } | Action::Write { .. } | Action::Flush) {
             if let Err(Fault::Medium(error) | Fault::Gone(error)) = &result {
                 self.base
@@ -255,6 +315,9 @@ impl Disks {
         let notes = self.tickets.notes(ticket, |notes| *notes);
         self.device(disk, |device| {
             device.take_back(&op, notes, result.is_ok());
+            if let Some(uncopied) = &mut device.uncopied {
+                super::succession::note_change(uncopied, &op);
+            }
             device.idle_since = self.base.now();
         });
         match result {

@@ -211,6 +211,43 @@ impl Disks {
         }
     }
 
+    /// Why `disk` is spinning, if it is and need not be. `work` is what [`Demand::needs_awake`] keeps it up for.
+    pub fn why_up(&self, disk: DiskId, work: Option<&str>) -> Option<String> {
+        let (modes, limits, now) =
+            (&self.base.info.model(disk).modes, self.base.limits(), self.base.wall_time());
+        let (power, idle_since) = self.device(disk, |device| (device.power, device.idle_since));
+        let is_down =
+            matches!(power, Power::Entering(mode) | Power::Asleep(mode) if modes[mode.0].stops_spindle());
+        if is_down || self.has_failed(disk) || !modes.iter().any(|mode| mode.stops_spindle()) {
+            return None;
+        }
+        let is_busy = self.queue(disk) > 0;
+        Some(self.gate(disk, |gate| {
+            let spin_down = gate
+                .ladder
+                .iter()
+                .filter(|step| modes[step.mode.0].stops_spindle())
+                .map(|step| step.idle)
+                .min();
+            match (work, spin_down) {
+                _ if gate.failures >= MOST_FAILURES => "its power commands keep failing".to_owned(),
+                _ if gate.wear.spin_ups.left(now, limits.spin_ups_per_day) == 0 => {
+                    format!("it has had its {} spin-ups of the day", limits.spin_ups_per_day)
+                }
+                _ if gate.wear.unloads.left(now, limits.unloads_per_day) == 0 => {
+                    format!("it has had its {} head unloads of the day", limits.unloads_per_day)
+                }
+                (Some(work), _) => work.to_owned(),
+                (None, None) => "the policy wants it ready".to_owned(),
+                (None, Some(_)) if is_busy => "it is serving requests".to_owned(),
+                (None, Some(idle)) => {
+                    let so_far = (self.base.now() - idle_since).as_secs();
+                    format!("it has been idle for {so_far} s, and the policy waits for {} s", idle.as_secs())
+                }
+            }
+        }))
+    }
+
     /// Says whether `disk` is free to sleep. If not, sees to it that the gate is stirred when it may be.
     fn note_whether_free(&self, disk: DiskId, demand: &dyn Demand) -> bool {
         let (gates, is_disturbed) = (&self.gates, self.gates.disturbed.get().contains(disk));
@@ -245,10 +282,10 @@ impl Disks {
                 let target = &base.info.model(disk).modes[step.mode.0];
                 let mut allowed = Duration::ZERO;
                 if target.unloads_heads() {
-                    allowed = gate.wear.unloads.free_from(base.info.limits.unloads_per_day)?;
+                    allowed = gate.wear.unloads.free_from(base.limits().unloads_per_day)?;
                 }
                 if target.stops_spindle() {
-                    allowed = allowed.max(gate.wear.spin_ups.free_from(base.info.limits.spin_ups_per_day)?);
+                    allowed = allowed.max(gate.wear.spin_ups.free_from(base.limits().spin_ups_per_day)?);
                 }
                 let due = if gate.hurried { idle_since } else { idle_since.checked_add(step.idle)? };
                 Some((due.max(allowed.saturating_sub(base.settings.started)).max(base.now()), step.mode))
@@ -329,7 +366,7 @@ impl Disks {
     async fn wake(&self, disk: DiskId, from: Option<ModeId>, cause: WakeCause) {
         let gates = &self.gates;
         gates.disturbed.update(|disturbed| disturbed | DiskSet::only(disk));
-        gates.moved.until(|| gates.waking.get() < self.base.info.limits.parallel_wakes.max(1)).await;
+        gates.moved.until(|| gates.waking.get() < self.base.limits().parallel_wakes.max(1)).await;
         gates.waking.update(|count| count + 1);
         if let Some(from) = from {
             self.begin_wake(disk, from, cause);

@@ -2,12 +2,13 @@
 
 use std::cell::{Cell, Ref, RefCell};
 
-use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
+use spindown_policies::{BlockId, DiskId, DiskSet, Role};
 
 use super::{Assembly, Disks, Member};
 use crate::core::base::{Notice, Remark};
 use crate::format::{MemberState, Superblock};
-use crate::{Buffer, Error, EventKind, Result};
+use crate::layout::Set;
+use crate::{Error, ErrorKind, EventKind, Result};
 
 pub(super) struct Members {
     assembly: RefCell<Assembly>,
@@ -98,6 +99,7 @@ impl Disks {
         }
         if !self.base.is_closed() {
             self.base.remark(Remark::Halted(error.clone()));
+            self.base.emit(DiskId::new(0), EventKind::Halted(error.to_string()));
         }
         self.members.halted.replace(Some(error));
         self.stop_recording();
@@ -118,16 +120,17 @@ impl Disks {
         self.members.failed.set(if state == MemberState::Failed { others | this } else { others });
     }
 
-    /// The members that would be gone, if losing `disk` too is more than the array or its log survives.
-    pub fn fatal_losses(&self, disk: DiskId) -> Option<DiskSet> {
-        if self.layout.role(disk) == Role::Data {
-            let set = self.layout.set_of(disk);
-            let gone = (set.disks - self.healthy()) | DiskSet::only(disk);
-            if gone.len() > set.redundancy {
-                return Some(gone);
-            }
-        }
-        self.reliances.broken_by((self.layout.all() - self.present()) | DiskSet::only(disk))
+    /// The members of a set that would be gone, if losing `disks` too is more than that set survives.
+    pub fn fatal_to_a_set(&self, disks: DiskSet) -> Option<DiskSet> {
+        let gone = |set: &Set| set.disks & (disks | (self.layout.all() - self.healthy()));
+        let mut sets = self.layout.sets.iter().filter(|set| !(set.disks & disks).is_empty());
+        sets.find(|set| gone(set).len() > set.redundancy).map(gone)
+    }
+
+    /// The members that would be gone, if losing `disks` too is more than the array or its log survives.
+    pub fn fatal_losses(&self, disks: DiskSet) -> Option<DiskSet> {
+        self.fatal_to_a_set(disks)
+            .or_else(|| self.reliances.broken_by((self.layout.all() - self.present()) | disks))
     }
 
     /// Goes on without `disk`, or halts if the array cannot.
@@ -138,7 +141,7 @@ impl Disks {
         self.base.remark(Remark::MemberFailed { disk: self.name(disk), reason: reason.clone() });
         self.member(disk, |member| member.problem = Some(reason.clone()));
         self.base.emit(disk, EventKind::Failed(reason));
-        if let Some(gone) = self.fatal_losses(disk) {
+        if let Some(gone) = self.fatal_losses(DiskSet::only(disk)) {
             return self.halt_without(gone);
         }
         self.set_state(disk, MemberState::Failed);
@@ -162,26 +165,57 @@ impl Disks {
         }
     }
 
-    /// Writes `header` on the device that has taken the place of the failed member `disk`. If that works,
-    /// the device is a member, though only in memory until a change is recorded.
-    pub async fn take_in(&self, disk: DiskId, name: String, header: Buffer) -> bool {
-        self.member(disk, |member| {
-            member.name = name;
-            member.problem = None;
-            member.sound_copy = 0;
-        });
+    /// Notes whether `disk` has so much damage that it cannot be counted on until a scrub has passed.
+    pub fn set_damaged(&self, disk: DiskId, is_damaged: bool) {
+        self.member(disk, |member| member.is_damaged = is_damaged);
+        if is_damaged {
+            self.base.remark(Remark::Damaged { disk: self.name(disk) });
+            self.base.emit(disk, EventKind::Damaged);
+        }
+    }
+
+    /// The failed member that the device called `name`, which has the superblock `own`, may become again.
+    pub fn recognise(&self, name: &str, own: &Superblock) -> Result<DiskId> {
+        let superblock = &self.assembly().superblock;
+        let refusal = |reason| Err(Error::refused(ErrorKind::NotReturning, format_args!("{name} {reason}")));
+        if own.array != superblock.array || own.shape != superblock.shape {
+            refusal("is a member of another array")
+        } else if !self.has_failed(own.member) {
+            refusal("is an old copy of a member that works")
+        } else if self.healthy().iter().any(|disk| superblock.was_left_by(own, disk)) {
+            refusal("has been used without the other members, and may hold writes of its own")
+        } else {
+            Ok(own.member)
+        }
+    }
+
+    /// Lets I/O through to the device that has taken the place of the failed member `disk`, though the superblock
+    /// does not count it yet. `sound_copy` is the copy of a superblock on it that is to be overwritten last.
+    pub fn attach(&self, disk: DiskId, name: String, sound_copy: usize) {
+        let member = Member { name, sound_copy, is_new: true, ..Member::default() };
+        let old = self.member(disk, |old| std::mem::replace(old, member));
+        // Members that were missing at the open only guessed which of the listed names was whose.
+        for other in self.failed() - DiskSet::only(disk) {
+            if self.name(other) == self.name(disk) {
+                self.member(other, |member| member.name.clone_from(&old.name));
+            }
+        }
         self.gate(disk, |gate| gate.renew());
-        // It takes I/O from here on, though the superblock does not count it until it has a header.
+        self.renew_bay(self.bay(disk));
+        self.device(disk, |device| device.smart = None);
         self.members.failed.update(|failed| failed - DiskSet::only(disk));
-        if self.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await.is_none() {
-            return false;
+    }
+
+    /// Makes an attached device a member, though only in memory until a change is recorded.
+    pub fn take_in(&self, disk: DiskId) {
+        if self.has_failed(disk) || self.is_halted() {
+            return;
         }
         self.superblock(|superblock| {
             superblock.members[disk.index()].incarnation = superblock.generation + 1
         });
         let is_data = self.layout.role(disk) == Role::Data;
         self.set_state(disk, if is_data { MemberState::Rebuilding(0) } else { MemberState::Healthy });
-        true
     }
 
     /// The rows of `disk` below `cursor` are now current and durable.

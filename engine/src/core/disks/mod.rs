@@ -5,10 +5,12 @@
 //!
 //! - no transfer reaches a disk that is not awake, and no disk sleeps with writes in its cache;
 //! - no budget of spin-ups or unloads is overrun;
+//! - an operation ends by its deadline, unless so many members are stuck that only waiting can help;
 //! - a member that fails a write is dropped, or else the array halts, before the write's ticket ends.
 //!   [`Disks::membership_settled`] then waits until the superblocks say so.
 
 mod assemble;
+mod deadline;
 mod device;
 mod energy;
 mod gate;
@@ -18,6 +20,7 @@ mod report;
 #[cfg(test)]
 pub mod rig;
 mod stamp;
+mod succession;
 mod superblocks;
 mod ticket;
 mod transfer;
@@ -30,6 +33,7 @@ use crate::layout::Layout;
 pub use assemble::{Assembly, Candidate, Member};
 pub use gate::Demand;
 pub use reliance::Reliance;
+pub use succession::Succession;
 pub use superblocks::LogFacts;
 pub use ticket::{Ticket, Why, all};
 
@@ -38,6 +42,7 @@ pub struct Disks {
     layout: Rc<Layout>,
     tickets: ticket::Tickets,
     devices: device::Devices,
+    deadlines: deadline::Deadlines,
     gates: gate::Gates,
     members: members::Members,
     superblocks: superblocks::Superblocks,
@@ -51,6 +56,7 @@ impl Disks {
             layout: base.layout.clone(),
             tickets: ticket::Tickets::new(&base.exec),
             devices: device::Devices::new(base),
+            deadlines: deadline::Deadlines::new(base),
             gates: gate::Gates::new(base),
             members: members::Members::new(assembly),
             superblocks: superblocks::Superblocks::new(base),
@@ -110,7 +116,7 @@ mod tests {
     fn the_array_halts_rather_than_drop_what_is_relied_on() {
         let mut rig = Rig::new();
         drop(rig.disks.rely_on(DiskSet::only(DiskId::new(0)), 1));
-        assert_eq!(rig.disks.fatal_losses(DiskId::new(0)), None);
+        assert_eq!(rig.disks.fatal_losses(DiskSet::only(DiskId::new(0))), None);
         let _reliance = rig.disks.rely_on(DiskSet::only(DISK), 1);
         rig.broken.insert(DISK);
         assert!(!write(&mut rig, DISK));

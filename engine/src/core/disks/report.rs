@@ -3,7 +3,7 @@
 use spindown_policies::{DiskId, DiskView};
 
 use super::Disks;
-use crate::DiskStatus;
+use crate::{DiskStatus, Smart};
 
 impl Disks {
     /// All of a view but what waits in the log and the gears.
@@ -16,7 +16,7 @@ impl Disks {
             view.busy = device.energy.busy(self.base.now());
             view.operations = device.reads + device.writes;
         });
-        let (limits, now) = (self.base.info.limits, self.base.wall_time());
+        let (limits, now) = (self.base.limits(), self.base.wall_time());
         self.gate(disk, |gate| {
             view.spin_ups_left = gate.wear.spin_ups.left(now, limits.spin_ups_per_day);
             view.unloads_left = gate.wear.unloads.left(now, limits.unloads_per_day);
@@ -33,12 +33,22 @@ impl Disks {
             status.writes = device.writes;
             status.flushes = device.flushes;
             status.errors = device.errors;
+            status.smart = device.smart;
         });
         self.gate(disk, |gate| {
             status.spin_ups = gate.wear.spin_ups.total;
             status.unloads = gate.wear.unloads.total;
             status.max_spin_ups_24h = gate.wear.spin_ups.most_in_a_day;
             status.wakes = gate.wakes.iter().map(|(&cause, &count)| (cause, count)).collect();
+        });
+    }
+
+    /// Keeps what the drive in `bay` has said of its health, if that is a member.
+    pub fn note_smart(&self, bay: usize, smart: Smart) {
+        self.device(DiskId::new(bay % self.layout.member_count()), |device| {
+            if device.bay == bay {
+                device.smart = Some(smart);
+            }
         });
     }
 

@@ -67,6 +67,7 @@ impl Rig {
             discard_log: false,
             started: Duration::ZERO,
             polled: DiskSet::EMPTY,
+            deadline: Duration::ZERO,
         };
         let top = Rc::new(Recorder::default());
         let weak = Rc::downgrade(&top);

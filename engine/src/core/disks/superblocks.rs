@@ -10,9 +10,9 @@ use std::rc::Rc;
 use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
 use super::{Disks, Why, all};
-use crate::Result;
-use crate::core::base::{Base, Signal, Slice};
+use crate::core::base::{Base, Phase, Signal, Slice};
 use crate::format::{Exposure, Found, GearState, Lanes, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock};
+use crate::{Buffer, Result};
 
 /// Where the log stands, as a superblock records it.
 pub struct LogFacts {
@@ -105,6 +105,40 @@ impl Disks {
         self.superblocks.changed.notify();
     }
 
+    pub(super) fn is_recorded(&self) -> bool {
+        !self.superblocks.lag()
+    }
+
+    /// Drops those of `disks` whose superblocks have all gone, as they do when a device is emptied or formatted.
+    /// Writing new ones would hide that. A disk that the array cannot do without is kept, for what it still holds.
+    pub async fn drop_wiped(&self, disks: DiskSet) {
+        let read =
+            |disk, offset| self.read_at(disk, offset, SUPERBLOCK_BYTES, Why::urgent(WakeCause::Membership));
+        let has_had_one = |disk: &DiskId| !self.member(*disk, |member| member.is_new);
+        let reads = Vec::from_iter(
+            (disks & self.present())
+                .iter()
+                .filter(has_had_one)
+                .map(|disk| (disk, read(disk, SUPERBLOCK_OFFSETS[0]))),
+        );
+        for (disk, first) in reads {
+            // A copy that cannot be read proves nothing.
+            let is_gone = |copy: Option<Buffer>| {
+                copy.is_some_and(|copy| {
+      !matches!(Found::from_copies([Some(&copy), None, None]), Found::Member(own, ..) if own.array == self.base.array)
+   })
+            };
+            if is_gone(first.bytes().await)
+                && is_gone(read(disk, SUPERBLOCK_OFFSETS[1]).bytes().await)
+                && is_gone(read(disk, SUPERBLOCK_OFFSETS[2]).bytes().await)
+                && has_had_one(&disk)
+                && self.fatal_to_a_set(DiskSet::only(disk)).is_none()
+            {
+                self.drop_member(disk, "it has been emptied or overwritten".to_owned());
+            }
+        }
+    }
+
     pub async fn membership_settled(&self) -> Result<()> {
         self.superblocks.changed.until(|| !self.superblocks.lag() || self.is_halted()).await;
         self.check_writable()
@@ -124,7 +158,9 @@ impl Disks {
             self.membership_settled().await?;
             self.member(disk, |member| member.sound_copy = sound);
             self.record_change();
-            self.note_repaired(disk, damaged as u64);
+            if damaged < copies.len() {
+                self.note_repaired(disk, damaged as u64);
+            }
         }
         Ok(())
     }
@@ -133,6 +169,9 @@ impl Disks {
         let (superblocks, mut healthy) = (&self.superblocks, self.healthy());
         loop {
             superblocks.changed.until(|| superblocks.lag() && !self.is_halted()).await;
+            if self.base.phase() != Phase::Opening {
+                self.drop_wiped(self.present()).await;
+            }
             let changes = superblocks.changes.get();
             self.write_superblocks(self.with_log_facts(log_facts())).await;
             superblocks.recorded.set(changes);
@@ -183,6 +222,9 @@ impl Disks {
                 }
             }
             all(writes).await;
+        }
+        for disk in members & self.present() {
+            self.member(disk, |member| member.is_new = false);
         }
         self.superblock(|current| {
             current.generation = superblock.generation;

@@ -10,6 +10,7 @@ use std::task::{Context, Poll};
 use smallvec::SmallVec;
 use spindown_policies::WakeCause;
 
+use super::deadline::Flight;
 use crate::Buffer;
 use crate::core::base::{Action, Block, Executor, Op, TaskId};
 use crate::format::BLOCK;
@@ -41,6 +42,8 @@ pub(super) struct Notes {
     pub retried: bool,
     /// For a flush: the writes that it covers.
     pub covers: u64,
+    /// Set while a driver has it.
+    pub flight: Option<Flight>,
 }
 
 struct Booking {
@@ -63,7 +66,7 @@ impl Tickets {
 
     /// A ticket, and the number for its operation.
     pub fn book(&self, why: Why) -> (Ticket<'_>, u32) {
-        let notes = Notes { why, retried: false, covers: 0 };
+        let notes = Notes { why, retried: false, covers: 0, flight: None };
         let booking = Booking { notes, waiter: None, abandoned: false, outcome: None };
         let mut bookings = self.bookings.borrow_mut();
         let number = match self.vacant.borrow_mut().pop() {
@@ -81,6 +84,15 @@ impl Tickets {
 
     pub fn notes<T>(&self, number: u32, with: impl FnOnce(&mut Notes) -> T) -> T {
         with(&mut self.bookings.borrow_mut()[number as usize].notes)
+    }
+
+    /// The operations that drivers have, by their numbers.
+    pub fn flights(&self) -> Vec<(u32, Flight)> {
+        let bookings = self.bookings.borrow();
+        (0..)
+            .zip(bookings.iter())
+            .filter_map(|(number, booking)| Some((number, booking.notes.flight?)))
+            .collect()
     }
 
     pub fn resolve(&self, number: u32, outcome: Option<Op>) {

@@ -17,7 +17,7 @@ impl Disks {
         why: Why,
     ) -> Ticket<'_> {
         let (ticket, number) = self.tickets.book(why);
-        self.enqueue(Op { disk, action, done: 0, digests, ticket: number }, why);
+        self.enqueue(Op { digests, ..Op::new(disk, action, number) }, why);
         ticket
     }
 

@@ -14,11 +14,12 @@ impl Homes {
         self.zones.borrow()[block.disk().index()].contains(zone)
     }
 
-    /// Takes in the zone map of `disk`, as the array opens.
+    /// Takes in the zone map of `disk`, as the array opens or the disk returns.
     pub async fn load(&self, disk: DiskId) {
         let copies = self.read_zone_maps(disk).await;
         self.zones.borrow_mut()[disk.index()] =
             ZoneMap::decode(self.base.array, disk, [&copies[0], &copies[1]]);
+        self.pages.borrow_mut().forget(disk);
         self.mend_zone_maps(disk, &copies).await;
     }
 

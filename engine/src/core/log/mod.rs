@@ -62,12 +62,14 @@ pub struct Log {
     opened: Cell<usize>,
     /// Clusters of the data lane that are in memory for a destage, by their first LSNs.
     loaded: RefCell<BTreeMap<u64, Slice>>,
+    /// The blocks that recovery has rewritten in the lane that it is at, each with the end of its record.
+    mended: RefCell<Vec<(DiskId, u64)>>,
 }
 
 impl Log {
     pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
         let (layout, space) = (&base.layout, Rc::new(base.signal()));
-        let buffer = match base.setup.log {
+        let buffer = match base.setup().log {
             LogPlace::Coded(_) => layout.with_role(Role::Nvram).first(),
             _ => None,
         };
@@ -87,6 +89,7 @@ impl Log {
             migrated: Cell::new(0),
             opened: Cell::new(0),
             loaded: RefCell::default(),
+            mended: RefCell::default(),
         })
     }
 

@@ -62,7 +62,7 @@ impl Log {
 
     pub(super) fn site(&self) -> Site {
         let healthy = |role| self.layout.with_role(role) & self.hosts();
-        match self.base.setup.log {
+        match self.base.setup().log {
             LogPlace::Nvram => healthy(Role::Nvram).first().map_or(Site::Disks, Site::Nvram),
             LogPlace::Flash if !healthy(Role::Flash).is_empty() => Site::Flash(healthy(Role::Flash)),
             LogPlace::Coded(disks) => {

@@ -157,6 +157,7 @@ impl Stretch<'_> {
         let found = versions.find(|version| digest(version.bytes()) == expected);
         if found.is_none() {
             // The bytes are about to be given up. If their devices are only away, the array halts instead.
+            log.disks.drop_wiped(area.disks).await;
             for disk in area.disks - log.disks.failed() {
                 log.stamp(disk).await;
             }

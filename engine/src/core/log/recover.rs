@@ -91,6 +91,9 @@ impl Log {
                 return Err(self.ends_early(reached - head));
             }
             self.queues.borrow_mut()[lane].durable = head;
+            for (disk, _) in self.mended.take().into_iter().filter(|&(_, end)| end <= reached) {
+                self.disks.note_repaired(disk, 1);
+            }
         }
         Ok(())
     }
@@ -106,7 +109,7 @@ impl Log {
         Error::LogLost(format!("it ends at least {missing_bytes} bytes early, because {cause}"))
     }
 
-    /// Follows `lane` from its tail to its end. Gives how far later records say that it was durable.
+    /// Follows `lane` from its tail to its end. Gives how far its records, or later ones, say that it was durable.
     async fn replay(
         &self,
         lane: Lane,
@@ -145,7 +148,7 @@ impl Log {
                 apply(lane, &record)?;
                 continue 'records;
             }
-            let mut durable = 0;
+            let mut durable = excerpt.durable;
             for index in candidates
                 .into_iter()
                 .filter(|&index| Some(index) == current || areas[index].label.base == lsn)

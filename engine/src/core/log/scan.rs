@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use spindown_policies::WakeCause;
+use spindown_policies::{DiskId, WakeCause};
 
 use super::Log;
 use super::area::{Area, choices};
@@ -19,6 +19,8 @@ const EXCERPT_BYTES: u64 = 1 << 20;
 pub(super) struct Excerpt {
     rows: Range<u64>,
     shards: Vec<(usize, Slice)>,
+    /// How far the records that were found in it say that the lane was durable.
+    pub durable: u64,
 }
 
 fn why() -> Why {
@@ -82,6 +84,7 @@ impl Log {
             (Header::decode(self.base.array, bytes.bytes()) == Some(header)).then_some((record, bytes))
         };
         let (record, bytes) = Self::versions(area, excerpt, &lsns).find_map(is_sound)?;
+        excerpt.durable = excerpt.durable.max(header.position.durable);
         self.mend(area, excerpt, lsns, bytes).await;
         Some(record)
     }
@@ -109,11 +112,21 @@ impl Log {
                     self.mark_weak();
                 } else {
                     writes.push(self.disks.write_at(disk, offset, Buffer::from(right).into(), true, why()));
-                    self.disks.note_repaired(disk, 1);
+                    self.note_mended(disk, area.label.lane, lsns.end);
                 }
             }
         }
         all(writes).await;
+    }
+
+    /// Counts a block of a record that ends at `end` as repaired. Recovery does not know yet whether it was
+    /// damaged, or whether the crash came before it was written.
+    fn note_mended(&self, disk: DiskId, lane: Lane, end: u64) {
+        if end <= self.durable()[lane] {
+            self.disks.note_repaired(disk, 1);
+        } else {
+            self.mended.borrow_mut().push((disk, end));
+        }
     }
 
     /// The furthest that any record after `lsn` in `area` says the lane was durable.

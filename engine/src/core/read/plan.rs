@@ -255,7 +255,7 @@ impl Planner<'_> {
         let set = part.layout.set_of(block.disk());
         self.verify
             || handy
-                && !part.base.setup.weigh_every_read
+                && !part.base.setup().weigh_every_read
                 && (set.redundancy == 0 || set.disks.len() - set.redundancy > 1)
     }
 

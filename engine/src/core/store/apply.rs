@@ -77,6 +77,7 @@ impl Store {
         for disk in band.disks {
             self.images.borrow_mut().remove_rows(&*self.log, disk, band.rows.clone());
             self.outdate_replicas(disk, band.rows.clone());
+            self.note_missed(disk, band.rows.clone());
         }
     }
 

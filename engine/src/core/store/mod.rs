@@ -1,7 +1,8 @@
 //! Where each version of a block lies.
 //!
-//! It owns four indexes: the pending writes, the images, the stale homes and replicas of the gears, and
-//! the windows of streams. It does no I/O. Later parts may read the indexes, but change them only
+//! It owns five indexes: the pending writes, the images, the stale homes and replicas of the gears, the
+//! windows of streams, and what members that are away have missed.
+//! It does no I/O. Later parts may read the indexes, but change them only
 //! through the steps here. It promises that:
 //!
 //! - whatever an index names is held in the log;
@@ -11,6 +12,7 @@
 mod apply;
 mod gears;
 mod images;
+mod missed;
 mod pending;
 mod windows;
 
@@ -20,7 +22,7 @@ use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, LogView};
 
-use super::base::{Base, Block, END_ROW, Signal};
+use super::base::{Base, Block, Signal};
 use super::cache::Caches;
 use super::disks::Disks;
 use super::home::Homes;
@@ -43,6 +45,8 @@ pub struct Store {
     images: RefCell<Images>,
     gears: RefCell<Gears>,
     windows: RefCell<Windows>,
+    /// `None` where a member has missed everything.
+    missed: RefCell<Vec<Option<missed::Missed>>>,
     /// A window has opened, or a stream has landed.
     streamed: Signal,
 }
@@ -68,6 +72,7 @@ impl Store {
             images: RefCell::new(Images::new(count)),
             gears: RefCell::new(Gears::new(count)),
             windows: RefCell::default(),
+            missed: RefCell::new(vec![None; count]),
             streamed: base.signal(),
         })
     }
@@ -114,11 +119,6 @@ impl Store {
         self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
     }
 
-    /// The images of a member that has failed have no home to go to.
-    pub fn forget_member(&self, disk: DiskId) {
-        self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
-    }
-
     /// Whether every base in `band`, which lies in one zone, is zero because nothing was ever written
     /// there. The band's disks must be a whole set, or more.
     pub fn is_blank(&self, band: &Band) -> bool {
@@ -130,13 +130,25 @@ impl Store {
         (band.disks - self.disks.failed()).iter().all(is_blank) && !self.windows().logged().overlap(band)
     }
 
+    /// The zones that are not blank on `disks`, from the row `from` on.
+    pub fn written(&self, disks: DiskSet, from: u64) -> impl Iterator<Item = Range<u64>> {
+        let places = disks.first().map(|disk| *self.layout.places(disk)).unwrap_or_default();
+        let zone =
+            move |start: u64| start..(start + 1).next_multiple_of(places.zone_rows.max(1)).min(places.rows);
+        let zones = std::iter::successors(Some(zone(from)), move |rows: &Range<u64>| Some(zone(rows.end)));
+        zones
+            .take_while(|rows| !rows.is_empty())
+            .filter(move |rows| !self.is_blank(&Band { disks, rows: rows.clone() }))
+    }
+
+    /// How many rows those zones have.
+    pub fn written_rows(&self, disks: DiskSet, from: u64) -> u64 {
+        self.written(disks, from).map(|rows| rows.end - rows.start).sum()
+    }
+
     /// Up to `count` rows of a set, from `from` on, in the first zone that is not blank.
     pub fn next_written(&self, disks: DiskSet, from: u64, count: u64) -> Option<Band> {
-        let places = self.layout.places(disks.first()?);
-        let zone = |start: u64| start..(start + 1).next_multiple_of(places.zone_rows).min(places.rows);
-        let zones = std::iter::successors(Some(zone(from)), |rows: &Range<u64>| Some(zone(rows.end)));
-        let mut bands = zones.take_while(|rows| !rows.is_empty()).map(|rows| Band { disks, rows });
-        let rows = bands.find(|band| !self.is_blank(band))?.rows;
+        let rows = self.written(disks, from).next()?;
         Some(Band { disks, rows: rows.start..rows.end.min(rows.start + count) })
     }
 }

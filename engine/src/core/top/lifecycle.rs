@@ -11,6 +11,7 @@ use crate::{Error, Result};
 impl Core {
     pub(super) async fn open(&self) -> Result<()> {
         self.disks.assembly().check_disks(&self.layout)?;
+        self.base.exec.spawn(self.disks.clone().run_watchdog());
         for disk in self.layout.all() {
             self.base.exec.spawn(self.disks.clone().run_gate(disk, self.me()));
         }
@@ -38,6 +39,7 @@ impl Core {
     /// Brings into memory what the array's last run left on its members.
     async fn recover(&self, found: &Superblock) -> Result<()> {
         self.store.set_gear_state(&found.gears);
+        self.store.count_missed_from(found);
         let mut stamped = Lanes::default();
         for disk in self.base.info.data_disks() - self.disks.failed() {
             let stamp = self.disks.load_stamp(disk);
@@ -93,12 +95,14 @@ impl Core {
     pub(super) fn begin_closing(&self) {
         self.base.enter(Phase::Closing);
         self.reads.cancel_prefetch();
+        self.upkeep.stir_jobs();
     }
 
     /// Empties the log and marks the array clean. If some of the log cannot go home, the next open
     /// finds it as after a crash.
     pub(super) async fn close(&self) -> Result<()> {
         self.requests.wait_for_all().await;
+        self.upkeep.wait_for_jobs().await;
         self.reads.wait_for_prefetch().await;
         let result = self.leave_clean().await;
         self.base.enter(Phase::Closed);
@@ -106,6 +110,7 @@ impl Core {
         for disk in self.layout.all() {
             self.disks.wait_for_idle(disk).await;
         }
+        self.disks.wait_for_drivers().await;
         result
     }
 

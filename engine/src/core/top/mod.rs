@@ -28,9 +28,11 @@ use super::store::Store;
 use super::update::Updates;
 use super::upkeep::Upkeep;
 use super::write::Writes;
-use crate::Event;
+use crate::format::Superblock;
 use crate::layout::Layout;
-pub use report::{describe_array, status_of_closed};
+use crate::{Event, JobControl, Smart};
+pub use policy::Tuning;
+pub use report::{cache_blocks, describe_array, status_of_closed};
 pub use requests::{Command, Reply, Tagged, Token};
 
 pub struct Core {
@@ -118,6 +120,44 @@ impl Core {
         self.disks.name(disk)
     }
 
+    /// The bay of the device that is the member `disk`.
+    pub fn bay(&self, disk: DiskId) -> usize {
+        self.disks.bay(disk)
+    }
+
+    /// The bay for a device that `disk` is to be copied to.
+    pub fn other_bay(&self, disk: DiskId) -> usize {
+        self.disks.other_bay(disk)
+    }
+
+    /// Whether the device in `bay` has operations that the core has given up on.
+    pub fn is_hung(&self, bay: usize) -> bool {
+        self.disks.is_hung(bay)
+    }
+
+    /// Whether `disk` is a group's disk, and current.
+    pub fn can_be_copied(&self, disk: DiskId) -> bool {
+        (self.disks.healthy() & self.base.info.data_disks()).contains(disk)
+    }
+
+    /// The failed member that the device called `name`, which has the superblock `own`, may become again.
+    pub fn recognise(&self, name: &str, own: &Superblock) -> crate::Result<DiskId> {
+        self.disks.recognise(name, own)
+    }
+
+    pub fn control_job(&self, id: u64, control: JobControl) -> crate::Result<()> {
+        self.upkeep.control_job(id, control)
+    }
+
+    /// Zero waits for ever.
+    pub fn set_deadline(&self, limit: Duration) {
+        self.disks.set_deadline(limit);
+    }
+
+    pub fn note_smart(&self, bay: usize, smart: Smart) {
+        self.disks.note_smart(bay, smart);
+    }
+
     /// Tells the core the time. Call it before anything else that happens at that time.
     pub fn advance(&self, now: Duration) {
         self.base.exec.advance(now);
@@ -158,6 +198,19 @@ impl Core {
         self.disks.report_timeline();
     }
 
+    /// What keeps `disk` awake, although it may have no I/O just now.
+    fn work_for(&self, disk: DiskId) -> Option<&'static str> {
+        if self.upkeep.has_job_for(disk) {
+            Some("a job needs it")
+        } else if self.store.windows().logged().disks().contains(disk) {
+            Some("a stream is being written to it")
+        } else if self.orders.book().needs(disk) {
+            Some("writes in the log are going home to it")
+        } else {
+            None
+        }
+    }
+
     fn me(&self) -> Rc<Self> {
         self.me.upgrade().expect("a core is only used through its engine")
     }
@@ -170,9 +223,13 @@ impl Core {
 impl Top for Core {
     fn notice(&self, notice: Notice) {
         match notice {
-            Notice::Halted => self.orders.dispatch(),
+            Notice::Halted => {
+                self.upkeep.stir_jobs();
+                self.orders.dispatch();
+            }
             Notice::Dropped(disk) => {
                 self.store.forget_member(disk);
+                self.upkeep.stir_jobs();
                 self.log.mark_weak();
                 self.orders.dispatch();
             }
@@ -212,9 +269,7 @@ impl Top for Core {
 
 impl Demand for Core {
     fn needs_awake(&self, disk: DiskId) -> bool {
-        self.store.windows().logged().disks().contains(disk)
-            || self.orders.book().needs(disk)
-            || self.upkeep.is_rebuilding_with(disk)
+        self.work_for(disk).is_some()
     }
 
     fn is_working(&self) -> bool {

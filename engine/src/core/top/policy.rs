@@ -1,4 +1,4 @@
-//! Calling the policy, carrying out its orders, and going on without it if it panics.
+//! Calling the policy, carrying out its orders, and putting another in its place.
 //!
 //! Carrying out an order never calls the policy again: what follows from it is posted for later.
 
@@ -9,16 +9,29 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{Context, DiskId, DiskSet, Event, Order, Params, Policy, WakeCause};
+use spindown_policies::{
+    Context, DiskId, DiskSet, DiskView, Event, Limits, Order, Params, Policy, WakeCause,
+};
 
 use super::Core;
-use crate::EventKind;
 use crate::core::base::{Base, Phase, Remark, Signal, Top};
+use crate::format::Lane;
+use crate::{EventKind, Result};
 
 /// A timer that is set for the past fires no sooner than this after the last one, so that time passes.
 const TIMER_GAP: Duration = Duration::from_millis(1);
 
+/// A policy that is to take over, with the limits and the cache that it was built for.
+pub struct Tuning {
+    pub policy: Box<dyn Policy>,
+    pub limits: Limits,
+    pub cache_blocks: usize,
+}
+
 pub(super) struct Host {
+    /// When the policy took over, and each disk as it was then. A policy's clock and counts start from zero.
+    origin: Cell<Duration>,
+    disks_at_origin: RefCell<Vec<DiskView>>,
     policy: RefCell<Box<dyn Policy>>,
     orders: Cell<Vec<Order>>,
     posted: RefCell<VecDeque<Event>>,
@@ -29,6 +42,8 @@ pub(super) struct Host {
 impl Host {
     pub fn new(base: &Base, policy: Box<dyn Policy>) -> Self {
         Self {
+            origin: Cell::default(),
+            disks_at_origin: RefCell::default(),
             policy: RefCell::new(policy),
             orders: Cell::default(),
             posted: RefCell::default(),
@@ -40,6 +55,20 @@ impl Host {
     pub fn post(&self, event: Event) {
         self.posted.borrow_mut().push_back(event);
         self.changed.notify();
+    }
+
+    /// `time` on the policy's clock.
+    pub fn since_origin(&self, time: Duration) -> Duration {
+        time.saturating_sub(self.origin.get())
+    }
+
+    /// Leaves out of `view` what came before the policy.
+    pub fn rebase(&self, disk: DiskId, view: &mut DiskView) {
+        if let Some(before) = self.disks_at_origin.borrow().get(disk.index()) {
+            view.idle_since = self.since_origin(view.idle_since);
+            view.busy -= before.busy;
+            view.operations -= before.operations;
+        }
     }
 
     fn set_timer(&self, at: Option<Duration>) {
@@ -100,8 +129,38 @@ impl Core {
 
     /// A task of its own, since the panic may have come while a read was looking at the caches.
     async fn undo_policy(self: Rc<Self>) {
-        let all = self.layout.all();
         self.caches.evict_all();
+        self.undo_orders();
+    }
+
+    /// Puts a new policy in charge of an array that is awake and on its way to an empty log.
+    pub(super) async fn retune(&self, Tuning { policy, limits, cache_blocks }: Tuning) -> Result<()> {
+        self.disks.wake_all(self.layout.all(), WakeCause::Operator).await;
+        // No area is opened between the change of the log's place and its being recorded.
+        let locks = (self.updates.lock().await, self.log.lock(Lane::Data).await);
+        self.disks.check_writable()?;
+        let place = self.base.setup().log;
+        self.base.retune(policy.setup(), limits);
+        self.host.policy.replace(policy);
+        self.host.origin.set(self.base.now());
+        self.host
+            .disks_at_origin
+            .replace(self.layout.all().iter().map(|disk| self.disks.view(disk)).collect());
+        self.host.posted.borrow_mut().clear();
+        self.caches.retune(cache_blocks);
+        self.undo_orders();
+        self.tell(&Event::Started);
+        if self.base.setup().log == place {
+            return Ok(());
+        }
+        self.disks.record_change();
+        drop(locks);
+        self.writes.renew_log().await
+    }
+
+    /// Takes back what the last policy has ordered, and has done what it left undone.
+    fn undo_orders(&self) {
+        let all = self.layout.all();
         self.host.set_timer(None);
         self.reads.cancel_prefetch();
         self.disks.set_spared(DiskSet::EMPTY);
@@ -141,7 +200,7 @@ impl Core {
             Order::RotateGears(group) => self.orders.rotate(group),
             Order::Prefetch(range) => self.reads.order_prefetch(range),
             Order::CancelPrefetch => self.reads.cancel_prefetch(),
-            Order::Timer(at) => self.host.set_timer(Some(at)),
+            Order::Timer(at) => self.host.set_timer(Some(at.saturating_add(self.host.origin.get()))),
             _ => {}
         }
     }

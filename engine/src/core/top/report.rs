@@ -26,6 +26,13 @@ fn nvram_model() -> DiskModel {
     model
 }
 
+pub fn cache_blocks(config: &ArrayConfig) -> usize {
+    let bytes = config.cache_bytes;
+    let beyond = bytes.saturating_sub(FREELY_INDEXED_BYTES);
+    let blocks = (bytes - beyond) / BLOCK_BYTES + beyond / (BLOCK_BYTES + INDEX_BYTES);
+    usize::try_from(blocks).ok().filter(|_| bytes != u64::MAX).unwrap_or(usize::MAX)
+}
+
 /// `names` are those of the members, in order.
 pub fn describe_array(
     config: &ArrayConfig,
@@ -54,14 +61,7 @@ pub fn describe_array(
     }
     let lines: u64 = layout.with_role(Role::Flash).iter().map(|disk| layout.places(disk).lines).sum();
     info.flash_cache_bytes = lines * FLASH_LINE_BLOCKS * BLOCK_BYTES;
-    info.cache_blocks = match config.cache_bytes {
-        u64::MAX => usize::MAX,
-        bytes => {
-            let beyond = bytes.saturating_sub(FREELY_INDEXED_BYTES);
-            let blocks = (bytes - beyond) / BLOCK_BYTES + beyond / (BLOCK_BYTES + INDEX_BYTES);
-            usize::try_from(blocks).unwrap_or(usize::MAX)
-        }
-    };
+    info.cache_blocks = cache_blocks(config);
     (info.nvram_bytes, info.limits) = (layout.shape.nvram_bytes, config.limits);
     info
 }
@@ -72,6 +72,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
         let (member, state) =
             (&assembly.members[disk.index()], assembly.superblock.members[disk.index()].state);
         let (health, rebuilt) = match state {
+            MemberState::Healthy if member.problem.is_none() && member.is_damaged => (Health::Degraded, None),
             MemberState::Healthy if member.problem.is_none() => (Health::Ok, None),
             MemberState::Rebuilding(cursor) => {
                 (Health::Rebuilding, Some(cursor as f64 / layout.places(disk).rows as f64))
@@ -82,7 +83,12 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
             name: member.name.clone(),
             role: layout.role(disk),
             model: info.model(disk).name.clone(),
-            problem: member.problem.clone(),
+            problem: if health == Health::Degraded {
+                Some("it is widely damaged, until a scrub has passed".to_owned())
+            } else {
+                member.problem.clone()
+            },
+            absent: member.is_absent,
             power: "unknown".to_owned(),
             health,
             rebuilt,
@@ -94,11 +100,12 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
     let health = match assembly.check_disks(layout) {
         Err(_) => Health::Failed,
         Ok(()) if has(Health::Rebuilding) => Health::Rebuilding,
-        Ok(()) if has(Health::Failed) => Health::Degraded,
+        Ok(()) if has(Health::Failed) || has(Health::Degraded) => Health::Degraded,
         Ok(()) => Health::Ok,
     };
     let log = LogStatus { capacity_bytes: layout.shape.log_bytes, ..LogStatus::default() };
     Status {
+        id: assembly.superblock.array,
         health,
         capacity_bytes: layout.capacity(),
         was_clean: assembly.superblock.clean,
@@ -111,9 +118,11 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
 impl Core {
     pub fn status(&self) -> Status {
         let mut status = status_of_closed(&self.disks.assembly(), &self.layout, &self.base.info);
-        if self.disks.check_writable().is_err_and(|error| !matches!(error, Error::Closed)) {
-            status.health = Health::Failed;
+        if let Some(error) = self.disks.check_writable().err().filter(|error| !matches!(error, Error::Closed))
+        {
+            (status.health, status.halted) = (Health::Failed, Some(error.to_string()));
         }
+        status.jobs = self.upkeep.jobs();
         let view = self.store.log_view();
         status.log = LogStatus {
             place: self.log.describe(),
@@ -133,6 +142,7 @@ impl Core {
         for (disk, each) in self.layout.all().iter().zip(&mut status.disks) {
             each.in_use = in_use.contains(disk);
             self.disks.report(disk, each);
+            each.kept_up = self.disks.why_up(disk, self.work_for(disk));
         }
         status
     }

@@ -8,10 +8,11 @@ use slab::Slab;
 use smallvec::SmallVec;
 use spindown_policies::{AccessKind, DiskId, Event, WakeCause};
 
-use super::Core;
+use super::{Core, Tuning};
 use crate::core::base::{Base, Signal, Top};
 use crate::core::read::{LOOKUPS, Sink};
-use crate::{Buffer, Completion, Error, Request, Result, ScrubReport};
+use crate::format::Superblock;
+use crate::{Buffer, Completion, Error, Request, Result, ScrubProgress, ScrubReport};
 
 /// The core has no room for another request while this many are in flight, or this many bytes.
 const MOST_REQUESTS: usize = 4096;
@@ -27,18 +28,23 @@ pub struct Token {
 /// Requests with their tags.
 pub type Tagged = smallvec::IntoIter<[(u64, Request); LOOKUPS]>;
 
-#[derive(Debug)]
 pub enum Command {
     Open,
     /// Take every deferred write home.
     Drain,
     Sleep,
     Wake,
-    Scrub,
+    Scrub(ScrubProgress),
     /// Let go of a member, so that the driver can put another device in its place.
     Retire(DiskId),
     /// Take in the device that is now in a retired member's place, under this name.
     Adopt(DiskId, String),
+    /// The same for a device that has been that member, with its superblock and the copy that this is from.
+    Readmit(String, Box<Superblock>, usize),
+    /// Copy a member to the device in its other bay, which then takes its place under this name.
+    Copy(DiskId, String),
+    /// Put another policy in charge.
+    Retune(Box<Tuning>),
     WaitForRebuild,
     Close,
 }
@@ -293,9 +299,12 @@ impl Core {
             Command::Drain => self.writes.drain_all(WakeCause::Operator).await?,
             Command::Sleep => self.go_to_sleep().await?,
             Command::Wake => self.disks.wake_all(self.layout.all(), WakeCause::Operator).await,
-            Command::Scrub => return self.upkeep.scrub().await.map(Some),
+            Command::Scrub(from) => return self.upkeep.scrub(from).await.map(Some),
             Command::Retire(disk) => self.upkeep.retire(disk).await?,
             Command::Adopt(disk, name) => self.upkeep.adopt(disk, name).await?,
+            Command::Readmit(name, own, copy) => self.upkeep.readmit(name, &own, copy).await?,
+            Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
+            Command::Retune(tuning) => self.retune(*tuning).await?,
             Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
             Command::Close => self.close().await?,
         }

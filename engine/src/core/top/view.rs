@@ -8,7 +8,7 @@ use super::Core;
 
 impl View for Core {
     fn now(&self) -> Duration {
-        self.base.now()
+        self.host.since_origin(self.base.now())
     }
 
     fn disk(&self, disk: DiskId) -> DiskView {
@@ -16,6 +16,7 @@ impl View for Core {
             return DiskView::default();
         }
         let mut view = self.disks.view(disk);
+        self.host.rebase(disk, &mut view);
         if self.layout.role(disk) == Role::Data {
             let (pending, gears) = (self.store.pending(), self.store.gears());
             view.pending = self.layout.with_mirrors(disk).iter().map(|disk| pending.count(disk)).sum();

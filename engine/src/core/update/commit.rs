@@ -19,7 +19,7 @@ const BATCHES_IN_LOG: u64 = 32;
 
 /// The most blocks that pacing lets a destage commit at once.
 pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
-    if base.setup.pace_writes {
+    if base.setup().pace_writes {
         (log.capacity() / BLOCK_BYTES / BATCHES_IN_LOG).max(1) as usize
     } else {
         usize::MAX
@@ -30,6 +30,8 @@ pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
 pub(super) struct Sweep {
     /// For each set that has such disks: those disks, and the rows that are still to be looked at.
     bands: Vec<Band>,
+    /// It stays, although another policy may take over meanwhile.
+    order: DestageOrder,
     clusters: Option<ClusterPlan>,
     /// The pending bytes that damage has kept from being committed.
     pub stuck_bytes: u64,
@@ -51,7 +53,13 @@ impl Mutator<'_> {
         };
         let bands =
             self.layout.sets.iter().map(|set| band(set.disks & disks)).filter(|band| !band.rows.is_empty());
-        Sweep { bands: bands.collect(), clusters: None, stuck_bytes: 0, began_with: self.orders.outlook() }
+        Sweep {
+            bands: bands.collect(),
+            order: self.base.setup().destage_order,
+            clusters: None,
+            stuck_bytes: 0,
+            began_with: self.orders.outlook(),
+        }
     }
 
     /// Moves about `count` pending blocks from the front of `band` to `taken`, in whole rows.
@@ -97,7 +105,7 @@ impl Mutator<'_> {
             }
             blocks
         };
-        let mut blocks = match self.base.setup.destage_order {
+        let mut blocks = match sweep.order {
             DestageOrder::FewestClusters { memory_bytes } => {
                 if sweep.clusters.as_ref().is_none_or(ClusterPlan::is_done) {
                     sweep.clusters = Some(self.plan_clusters(take(ClusterPlan::MOST_BLOCKS), memory_bytes));

@@ -32,7 +32,7 @@ impl Updates {
         let awaits_wake = || ((ordered | writing) - self.disks.awake()).iter().any(is_waking);
         let is_ahead =
             || self.store.images().total() as usize > 2 * paced_batch_blocks(&self.base, &self.log);
-        self.base.setup.pace_writes && (awaits_wake() || !writing.is_empty() && is_ahead())
+        self.base.setup().pace_writes && (awaits_wake() || !writing.is_empty() && is_ahead())
     }
 
     pub async fn run_destage(self: Rc<Self>) {

@@ -1,13 +1,16 @@
-//! The long jobs that keep an array whole: repair, scrub, rebuild, and mending streams after a crash.
+//! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and mending streams after a crash.
 //!
-//! It owns the queue of damaged blocks, and knows which disks are being rebuilt. It promises that a
+//! It owns the queue of damaged blocks, and the list of jobs. It promises that a
 //! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
 //! scrub give way to requests.
 
+mod copy;
+mod jobs;
 mod rebuild;
 mod repair;
+mod replace;
 mod scrub;
-mod throttle;
+
 mod unsettled;
 
 use std::rc::Rc;
@@ -35,7 +38,7 @@ pub struct Upkeep {
     updates: Rc<Updates>,
     writes: Rc<Writes>,
     repairs: repair::Repairs,
-    rebuilds: rebuild::Rebuilds,
+    jobs: Rc<jobs::Jobs>,
 }
 
 impl Upkeep {
@@ -63,7 +66,7 @@ impl Upkeep {
             updates: updates.clone(),
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
-            rebuilds: rebuild::Rebuilds::new(base),
+            jobs: jobs::Jobs::new(base, disks),
         })
     }
 }

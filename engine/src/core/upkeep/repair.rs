@@ -2,25 +2,34 @@
 //!
 //! The base does not change, so nothing is journalled: a repair that is cut short leaves the block as
 //! damaged as it was.
+//!
+//! Where reads find much damage, there is more that nobody has read. A scrub then begins by itself.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use spindown_policies::{BlockId, WakeCause};
+use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
 use super::Upkeep;
-use crate::Result;
 use crate::core::base::{Base, Block, Signal};
 use crate::core::home::Homecoming;
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
+use crate::{Result, ScrubProgress};
 
 const BATCH_BLOCKS: usize = 1024;
 /// What is not queued is found again by the next read or scrub.
 const MOST_QUEUED: usize = 1 << 16;
 
+/// A disk is widely damaged once reads have had this many of its blocks repaired since a scrub began.
+const WIDESPREAD_BLOCKS: u64 = 256;
+
 pub(super) struct Repairs {
+    /// For each member: the blocks that reads have had repaired since a scrub began.
+    found: RefCell<Vec<u64>>,
+    /// A scrub of the engine's own is under way.
+    is_scrubbing: Cell<bool>,
     blocks: RefCell<BTreeSet<BlockId>>,
     log: Cell<bool>,
     queued: Signal,
@@ -28,7 +37,13 @@ pub(super) struct Repairs {
 
 impl Repairs {
     pub fn new(base: &Base) -> Self {
-        Self { blocks: RefCell::default(), log: Cell::new(false), queued: base.signal() }
+        Self {
+            found: RefCell::new(vec![0; base.layout.member_count()]),
+            is_scrubbing: Cell::new(false),
+            blocks: RefCell::default(),
+            log: Cell::new(false),
+            queued: base.signal(),
+        }
     }
 }
 
@@ -57,7 +72,7 @@ impl Upkeep {
         }
     }
 
-    async fn repair_batch(&self) -> Result<()> {
+    async fn repair_batch(self: &Rc<Self>) -> Result<()> {
         let mut blocks = Vec::new();
         while blocks.len() < BATCH_BLOCKS
             && let Some(block) = self.repairs.blocks.borrow_mut().pop_first()
@@ -74,8 +89,63 @@ impl Upkeep {
             let rows: Vec<_> = blocks.iter().map(|block| block.row()).collect();
             mutator.propagate_rows(blocks[0].disk(), &rows, WakeCause::Destage).await?;
         }
-        self.verify_and_repair(&mutator, &suspects).await?;
+        self.disks.drop_wiped(suspects.iter().map(|block| block.disk()).collect()).await;
+        let fetched = self.verify_and_repair(&mutator, &suspects).await?;
+        for (block, _) in suspects
+            .iter()
+            .zip(&fetched.blocks)
+            .filter(|(block, bytes)| fetched.was_damaged(**block) && bytes.is_ok())
+        {
+            self.repairs.found.borrow_mut()[block.disk().index()] += 1;
+            if self.repairs.found.borrow()[block.disk().index()] == WIDESPREAD_BLOCKS {
+                self.scrub_for_damage(block.disk());
+            }
+        }
         Ok(())
+    }
+
+    fn damaged(&self) -> DiskSet {
+        self.disks
+            .present()
+            .iter()
+            .filter(|disk| self.disks.assembly().members[disk.index()].is_damaged)
+            .collect()
+    }
+
+    /// Marks `disk` as widely damaged, and scrubs until no member is.
+    pub(super) fn scrub_for_damage(self: &Rc<Self>, disk: DiskId) {
+        if self.base.is_closing() {
+            return;
+        }
+        self.repairs.found.borrow_mut()[disk.index()] = WIDESPREAD_BLOCKS;
+        self.disks.set_damaged(disk, true);
+        if self.repairs.is_scrubbing.replace(true) {
+            return;
+        }
+        let upkeep = self.clone();
+        self.base.exec.spawn(async move {
+            while !upkeep.damaged().is_empty() && !upkeep.base.is_closing() {
+                if upkeep.scrub(ScrubProgress::default()).await.is_err() {
+                    break;
+                }
+            }
+            upkeep.repairs.is_scrubbing.set(false);
+        });
+    }
+
+    /// A whole scrub begins. Gives the members that are widely damaged.
+    pub(super) fn take_suspects(&self) -> DiskSet {
+        self.repairs.found.borrow_mut().fill(0);
+        self.damaged()
+    }
+
+    /// That scrub has ended. `suspects` are sound again, unless reads have gone on finding damage.
+    pub(super) fn acquit(&self, suspects: DiskSet) {
+        for disk in
+            suspects.iter().filter(|disk| self.repairs.found.borrow()[disk.index()] < WIDESPREAD_BLOCKS)
+        {
+            self.disks.set_damaged(disk, false);
+        }
     }
 
     /// What cannot be mended in place has the log renewed.

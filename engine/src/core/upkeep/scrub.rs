@@ -1,19 +1,56 @@
 //! Scrub: reading everything that was ever written, repairing what is damaged, and checking parity.
 
-use spindown_policies::{BlockId, Role, WakeCause};
+use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
 
 use super::Upkeep;
-use crate::core::base::Block;
+use crate::core::base::{Block, END_ROW};
 use crate::core::update::{Bytes, Item, Mutator};
 use crate::format::{BLOCK, ZERO_DIGEST};
 use crate::layout::{Band, Stripe};
-use crate::{Error, Result, ScrubReport};
+use crate::{EventKind, JobKind, Result, ScrubProgress, ScrubReport};
 
 const BATCH_ROWS: u64 = 512;
 
 impl Upkeep {
-    pub async fn scrub(&self) -> Result<ScrubReport> {
-        let (mut report, repaired) = (ScrubReport::default(), self.base.counters().repaired_blocks);
+    /// Scrubs what lies after `progress`.
+    pub async fn scrub(&self, mut progress: ScrubProgress) -> Result<ScrubReport> {
+        let mut job = self.jobs.begin(JobKind::Scrub, None, DiskSet::EMPTY);
+        job.set_scrub(progress);
+        let is_whole = progress == ScrubProgress::default();
+        let suspects = if is_whole { self.take_suspects() } else { DiskSet::EMPTY };
+        let repaired = (self.base.counters().repaired_blocks, progress.found.repaired_blocks);
+        let repaired_so_far = || repaired.1.saturating_add(self.base.counters().repaired_blocks - repaired.0);
+        self.scrub_all_but_stripes().await?;
+
+        let rows_from = |first_set: usize, row: u64| -> u64 {
+            let sets = self.layout.sets.iter().skip(first_set);
+            (0..)
+                .zip(sets)
+                .map(|(nth, set)| self.store.written_rows(set.disks, if nth == 0 { row } else { 0 }))
+                .sum()
+        };
+        // A batch lies under one checksum page, whatever the caller has kept.
+        progress.row = progress.row.min(END_ROW) / BATCH_ROWS * BATCH_ROWS;
+        let mut left = rows_from(progress.set, progress.row);
+        job.start(rows_from(0, 0) - left, left);
+        while let Some(set) = self.layout.sets.get(progress.set) {
+            let Some(band) = self.store.next_written(set.disks, progress.row, BATCH_ROWS) else {
+                (progress.set, progress.row) = (progress.set + 1, 0);
+                continue;
+            };
+            self.scrub_band(&band, &mut progress.found).await?;
+            (progress.row, progress.found.repaired_blocks) = (band.rows.end, repaired_so_far());
+            job.set_scrub(progress);
+            left = left.saturating_sub(band.rows.end - band.rows.start);
+            job.end_batch(band.rows.end - band.rows.start, left).await?;
+        }
+        progress.found.repaired_blocks = repaired_so_far();
+        self.acquit(suspects);
+        self.base.emit(DiskId::new(0), EventKind::Scrubbed(progress.found));
+        Ok(progress.found)
+    }
+
+    async fn scrub_all_but_stripes(&self) -> Result<()> {
         self.disks.wake_all(self.layout.all(), WakeCause::Repair).await;
         self.scrub_headers().await?;
         self.scrub_log().await?;
@@ -21,21 +58,7 @@ impl Upkeep {
             self.writes.renew_log().await?;
         }
         // Otherwise a lost block that has since been overwritten would still count as lost.
-        self.writes.drain_all(WakeCause::Repair).await?;
-        for set in &self.layout.sets {
-            let mut from = 0;
-            while let Some(band) = self.store.next_written(set.disks, from, BATCH_ROWS) {
-                let batch = self.begin_batch();
-                from = band.rows.end;
-                self.scrub_band(&band, &mut report).await?;
-                self.throttle(batch).await;
-                if self.base.is_closing() {
-                    return Err(Error::Closed);
-                }
-            }
-        }
-        report.repaired_blocks = self.base.counters().repaired_blocks - repaired;
-        Ok(report)
+        self.writes.drain_all(WakeCause::Repair).await
     }
 
     /// The rows of `band`, which lies under one checksum page, in which some block may not be zeros.
@@ -66,9 +89,9 @@ impl Upkeep {
 
     async fn scrub_headers(&self) -> Result<()> {
         self.disks.membership_settled().await?;
-        for disk in self.layout.all() - self.disks.failed() {
+        for disk in self.disks.present() {
             self.disks.scrub_superblocks(disk).await?;
-            if self.layout.role(disk) == Role::Data {
+            if self.layout.role(disk) == Role::Data && self.disks.present().contains(disk) {
                 self.homes.scrub(disk).await;
             }
         }

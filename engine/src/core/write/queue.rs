@@ -191,7 +191,7 @@ impl Writes {
         let (queue, mut pace) = (&self.queue, Pace::default());
         loop {
             queue.queued.until(|| !queue.jobs.borrow().is_empty()).await;
-            if self.base.setup.pace_writes {
+            if self.base.setup().pace_writes {
                 let oldest = queue.jobs.borrow()[0].arrived;
                 self.pace(&mut pace, oldest).await;
             }

@@ -51,7 +51,7 @@ impl Writes {
     pub(super) fn admits_writes(&self) -> bool {
         let view = self.store.log_view();
         let is_behind = |limit: u64| view.live_bytes > limit.saturating_add(self.updates.stuck_bytes());
-        view.fill < 1.0 && !self.base.setup.write_behind_bytes.is_some_and(is_behind)
+        view.fill < 1.0 && !self.base.setup().write_behind_bytes.is_some_and(is_behind)
     }
 
     /// Waits for anything that may have freed room in the log, and sees to it that something will.
@@ -119,7 +119,7 @@ impl Writes {
     async fn make_room(&self) -> Result<()> {
         let (admitted, (since, rounds)) = (self.orders.admitted(), self.reclaim.compactions.get());
         let rounds = if since == admitted { rounds } else { 0 };
-        let may_compact = self.base.setup.compact_log && self.base.setup.write_behind_bytes.is_none();
+        let may_compact = self.base.setup().compact_log && self.base.setup().write_behind_bytes.is_none();
         if may_compact && rounds < MOST_COMPACTIONS && self.compact().await? {
             self.reclaim.compactions.set((admitted, rounds + 1));
             return Ok(());

@@ -1,0 +1,102 @@
+//! Letting a member go, and taking in the device that is in its place: a new one, or the same one again.
+
+use std::rc::Rc;
+
+use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
+
+use super::Upkeep;
+use crate::format::{MemberState, Superblock, ZoneMap, blank_header};
+use crate::{Error, ErrorKind, EventKind, Result};
+
+impl Upkeep {
+    /// Lets go of a member, so that another device can take its place.
+    pub async fn retire(&self, disk: DiskId) -> Result<()> {
+        if !self.disks.has_failed(disk) {
+            self.drop_working(disk).await?;
+        }
+        self.writes.renew_log().await?;
+        self.jobs.wait_for(DiskSet::only(disk)).await;
+        drop(self.homes.lock(disk).await);
+        self.disks.wait_for_idle(disk).await;
+        if self.log.touches(disk) {
+            let what = format!("the log could not be moved off {}", self.disks.name(disk));
+            return Err(Error::refused(ErrorKind::Busy, what));
+        }
+        Ok(())
+    }
+
+    /// Drops a member that has not failed, unless the array needs it.
+    async fn drop_working(&self, disk: DiskId) -> Result<()> {
+        let is_data = self.layout.role(disk) == Role::Data;
+        let refusal = |reason| {
+            let what = format!("{} cannot be replaced: {reason}", self.disks.name(disk));
+            Err(Error::refused(ErrorKind::Indispensable, what))
+        };
+        if self.disks.fatal_to_a_set(DiskSet::only(disk)).is_some() {
+            return refusal("nothing else holds its data just now");
+        }
+        // A log that cannot do without the device leaves it first. Otherwise a disk keeps taking
+        // records for as long as the array counts on it, or they would survive less than the array.
+        if !is_data || self.base.settings.log.survives_only == Some(0) {
+            self.log.shun(disk);
+        }
+        self.disks.record_change();
+        let renewed = self.writes.renew_log().await;
+        let is_needed = self.disks.fatal_losses(DiskSet::only(disk)).is_some();
+        if !is_needed {
+            self.disks.drop_member(disk, "it is being replaced".to_owned());
+        }
+        self.log.stop_shunning(disk);
+        renewed?;
+        if is_needed {
+            self.disks.record_change();
+            return refusal("the array cannot do without it");
+        }
+        Ok(())
+    }
+
+    /// Takes in the device that is now in a retired member's place, as if it were blank.
+    pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String) -> Result<()> {
+        self.disks.membership_settled().await?;
+        self.homes.forget(disk);
+        self.store.judge_newcomer(disk, None);
+        self.disks.attach(disk, name, 0);
+        let header = blank_header(self.base.array, disk, self.layout.role(disk), &ZoneMap::new(false));
+        self.disks.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await;
+        self.count_on(disk).await
+    }
+
+    /// Takes a retired member back with what it holds. `own` is its superblock, as the copy `sound_copy` has it.
+    pub async fn readmit(self: &Rc<Self>, name: String, own: &Superblock, sound_copy: usize) -> Result<()> {
+        // Until its zone map is in memory, nothing may look at its checksum pages.
+        let mutator = self.updates.lock().await;
+        self.disks.membership_settled().await?;
+        let disk = self.disks.recognise(&name, own)?;
+        self.store.judge_newcomer(disk, Some(own));
+        self.disks.attach(disk, name, sound_copy);
+        if self.layout.role(disk) == Role::Data {
+            self.homes.load(disk).await;
+            self.disks.load_stamp(disk).await;
+        }
+        drop(mutator);
+        self.count_on(disk).await
+    }
+
+    /// Makes an attached device a member, and starts to fill it.
+    async fn count_on(self: &Rc<Self>, disk: DiskId) -> Result<()> {
+        self.disks.take_in(disk);
+        // No superblock may say that the log is on it before it has a superblock of its own.
+        self.log.shun(disk);
+        self.disks.record_change();
+        self.disks.membership_settled().await?;
+        self.log.stop_shunning(disk);
+        self.disks.record_change();
+        self.disks.membership_settled().await?;
+        match self.disks.state(disk) {
+            MemberState::Failed => return Err(self.rebuild_failure(DiskSet::only(disk))),
+            MemberState::Rebuilding(_) => self.start_rebuild(disk),
+            MemberState::Healthy => self.base.emit(disk, EventKind::Rebuilt),
+        }
+        Ok(())
+    }
+}

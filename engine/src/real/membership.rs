@@ -1,0 +1,210 @@
+//! Changing the device under a member of an open array: for another one, or for the same one again.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use spindown_policies::{DiskId, Role};
+
+use super::member::{Access, Opened};
+use super::power::Control;
+use super::running::{Running, power_of};
+use super::worker::Worker;
+use crate::core::Command;
+use crate::format::{Found, Superblock};
+use crate::listed::listed;
+use crate::{Device, Error, ErrorKind, Health, ReplaceOptions, Result};
+
+fn identity(metadata: std::io::Result<std::fs::Metadata>) -> Option<(u64, u64)> {
+    metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+/// The bay of the worker that has `own`, or else the device at `path`.
+fn holder(workers: &[Option<Worker>], path: &Path, own: Option<&Arc<dyn Device>>) -> Option<usize> {
+    let has_it = |worker: &Worker| match (own, &worker.file) {
+        (Some(device), _) => Arc::ptr_eq(device, &worker.device),
+        (None, Some(file)) => identity(file.metadata()) == identity(path.metadata()),
+        (None, None) => false,
+    };
+    workers.iter().position(|worker| worker.as_ref().is_some_and(has_it))
+}
+
+fn busy(name: &str, reason: &str) -> Error {
+    Error::refused(ErrorKind::Busy, format_args!("{name} {reason}"))
+}
+
+impl Running {
+    fn find(&self, name: &str) -> Result<DiskId> {
+        let names: Vec<_> =
+            self.hub.step(|core| core.layout().all().iter().map(|disk| core.name(disk)).collect());
+        let relative = self.config.member_name(Path::new(name));
+        let found = names
+            .iter()
+            .position(|known| known == name)
+            .or_else(|| names.iter().position(|known| *known == relative));
+        found.map(DiskId::new).ok_or_else(|| Error::not_a_member(name, &names))
+    }
+
+    /// The bay of `disk` and its other one, unless it is being copied.
+    fn bays(&self, workers: &[Option<Worker>], disk: DiskId) -> Result<(usize, usize)> {
+        let (name, bay, other) =
+            self.hub.step(|core| (core.name(disk), core.bay(disk), core.other_bay(disk)));
+        if workers[other].is_some() { Err(busy(&name, "is being copied")) } else { Ok((bay, other)) }
+    }
+
+    /// A late write to a device must not land on what it is given next.
+    fn check_answers(&self, bay: usize, name: &str) -> Result<()> {
+        if self.hub.step(|core| core.is_hung(bay)) { Err(busy(name, "has yet to answer")) } else { Ok(()) }
+    }
+
+    /// Opens `own`, or else the device at `path`, to serve as `disk`.
+    fn open_as(&self, disk: DiskId, path: &Path, own: Option<&Arc<dyn Device>>) -> Result<(Opened, Control)> {
+        let (role, name) = (self.info.disks[disk.index()].role, &self.config.member_name(path));
+        if let Some(device) = own {
+            return Ok((Opened::own(device.clone(), name)?, Control::Own(device.clone())));
+        }
+        let control = match role {
+            Role::Nvram => Control::Tracked,
+            _ => Control::open(
+                path,
+                name,
+                power_of(&listed(&self.config)?[disk.index()]),
+                &mut self.notes.lock(),
+            )?,
+        };
+        let access = Access::Use { direct: self.config.io.direct && role != Role::Nvram };
+        Ok((Opened::open(path, name, access)?, control))
+    }
+
+    fn check_size(&self, disk: DiskId, file: &Opened) -> Result<()> {
+        let needed = self.hub.step(|core| core.layout().places(disk).bytes);
+        if file.bytes < needed {
+            let what = format!("{} has {} bytes, and needs {needed}", file.name, file.bytes);
+            return Err(Error::refused(ErrorKind::TooSmall, what));
+        }
+        Ok(())
+    }
+
+    /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
+    fn claim(&self, disk: DiskId, path: &Path, options: &ReplaceOptions) -> Result<(Opened, Control)> {
+        if options.device.is_none() && path.symlink_metadata().is_err() {
+            Opened::create_empty(path, &self.config.member_name(path))?;
+        }
+        let (mut file, control) = self.open_as(disk, path, options.device.as_ref())?;
+        let found = file.superblocks_within(self.config.io.deadline)?;
+        if !options.overwrite && !matches!(found, Found::Member(own, ..) if own.array == self.array) {
+            file.check_blank()?;
+        }
+        file.grow(
+            self.hub.step(|core| core.layout().places(disk).bytes),
+            self.info.disks[disk.index()].role,
+        )?;
+        self.check_size(disk, &file)?;
+        Ok((file, control))
+    }
+
+    fn install(
+        &self,
+        workers: &mut [Option<Worker>],
+        bay: usize,
+        file: Opened,
+        control: Control,
+    ) -> Result<()> {
+        match &control {
+            Control::Own(device) => self.own_devices.lock().0.insert(file.name.clone(), device.clone()),
+            _ => self.own_devices.lock().0.remove(&file.name),
+        };
+        workers[bay] = Some(self.attach(bay, file, control)?);
+        Ok(())
+    }
+
+    pub fn replace(&self, old: &str, path: &Path, options: ReplaceOptions) -> Result<()> {
+        let (disk, name) = (self.find(old)?, self.config.member_name(path));
+        let mut workers = self.workers.lock();
+        let (bay, other_bay) = self.bays(&workers, disk)?;
+        let mut claimed = match holder(&workers, path, options.device.as_ref()) {
+            // In its own place, it can be claimed only once it has been let go.
+            Some(holder) if holder == bay => None,
+            Some(_) => return Err(Error::Locked(name)),
+            None => Some(self.claim(disk, path, &options)?),
+        };
+        let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
+        if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
+            self.install(&mut workers, other_bay, file, control)?;
+            let copy = || self.command(Command::Copy(disk, name.clone())).completion.result;
+            let copied = parking_lot::MutexGuard::unlocked(&mut workers, copy);
+            let (left_bay, successor_has_hung) =
+                self.hub.step(|core| (core.other_bay(disk), core.is_hung(other_bay)));
+            self.detach(&mut workers, left_bay);
+            // If the old disk has failed on the way, the others must fill the new one.
+            if left_bay == bay
+                || can_be_copied()
+                || successor_has_hung
+                || matches!(copied, Err(Error::Cancelled | Error::Closed))
+            {
+                return copied;
+            }
+            claimed = Some(self.claim(disk, path, &options)?);
+        }
+        self.command(Command::Retire(disk)).completion.result?;
+        if claimed.is_none() {
+            self.check_answers(bay, &name)?;
+        }
+        self.detach(&mut workers, bay);
+        let (file, control) = match claimed {
+            Some(claimed) => claimed,
+            None => self.claim(disk, path, &options.overwrite(true))?,
+        };
+        self.install(&mut workers, bay, file, control)?;
+        self.command(Command::Adopt(disk, name)).completion.result
+    }
+
+    fn superblock_of(&self, file: &Opened) -> Result<(Box<Superblock>, usize)> {
+        match file.superblocks_within(self.config.io.deadline)? {
+            Found::Member(own, sound_copy, _) => Ok((own, sound_copy)),
+            _ => {
+                Err(Error::refused(ErrorKind::NotReturning, format_args!("{} has no superblock", file.name)))
+            }
+        }
+    }
+
+    fn path_of_member(&self, name: &str) -> PathBuf {
+        self.config.file().and_then(Path::parent).unwrap_or(Path::new("")).join(name)
+    }
+
+    pub fn readmit(&self, member: &str) -> Result<bool> {
+        let (listed_as, mut workers) = (self.find(member)?, self.workers.lock());
+        let (name, health) =
+            self.hub.step(|core| (core.name(listed_as), core.status().disks[listed_as.index()].health));
+        if health != Health::Failed {
+            return Ok(false);
+        }
+        self.check_answers(self.bays(&workers, listed_as)?.0, &name)?;
+        let (path, own_device) = (self.path_of_member(&name), self.own_devices.lock().0.get(&name).cloned());
+        let look = match &own_device {
+            Some(device) => Opened::own(device.clone(), &name)?,
+            None => {
+                // A stopped drive fails reads.
+                Control::start(&path, &name, power_of(&listed(&self.config)?[listed_as.index()]));
+                Opened::open(&path, &name, Access::Look)?
+            }
+        };
+        let (own, _) = self.superblock_of(&look)?;
+        let disk = self.hub.step(|core| core.recognise(&name, &own))?;
+        self.check_size(disk, &look)?;
+        drop(look);
+
+        let (bay, _) = self.bays(&workers, disk)?;
+        self.command(Command::Retire(disk)).completion.result?;
+        self.check_answers(bay, &name)?;
+        self.detach(&mut workers, bay);
+        let (file, control) = self.open_as(disk, &path, own_device.as_ref())?;
+        // Until it was locked, anything might have happened to it.
+        let (locked, sound_copy) = self.superblock_of(&file)?;
+        if locked != own {
+            return Err(busy(&name, "is being changed by another program"));
+        }
+        self.install(&mut workers, bay, file, control)?;
+        self.command(Command::Readmit(name, own, sound_copy)).completion.result.map(|()| true)
+    }
+}
