@@ -27,7 +27,7 @@ pub fn now() -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct UnfinishedScrub {
     pub progress: ScrubProgress,
-    /// It keeps to the window.
+    /// It keeps to the hours.
     pub is_scheduled: bool,
     /// By the user.
     pub is_paused: bool,

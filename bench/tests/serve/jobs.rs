@@ -62,16 +62,16 @@ fn a_disk_that_fails_while_it_is_copied_is_rebuilt_from_the_others() {
 }
 
 #[test]
-fn the_server_scrubs_by_itself_but_only_in_its_window() {
+fn the_server_scrubs_by_itself_but_only_in_its_hours() {
     let date = Command::new("date").arg("+%H").output().unwrap();
     let hour: u32 = String::from_utf8(date.stdout).unwrap().trim().parse().unwrap();
-    let window = |from: u32| format!("{}:00-{}:00", (hour + from) % 24, (hour + from + 3) % 24);
-    let rig = Rig::filled(&format!("{RAID5}[scrub]\nevery = '1s'\nwindow = '{}'\n", window(6)));
+    let hours = |from: u32| format!("{}:00-{}:00", (hour + from) % 24, (hour + from + 3) % 24);
+    let rig = Rig::filled(&format!("{RAID5}[scrub]\nevery = '1s'\nhours = '{}'\n", hours(6)));
     rig.rot("d1.img");
     let server = rig.serve("");
     std::thread::sleep(std::time::Duration::from_millis(2500));
     assert!(rig.json("reload a.toml")["last_scrub"].is_null() && !server.log().contains("a scrub is due"));
-    rig.edit("a.toml", &window(6), &window(23));
+    rig.edit("a.toml", &hours(6), &hours(23));
     rig.json("reload a.toml");
     server.await_log(&format!("{BLOCKS_A_MEMBER} repaired"));
     server.stop();

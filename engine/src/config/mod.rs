@@ -25,7 +25,7 @@ pub use models::{model, model_to_toml};
 use origin::Origin;
 pub use rewrite::{record_identity, rewrite_member_path};
 pub(crate) use tree::quoted;
-pub use watch::{AlertConfig, DailyWindow, ScrubConfig};
+pub use watch::{AlertConfig, DailyHours, ScrubConfig};
 
 /// An array, built in code or loaded from an array file.
 #[derive(Clone, Debug)]

@@ -20,12 +20,12 @@ pub struct ScrubConfig {
     /// The time from the end of one scrub to the next. `None` leaves scrubs to the user.
     pub every: Option<Duration>,
     /// The hours in which those scrubs may run. `None` is any time.
-    pub window: Option<DailyWindow>,
+    pub hours: Option<DailyHours>,
 }
 
 impl Default for ScrubConfig {
     fn default() -> Self {
-        Self { every: Some(Duration::from_secs(30 * 86_400)), window: None }
+        Self { every: Some(Duration::from_secs(30 * 86_400)), hours: None }
     }
 }
 
@@ -49,12 +49,12 @@ impl Default for AlertConfig {
 
 /// Hours of each day, written like `01:00-06:00`. They may go past midnight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct DailyWindow {
+pub struct DailyHours {
     start_minute: u32,
     end_minute: u32,
 }
 
-impl DailyWindow {
+impl DailyHours {
     /// Whether the minute that begins `minute` minutes after midnight is in it.
     pub fn contains(self, minute: u32) -> bool {
         let since_start =
@@ -63,7 +63,7 @@ impl DailyWindow {
     }
 }
 
-impl FromStr for DailyWindow {
+impl FromStr for DailyHours {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -81,7 +81,7 @@ impl FromStr for DailyWindow {
     }
 }
 
-impl fmt::Display for DailyWindow {
+impl fmt::Display for DailyHours {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { start_minute: start, end_minute: end } = self;
         write!(f, "{:02}:{:02}-{:02}:{:02}", start / 60, start % 60, end / 60, end % 60)
@@ -89,9 +89,9 @@ impl fmt::Display for DailyWindow {
 }
 
 pub(super) fn scrub(field: &Field<'_>, scrub: &mut ScrubConfig) -> Result<(), ConfigError> {
-    let section = field.section(&["every", "window"])?;
+    let section = field.section(&["every", "hours"])?;
     section.set("every", interval, &mut scrub.every)?;
-    scrub.window = section.get("window", str::parse)?;
+    scrub.hours = section.get("hours", str::parse)?;
     Ok(())
 }
 
@@ -129,17 +129,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_window_may_pass_midnight_and_ends_before_its_last_minute() {
+    fn hours_may_pass_midnight_and_end_before_their_last_minute() {
         let hours = |text: &str| {
-            let window: DailyWindow = text.parse().unwrap();
-            Vec::from_iter((0..24).filter(|hour| window.contains(hour * 60)))
+            let parsed: DailyHours = text.parse().unwrap();
+            Vec::from_iter((0..24).filter(|hour| parsed.contains(hour * 60)))
         };
         assert_eq!(hours("01:00-03:00"), [1, 2]);
         assert_eq!(hours("22:30 – 2"), [0, 1, 23]);
         assert_eq!(hours("22:00-24:00"), [22, 23]);
         assert_eq!(hours("0:00-24:00").len(), 24);
         for wrong in ["1:00", "1:00-1:00", "1:60-3:00", "25:00-3:00", "night"] {
-            assert!(wrong.parse::<DailyWindow>().is_err(), "{wrong}");
+            assert!(wrong.parse::<DailyHours>().is_err(), "{wrong}");
         }
     }
 }

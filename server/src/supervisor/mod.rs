@@ -14,7 +14,7 @@ use std::time::Duration;
 use crate::service::Service;
 pub use start::wait_for_members;
 
-/// How often it looks while nothing is under way. Windows begin on whole minutes.
+/// How often it looks while nothing is under way. Hours are set to the minute.
 const CALM_INTERVAL: Duration = Duration::from_secs(30);
 const BUSY_INTERVAL: Duration = Duration::from_secs(1);
 

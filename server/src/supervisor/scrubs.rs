@@ -18,10 +18,10 @@ const LONGEST_WAIT_FOR_A_WAKE: Duration = Duration::from_secs(3 * 86_400);
 /// A scrub that the schedule began.
 struct Scheduled {
     id: u64,
-    /// It was paused for being outside the window.
+    /// It was paused for being outside the hours.
     is_held: bool,
-    /// What the last look found, so that the user's pause or resume stands until the window next opens or shuts.
-    was_in_window: bool,
+    /// What the last look found, so that the user's pause or resume stands until the hours next begin or end.
+    was_in_hours: bool,
 }
 
 pub struct Scrubs {
@@ -67,11 +67,11 @@ impl Scrubs {
 
     /// Gives the time after which it should be called again.
     pub fn tend(&mut self, service: &Service, config: &ArrayConfig) -> Duration {
-        let (status, ScrubConfig { every, window, .. }) = (service.volume.status(), config.scrub);
-        let in_window = window.is_none_or(|window| window.contains(local_minute()));
+        let (status, ScrubConfig { every, hours, .. }) = (service.volume.status(), config.scrub);
+        let in_hours = hours.is_none_or(|hours| hours.contains(local_minute()));
         if let Some(job) = newest_scrub(&status) {
             self.to_resume = None;
-            self.keep_to_window(service, in_window);
+            self.keep_to_hours(service, in_hours);
             if self.saved.is_none_or(|(id, time)| id != job.id || time.elapsed() >= SAVE_INTERVAL) {
                 self.save(service);
             }
@@ -83,12 +83,12 @@ impl Scrubs {
                 .history
                 .change(|facts| (facts.unfinished_scrub, facts.scrub_interval_from) = (None, Some(now())));
         }
-        if let Some(unfinished) = self.to_resume.take_if(|it| in_window || !it.is_scheduled) {
+        if let Some(unfinished) = self.to_resume.take_if(|it| in_hours || !it.is_scheduled) {
             info!("going on with the scrub that was cut short");
             self.start(service, unfinished);
             return Duration::ZERO;
         }
-        let Some(every) = every.filter(|_| in_window && status.health == Health::Ok) else {
+        let Some(every) = every.filter(|_| in_hours && status.health == Health::Ok) else {
             return Duration::MAX;
         };
         let elapsed = now().saturating_sub(service.history.facts().scrub_interval_from.unwrap_or(0));
@@ -105,16 +105,16 @@ impl Scrubs {
         left
     }
 
-    fn keep_to_window(&mut self, service: &Service, in_window: bool) {
-        let Some(scheduled) = self.scheduled.as_mut().filter(|it| it.was_in_window != in_window) else {
+    fn keep_to_hours(&mut self, service: &Service, in_hours: bool) {
+        let Some(scheduled) = self.scheduled.as_mut().filter(|it| it.was_in_hours != in_hours) else {
             return;
         };
-        scheduled.was_in_window = in_window;
+        scheduled.was_in_hours = in_hours;
         let is_running = service.volume.status().jobs.iter().any(|job| job.id == scheduled.id && !job.paused);
-        if if in_window { scheduled.is_held } else { is_running } {
-            info!("the scrub's window has {}", if in_window { "opened" } else { "shut" });
-            scheduled.is_held = !in_window;
-            let control = if in_window { JobControl::Resume } else { JobControl::Pause };
+        if if in_hours { scheduled.is_held } else { is_running } {
+            info!("the hours for scrubbing have {}", if in_hours { "begun" } else { "ended" });
+            scheduled.is_held = !in_hours;
+            let control = if in_hours { JobControl::Resume } else { JobControl::Pause };
             // It may just have ended.
             service.volume.control_job(scheduled.id, control).ok();
         }
@@ -143,7 +143,7 @@ impl Scrubs {
         if scrub.is_paused {
             service.volume.control_job(id, JobControl::Pause).ok();
         }
-        self.scheduled = scrub.is_scheduled.then_some(Scheduled { id, is_held: false, was_in_window: true });
+        self.scheduled = scrub.is_scheduled.then_some(Scheduled { id, is_held: false, was_in_hours: true });
         self.saved = Some((id, Instant::now()));
         self.save(service);
     }

@@ -28,8 +28,8 @@ fn holds_without(
 
 #[test]
 fn a_member_that_returns_gets_only_what_it_missed() {
-let mut config = array("always-on", "raid5", "");
-config.cache_bytes = 0;
+    let mut config = array("always-on", "raid5", "");
+    config.cache_bytes = 0;
     let mut simulator = filled(&config);
     simulator.shelf().inject(1, Mishap::Die(0));
     write(&mut simulator, 0, 384 << 10, 2);
