@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, Policy};
+use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, LogPlace, Policy, PolicyError};
 
 use crate::config::ArrayConfig;
 use crate::core::{Assembly, Engine, Settings};
@@ -100,6 +100,16 @@ pub(crate) fn build_policy(
     let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
     spindown_policies::build(&config.policy, info, &params, future)
         .map_err(|error| Error::Policy { message: config.policy_error(&error).to_string(), source: error })
+}
+
+/// Refuses a policy that would put real data at risk.
+pub(crate) fn check_for_real(config: &ArrayConfig, policy: &dyn Policy) -> Result<()> {
+    if policy.setup().log != LogPlace::Unprotected {
+        return Ok(());
+    }
+    let need = "a simulated array, since it keeps one copy of new writes".to_owned();
+    let source = PolicyError::Unsuited { policy: policy.name().to_owned(), need };
+    Err(Error::Policy { message: config.policy_error(&source).to_string(), source })
 }
 
 impl fmt::Debug for OpenOptions {

@@ -8,9 +8,10 @@
 //! repair is much quicker than failure, that is within 0.1% of the chain over every device's state, whose size
 //! is exponential.
 
-use spindown_policies::{DiskModel, Layout};
+use spindown_policies::{DiskModel, Layout, LogPlace, Role};
 
 use crate::config::{ArrayConfig, ConfigError, Devices, GroupConfig};
+use crate::options::build_policy;
 
 /// Where the only copies of logged writes lie. The log is taken never to be empty.
 ///
@@ -37,6 +38,31 @@ pub enum Exposure {
     },
     /// On a primary and on one dedicated log disk.
     LogDisk,
+}
+
+impl Exposure {
+    /// Where the policy that `config` names would keep its logged writes.
+    ///
+    /// # Errors
+    /// If the array is not valid, or cannot run that policy.
+    pub fn of(config: &ArrayConfig) -> crate::Result<Self> {
+        let array = crate::describe(config)?;
+        let place = build_policy(config, &array, None)?.setup().log;
+        let losses = config.log.losses(&array, place);
+        let flash = array.with_role(Role::Flash).len().min(losses + 1);
+        Ok(match place {
+            LogPlace::Nvram if config.nvram.is_some() => Self::Nvram,
+            // The copy on a disk may be on any that is awake.
+            LogPlace::Flash if flash == 1 && losses == 1 => Self::LogDisk,
+            LogPlace::Flash if flash > 0 => Self::Mirrored { flash, disks: losses + 1 - flash },
+            LogPlace::Coded(disks) if config.log.parities(&array, disks) < disks.len() => {
+                Self::Coded { parity: config.log.parities(&array, disks) }
+            }
+            _ if array.sets.iter().all(|set| set.redundancy <= losses) => Self::None,
+            _ if losses == 0 => Self::Coded { parity: 0 },
+            _ => Self::Mirrored { flash: 0, disks: losses + 1 },
+        })
+    }
 }
 
 /// The mean time to data loss of an array whose devices last `mttf_hours` on average and take `repair_hours`

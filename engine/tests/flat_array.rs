@@ -15,6 +15,7 @@ const LAYOUTS: &[&str] = &[
     "layout = 'raid10'\ncopies = 3\nDISKS(6)",
     "layout = 'raid5'\nDISKS(5)",
     "layout = 'raid5'\ngears = [2, 3, 5]\nDISKS(5)",
+    "layout = 'raid6'\ngears = [4, 6]\nDISKS(6)",
     "layout = 'raid6'\nDISKS(5)",
     "layout = 'erasure'\nparity = 3\nDISKS(7)",
     "layout = 'span'\nparity = 2\nDISKS(5)",

@@ -8,7 +8,7 @@ use crate::paraid::Paraid;
 use crate::params::Reader;
 use crate::power_aware::PowerAware;
 use crate::reraid::Reraid;
-use crate::rimac::Rimac;
+use crate::rimac::{Base, Rimac};
 use crate::ssd_cache::SsdCache;
 use crate::{Access, ArrayInfo, Params, Policy, PolicyError};
 
@@ -24,9 +24,11 @@ pub const NAMES: &[&str] = &[
     "wbeu",
     "wtdu",
     "rimac",
+    "rimac-base",
     "paraid",
     "reraid",
     "graid",
+    "eraid",
     "ssd-cache",
     "auto",
     "belady",
@@ -83,11 +85,13 @@ pub fn build(
         "wbeu" => Box::new(PowerAware::wbeu(array, &params)?),
         "wtdu" => Box::new(PowerAware::wtdu(array, &params)?),
         "rimac" => Box::new(Rimac::new(array, &params)?),
+        "rimac-base" => Box::new(Base::new(array, &params)?),
         "paraid" => Box::new(Paraid::new(array, &params)?),
         "reraid" => Box::new(Reraid::new(array, &params)?),
         "graid" => Box::new(Reraid::graid(array, &params)?),
+        "eraid" => Box::new(Reraid::eraid(array, &params)?),
         "ssd-cache" => Box::new(SsdCache::new(array, &params)?),
-        "belady" => Box::new(PowerAware::belady(array, future.unwrap_or_default())),
+        "belady" => Box::new(PowerAware::belady(array, &params, future.unwrap_or_default())?),
         "opg" => Box::new(PowerAware::opg(array, &params, future.unwrap_or_default())?),
         "oracle" => Box::new(PowerAware::oracle(array, &params, future.unwrap_or_default())?),
         _ => return Err(PolicyError::Unknown(name.to_owned())),

@@ -3,7 +3,7 @@
 use std::ops::{Deref, Range};
 use std::time::Duration;
 
-use crate::{BlockId, DiskId, DiskSet, ModeId};
+use crate::{BlockId, DiskId, DiskSet, Joules, ModeId};
 
 /// Where a disk is in its power cycle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,6 +46,8 @@ pub struct DiskView {
     pub spin_ups_left: u32,
     /// The head unloads that its budget still allows. At 0 it will not rest at all.
     pub unloads_left: u32,
+    /// Its spin-ups since it joined the array, across restarts.
+    pub spin_ups: u64,
 }
 
 /// The log at this moment.
@@ -59,6 +61,9 @@ pub struct LogView {
     pub live_bytes: u64,
     /// The bytes that it can hold.
     pub capacity_bytes: u64,
+    /// The log also lists the blocks that are current only in a gear's replica. This is the share of
+    /// that list which is taken. Past 1 the engine wakes their disks and writes them home.
+    pub stale_fill: f64,
 }
 
 impl LogView {
@@ -86,6 +91,11 @@ pub trait View {
     fn in_flash(&self, offset: u64) -> bool;
     /// The disks of a group that are awake in `gear`, counted from 0 for the lowest.
     fn gear_disks(&self, group: usize, gear: usize) -> DiskSet;
+    /// The energy that a member has used since the array was opened, by its model.
+    fn joules(&self, disk: DiskId) -> Joules {
+        let _ = disk;
+        Joules(0.0)
+    }
 }
 
 /// One rung of an [`Order::Rest`] ladder.

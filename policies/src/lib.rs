@@ -52,6 +52,7 @@ mod power_aware;
 mod replacement;
 mod reraid;
 mod rimac;
+mod rotation;
 mod ssd_cache;
 mod standby;
 #[cfg(test)]

@@ -100,6 +100,12 @@ impl<'a> Reader<'a> {
         })
     }
 
+    pub fn flag(&self, key: &'static str, default: bool) -> Result<bool, PolicyError> {
+        self.get(key, default, |text| {
+            text.trim().to_lowercase().parse().map_err(|_| format!("`{text}` is neither true nor false"))
+        })
+    }
+
     /// One of `choices`, by name. The first is the default.
     pub fn choice<T: Copy>(&self, key: &'static str, choices: &[(&str, T)]) -> Result<T, PolicyError> {
         self.get(key, choices[0].1, |text| {

@@ -39,6 +39,12 @@ pub trait Policy: Send {
     fn counters(&self) -> Vec<(&'static str, u64)> {
         Vec::new()
     }
+
+    /// Its counters at the time `now`. Implement this instead if some of them count time.
+    fn counters_at(&self, now: Duration) -> Vec<(&'static str, u64)> {
+        let _ = now;
+        self.counters()
+    }
 }
 
 /// Where the log lives. Whatever is asked, the engine keeps enough copies, and falls back to
@@ -56,6 +62,9 @@ pub enum LogPlace {
     /// Reed-Solomon coded across these disks. If the array has NVRAM, records gather there in
     /// clusters first.
     Coded(DiskSet),
+    /// One copy, on an awake disk, so that the loss of that disk loses writes. It is there to be
+    /// compared with: only a simulated array accepts it.
+    Unprotected,
 }
 
 /// The order in which pending writes are committed.
@@ -90,12 +99,17 @@ pub struct Setup {
     pub pace_writes: bool,
     /// When the log fills with mostly dead records, copy the live ones forward and wake no disk.
     pub compact_log: bool,
-    /// Offer every way for every block that is not in memory.
+    /// When the log fills, move the blocks of spared disks to their gear replicas, and wake none of them.
+pub offload_when_full: bool,
+/// Offer every way for every block that is not in memory.
     pub weigh_every_read: bool,
     /// When a stale block is read while its own disk is awake and not spared, write it home.
     pub propagate_on_demand: bool,
     /// The order of destage.
     pub destage_order: DestageOrder,
+    /// The size of the log's clusters: what gathers in NVRAM before it is coded onto disks, up to a
+    /// quarter of the NVRAM, and what [`DestageOrder::FewestClusters`] reads at once.
+    pub cluster_bytes: Option<u64>,
 }
 
 /// Why a block is used.

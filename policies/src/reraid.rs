@@ -1,12 +1,13 @@
-//! RERAID (Wan and others), and GRAID, which it is compared with: of X replicas only the *primary* is
-//! awake, and new writes wait in a log until it is nearly full.
+//! RERAID (Wan and others), and GRAID and ERAID, which it is compared with: of X replicas only the
+//! *primary* is awake, and new writes wait in a log until it is nearly full.
 //!
 //! RERAID's log is the *code cache*: clusters gather in NVRAM and are Reed-Solomon coded across the
 //! primaries (ECW), and a destage takes the stripes in order of minimum correlation (MCFD). GRAID's log
-//! is a dedicated disk. The engine does both; this module decides who sleeps and when to destage.
+//! is a dedicated disk, and ERAID keeps one copy of new writes. The engine does all three; this module
+//! decides who sleeps and when to destage.
 //!
 //! Departures from the papers:
-//! - GRAID's first copy of a write goes to a primary's log space, not straight to its home.
+//! - GRAID's and ERAID's first copy of a write goes to a primary's log space, not straight to its home.
 //! - While a member is lost, all replicas are awake and writes go through.
 
 use std::time::Duration;
@@ -16,9 +17,12 @@ use crate::replacement::Lru;
 use crate::standby::Standby;
 use crate::write_through::WriteThrough;
 use crate::{
-    Access, ArrayInfo, Context, DestageOrder, DiskSet, Event, LogPlace, Order, Policy, PolicyError, Purpose,
-    Role, SetInfo, Setup, Way,
+    Access, ArrayInfo, BLOCK_BYTES, Context, DestageOrder, DiskSet, Event, LogPlace, Order, Policy,
+    PolicyError, Purpose, Role, SetInfo, Setup, Way, units,
 };
+
+/// The paper has about four clusters in 4 MB of NVRAM.
+const CLUSTER_BYTES: u64 = 1 << 20;
 
 /// The load is judged over this long.
 const WINDOW: Duration = Duration::from_secs(60);
@@ -49,6 +53,9 @@ pub(crate) struct Reraid {
     window: Option<(Duration, u64)>,
     full_destages: u64,
     light_destages: u64,
+    /// When the last destage began, and how long those that have ended took.
+    began: Duration,
+    destage_time: Duration,
 }
 
 impl Reraid {
@@ -59,8 +66,17 @@ impl Reraid {
         let need = format!("at least {} sets of mirrors, to code its log across their primaries", losses + 1);
         params.require(primaries.len() > losses, &need)?;
         policy.setup.log = LogPlace::Coded(primaries);
-        policy.setup.destage_order =
-            DestageOrder::FewestClusters { memory_bytes: params.bytes("memory", 64 << 20)? };
+        let memory_bytes = params.bytes("memory", 64 << 20)?;
+        if params.flag("mcfd", true)? {
+            policy.setup.destage_order = DestageOrder::FewestClusters { memory_bytes };
+        }
+        policy.setup.cluster_bytes = Some(params.get("cluster", CLUSTER_BYTES, cluster_size)?);
+        Ok(policy)
+    }
+
+    pub fn eraid(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
+        let mut policy = Self::mirrored("eraid", array, params)?;
+        policy.setup.log = LogPlace::Unprotected;
         Ok(policy)
     }
 
@@ -76,7 +92,7 @@ impl Reraid {
         params.require(!mirrors.is_empty(), "a group of mirrors: raid1 or raid10")?;
         Ok(Self {
             name,
-            setup: Setup::default(),
+            setup: Setup { pace_writes: params.flag("pace_writes", false)?, ..Setup::default() },
             disks: array.data_disks(),
             mirrors,
             standby: Standby::new(array),
@@ -89,6 +105,8 @@ impl Reraid {
             window: None,
             full_destages: 0,
             light_destages: 0,
+            began: Duration::ZERO,
+            destage_time: Duration::ZERO,
         })
     }
 
@@ -102,6 +120,9 @@ impl Reraid {
     }
 
     fn begin_destage(&mut self, cx: &mut Context<'_>) {
+        if self.period == Period::Logging {
+            self.began = cx.now();
+        }
         (self.period, self.window) = (Period::Waking, None);
         cx.order(Order::Wake(self.mirrors));
         self.destage_if_awake(cx);
@@ -117,6 +138,7 @@ impl Reraid {
     fn review_log(&mut self, cx: &mut Context<'_>) {
         if self.period == Period::Destaging && !cx.destaging() {
             self.period = Period::Logging;
+            self.destage_time += cx.now() - self.began;
         }
         let log = cx.log();
         if self.period != Period::Logging || log.live_bytes == 0 {
@@ -137,6 +159,12 @@ impl Reraid {
             self.review_log(cx);
         }
     }
+}
+
+fn cluster_size(text: &str) -> Result<u64, String> {
+    let bytes = units::parse_bytes(text)?;
+    let is_sound = (BLOCK_BYTES..=16 << 20).contains(&bytes) && bytes.is_multiple_of(BLOCK_BYTES);
+    if is_sound { Ok(bytes) } else { Err("give a multiple of 4KiB, up to 16MiB".to_owned()) }
 }
 
 fn mirror_sets(array: &ArrayInfo) -> impl Iterator<Item = &SetInfo> {
@@ -184,6 +212,10 @@ impl Policy for Reraid {
     }
 
     fn counters(&self) -> Vec<(&'static str, u64)> {
-        vec![("destages_when_full", self.full_destages), ("destages_when_light", self.light_destages)]
+        vec![
+            ("destages_when_full", self.full_destages),
+            ("destages_when_light", self.light_destages),
+            ("destage_ms", self.destage_time.as_millis() as u64),
+        ]
     }
 }

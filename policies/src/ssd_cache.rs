@@ -3,7 +3,7 @@
 //!
 //! The paper's conclusion asks for two more things, and both are here. A miss prefetches the extent
 //! around it, and a far larger one if it had to wake a disk. Once a wake has brought up a whole set,
-//! its logged writes go home.
+//! its logged writes go home. `design = "measured"` leaves both out, as the paper's prototype did.
 
 use std::ops::Range;
 
@@ -26,6 +26,7 @@ pub(crate) struct SsdCache {
     cache: Lru,
     prefetch_bytes: u64,
     wake_prefetch_bytes: u64,
+    piggybacks_destage: bool,
     full_mark: f64,
     /// The extent that was last asked for.
     prefetched: Range<u64>,
@@ -43,12 +44,15 @@ impl SsdCache {
             Some((disk, Step::new(timeout.unwrap_or(step.idle), step.mode)))
         };
         let most = array.flash_cache_bytes / MOST_OF_FLASH;
+        let is_proposed = params.choice("design", &[("proposed", true), ("measured", false)])?;
+        let if_proposed = |bytes| if is_proposed { bytes } else { 0 };
         Ok(Self {
             array: array.clone(),
             rests: array.data_disks().iter().filter_map(rest).collect(),
             cache: Lru::new(array.cache_blocks),
-            prefetch_bytes: params.bytes("prefetch", 4 << 20)?.min(most),
-            wake_prefetch_bytes: params.bytes("wake_prefetch", 256 << 20)?.min(most),
+            prefetch_bytes: params.bytes("prefetch", if_proposed(4 << 20))?.min(most),
+            wake_prefetch_bytes: params.bytes("wake_prefetch", if_proposed(256 << 20))?.min(most),
+            piggybacks_destage: params.flag("piggyback", is_proposed)?,
             full_mark: params.share("full_mark", 0.75)?,
             prefetched: 0..0,
             prefetches: 0,
@@ -119,7 +123,7 @@ impl Policy for SsdCache {
             }
             Event::HealthChanged => self.spare(cx),
             Event::Missed(range, disks) => self.prefetch(cx, range, *disks),
-            Event::Woke(disk) => self.piggyback(cx, *disk),
+            Event::Woke(disk) if self.piggybacks_destage => self.piggyback(cx, *disk),
             Event::Logged if !cx.destaging() && cx.log().fill >= self.full_mark => {
                 self.full_destages += 1;
                 cx.destage(self.array.data_disks());

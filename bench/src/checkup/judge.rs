@@ -70,7 +70,7 @@ pub fn judge(visit: &Visit, watts: Option<Watts>) -> Finding {
             ),
         )
     } else if let Some(watts) = watts.filter(|_| mode.is_spun_down() && saves == Some(false)) {
-        let saving = watts.idle - watts.quiet;
+        let saving = (watts.idle - watts.quiet).max(0.0);
         finding(
             Grade::Fail,
             &format!(

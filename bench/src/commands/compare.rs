@@ -8,13 +8,13 @@ use spindown::policies::{NAMES, PolicyError};
 use spindown::config::ArrayConfig;
 
 use crate::array::Overrides;
-use crate::compare::{Comparison, Contest};
+use crate::compare::{Axis, Comparison, Contest, Sweep};
 use crate::error::Result;
 use crate::output::Output;
 use crate::replay::{Script, Shape};
 use crate::report_file::{ReportFile, keep_apart};
 use crate::scratch;
-use crate::trace::TraceArgs;
+use crate::trace::{TraceArgs, TraceSet};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -33,6 +33,11 @@ pub struct Args {
     #[arg(long, value_name = "KEY=VALUE", value_parser = crate::array::assignment)]
     set: Vec<(String, String)>,
 
+    /// Compare once for each value of a key of the array file, or of `speed`, as in cache=64MiB,1GiB.
+    /// Put `;` between values that have commas
+    #[arg(long, value_name = "KEY=V1,V2", conflicts_with = "html")]
+    sweep: Option<Axis>,
+
     #[command(flatten)]
     shape: Shape,
 
@@ -46,14 +51,26 @@ fn policy(text: &str) -> std::result::Result<&'static str, PolicyError> {
     NAMES.iter().copied().find(|known| *known == name).ok_or(PolicyError::Unknown(name))
 }
 
+impl Args {
+    fn overrides(&self) -> Overrides {
+        Overrides { policy: None, set: self.set.clone() }
+    }
+
+    fn config(&self, overrides: &Overrides, traces: &TraceSet) -> Result<ArrayConfig> {
+        let bytes = traces.summary().volumes.iter().map(|volume| volume.end_byte).sum();
+        self.array.as_ref().map_or_else(|| scratch::for_trace(bytes, overrides), |path| overrides.load(path))
+    }
+}
+
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let overrides = Overrides { policy: None, set: args.set.clone() };
-    let named = args.array.as_ref().map(|path| overrides.load(path)).transpose()?;
+    if let Some(axis) = &args.sweep {
+        return sweep(args, axis, output);
+    }
+    let named = args.array.as_ref().map(|path| args.overrides().load(path)).transpose()?;
     let inputs = named.iter().flat_map(ArrayConfig::paths).chain(&args.traces.traces).chain(&args.array);
     keep_apart(&args.html, inputs)?;
     let traces = args.traces.open()?;
-    let bytes = traces.summary().volumes.iter().map(|volume| volume.end_byte).sum();
-    let config = named.map_or_else(|| scratch::for_trace(bytes, &overrides), Ok)?;
+    let config = named.map_or_else(|| args.config(&args.overrides(), &traces), Ok)?;
     let info = spindown::describe(&config)?;
     let script = Script::new(&traces, &info, &args.shape)?;
     let page = args.html.as_deref().map(ReportFile::open).transpose()?;
@@ -65,4 +82,29 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         page.write(|mut file| file.write_all(comparison.html().as_bytes()))?;
     }
     comparison.verdict()
+}
+
+fn sweep(args: &Args, axis: &Axis, output: &Output) -> Result<()> {
+    let traces = args.traces.open()?;
+    // Every value is checked before the first is simulated.
+    let mut points = Vec::new();
+    for value in &axis.values {
+        let (mut overrides, mut shape) = (args.overrides(), args.shape.clone());
+        if axis.key == "speed" {
+            shape = shape.at_speed(value)?;
+        } else {
+            overrides.set.push((axis.key.clone(), value.clone()));
+        }
+        let config = args.config(&overrides, &traces)?;
+        let info = spindown::describe(&config)?;
+        axis.check(&config, &info, &args.policies)?;
+        points.push((value, Script::new(&traces, &info, &shape)?, config, info));
+    }
+    let mut sweep = Sweep::new(&axis.key);
+    for (value, script, config, array) in &points {
+        let contest = Contest { config, array, script, charted: false };
+        sweep.add(value, Comparison::new(&contest, traces.summary(), &args.policies)?);
+    }
+    output.result(&sweep, || sweep.text())?;
+    sweep.verdict()
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use spindown::Volume;
 use spindown::config::{ArrayConfig, record_identity};
-use spindown::policies::{self, ArrayInfo, LogPlace, Role, units};
+use spindown::policies::units;
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
 
 use crate::admin::ArrayArgs;
@@ -58,7 +58,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         policy: &config.policy,
         capacity_bytes: array.capacity_bytes(),
         best_case_saving: best_case_saving(&config),
-        mttdl_hours: mttdl_hours(&config, exposure(&config, &array)?, mttf_hours, mttr_hours)?,
+        mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
         mttr_hours,
     };
@@ -81,24 +81,6 @@ fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
         note(format_args!("{error}. Put id = \"{id}\" under [array] yourself"));
     }
     Ok(())
-}
-
-/// Where the array's policy would keep the log. A policy that the array cannot run is refused here.
-fn exposure(config: &ArrayConfig, array: &ArrayInfo) -> Result<Exposure> {
-    let params = config.policy_params.get(&config.policy).cloned().unwrap_or_default();
-    let policy =
-        policies::build(&config.policy, array, &params, None).map_err(|why| config.policy_error(&why))?;
-    let groups = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
-    let losses = config.log.survives_only.map_or(groups, |accepted| accepted.min(groups));
-    let flash = array.with_role(Role::Flash).len().min(losses + 1);
-    let parity = config.log.parity.unwrap_or(0).max(losses);
-    Ok(match policy.setup().log {
-        LogPlace::Nvram if config.nvram.is_some() => Exposure::Nvram,
-        LogPlace::Flash if flash > 0 => Exposure::Mirrored { flash, disks: losses + 1 - flash },
-        LogPlace::Coded(disks) if parity < disks.len() => Exposure::Coded { parity },
-        _ if losses < groups => Exposure::Mirrored { flash: 0, disks: losses + 1 },
-        _ => Exposure::None,
-    })
 }
 
 fn text(document: &Document, members: usize) -> String {

@@ -6,6 +6,7 @@
 mod contest;
 mod history;
 mod page;
+mod sweep;
 
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use spindown::policies::{ArrayInfo, DiskModel, DiskSet, NAMES, Role};
 pub use contest::Contest;
 use contest::Entry;
 use history::History;
+pub use sweep::{Axis, Sweep};
 
 use crate::account::{Disk, ratio};
 use crate::error::{Error, Result};

@@ -35,6 +35,13 @@ pub struct Shape {
     seed: u64,
 }
 
+impl Shape {
+    pub fn at_speed(self, text: &str) -> Result<Self> {
+        let speed = speed(text).map_err(|remedy| Error::input(format_args!("speed `{text}`: {remedy}")))?;
+        Ok(Self { speed, ..self })
+    }
+}
+
 fn speed(text: &str) -> std::result::Result<f64, &'static str> {
     text.parse().ok().filter(|speed: &f64| speed.is_finite() && *speed > 0.0).ok_or("give a number above 0")
 }

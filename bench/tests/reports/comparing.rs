@@ -78,3 +78,37 @@ fn the_page_does_not_grow_with_the_number_of_wakes() {
     assert!(number(&report["results"][0]["wakes"]["read"]) > 11_000.0);
     assert!(folder.read("page").len() < 24 * 8000);
 }
+
+#[test]
+fn each_point_of_a_sweep_is_the_comparison_with_that_value() {
+    let folder = Folder::new();
+    let compare =
+        |more: &str| folder.json(&format!("compare bursts.spc --array nas.toml --policies timer {more}"));
+    for (sweep, plain) in [
+        ("policy.timer.timeout=1min,5min", "--set policy.timer.timeout=5min"),
+        ("speed=1;0.5", "--speed 0.5"),
+    ] {
+        let report = compare(&format!("--sweep {sweep}"));
+        let points = items(&report["points"]);
+        assert_eq!((points.len(), &points[1]["results"]), (2, &compare(plain)["results"]));
+        assert_ne!(points[0]["results"], points[1]["results"]);
+        assert!(sweep.starts_with(report["sweep"].as_str().unwrap()));
+        assert!(sweep.ends_with(points[1]["value"].as_str().unwrap()));
+    }
+}
+
+#[test]
+fn a_wrong_sweep_is_refused_with_its_cause() {
+    let folder = Folder::new();
+    for (sweep, cause) in [
+        ("cache", "KEY=V1,V2"),
+        ("cache=1MiB,lots", "lots"),
+        ("speed=1,0", "above 0"),
+        ("policy=auto,timer", "--policies"),
+        ("policy.timer.timeout=1min,soon", "soon"),
+        ("policy.wb.base=arc", "not among"),
+    ] {
+        folder.refuses(&format!("compare bursts.spc --array nas.toml --policies timer --sweep {sweep}"), 2, cause);
+        
+    }
+}

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use spindown_policies::{DiskModel, Layout, Limits, Params};
+use spindown_policies::{ArrayInfo, DiskModel, DiskSet, Layout, Limits, LogPlace, Params};
 
 use crate::ArrayId;
 pub use array_file::ParseOptions;
@@ -119,12 +119,31 @@ pub struct NvramConfig {
 pub struct LogConfig {
     /// The usable bytes, fixed at creation. The default suits the devices' size.
     pub bytes: Option<u64>,
-    /// The number of parities when it is coded across disks. The default is the groups' own.
+    /// The number of parities when it is coded across disks. The default is the groups' own, but at
+    /// least 2 across three or more disks of several sets.
     pub parity: Option<usize>,
     /// Accepts a log that survives only this many device losses, though the groups survive more.
     pub survives_only: Option<usize>,
     /// Sends streams through the log too, so that no crash can leave an unreadable sector.
     pub every_write: bool,
+}
+
+impl LogConfig {
+    /// The device losses that a log in `place` must survive.
+    pub(crate) fn losses(&self, array: &ArrayInfo, place: LogPlace) -> usize {
+        let groups = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);
+        let accepted = if place == LogPlace::Unprotected { Some(0) } else { self.survives_only };
+        accepted.map_or(groups, |accepted| accepted.min(groups))
+    }
+
+    /// The parities of a log that is coded across `disks`. Several sets survive a loss in each, so with one
+    /// parity the log would be the array's weakest part.
+    pub(crate) fn parities(&self, array: &ArrayInfo, disks: DiskSet) -> usize {
+        let losses = self.losses(array, LogPlace::Coded(disks));
+        let sets = array.sets.iter().filter(|set| !(set.disks & disks).is_empty()).count();
+        let default = if losses > 0 && sets > 1 && disks.len() > 2 { 2 } else { 0 };
+        self.parity.unwrap_or(default).max(losses)
+    }
 }
 
 /// How a disk is put to sleep.

@@ -200,10 +200,11 @@ fn check_gears(key: &str, group: &GroupConfig) -> Checked {
     let least = match group.layout {
         Layout::Raid0 => 1,
         Layout::Raid5 => 2,
+        Layout::Raid6 => 3,
         _ => {
             return Err(ConfigError::new(
                 key,
-                format_args!("only raid0 and raid5 have gears, and this is {name}"),
+                format_args!("only raid0, raid5 and raid6 have gears, and this is {name}"),
             ));
         }
     };

@@ -15,6 +15,8 @@ pub(crate) struct Stamp {
     pub durable: Lanes<u64>,
     /// Hours since 1970, each with the spin-ups and the head unloads in it.
     pub wear: Vec<(u32, u32, u32)>,
+    /// All its spin-ups. A stamp that ends before this field has zeros there.
+    pub spin_ups: u64,
 }
 
 impl Stamp {
@@ -28,6 +30,7 @@ impl Stamp {
         for &(hour, spin_ups, unloads) in wear {
             fields.u32(hour).u32(spin_ups).u32(unloads);
         }
+        fields.u64(self.spin_ups);
         fields.fill(out);
         array.seal(&mut out[..SECTOR]);
     }
@@ -39,6 +42,7 @@ impl Stamp {
         Some(Self {
             durable,
             wear: fields.list(hours, |hour| Some((hour.u32()?, hour.u32()?, hour.u32()?)))?,
+            spin_ups: fields.u64()?,
         })
     }
 }

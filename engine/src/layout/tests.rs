@@ -48,7 +48,12 @@ fn bands_cover_exactly_the_blocks_of_their_range() {
 
 #[test]
 fn replicas_are_distinct_data_shards_in_the_gear_below() {
-    for (kind, gears) in [(Kind::Raid5, &[3, 5][..]), (Kind::Raid5, &[2, 3, 5]), (Kind::Raid0, &[1, 2, 5])] {
+    for (kind, gears) in [
+        (Kind::Raid5, &[3, 5][..]),
+        (Kind::Raid5, &[2, 3, 5]),
+        (Kind::Raid0, &[1, 2, 5]),
+        (Kind::Raid6, &[3, 4, 5]),
+    ] {
         let layout = layout(kind, 5, gears);
         let group = &layout.groups[0];
         group.rotation.set(3);

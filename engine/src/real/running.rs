@@ -25,7 +25,7 @@ use crate::core::{
 use crate::format::ArrayId;
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
-use crate::options::build_policy;
+use crate::options::{build_policy, check_for_real};
 use crate::{Error, ErrorKind, OpenOptions, Result, Status};
 
 pub(super) struct Running {
@@ -154,7 +154,7 @@ fn open_controls(
 }
 
 impl Running {
-    pub fn start(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
+    pub fn start(config: &ArrayConfig, mut options: OpenOptions) -> Result<Self> {
         let (listed, mut notes) = (listed_with(config, &options.devices)?, Vec::new());
         let (mut candidates, mut devices) = (Vec::new(), Vec::new());
         for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
@@ -184,8 +184,10 @@ impl Running {
             (assembly.superblock.array, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
         let tuned = Mutex::new(Tuned { config: config.clone(), is_own: options.has_policy() });
         let own_devices = Mutex::new(options.devices.clone());
+        let policy = options.take_policy(config, &info, None)?;
+        check_for_real(config, &*policy)?;
         let hub = Hub::new(
-            options.into_engine(
+            options.policy(move |_| policy).into_engine(
                 config,
                 (assembly, info.clone()),
                 None,
@@ -305,6 +307,7 @@ impl Running {
             let mut info = self.info.clone();
             (info.limits, info.cache_blocks) = (new.limits, cache_blocks(new));
             let policy = build_policy(new, &info, None)?;
+            check_for_real(new, &*policy)?;
             let tuning = Tuning { policy, limits: info.limits, cache_blocks: info.cache_blocks };
             self.command(Command::Retune(tuning.into())).completion.result?;
             tuned.is_own = false;

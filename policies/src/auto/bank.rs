@@ -14,7 +14,7 @@ use super::ladder::{self, STALL, Terms};
 use super::load::{Demand, Load};
 use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
-use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, ModeId, Order, Power, View};
+use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, ModeId, Order, Power, View, rotation};
 
 /// More disks are called in when those that serve would be busier than this.
 const BUSY: f64 = 0.6;
@@ -205,6 +205,17 @@ impl Bank {
         } else {
             return false;
         };
+        let leaves_top_gear =
+            self.shape.cover == Cover::Gears && self.sleepers.is_empty() && level + 1 < self.top;
+        if leaves_top_gear
+            && urge == Urge::None
+            && rotation::is_due(&**cx, self.shape.group, self.shape.disks, rotation::LEAD_SPIN_UPS)
+        {
+            if !cx.destaging() {
+                cx.order(Order::RotateGears(self.shape.group));
+            }
+            return false;
+        }
         let sleepers = self.sleepers_at(&**cx, array, log, level);
         if self.shape.cover == Cover::Gears && level < self.level {
             (self.unswept, self.refreshed_from) = (log.place == LogPlace::Disks, 0);

@@ -5,11 +5,15 @@ use std::time::Duration;
 
 use super::Rules;
 use super::monitor::{Monitor, Sample};
-use crate::{Access, AccessKind, ArrayInfo, Context, DiskSet, Order};
+use crate::{Access, AccessKind, ArrayInfo, Context, DiskSet, Order, rotation};
 
 /// A block that is damaged beyond repair can never be copied. After this many refreshes that gain
 /// nothing, a downshift goes ahead without it.
 const MOST_FRUITLESS_REFRESHES: u32 = 20;
+
+/// When this share of the log's list of stale homes is taken, the group shifts up to write them home.
+/// The engine would otherwise wake the disks by itself, outside the ration.
+const CROWDED: f64 = 0.75;
 
 /// How long to wait before looking again at a spent ration.
 const RATION_RETRY: Duration = Duration::from_secs(900);
@@ -45,7 +49,8 @@ pub(super) struct Gearbox {
     monitor: Monitor,
     pub sample: Sample,
     sampled: Duration,
-    busy: Duration,
+    /// The time that each disk had worked by then.
+    busy: Vec<Duration>,
     /// When to look again, even if no request comes.
     pub deadline: Option<Duration>,
     window: Duration,
@@ -54,7 +59,9 @@ pub(super) struct Gearbox {
     /// The windows that must pass after the last upshift, and when they will have.
     patience: u32,
     held_until: Duration,
-    cycles_since_rotation: u64,
+    /// The time for which each gear's disks have spun, up to `timed`.
+    times: Vec<Duration>,
+    timed: Duration,
     pub upshifts: u64,
     pub downshifts: u64,
     /// The stale replicas that the last refresh left, and how many in a row have left as many.
@@ -82,16 +89,17 @@ impl Gearbox {
             gear: info.gears.len() - 1,
             shift: None,
             upper: DiskSet::EMPTY,
-            monitor: Monitor::new(window),
+            monitor: Monitor::new(window, info.disks.len()),
             sample: Sample::default(),
             sampled: Duration::ZERO,
-            busy: Duration::ZERO,
+            busy: vec![Duration::ZERO; info.disks.len()],
             deadline: None,
             window,
             shifted_down: None,
             patience: 0,
             held_until: Duration::ZERO,
-            cycles_since_rotation: 0,
+            times: vec![Duration::ZERO; info.gears.len()],
+            timed: Duration::ZERO,
             upshifts: 0,
             downshifts: 0,
             left_stale: (0, 0),
@@ -110,7 +118,18 @@ impl Gearbox {
 
     /// The disks that may sleep.
     pub fn stopped(&self, cx: &Context<'_>) -> DiskSet {
-        self.outside(cx, if let Some(Shift::Down { from }) = self.shift { from } else { self.gear })
+        self.outside(cx, self.spinning_gear())
+    }
+
+    fn spinning_gear(&self) -> usize {
+        if let Some(Shift::Down { from }) = self.shift { from } else { self.gear }
+    }
+
+    /// The time in each gear. A shift counts as the higher one.
+    pub fn times(&self, now: Duration) -> Vec<Duration> {
+        let mut times = self.times.clone();
+        times[self.spinning_gear()] += now.saturating_sub(self.timed);
+        times
     }
 
     pub fn count(&mut self, access: Access) {
@@ -127,13 +146,20 @@ impl Gearbox {
 
     /// Goes straight to the lowest gear, if health and the ration allow.
     pub fn drop_to_lowest(&mut self, cx: &mut Context<'_>, rules: &Rules) {
-        if self.shift.is_none() && self.gear > 0 && self.is_healthy(cx) && self.has_ration(cx, rules, 0) {
+        if self.shift.is_none()
+            && self.gear > 0
+            && !self.is_crowded(cx)
+            && self.is_healthy(cx)
+            && self.has_ration(cx, rules, 0)
+        {
             self.shift_down(cx, 0);
         }
     }
 
     /// Samples the load, carries on a shift, and starts one if it is called for.
     pub fn step(&mut self, cx: &mut Context<'_>, rules: &Rules) {
+        let spinning = self.spinning_gear();
+        self.times[spinning] += cx.now() - std::mem::replace(&mut self.timed, cx.now());
         if self.is_due(cx.now()) {
             self.take_sample(cx);
         }
@@ -149,11 +175,15 @@ impl Gearbox {
             None if self.gear < self.top && self.monitor.load() > rules.threshold => {
                 self.shift_up(cx, self.gear + 1)
             }
+            None if self.is_crowded(cx) && self.gear < self.top => self.shift_up(cx, self.top),
+            None if self.is_crowded(cx) => cx.order(Order::Propagate(self.disks)),
             None if !self.fits_below(cx, rules) => {}
             None if !self.has_ration(cx, rules, self.gear - 1) => wait = RATION_RETRY,
-            None if self.gear == self.top && self.cycles_since_rotation >= rules.rotate_after => {
+            None if self.gear == self.top
+                && rotation::is_due(&**cx, self.group, self.disks, rules.rotate_after) =>
+            {
                 cx.order(Order::RotateGears(self.group));
-                (self.shift, self.cycles_since_rotation) = (Some(Shift::Rotation), 0);
+                self.shift = Some(Shift::Rotation);
                 self.rotations += 1;
             }
             None => {
@@ -167,11 +197,18 @@ impl Gearbox {
     }
 
     fn take_sample(&mut self, cx: &Context<'_>) {
-        let total: Duration = self.disks.iter().map(|disk| cx.disk(disk).busy).sum();
-        let worked = total.saturating_sub(std::mem::replace(&mut self.busy, total));
         let elapsed = cx.now() - std::mem::replace(&mut self.sampled, cx.now());
-        let utilization = worked.div_duration_f64(elapsed) / (self.disks - self.bypassed(cx)).len() as f64;
-        self.monitor.record(elapsed, Sample { utilization, ..std::mem::take(&mut self.sample) });
+        let mut sample = std::mem::take(&mut self.sample);
+        for (disk, before) in self.disks.iter().zip(&mut self.busy) {
+            let busy = cx.disk(disk).busy;
+            let worked = busy.saturating_sub(std::mem::replace(before, busy));
+            sample.utilizations.push(worked.div_duration_f64(elapsed));
+        }
+        self.monitor.record(elapsed, sample);
+    }
+
+    fn is_crowded(&self, cx: &Context<'_>) -> bool {
+        cx.log().stale_fill >= CROWDED && self.disks.iter().any(|disk| cx.disk(disk).stale_home > 0)
     }
 
     fn is_healthy(&self, cx: &Context<'_>) -> bool {
@@ -205,14 +242,14 @@ impl Gearbox {
         self.patience = if regrets { (2 * self.patience).clamp(REGRET_WINDOWS, MOST_PATIENCE) } else { 0 };
         self.held_until = cx.now().saturating_add(windows(self.patience));
         self.upshifts += 1;
-        self.cycles_since_rotation += 1;
+
         cx.order(Order::Wake(self.outside(cx, from) - self.outside(cx, to)));
     }
 
     fn finish_upshift(&mut self, cx: &mut Context<'_>, rules: &Rules, from: usize) {
         let added = self.outside(cx, from) - self.outside(cx, self.gear);
         if (added - cx.awake() - cx.unhealthy()).is_empty() {
-            if !rules.on_demand || !self.is_healthy(cx) {
+            if !rules.on_demand || !self.is_healthy(cx) || self.is_crowded(cx) {
                 cx.order(Order::Propagate(added));
             }
             self.settle(cx);

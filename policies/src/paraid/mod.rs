@@ -3,7 +3,7 @@
 //!
 //! The engine keeps the skewed layout, the stale blocks and the cascaded recovery. This module decides
 //! when to shift. Departures from the paper:
-//! - Utilization is the mean busy time of the gear's disks, where the paper could only time the whole
+//! - Utilization is the busy time of the gear's busiest disk, where the paper could only time the whole
 //!   device.
 //! - After an upshift the added disks serve at once, from whichever copy is current.
 //! - A downshift that is soon undone makes the next one wait, twice as long each time.
@@ -13,6 +13,7 @@ mod gearbox;
 mod monitor;
 
 use std::ops::Range;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::baseline::conventional;
@@ -21,17 +22,23 @@ use crate::replacement::Lru;
 use crate::standby::Standby;
 use crate::write_through::{BACKLOG_BYTES, WriteThrough};
 use crate::{
-    Access, ArrayInfo, Context, DiskSet, Event, Limits, Order, Policy, PolicyError, Purpose, Setup, Way,
+    Access, ArrayInfo, Context, DiskId, DiskSet, Event, Limits, Order, Policy, PolicyError, Purpose, Setup,
+    Way, rotation,
 };
 use gearbox::Gearbox;
+
+/// The names of the counters of the time in each gear, from the lowest.
+static GEAR_TIMES: LazyLock<Vec<String>> =
+    LazyLock::new(|| (1..=DiskId::LIMIT).map(|gear| format!("gear_{gear}_ms")).collect());
 
 struct Rules {
     /// T of the paper.
     threshold: f64,
     /// Propagate a stale block when it is read, not all of them at the upshift.
     on_demand: bool,
-    cycles_per_day: u64,
-    /// The upshifts after which the disks change roles.
+    
+cycles_per_day: u64,
+    /// The lead in spin-ups at which the disks change roles.
     rotate_after: u64,
     limits: Limits,
 }
@@ -63,8 +70,9 @@ impl Paraid {
         let rules = Rules {
             threshold: params.share("threshold", 0.8)?,
             on_demand: params.choice("propagation", &[("full", false), ("on-demand", true)])?,
-            cycles_per_day: params.count("cycles_per_day", 10, 0)?,
-            rotate_after: params.count("rotate_after", 500, 1)?,
+            
+cycles_per_day: params.count("cycles_per_day", 10, 0)?,
+            rotate_after: params.count("rotate_after", rotation::LEAD_SPIN_UPS, 1)?,
             limits: array.limits,
         };
         Ok(Self {
@@ -108,7 +116,7 @@ impl Policy for Paraid {
     fn setup(&self) -> Setup {
         Setup {
             write_behind_bytes: Some(BACKLOG_BYTES),
-            propagate_on_demand: self.rules.on_demand,
+            propagate_on_demand: self.rules.on_demand, offload_when_full: true,
             ..Setup::default()
         }
     }
@@ -158,5 +166,16 @@ impl Policy for Paraid {
             ("rotations", sum(|gearbox| gearbox.rotations)),
             ("highest_gear", self.gearboxes.iter().map(|gearbox| gearbox.gear as u64 + 1).max().unwrap_or(0)),
         ]
+    }
+
+    /// The time in each gear is the mean over the groups.
+    fn counters_at(&self, now: Duration) -> Vec<(&'static str, u64)> {
+        let times = Vec::from_iter(self.gearboxes.iter().map(|gearbox| gearbox.times(now)));
+        let mut counters = self.counters();
+        for gear in 0..times.iter().map(Vec::len).max().unwrap_or(0) {
+            let total: Duration = times.iter().filter_map(|times| times.get(gear)).sum();
+            counters.push((&GEAR_TIMES[gear], total.as_millis() as u64 / times.len() as u64));
+        }
+        counters
     }
 }

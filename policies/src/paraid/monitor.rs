@@ -1,4 +1,4 @@
-//! PARAID's monitor (section 4.3): a gear's utilization, as a moving mean and deviation.
+//! PARAID's monitor (section 4.3): the utilization of a gear's disks, as a moving mean and deviation.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,10 +7,10 @@ use std::time::Duration;
 const SAMPLES: usize = 32;
 
 /// What a gear did in one tick.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Sample {
-    /// The mean share of the time that its disks worked.
-    pub utilization: f64,
+    /// The share of the time that each disk of the group worked.
+    pub utilizations: Vec<f64>,
     /// The blocks that requests used.
     pub accesses: f64,
     /// Those that were written to the disks which the gear below lacks.
@@ -21,19 +21,24 @@ pub(super) struct Sample {
 
 pub(super) struct Monitor {
     pub tick: Duration,
+    disks: usize,
     samples: VecDeque<Sample>,
 }
 
 impl Monitor {
-    pub fn new(window: Duration) -> Self {
-        Self { tick: (window / SAMPLES as u32).max(Duration::from_millis(1)), samples: VecDeque::new() }
+    pub fn new(window: Duration, disks: usize) -> Self {
+        Self {
+            tick: (window / SAMPLES as u32).max(Duration::from_millis(1)),
+            disks,
+            samples: VecDeque::new(),
+        }
     }
 
     /// Takes in what happened over `elapsed`. Events are counted as they come, and the first to come
     /// after a tick ends it, so they all belong to the first tick of a long silence.
     pub fn record(&mut self, elapsed: Duration, sample: Sample) {
         let ticks = elapsed.div_duration_f64(self.tick).round().clamp(1.0, 2.0 * SAMPLES as f64) as usize;
-        let silence = Sample { utilization: sample.utilization, ..Sample::default() };
+        let silence = Sample { utilizations: sample.utilizations.clone(), ..Sample::default() };
         self.samples.push_back(sample);
         self.samples.extend(std::iter::repeat_n(silence, ticks - 1));
         self.samples.drain(..self.samples.len().saturating_sub(SAMPLES));
@@ -53,10 +58,13 @@ impl Monitor {
         self.samples.iter().map(of).sum::<f64>() / SAMPLES as f64
     }
 
-    /// U + S.
+    /// U + S, of the disk for which that is greatest.
     pub fn load(&self) -> f64 {
-        let mean = self.mean(|sample| sample.utilization);
-        mean + (self.mean(|sample| sample.utilization.powi(2)) - mean * mean).max(0.0).sqrt()
+        let load = |disk: usize| {
+            let mean = self.mean(|sample| sample.utilizations[disk]);
+            mean + (self.mean(|sample| sample.utilizations[disk].powi(2)) - mean * mean).max(0.0).sqrt()
+        };
+        (0..self.disks).map(load).fold(0.0, f64::max)
     }
 
     /// U' + S': the load if `lower` disks did the work of `present`, with each write to a disk that
@@ -77,10 +85,15 @@ mod tests {
     use super::*;
 
     fn after(spells: &[(u64, f64)]) -> Monitor {
-        let mut monitor = Monitor::new(Duration::from_secs(32));
+        let mut monitor = Monitor::new(Duration::from_secs(32), 3);
         for &(seconds, utilization) in spells {
-            let sample = Sample { utilization, accesses: 10.0, upper_writes: 4.0, requests: 10.0 };
-            (0..seconds).for_each(|_| monitor.record(Duration::from_secs(1), sample));
+            let sample = Sample {
+                utilizations: vec![0.0, utilization, 0.0],
+                accesses: 10.0,
+                upper_writes: 4.0,
+                requests: 10.0,
+            };
+            (0..seconds).for_each(|_| monitor.record(Duration::from_secs(1), sample.clone()));
         }
         monitor
     }
@@ -99,7 +112,8 @@ mod tests {
     #[test]
     fn a_long_silence_empties_the_window() {
         let mut monitor = after(&[(32, 1.0)]);
-        monitor.record(Duration::from_secs(86_400), Sample::default());
+        monitor
+            .record(Duration::from_secs(86_400), Sample { utilizations: vec![0.0; 3], ..Sample::default() });
         assert!(monitor.is_full() && monitor.load() == 0.0);
     }
 }

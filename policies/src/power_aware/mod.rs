@@ -4,17 +4,19 @@
 //!
 //! | Policy | Replacement | Writes | DPM |
 //! |---|---|---|---|
-//! | `lru` | LRU or ARC | through | Practical |
-//! | `pa-lru` | LRU or ARC, in two classes | through | Practical |
-//! | `pb-lru` | LRU, in partitions | through | Practical |
-//! | `wb`, `wbeu`, `wtdu` | LRU or ARC | as named | Practical |
-//! | `belady`, `opg` | as named | through | Practical |
-//! | `oracle` | any | through | Oracle |
+//! | `lru` | a base: LRU, ARC, MQ or LIRS | any | Practical |
+//! | `pa-lru` | a base, in two classes | any | Practical |
+//! | `pb-lru` | a base, in partitions | any | Practical |
+//! | `wb`, `wbeu`, `wtdu` | a base | as named | Practical |
+//! | `belady`, `opg` | as named | any | Practical |
+//! | `oracle` | any | any | Oracle |
 
 mod bloom;
+mod estimate;
 mod offline;
 mod pa;
 mod pb;
+mod shadows;
 mod stack;
 mod writes;
 
@@ -23,14 +25,14 @@ use std::time::Duration;
 use crate::baseline::conventional;
 use crate::dpm::Dpm;
 use crate::params::Reader;
-use crate::replacement::{Adaptive, Ranking, Recency};
+use crate::replacement::{Adaptive, Lirs, MultiQueue, Ranking, Recency};
 use crate::write_through::WriteThrough;
 use crate::{
     Access, ArrayInfo, BlockId, Context, DiskId, Event, FutureAccess, Order, Policy, PolicyError, Purpose,
-    Setup, Step, Way,
+    Setup, Step, View, Way,
 };
 use offline::{Schedule, Script};
-use writes::Writes;
+use writes::{Kind, Writes};
 
 /// What a use of a block does to the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,19 +57,40 @@ impl Outcome {
 trait Replacement: Send {
     fn access(&mut self, now: Duration, access: Access) -> Outcome;
 
+    /// Follows each access on an array that runs, so that predictions can be held against the facts.
+    fn audit(&mut self, _: &dyn View) {}
+
     fn counters(&self) -> Vec<(&'static str, u64)> {
         Vec::new()
     }
 }
 
-type Base = fn(usize) -> Box<dyn Ranking>;
-
-fn base(params: &Reader<'_>) -> Result<Base, PolicyError> {
-    let lru: Base = |_| Box::new(Recency::default());
-    params.choice("base", &[("lru", lru), ("arc", |capacity| Box::new(Adaptive::new(capacity)))])
+/// An algorithm that knows nothing of power.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Base {
+    Lru,
+    Arc,
+    Mq,
+    Lirs,
 }
 
-/// A base algorithm that knows nothing of power.
+impl Base {
+    fn chosen(params: &Reader<'_>) -> Result<Self, PolicyError> {
+        params
+            .choice("base", &[("lru", Self::Lru), ("arc", Self::Arc), ("mq", Self::Mq), ("lirs", Self::Lirs)])
+    }
+
+    fn empty(self) -> Box<dyn Ranking> {
+        match self {
+            Self::Lru => Box::<Recency>::default(),
+            Self::Arc => Box::<Adaptive>::default(),
+            Self::Mq => Box::<MultiQueue>::default(),
+            Self::Lirs => Box::<Lirs>::default(),
+        }
+    }
+}
+
+/// A base by itself.
 struct Plain {
     capacity: usize,
     blocks: Box<dyn Ranking>,
@@ -89,7 +112,7 @@ impl Replacement for Plain {
 type Built = Result<Box<dyn Replacement>, PolicyError>;
 
 fn plain(array: &ArrayInfo, params: &Reader<'_>) -> Built {
-    Ok(Box::new(Plain { capacity: array.cache_blocks, blocks: base(params)?(array.cache_blocks) }))
+    Ok(Box::new(Plain { capacity: array.cache_blocks, blocks: Base::chosen(params)?.empty() }))
 }
 
 enum Cache {
@@ -111,54 +134,65 @@ type Made = Result<PowerAware, PolicyError>;
 
 impl PowerAware {
     pub fn lru(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self::new("lru", array, Cache::Online(plain(array, params)?)))
+        let writes = Writes::chosen(array, params, Kind::Through)?;
+        Ok(Self::new("lru", array, Cache::Online(plain(array, params)?), writes))
     }
 
     pub fn pa_lru(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self::new("pa-lru", array, Cache::Online(pa::build(array, params)?)))
+        let writes = Writes::chosen(array, params, Kind::quietest(array))?;
+        Ok(Self::new("pa-lru", array, Cache::Online(pa::build(array, params)?), writes))
     }
 
     pub fn pb_lru(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self::new("pb-lru", array, Cache::Online(pb::build(array, params)?)))
+        let writes = Writes::chosen(array, params, Kind::quietest(array))?;
+        Ok(Self::new("pb-lru", array, Cache::Online(pb::build(array, params, &writes)?), writes))
     }
 
     pub fn wb(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self { name: "wb", writes: Writes::back(array, params)?, ..Self::lru(array, params)? })
+        Ok(Self::new(
+            "wb",
+            array,
+            Cache::Online(plain(array, params)?),
+            Writes::new(array, params, Kind::Back)?,
+        ))
     }
 
     pub fn wbeu(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self { name: "wbeu", writes: Writes::eager(array, params)?, ..Self::lru(array, params)? })
+        let writes = Writes::new(array, params, Kind::Eager)?;
+        Ok(Self::new("wbeu", array, Cache::Online(plain(array, params)?), writes))
     }
 
     pub fn wtdu(array: &ArrayInfo, params: &Reader<'_>) -> Made {
-        Ok(Self { name: "wtdu", writes: Writes::deferred(array, params)?, ..Self::lru(array, params)? })
+        let writes = Writes::new(array, params, Kind::Deferred)?;
+        Ok(Self::new("wtdu", array, Cache::Online(plain(array, params)?), writes))
     }
 
-    pub fn belady(array: &ArrayInfo, future: &[FutureAccess]) -> Self {
-        Self::new("belady", array, Cache::Offline(Script::belady(array, future)))
+    pub fn belady(array: &ArrayInfo, params: &Reader<'_>, future: &[FutureAccess]) -> Made {
+        let writes = Writes::chosen(array, params, Kind::Through)?;
+        Ok(Self::new("belady", array, Cache::Offline(Script::belady(array, future)), writes))
     }
 
     pub fn opg(array: &ArrayInfo, params: &Reader<'_>, future: &[FutureAccess]) -> Made {
-        Ok(Self::new("opg", array, Cache::Offline(Script::opg(array, params, future, Dpm::practical)?)))
+        let writes = Writes::chosen(array, params, Kind::Through)?;
+        let script = Script::opg(array, params, future, Dpm::practical)?;
+        Ok(Self::new("opg", array, Cache::Offline(script), writes))
     }
 
     pub fn oracle(array: &ArrayInfo, params: &Reader<'_>, future: &[FutureAccess]) -> Made {
-        let script = Script::chosen(array, params, future)?;
-        let schedule = Some(Schedule::new(array, script.disk_accesses()));
-        Ok(Self { schedule, ladders: Vec::new(), ..Self::new("oracle", array, Cache::Offline(script)) })
+        let writes = Writes::chosen(array, params, Kind::Through)?;
+        let script = Script::chosen(array, params, future, &writes)?;
+        let schedule = Some(Schedule::new(array, writes.foresee(script.lines()).into_iter()));
+        Ok(Self {
+            schedule,
+            ladders: Vec::new(),
+            ..Self::new("oracle", array, Cache::Offline(script), writes)
+        })
     }
 
-    fn new(name: &'static str, array: &ArrayInfo, cache: Cache) -> Self {
+    fn new(name: &'static str, array: &ArrayInfo, cache: Cache, writes: Writes) -> Self {
         let ladders =
             array.data_disks().iter().map(|disk| (disk, Dpm::new(array.model(disk)).ladder())).collect();
-        Self {
-            name,
-            cache,
-            writes: Writes::through(array),
-            gather: WriteThrough::default(),
-            ladders,
-            schedule: None,
-        }
+        Self { name, cache, writes, gather: WriteThrough::default(), ladders, schedule: None }
     }
 }
 
@@ -184,10 +218,16 @@ impl Policy for PowerAware {
         match &mut self.cache {
             Cache::Online(replacement) => {
                 let outcome = replacement.access(cx.now(), access);
+                replacement.audit(&**cx);
                 outcome.order(cx, access.block);
                 self.writes.access(cx, access, outcome);
             }
-            Cache::Offline(script) => script.play(cx, access),
+            Cache::Offline(script) => {
+                for &(FutureAccess { access, .. }, outcome) in script.play(cx.now(), access) {
+                    outcome.order(cx, access.block);
+                    self.writes.access(cx, access, outcome);
+                }
+            }
         }
     }
 

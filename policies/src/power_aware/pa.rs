@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::bloom::Bloom;
-use super::{Built, Outcome, Replacement, base};
+use super::{Base, Built, Outcome, Replacement};
 use crate::params::Reader;
 use crate::replacement::Ranking;
 use crate::{Access, AccessKind, ArrayInfo, DiskId, DiskSet};
@@ -54,11 +54,11 @@ struct Classes {
 }
 
 pub(super) fn build(array: &ArrayInfo, params: &Reader<'_>) -> Built {
-    let (base, capacity) = (base(params)?, array.cache_blocks);
+    let (base, capacity) = (Base::chosen(params)?, array.cache_blocks);
     Ok(Box::new(Classes {
         capacity,
-        regular: base(capacity),
-        priority: base(capacity),
+        regular: base.empty(),
+        priority: base.empty(),
         priority_disks: DiskSet::EMPTY,
         seen: Bloom::new(REMEMBERED_BLOCKS),
         workloads: vec![Workload::default(); array.disks.len()],

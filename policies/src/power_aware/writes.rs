@@ -6,18 +6,19 @@
 use rustc_hash::FxHashSet;
 
 use super::Outcome;
+use super::offline::Line;
 use crate::params::Reader;
 use crate::write_through::{BACKLOG_BYTES, WriteThrough};
 use crate::{
-    Access, AccessKind, ArrayInfo, BLOCK_BYTES, BlockId, Context, DiskId, DiskSet, Event, LogPlace, Order,
-    PolicyError, Role, Setup,
+    Access, AccessKind, ArrayInfo, BLOCK_BYTES, BlockId, Context, DiskId, DiskSet, Event, FutureAccess,
+    LogPlace, Mechanics, Order, PolicyError, Role, Setup,
 };
 
 /// The part of the log that WTDU divides into regions. The rest is for record headers and destage.
 const REGIONS_SHARE: f64 = 0.6;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(super) enum Kind {
     /// WT: every write goes home promptly.
     Through,
     /// WB: a dirty block goes home when it is evicted.
@@ -26,6 +27,15 @@ enum Kind {
     Eager,
     /// WTDU: write through to an active disk, and to the log until an inactive one becomes active.
     Deferred,
+}
+
+impl Kind {
+    /// WTDU if the array has a log device that does not spin, so that writes wake no disk. Otherwise WT.
+    pub fn quietest(array: &ArrayInfo) -> Self {
+        let is_solid = |disk| matches!(array.model(disk).mechanics, Mechanics::Solid { .. });
+        let has_log = array.nvram_bytes > 0 || array.with_role(Role::Flash).iter().any(is_solid);
+        if has_log { Self::Deferred } else { Self::Through }
+    }
 }
 
 pub(super) struct Writes {
@@ -46,7 +56,29 @@ pub(super) struct Writes {
 }
 
 impl Writes {
-    pub fn through(array: &ArrayInfo) -> Self {
+    /// The write policy that the parameter `writes` names.
+    pub fn chosen(array: &ArrayInfo, params: &Reader<'_>, default: Kind) -> Result<Self, PolicyError> {
+        let kinds = [
+            ("default", default),
+            ("wt", Kind::Through),
+            ("wb", Kind::Back),
+            ("wbeu", Kind::Eager),
+            ("wtdu", Kind::Deferred),
+        ];
+        Self::new(array, params, params.choice("writes", &kinds)?)
+    }
+
+    pub fn new(array: &ArrayInfo, params: &Reader<'_>, kind: Kind) -> Result<Self, PolicyError> {
+        let threshold = match kind {
+            Kind::Through => return Ok(Self::through(array)),
+            Kind::Back => f64::INFINITY,
+            Kind::Eager => params.share("threshold", 0.25)?,
+            Kind::Deferred => params.share("region", REGIONS_SHARE / array.data_disks().len() as f64)?,
+        };
+        Ok(Self { kind, threshold, log: Self::log_place(array, params)?, ..Self::through(array) })
+    }
+
+    fn through(array: &ArrayInfo) -> Self {
         let disks = array.data_disks();
         let set = |disk| array.set_of(disk).map_or(DiskSet::only(disk), |set| set.disks);
         Self {
@@ -63,7 +95,7 @@ impl Writes {
         }
     }
 
-    pub fn back(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
+    fn log_place(array: &ArrayInfo, params: &Reader<'_>) -> Result<LogPlace, PolicyError> {
         let has = |role| !array.with_role(role).is_empty();
         let best = if has(Role::Nvram) { LogPlace::Nvram } else { LogPlace::Flash };
         let places = [
@@ -76,20 +108,44 @@ impl Writes {
         params.require(log != LogPlace::Nvram || has(Role::Nvram), "an [nvram] for its log")?;
         let need = "an [nvram] or a [flash] device for its log, or else `log = \"disks\"`";
         params.require(log != LogPlace::Flash || has(Role::Flash), need)?;
-        Ok(Self { kind: Kind::Back, log, ..Self::through(array) })
+        Ok(log)
     }
 
-    pub fn eager(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
-        Ok(Self {
-            kind: Kind::Eager,
-            threshold: params.share("threshold", 0.25)?,
-            ..Self::back(array, params)?
-        })
+    /// The accesses that will need a disk, if the cache does as `lines` say. A flush that a full log
+    /// forces is not foreseen.
+    pub fn foresee(&self, lines: &[Line]) -> Vec<FutureAccess> {
+        let (mut needs, mut dirty) = (Vec::new(), self.dirty.clone());
+        for &(next, outcome) in lines {
+            let Access { block, kind } = next.access;
+            if let Outcome::Miss(Some(victim)) = outcome
+                && dirty[victim.disk().index()].remove(&victim)
+            {
+                for disk in self.sets[victim.disk().index()] {
+                    needs.push(FutureAccess::new(
+                        next.time,
+                        Access::new(BlockId::new(disk, 0), AccessKind::Read),
+                    ));
+                    if self.kind == Kind::Eager {
+                        dirty[disk.index()].clear();
+                    }
+                }
+            }
+            if kind == AccessKind::Read && outcome != Outcome::Hit {
+                needs.push(next);
+                if self.kind == Kind::Eager && self.sets[block.disk().index()].len() == 1 {
+                    dirty[block.disk().index()].clear();
+                }
+            } else if kind != AccessKind::Read && self.writes_through() {
+                needs.push(next);
+            } else if kind == AccessKind::Write && self.kind != Kind::Deferred && outcome != Outcome::Bypass {
+                dirty[block.disk().index()].insert(block);
+            }
+        }
+        needs
     }
 
-    pub fn deferred(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
-        let threshold = params.share("region", REGIONS_SHARE / array.data_disks().len() as f64)?;
-        Ok(Self { kind: Kind::Deferred, threshold, ..Self::back(array, params)? })
+    pub fn writes_through(&self) -> bool {
+        self.kind == Kind::Through || self.kind == Kind::Back && self.is_uncached
     }
 
     pub fn setup(&self) -> Setup {
@@ -99,7 +155,7 @@ impl Writes {
     }
 
     pub fn observe(&mut self, cx: &mut Context<'_>, event: &Event, gather: &mut WriteThrough) {
-        let writes_through = self.kind == Kind::Through || self.kind == Kind::Back && self.is_uncached;
+        let writes_through = self.writes_through();
         let is_due = (writes_through || self.kind == Kind::Deferred) && gather.is_due(cx, event);
         match (self.kind, event) {
             // The cache knows nothing of what an earlier run left in the log.

@@ -1,15 +1,20 @@
 //! Cache replacement: which block gives way.
 
 mod arc;
+mod lirs;
 mod lru;
+mod mq;
 mod recency;
 
 use crate::BlockId;
 pub(crate) use arc::Adaptive;
+pub(crate) use lirs::Lirs;
 pub(crate) use lru::Lru;
+pub(crate) use mq::MultiQueue;
 pub(crate) use recency::Recency;
 
-/// An algorithm that ranks the blocks it holds. Its owner decides when one must go.
+/// An algorithm that ranks the blocks it holds. Its owner decides when one must go, and so how large
+/// it is. What it remembers of other blocks is in proportion to that.
 pub(crate) trait Ranking: Send {
     fn len(&self) -> usize;
     fn contains(&self, block: BlockId) -> bool;
@@ -42,3 +47,6 @@ impl Ranking for Recency {
         self.remove(block)
     }
 }
+
+#[cfg(test)]
+mod tests;

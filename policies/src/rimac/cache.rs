@@ -12,6 +12,7 @@ const MOST_CHANCES_AT_ONCE: usize = 64;
 pub(super) struct Caches {
     data_capacity: usize,
     parity_capacity: usize,
+    gives_second_chances: bool,
     data: Recency,
     parity: Recency,
     /// The parities that have had their second chance since they were last used.
@@ -22,17 +23,25 @@ pub(super) struct Caches {
     stripes: Vec<(DiskId, usize)>,
     pub second_chances: u64,
     pub not_placed: u64,
+    pub parity_accesses: u64,
+    pub parity_hits: u64,
 }
 
 impl Caches {
-    pub fn new(array: &ArrayInfo, parity_capacity: usize) -> Self {
+    pub fn new(array: &ArrayInfo, parity_capacity: usize, gives_second_chances: bool) -> Self {
         let stripe = |disk| {
             let (disks, redundancy) =
                 array.set_of(disk).map_or((DiskSet::only(disk), 0), |set| (set.disks, set.redundancy));
             (disks.first().unwrap_or(disk), disks.len() - redundancy)
         };
         let stripes = array.data_disks().iter().map(stripe).collect();
-        Self { data_capacity: array.cache_blocks, parity_capacity, stripes, ..Self::default() }
+        Self {
+            data_capacity: array.cache_blocks,
+            parity_capacity,
+            stripes,
+            gives_second_chances,
+            ..Self::default()
+        }
     }
 
     /// The stripe of `block`, how many of its units are cached, and how many may be.
@@ -49,7 +58,9 @@ impl Caches {
         } else {
             (&mut self.data, self.data_capacity)
         };
+        self.parity_accesses += u64::from(is_parity);
         if cache.contains(block) {
+            self.parity_hits += u64::from(is_parity);
             cache.touch(block);
             self.reprieved.remove(&block);
             return;
@@ -77,7 +88,7 @@ impl Caches {
         for _ in 0..MOST_CHANCES_AT_ONCE {
             let oldest = self.parity.oldest()?;
             let (_, cached, enough) = self.stripe(oldest);
-            if cached < enough.div_ceil(2) || !self.reprieved.insert(oldest) {
+            if !self.gives_second_chances || cached < enough.div_ceil(2) || !self.reprieved.insert(oldest) {
                 break;
             }
             self.second_chances += 1;
@@ -97,7 +108,7 @@ mod tests {
     fn caches() -> Caches {
         let mut array = jbod(5, 100);
         array.sets = vec![SetInfo { disks: array.data_disks(), redundancy: 1, group: 0 }];
-        Caches::new(&array, 2)
+        Caches::new(&array, 2, true)
     }
 
     /// Disk 4 holds the parity.
@@ -120,5 +131,12 @@ mod tests {
         assert_eq!(access(&mut caches, 4, 3)[0], Order::Evict(block(4, 2)));
         assert_eq!(access(&mut caches, 4, 4)[0], Order::Evict(block(4, 1)));
         assert_eq!(caches.units.len(), 3);
+    }
+
+    #[test]
+    fn without_second_chance_the_oldest_parity_goes() {
+        let mut caches = Caches { gives_second_chances: false, ..caches() };
+        [(0, 1), (4, 1), (4, 2)].into_iter().for_each(|(disk, row)| _ = access(&mut caches, disk, row));
+        assert_eq!(access(&mut caches, 4, 3)[0], Order::Evict(block(4, 1)));
     }
 }

@@ -7,6 +7,7 @@
 //! - Where Algorithm 2 would let PU-MIN wake the standby disk, the update that does not is taken.
 //! - Offered load is measured as disk time, which covers any mix of request sizes.
 
+mod base;
 mod cache;
 
 use std::time::Duration;
@@ -17,7 +18,11 @@ use crate::{
     Access, ArrayInfo, BLOCK_BYTES, Context, DiskId, DiskSet, Event, LogPlace, Order, Policy, PolicyError,
     Purpose, Role, SetInfo, Setup, Way, WayKind,
 };
+pub(crate) use base::Base;
 use cache::Caches;
+
+/// The share of the log from which the awake disks are flushed.
+const DIRTY_MARK: f64 = 0.4;
 
 /// The transformations of the paper's Table 2, and the direct access that needs none.
 const CHOICES: [&str; 7] = ["da", "trc", "trd", "pu_da_c", "pu_da_d", "pu_ca_c", "pu_ca_d"];
@@ -35,6 +40,7 @@ pub(crate) struct Rimac {
     groups: Vec<Group>,
     caches: Caches,
     parity_blocks: usize,
+    paces_writes: bool,
     standby: Standby,
     /// Each disk's accesses before transformation, in this epoch and in the last.
     accesses: Vec<[u64; 2]>,
@@ -52,18 +58,27 @@ pub(crate) struct Rimac {
     standby_flushes: u64,
 }
 
+fn parity_sets(array: &ArrayInfo) -> impl Iterator<Item = &SetInfo> {
+    array.sets.iter().filter(|set| set.redundancy > 0 && !array.groups[set.group].layout.is_mirrored())
+}
+
+/// The size of the parity cache. An array that lacks what the paper's has is refused.
+fn parity_blocks(array: &ArrayInfo, params: &Reader<'_>) -> Result<usize, PolicyError> {
+    params.require(parity_sets(array).count() > 0, "a group with parity: raid5, raid6, erasure or span")?;
+    params.require(!array.with_role(Role::Nvram).is_empty(), "an [nvram] for its dirty blocks")?;
+    Ok((params.bytes("parity_cache", 8 << 20)? / BLOCK_BYTES) as usize)
+}
+
 impl Rimac {
     pub fn new(array: &ArrayInfo, params: &Reader<'_>) -> Result<Self, PolicyError> {
-        let has_parity = |set: &&SetInfo| set.redundancy > 0 && !array.groups[set.group].layout.is_mirrored();
+        let parity_blocks = parity_blocks(array, params)?;
         let group = |set: &SetInfo| Group { set: set.clone(), busy: Duration::ZERO, is_light: false };
-        let groups = Vec::from_iter(array.sets.iter().filter(has_parity).map(group));
-        params.require(!groups.is_empty(), "a group with parity: raid5, raid6, erasure or span")?;
-        params.require(!array.with_role(Role::Nvram).is_empty(), "an [nvram] for its dirty blocks")?;
-        let parity_blocks = (params.bytes("parity_cache", 8 << 20)? / BLOCK_BYTES) as usize;
+        let groups = Vec::from_iter(parity_sets(array).map(group));
         Ok(Self {
             disks: array.data_disks(),
             groups,
-            caches: Caches::new(array, parity_blocks),
+            caches: Caches::new(array, parity_blocks, params.flag("second_chance", true)?),
+            paces_writes: params.flag("pace_writes", false)?,
             parity_blocks,
             standby: Standby::new(array),
             accesses: vec![[0; 2]; array.disks.len()],
@@ -72,7 +87,7 @@ impl Rimac {
             epoch_start: Duration::ZERO,
             requests: 0,
             knee: params.share("knee", 0.8)?,
-            dirty_mark: params.share("dirty_mark", 0.4)?,
+            dirty_mark: params.share("dirty_mark", DIRTY_MARK)?,
             standby_mark: params.share("standby_mark", 0.3)?,
             flushing: DiskSet::EMPTY,
             choices: [0; CHOICES.len()],
@@ -163,6 +178,7 @@ impl Policy for Rimac {
             extra_cache_blocks: self.parity_blocks,
             compact_log: true,
             weigh_every_read: true,
+            pace_writes: self.paces_writes,
             ..Setup::default()
         }
     }
@@ -234,6 +250,8 @@ impl Policy for Rimac {
     fn counters(&self) -> Vec<(&'static str, u64)> {
         let others = [
             ("second_chances", self.caches.second_chances),
+            ("parity_hits", self.caches.parity_hits),
+            ("parity_accesses", self.caches.parity_accesses),
             ("units_not_placed", self.caches.not_placed),
             ("standby_flushes", self.standby_flushes),
             ("epochs", self.epochs),

@@ -6,7 +6,7 @@ use std::ops::Range;
 use fastrand::Rng;
 use spindown::OpenOptions;
 use spindown::config::ArrayConfig;
-use spindown::policies::{self, ArrayInfo, Params};
+use spindown::policies::{self, ArrayInfo, LogPlace, Params};
 
 use super::erratic::Erratic;
 
@@ -31,6 +31,21 @@ const ARRAYS: &[&[(&str, usize)]] = &[
     &[("layout = 'raid0'", 2), ("layout = 'raid6'", 4)],
     &[("layout = 'raid10'", 8)],
     &[("layout = 'raid1'", 2), ("layout = 'raid5'\ngears = [2, 3]", 3)],
+    &[("layout = 'raid6'\ngears = [3, 4, 6]", 6)],
+];
+
+/// The parameters that make a policy work in another way.
+const VARIANTS: &[(&str, &[&str])] = &[
+    ("base", &["lru", "arc", "mq", "lirs"]),
+    ("writes", &["wt", "wb", "wbeu", "wtdu"]),
+    ("epoch_requests", &["20", "15000"]),
+    ("second_chance", &["true", "false"]),
+    ("pace_writes", &["true", "false"]),
+    ("propagation", &["full", "on-demand"]),
+    ("rotate_after", &["1", "500"]),
+    ("mcfd", &["true", "false"]),
+    ("cluster", &["4KiB", "128KiB", "1MiB"]),
+    ("design", &["proposed", "measured"]),
 ];
 
 const REGION_BYTES: u64 = 384 << 10;
@@ -75,13 +90,20 @@ impl Array {
         match rare.u8(..12) {
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
             1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),
+            // Mirrors with a log of one copy, on which ERAID can be tried.
+            2..=4 if ARRAYS[seed as usize % ARRAYS.len()][0].0.contains("raid10") => add(format_args!("survives_only = 0")),
             _ => {}
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
         add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
         let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
-        let suits = |name: &&str| policies::build(name, &info, &Params::default(), None).is_ok();
+        // A log with one copy keeps the promises only where no device is lost.
+        let suits = |name: &&str| {
+            policies::build(name, &info, &Params::default(), None).is_ok_and(|policy| {
+                policy.setup().log != LogPlace::Unprotected || config.log.survives_only == Some(0)
+            })
+        };
         let policies = policies::NAMES.iter().copied().filter(suits).collect();
         Self { policies, text, config, info, may_be_full: rare.u8(..64) == 0 }
     }
@@ -111,9 +133,23 @@ impl Array {
         let options = OpenOptions::new().full(self.may_be_full && random.bool());
         if random.bool() {
             self.config.policy = name.to_owned();
+            self.config.policy_params.insert(name.to_owned(), self.parameters(name, random));
             return (name, options);
         }
         let random = random.fork();
         ("erratic", options.policy(move |array| Box::new(Erratic::new(array, random))))
+    }
+
+    /// Some of the [`VARIANTS`] that suit the policy and the array.
+    fn parameters(&self, policy: &str, random: &mut Rng) -> Params {
+        let mut params = Params::default();
+        for (key, values) in VARIANTS {
+            let mut more = params.clone();
+            more.insert(key.to_string(), values[random.usize(..values.len())].to_owned());
+            if policies::build(policy, &self.info, &more, None).is_ok() {
+                params = more;
+            }
+        }
+        params
     }
 }

@@ -1,7 +1,7 @@
 use spindown::policies::NAMES;
 use spindown::{OpenOptions, Simulator};
 
-use crate::rig::{Rig, config, steady};
+use crate::rig::{BLOCK, Rig, WRITE, config, steady};
 
 fn refusal(array: &str, changes: &str) -> String {
     Simulator::new(&config(array, changes), OpenOptions::new()).err().expect(changes).to_string()
@@ -45,6 +45,7 @@ fn home_of(policy: &str) -> &str {
     match policy {
         "paraid" => "paraid5",
         "reraid" | "graid" | "ssd-cache" => policy,
+        "eraid" => "reraid",
         _ => "rimac",
     }
 }
@@ -65,5 +66,67 @@ fn every_policy_keeps_its_data_with_any_cache_and_then_falls_silent() {
         let before = work(rig.idle(7200));
         // A timer that kept firing would make a thousand years take too long.
         assert_eq!(work(rig.idle(1000 * 365 * 86_400)), before, "{policy} with a cache of {cache}");
+    }
+}
+
+#[test]
+fn a_burst_of_four_times_the_log_stalls_nothing_where_writes_are_paced_or_go_to_replicas() {
+    let stalls = |array, changes: &str| {
+        let mut rig = Rig::new(array, &format!("log.size=8MiB {changes}"));
+        assert!(!rig.idle(2000).asleep().is_empty(), "{array}");
+        // Sixteen writes at a time.
+        for batch in 0..512 {
+            rig.play(&Vec::from_iter((0..16).map(|block| (0.0, WRITE, (16 * batch + block) * BLOCK))));
+        }
+        rig.stalls()
+    };
+    assert_eq!(stalls("paraid5", "group.disk_size=1GiB"), 0);
+    for (policy, changes) in [("rimac", "nvram.size=8MiB"), ("reraid", ""), ("graid", "")] {
+        assert!(stalls(policy, changes) > 0, "{policy}");
+        assert_eq!(stalls(policy, &format!("{changes} policy.{policy}.pace_writes=true")), 0, "{policy}");
+    }
+}
+
+#[test]
+fn any_replacement_goes_with_any_write_policy_and_either_dpm() {
+    let load = steady(200, 2, 60, 50);
+    for writes in ["wt", "wb", "wbeu", "wtdu"] {
+        let online = ["lru", "pa-lru", "pb-lru"].into_iter();
+        let online = online.flat_map(|name| ["lru", "arc", "mq", "lirs"].map(|base| (name, Some(base))));
+        for (name, base) in online.chain([("belady", None), ("opg", None)]) {
+            for policy in [name, "oracle"] {
+                let mut changes =
+                    format!("group.disks=2 cache=64KiB policy={policy} policy.{policy}.writes={writes}");
+                changes.extend(base.map(|base| format!(" policy.{policy}.base={base}")));
+                changes.extend((policy != name).then(|| format!(" policy.oracle.replacement={name}")));
+                let mut rig = Rig::after("jbod24", &changes, &load);
+                assert!(rig.status().counters.cache_hits > 20, "{changes}");
+                rig.verify();
+            }
+        }
+    }
+}
+
+#[test]
+fn oracle_dpm_wakes_in_time_under_each_write_policy_and_deferring_saves() {
+    let load =
+        Vec::from_iter(steady(100, 2, 40, 70).into_iter().map(|(time, kind, at)| (time * 60.0, kind, at)));
+    let [through, back, eager, deferred] = ["wt", "wb", "wbeu", "wtdu"].map(|writes| {
+        let changes = format!("group.disks=1 cache=128KiB policy=oracle policy.oracle.writes={writes}");
+        let rig = Rig::after("jbod24", &changes, &load);
+        assert_eq!(rig.stalls(), 0, "{writes}");
+        rig.joules()
+    });
+    assert!(back.max(eager).max(deferred) < 0.8 * through, "{through} {back} {eager} {deferred}");
+}
+
+#[test]
+fn writes_leave_the_disks_asleep_under_pa_and_pb_where_there_is_nvram() {
+    for policy in ["pa-lru", "pb-lru"] {
+        let spin_ups = |more: &str| {
+            let mut rig = Rig::new("jbod24", &format!("policy={policy} {more}"));
+            rig.idle(100).play(&steady(50, 1, 1000, 100)).spin_ups()
+        };
+        assert_eq!((spin_ups(""), spin_ups(&format!("policy.{policy}.writes=wt"))), (0, 1));
     }
 }

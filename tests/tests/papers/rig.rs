@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use spindown::config::ArrayConfig;
 use spindown::policies::AccessKind;
-use spindown::{Buffer, OpenOptions, Request, Simulator, Status};
+
+use spindown::faults::Mishap;
+use spindown::{Buffer, OpenOptions, Request, Shelf, Simulator, Status};
 
 pub const BLOCK: u64 = 4096;
 pub const READ: AccessKind = AccessKind::Read;
@@ -76,6 +78,30 @@ impl Rig {
         let mut rig = Self::knowing(name, changes, load);
         rig.play(load).sim.drain().unwrap();
         rig
+    }
+
+    /// Closes the array, and opens it with these settings.
+    pub fn reopen(&mut self, name: &str, changes: &str) -> &mut Self {
+        self.restart(name, changes, |sim| sim.close().unwrap())
+    }
+
+    /// Cuts the power, loses some disks, and opens the array with these settings.
+    pub fn crash(&mut self, name: &str, changes: &str, lost: &[usize]) -> &mut Self {
+        self.restart(name, changes, |sim| {
+            let mut shelf = sim.abandon();
+            shelf.seed_faults(1);
+shelf.cut_power();
+            lost.iter().for_each(|&disk| shelf.inject(disk, Mishap::Die(0)));
+            shelf
+        })
+    }
+
+    fn restart(&mut self, name: &str, changes: &str, stop: impl FnOnce(Simulator) -> Shelf) -> &mut Self {
+        let (config, options) = (config(name, changes), || OpenOptions::new().full(true));
+        let stand_in = Simulator::new(&config, options()).unwrap();
+        let shelf = stop(std::mem::replace(&mut self.sim, stand_in));
+        self.sim = Simulator::open(&config, shelf, options()).unwrap();
+        self
     }
 
     /// Plays `load` from now, and waits for its answers.

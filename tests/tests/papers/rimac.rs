@@ -48,3 +48,12 @@ fn a_load_past_the_knee_brings_the_disk_back_until_it_passes() {
     assert_eq!((rig.asleep().len(), rig.spin_ups()), (0, 1));
     assert_eq!(rig.idle(200).asleep().len(), 1);
 }
+
+#[test]
+fn the_baseline_has_the_nvram_too_and_wakes_the_disk_that_is_read() {
+    let mut rig = settled("policy=rimac-base");
+    assert_eq!((rig.asleep().len(), rig.status().log.place.contains("NVRAM")), (5, true));
+    rig.play(&[(0.0, READ, 0)]);
+    assert_eq!((rig.spin_ups(), rig.stalls()), (1, 1));
+    rig.play(&steady(100, 20, 100_000, 50)).verify();
+}

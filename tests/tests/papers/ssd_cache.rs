@@ -21,10 +21,16 @@ fn writes_keep_one_disk_awake_and_go_home_on_the_next_wake() {
 
 #[test]
 fn one_wake_fetches_the_neighbourhood() {
-    for (changes, spin_ups) in [("", 4), ("policy.ssd-cache.wake_prefetch=0 policy.ssd-cache.prefetch=0", 8)]
-    {
+    for (changes, spin_ups) in [("", 4), ("policy.ssd-cache.design=measured", 8)] {
         let mut rig = Rig::new("ssd-cache", &format!("{SMALL} {changes}"));
         rig.play(&Vec::from_iter((1..=8).map(|turn| (turn as f64 * 200.0, READ, turn * 100 * BLOCK))));
         assert_eq!(rig.spin_ups(), spin_ups, "{changes}");
     }
+}
+
+#[test]
+fn as_measured_the_writes_stay_in_the_log_through_a_wake() {
+    let mut rig = Rig::new("ssd-cache", &format!("{SMALL} policy.ssd-cache.design=measured"));
+    rig.play(&steady(300, 2, 1 << 20, 100)).play(&steady(2, 20, 1 << 20, 0)).idle(20);
+    assert!(rig.spin_ups() == 3 && rig.status().log.live_bytes >= 590 * BLOCK);
 }

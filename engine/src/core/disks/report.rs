@@ -1,6 +1,6 @@
 //! What the policy and the user are shown of a member's work, power and wear.
 
-use spindown_policies::{DiskId, DiskView};
+use spindown_policies::{DiskId, DiskView, Joules};
 
 use super::Disks;
 use crate::{DiskStatus, Smart};
@@ -19,9 +19,14 @@ impl Disks {
         let (limits, now) = (self.base.limits(), self.base.wall_time());
         self.gate(disk, |gate| {
             view.spin_ups_left = gate.wear.spin_ups.left(now, limits.spin_ups_per_day);
+            view.spin_ups = gate.wear.lifetime_spin_ups();
             view.unloads_left = gate.wear.unloads.left(now, limits.unloads_per_day);
         });
         view
+    }
+
+    pub fn joules(&self, disk: DiskId) -> Joules {
+        self.device(disk, |device| device.energy.joules(self.base.now()))
     }
 
     /// Fills in what the superblock does not say.

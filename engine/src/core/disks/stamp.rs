@@ -12,7 +12,8 @@ impl Disks {
         if self.is_halted() || self.base.is_closed() {
             return;
         }
-        let stamp = Stamp { durable, wear: self.gate(disk, |gate| gate.wear.by_hour()) };
+        let (wear, spin_ups) = self.gate(disk, |gate| (gate.wear.by_hour(), gate.wear.lifetime_spin_ups()));
+        let stamp = Stamp { durable, wear, spin_ups };
         let mut bytes = Buffer::scratch(BLOCK);
         stamp.encode(self.base.array, &mut bytes);
         self.write_at(disk, STAMP_OFFSET, bytes.into(), true, WakeCause::Destage.into()).await;
@@ -24,7 +25,7 @@ impl Disks {
         async move {
             let stamp = read.bytes().await.and_then(|bytes| Stamp::decode(self.base.array, &bytes));
             let stamp = stamp.unwrap_or_default();
-            self.gate(disk, |gate| gate.wear.restore(self.base.wall_time(), &stamp.wear));
+            self.gate(disk, |gate| gate.wear.restore(self.base.wall_time(), &stamp.wear, stamp.spin_ups));
             stamp.durable
         }
     }

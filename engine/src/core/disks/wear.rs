@@ -1,4 +1,4 @@
-//! A disk's spin-ups and head unloads over the last 24 hours. Times count from 1970.
+//! A disk's spin-ups and head unloads over the last 24 hours, and its spin-ups in all. Times count from 1970.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -52,9 +52,15 @@ impl Budget {
 pub(super) struct Wear {
     pub spin_ups: Budget,
     pub unloads: Budget,
+    /// The spin-ups before the array was opened.
+    earlier_spin_ups: u64,
 }
 
 impl Wear {
+    pub fn lifetime_spin_ups(&self) -> u64 {
+        self.earlier_spin_ups.saturating_add(self.spin_ups.total)
+    }
+
     /// Each hour with its spin-ups and unloads, as a stamp keeps them.
     pub fn by_hour(&self) -> Vec<(u32, u32, u32)> {
         let mut hours = BTreeMap::<u32, [u32; 2]>::new();
@@ -70,7 +76,8 @@ impl Wear {
         hours.into_iter().map(|(hour, [spin_ups, unloads])| (hour, spin_ups, unloads)).collect()
     }
 
-    pub fn restore(&mut self, now: Duration, hours: &[(u32, u32, u32)]) {
+    pub fn restore(&mut self, now: Duration, hours: &[(u32, u32, u32)], lifetime_spin_ups: u64) {
+        self.earlier_spin_ups = lifetime_spin_ups;
         for &(hour, spin_ups, unloads) in hours {
             self.spin_ups.restore(now, hour, spin_ups);
             self.unloads.restore(now, hour, unloads);
@@ -95,7 +102,8 @@ mod tests {
     fn restored_wear_expires_no_sooner_than_it_would_have() {
         let (mut before, mut after, at) = (Wear::default(), Wear::default(), Duration::from_secs);
         before.spin_ups.spend(at(4000));
-        after.restore(at(9000), &before.by_hour());
+        after.restore(at(9000), &before.by_hour(), before.lifetime_spin_ups());
+        assert_eq!(after.lifetime_spin_ups(), 1);
         assert_eq!(after.spin_ups.left(DAY + at(4000), 24), 23);
         assert_eq!(after.spin_ups.left(DAY + at(7300), 24), 24);
     }

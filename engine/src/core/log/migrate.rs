@@ -1,7 +1,7 @@
 //! Erasure-coded writing: records gather in NVRAM, and each full cluster is coded onto the disks.
 //!
-//! A cluster is an area in NVRAM, padded to whole rows of the code. Its records keep their LSNs, so
-//! nothing that refers to them changes.
+//! A cluster is an area in NVRAM, padded to whole rows of the code. A policy that wants larger writes has
+//! several move together. Their records keep their LSNs, so nothing that refers to them changes.
 
 use std::ops::Range;
 use std::rc::{Rc, Weak};
@@ -63,7 +63,13 @@ impl Log {
 
     /// Whether clusters are on their way to the disks, so that room in NVRAM will come by itself.
     pub fn is_migrating(&self) -> bool {
-        self.buffer().is_some() && !self.clusters_from(self.migrated.get()).is_empty()
+        if self.buffer().is_none() {
+            return false;
+        }
+        let closed = self.clusters_from(self.migrated.get());
+        let gathered = closed.len() as u64 * self.layout.shape.nvram_slot_bytes;
+        let wanted = self.base.setup().cluster_bytes.unwrap_or(0).min(self.layout.shape.nvram_bytes / 4);
+        !closed.is_empty() && gathered >= wanted
     }
 
     /// Waits for closed clusters and moves some: into the last area if they continue it, or else into a

@@ -37,7 +37,7 @@ pub use holds::Holds;
 pub use migrate::Migration;
 pub use place::Claim;
 use queue::Queue;
-pub use read::{CLUSTER_BYTES, Stretch};
+pub use read::Stretch;
 
 pub struct Log {
     base: Rc<Base>,

@@ -42,8 +42,7 @@ pub(super) struct Placement {
 impl Log {
     /// The device losses that the log must survive.
     fn redundancy(&self) -> usize {
-        let groups = self.layout.redundancy();
-        self.base.settings.log.survives_only.map_or(groups, |accepted| accepted.min(groups))
+        self.base.settings.log.losses(&self.base.info, self.base.setup().log)
     }
 
     /// The members that may take new areas. One that is being rebuilt may: its slots need no rebuilding.
@@ -67,7 +66,7 @@ impl Log {
             LogPlace::Flash if !healthy(Role::Flash).is_empty() => Site::Flash(healthy(Role::Flash)),
             LogPlace::Coded(disks) => {
                 let disks: DiskSet = (disks & healthy(Role::Data)).iter().take(MOST_CODED_DISKS).collect();
-                let parity = self.base.settings.log.parity.unwrap_or(0).max(self.redundancy());
+                let parity = self.base.settings.log.parities(&self.base.info, disks);
                 let fits = disks.len() > parity && parity <= MOST_CODED_PARITIES;
                 if fits { Site::Coded { disks, parity } } else { Site::Disks }
             }

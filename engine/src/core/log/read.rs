@@ -13,8 +13,9 @@ use crate::core::base::{Block, Notice, Slice};
 use crate::core::disks::{Ticket, Why};
 use crate::format::{BLOCK, Lane, digest};
 
-/// What a destage reads of the data lane at once, if it reads by clusters.
-pub const CLUSTER_BYTES: u64 = 256 << 10;
+/// What a destage reads of the data lane at once, if it reads by clusters and the policy names no size.
+const CLUSTER_BYTES: u64 = 256 << 10;
+const MOST_CLUSTER_BYTES: u64 = 16 << 20;
 
 /// A read of some LSNs that has started. It keeps their area from being used again.
 pub struct Stretch<'a> {
@@ -60,7 +61,7 @@ impl Log {
         self.queues.borrow()[lane].segment(lsn).lsns.end
     }
 
-    /// Starts to read `lsns`, which lie in one segment.
+    /// Starts to read `lsns`, which lie in one area.
     pub fn read(&self, lane: Lane, lsns: Range<u64>, why: Why) -> Stretch<'_> {
         let area = self.queues.borrow()[lane].segment(lsns.start).area.clone();
         let (data, rows) = (area.label.data, area.rows(&lsns));
@@ -93,10 +94,32 @@ impl Log {
             .then(|| Block::verified(&Slice { buffer: buffer.clone(), range: from..from + len }, expected))
     }
 
+    pub fn cluster_bytes(&self) -> u64 {
+        let wanted = self.base.setup().cluster_bytes.unwrap_or(CLUSTER_BYTES);
+        wanted.clamp(BLOCK_BYTES, MOST_CLUSTER_BYTES).next_multiple_of(BLOCK_BYTES)
+    }
+
     /// The first LSN of the cluster that has `lsn` of the data lane.
     pub fn cluster_of(&self, lsn: u64) -> u64 {
-        let start = self.queues.borrow().data.segment(lsn).lsns.start;
-        lsn - (lsn - start) % CLUSTER_BYTES
+        let queue = &self.queues.borrow().data;
+        let start = lsn - (lsn - queue.segment(lsn).area.label.base) % self.cluster_bytes();
+        let first = queue.segments.partition_point(|segment| segment.lsns.end <= start);
+        start.max(queue.segments[first].lsns.start).max(self.tail().data).min(lsn)
+    }
+
+    /// Where a read of the cluster from `start` ends. A piece that starts in it may end a block after it.
+    fn cluster_end(&self, start: u64) -> u64 {
+        let queue = &self.queues.borrow().data;
+        let (area, limit) = (&queue.segment(start).area, start + self.cluster_bytes() + BLOCK_BYTES);
+        let first = queue.segments.partition_point(|segment| segment.lsns.end <= start);
+        let mut end = start;
+        for segment in queue.segments.range(first..) {
+            if end >= limit || segment.lsns.start > end || !Rc::ptr_eq(&segment.area, area) {
+                break;
+            }
+            end = segment.lsns.end;
+        }
+        end.min(limit)
     }
 
     /// Keeps these clusters in RAM for [`Log::recall`], and no others.
@@ -105,8 +128,7 @@ impl Log {
         let mut reads = Vec::new();
         for &start in clusters.range(self.tail().data..) {
             if !self.loaded.borrow().contains_key(&start) {
-                // A piece that starts in a cluster may end a block after it.
-                let end = self.segment_end(Lane::Data, start).min(start + CLUSTER_BYTES + BLOCK_BYTES);
+                let end = self.cluster_end(start);
                 reads.push((start, self.read(Lane::Data, start..end, cause.into())));
             }
         }

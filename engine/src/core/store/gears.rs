@@ -145,8 +145,10 @@ impl Store {
         (slot_bytes - LABEL_BYTES) as usize / 4 / GearState::RUN_BYTES
     }
 
-    pub fn stale_homes_fit_journal(&self) -> bool {
-        self.gears().stale_homes.iter().map(Runs::run_count).sum::<usize>() <= self.runs_in_journal()
+    /// The share of a record's room for stale homes that they take.
+    pub fn stale_homes_fill(&self) -> f64 {
+        let runs: usize = self.gears().stale_homes.iter().map(Runs::run_count).sum();
+        runs as f64 / self.runs_in_journal() as f64
     }
 
     pub fn gear_state_for_journal(&self) -> GearState {

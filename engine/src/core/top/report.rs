@@ -131,7 +131,8 @@ impl Core {
             fill: view.fill,
         };
         // If the policy panics at the question, the one that takes its place answers.
-        let ask = || self.with_policy(|policy| (policy.name().to_owned(), policy.counters()));
+        let now = self.host.since_origin(self.base.now());
+        let ask = || self.with_policy(|policy| (policy.name().to_owned(), policy.counters_at(now)));
         (status.policy, status.policy_counters) = ask().or_else(ask).unwrap_or_default();
         status.uptime = self.base.now();
         status.was_clean = self.disks.was_clean();

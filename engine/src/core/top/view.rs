@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use spindown_policies::{DiskId, DiskSet, DiskView, LogView, Role, View};
+use spindown_policies::{DiskId, DiskSet, DiskView, Joules, LogView, Role, View};
 
 use super::Core;
 
@@ -36,7 +36,11 @@ impl View for Core {
     }
 
     fn log(&self) -> LogView {
-        self.store.log_view()
+        let mut view = self.store.log_view();
+        if self.layout.has_gears() {
+            view.stale_fill = self.store.stale_homes_fill();
+        }
+        view
     }
 
     fn destaging(&self) -> bool {
@@ -54,5 +58,9 @@ impl View for Core {
 
     fn gear_disks(&self, group: usize, gear: usize) -> DiskSet {
         self.layout.groups.get(group).map_or(DiskSet::EMPTY, |group| group.gear_disks(gear))
+    }
+
+    fn joules(&self, disk: DiskId) -> Joules {
+        if self.layout.all().contains(disk) { self.disks.joules(disk) } else { Joules(0.0) }
     }
 }

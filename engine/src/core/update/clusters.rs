@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use spindown_policies::BlockId;
 
 use super::Mutator;
-use crate::core::log::CLUSTER_BYTES;
 
 #[derive(Default)]
 struct Stripe {
@@ -109,7 +108,7 @@ impl Mutator<'_> {
                 .clusters
                 .extend(self.store.pending().pieces(block).map(|piece| self.log.cluster_of(piece.lsn)));
         }
-        ClusterPlan::new(stripes.into_values().collect(), (memory_bytes / CLUSTER_BYTES) as usize)
+        ClusterPlan::new(stripes.into_values().collect(), (memory_bytes / self.log.cluster_bytes()) as usize)
     }
 }
 

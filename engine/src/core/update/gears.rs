@@ -41,6 +41,19 @@ impl Mutator<'_> {
         Ok(!(stuck_offloads | stuck_refreshes).is_empty())
     }
 
+    /// Moves the committed blocks of the spared disks to their replicas, as far as damage allows.
+    pub async fn offload_spared(&self, cause: WakeCause) -> Result<()> {
+        let mut stuck = DiskSet::EMPTY;
+        loop {
+            let spared = (self.disks.spared() & self.base.info.data_disks()) - stuck;
+            let disks: DiskSet = spared.iter().filter(|&disk| self.store.can_offload(disk)).collect();
+            if disks.is_empty() || self.disks.healthy() != self.layout.all() {
+                return Ok(());
+            }
+            stuck |= self.offload_batch(disks, cause).await?;
+        }
+    }
+
     /// Gives the disks that are stuck. What cannot go to their replicas goes home.
     async fn offload_batch(&self, disks: DiskSet, cause: WakeCause) -> Result<DiskSet> {
         let mut blocks = Vec::new();
@@ -148,7 +161,7 @@ impl Mutator<'_> {
 
     /// Propagates if the stale homes have outgrown a record.
     pub(super) async fn bound_stale_homes(&self, cause: WakeCause) -> Result<()> {
-        if self.store.stale_homes_fit_journal() {
+        if self.store.stale_homes_fill() <= 1.0 {
             return Ok(());
         }
         let cause = if cause == WakeCause::Destage { WakeCause::LogFull } else { cause };

@@ -50,7 +50,9 @@ impl Writes {
 
     pub(super) fn admits_writes(&self) -> bool {
         let view = self.store.log_view();
-        let is_behind = |limit: u64| view.live_bytes > limit.saturating_add(self.updates.stuck_bytes());
+        // Blocks on their way to replicas pass through the journal twice more, and a full journal wakes every disk.
+        let most = if self.base.setup().offload_when_full { view.capacity_bytes / 8 } else { u64::MAX };
+        let is_behind = |limit: u64| view.live_bytes > limit.min(most).saturating_add(self.updates.stuck_bytes());
         view.fill < 1.0 && !self.base.setup().write_behind_bytes.is_some_and(is_behind)
     }
 
@@ -137,6 +139,9 @@ impl Writes {
             self.disks.check_writable()?;
             let mutator = self.updates.lock().await;
             mutator.close_windows(cause).await?;
+            if cause == WakeCause::LogFull && self.base.setup().offload_when_full {
+                mutator.offload_spared(cause).await?;
+            }
             mutator.write_all_back(cause).await?;
             self.relocate_discards(&mutator, closed_end, cause).await?;
             self.relocate(&mutator, closed_end, cause).await

@@ -8,18 +8,21 @@ mod tests;
 
 use std::time::Duration;
 
+use super::writes::Writes;
 use super::{Built, Outcome, pa, pb, plain};
 use crate::dpm::Dpm;
 use crate::params::Reader;
-use crate::{Access, AccessKind, ArrayInfo, Context, FutureAccess, Joules, PolicyError};
+use crate::{Access, AccessKind, ArrayInfo, FutureAccess, Joules, PolicyError};
 pub(super) use oracle::Schedule;
 
 /// The cost of an idle period under one kind of DPM.
 type IdleCost = fn(&Dpm, Duration) -> Joules;
 
-/// What each access to come will do to the cache.
+/// An access to come, and what it will do to the cache.
+pub(super) type Line = (FutureAccess, Outcome);
+
 pub(super) struct Script {
-    lines: Vec<(FutureAccess, Outcome)>,
+    lines: Vec<Line>,
     played: usize,
     misses: u64,
 }
@@ -36,7 +39,12 @@ impl Script {
     }
 
     /// The script of whichever algorithm the parameters name, for disks under Oracle DPM.
-    pub fn chosen(array: &ArrayInfo, params: &Reader<'_>, future: &[FutureAccess]) -> Written {
+    pub fn chosen(
+        array: &ArrayInfo,
+        params: &Reader<'_>,
+        future: &[FutureAccess],
+        writes: &Writes,
+    ) -> Written {
         let rehearse = |built: Built| {
             let mut replacement = built?;
             Ok(Self::new(future, future.iter().map(|next| replacement.access(next.time, next.access))))
@@ -45,7 +53,7 @@ impl Script {
         match params.choice("replacement", &names.map(|name| (name, name)))? {
             "lru" => rehearse(plain(array, params)),
             "pa-lru" => rehearse(pa::build(array, params)),
-            "pb-lru" => rehearse(pb::build(array, params)),
+            "pb-lru" => rehearse(pb::build(array, params, writes)),
             "belady" => Ok(Self::belady(array, future)),
             "opg" => Self::opg(array, params, future, Dpm::oracle),
             _ => {
@@ -60,33 +68,29 @@ impl Script {
 
     fn new(future: &[FutureAccess], outcomes: impl IntoIterator<Item = Outcome>) -> Self {
         let mut script = Self { lines: future.iter().copied().zip(outcomes).collect(), played: 0, misses: 0 };
-        script.misses =
-            script.disk_accesses().filter(|next| next.access.kind == AccessKind::Read).count() as u64;
+        let is_miss =
+            |(next, outcome): &&Line| *outcome != Outcome::Hit && next.access.kind == AccessKind::Read;
+        script.misses = script.lines.iter().filter(is_miss).count() as u64;
         script
     }
 
-    /// The accesses that get past the cache.
-    pub fn disk_accesses(&self) -> impl Iterator<Item = FutureAccess> {
-        let reaches = |(next, outcome): &&(FutureAccess, Outcome)| {
-            *outcome != Outcome::Hit || next.access.kind != AccessKind::Read
-        };
-        self.lines.iter().filter(reaches).map(|&(next, _)| next)
+    pub fn lines(&self) -> &[Line] {
+        &self.lines
     }
 
-    /// Plays up to `access`. The engine reports parity late, and some writes never.
-    pub fn play(&mut self, cx: &mut Context<'_>, access: Access) {
+    /// The lines up to `access`, which are then played. The engine reports parity late, and some writes never.
+    pub fn play(&mut self, now: Duration, access: Access) -> &[Line] {
         if access.kind == AccessKind::Parity {
-            return;
+            return &[];
         }
-        let (now, rest) = (cx.now(), &self.lines[self.played..]);
+        let rest = &self.lines[self.played..];
         let mut arrived =
             rest.iter().enumerate().take_while(|(index, (next, _))| *index == 0 || next.time <= now);
         let found = arrived
             .find(|(_, (next, _))| (next.access.block, next.access.kind) == (access.block, access.kind));
-        for (next, outcome) in &rest[..found.map_or(0, |(index, _)| index + 1)] {
-            outcome.order(cx, next.access.block);
-            self.played += 1;
-        }
+        let count = found.map_or(0, |(index, _)| index + 1);
+        self.played += count;
+        &rest[..count]
     }
 
     pub fn counters(&self) -> Vec<(&'static str, u64)> {

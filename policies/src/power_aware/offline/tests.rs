@@ -1,6 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::power_aware::writes::Kind;
 use crate::testing::{dice, jbod, read};
 
 /// The misses and the idle energy of `outcomes`, which must be possible with the array's cache.
@@ -86,7 +87,9 @@ fn online_algorithms_keep_within_the_cache() {
             .map(|(key, value)| (key.to_owned(), value.to_owned()))
             .into();
         let array = jbod(2, capacity);
-        let script = Script::chosen(&array, &Reader::new("oracle", &params), &future).unwrap();
+        let params = Reader::new("oracle", &params);
+        let writes = Writes::new(&array, &params, Kind::Through).unwrap();
+        let script = Script::chosen(&array, &params, &future, &writes).unwrap();
         let outcomes = Vec::from_iter(script.lines.iter().map(|&(_, outcome)| outcome));
         assert!(account(&array, &future, &outcomes, Dpm::oracle).0 < future.len(), "{name}");
     }

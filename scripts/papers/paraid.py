@@ -1,0 +1,75 @@
+"""PARAID under rising load, through its gear shifts, and at its peak."""
+
+import csv
+from functools import partial
+from pathlib import Path
+
+from .lab import WORK, Lab, Run, Value, latency, saving
+from .plot import Figure, Panel
+
+WEB = "steady --writes=0.02 --kib=44 --gigabytes=0.255"
+# The paper gives cello99's share of writes. Its sizes are those that the RIMAC paper gives.
+CELLO = "steady --writes=0.42 --kib=12 --gigabytes=1.023"
+SECONDS = 900
+RAMP_MINUTES = range(0, 80, 2)
+# 100,000 transactions of two operations, on 20,000 files of PostMark's default sizes.
+POSTMARK = "--name=postmark --rw=randrw --bsrange=512-10k --size=100m --io_size=1000m --iodepth=32 --norandommap"
+
+
+def at_rates(lab: Lab, title: str, load: str, array: str, rates: tuple[int, ...], most: float) -> list[Panel]:
+    """Energy and latency at the paper's rates, and at two lower ones. `most` is its saving at its lowest."""
+    places = (rates[0] // 4, rates[0] // 2, *rates)
+    traces = [f"{load} --rate={rate} --requests={rate * SECONDS}" for rate in places]
+    runs = {name: [lab.replay(trace, array, name) for trace in traces] for name in ("paraid", "auto", "always-on")}
+    savings = {name: list(map(saving, runs[name], runs["always-on"])) for name in ("paraid", "auto")}
+    latencies = {name: list(map(latency, each)) for name, each in runs.items()}
+    return [
+        Panel(title, "% energy under always-on", "requests a second", places, savings, {rates[0]: (most,)}),
+        Panel(title, "mean latency, ms", "requests a second", places, latencies, log=True),
+    ]
+
+
+def spinning(run: Run, log: Path, minute: int) -> float:
+    """The disks that are not in standby at that time."""
+    run.result()
+    with log.open(newline="") as file:
+        rows = [row for row in csv.DictReader(file) if float(row["start_s"]) <= 60 * (minute + 1) < float(row["end_s"])]
+    return sum(row["state"] != "standby" for row in rows)
+
+
+def ramp(lab: Lab) -> Panel:
+    """The load climbs for 40 minutes, and falls for as long."""
+    trace = f"{CELLO} --rate=20 --peak=1020 --requests={520 * 80 * 60}"
+    series: dict[str, list[Value]] = {}
+    for policy in ("paraid", "auto"):
+        log = WORK / f"ramp-{policy}.csv"
+        words = ["replay", "--sim", f"--policy={policy}", f"--disk-log={log}", "--array"]
+        run = lab.command(words, "paraid5", ["group.gears=3,4,5"], trace)
+        series[policy] = [partial(spinning, run, log, minute) for minute in RAMP_MINUTES]
+    return Panel("From 20 to 1,020 a second and back", "disks spinning, of gears 3, 4, 5", "minute", RAMP_MINUTES, series)
+
+
+def postmark(lab: Lab) -> Panel:
+    """The time that a flat-out load takes, by the gear in which it finds the array."""
+
+    def start(*settings: str) -> Run:
+        return lab.command(["run", "--sim", *POSTMARK.split(), "--array"], "paraid5", ["cache=0", *settings])
+
+    plain = start("policy=always-on", "group.gears=")
+
+    def longer(run: Run) -> Value:
+        return lambda: float(100 * run.result()["jobs"][0]["job_runtime"] / plain.result()["jobs"][0]["job_runtime"] - 100)
+
+    # With no ration of power cycles, a policy stays in the top gear.
+    top = "limits.spin_ups_per_day=0"
+    series = {name: [longer(start(f"policy={name}", *more)) for more in ([top], [])] for name in ("paraid", "auto")}
+    places = ("no spin-ups allowed", "from the start gear")
+    reported: dict[object, tuple[float]] = {places[0]: (0,), places[1]: (13,)}
+    return Panel("Like PostMark, flat out", "% longer than RAID-5", "", places, series, reported, joined=False)
+
+
+def figures(lab: Lab) -> list[Figure]:
+    """The web server, cello99, the shifts and the peak."""
+    web = at_rates(lab, "Like the web server, RAID-0", WEB, "paraid0", (60, 121, 241), 34)
+    cello = at_rates(lab, "Like cello99, RAID-5", CELLO, "paraid5", (274, 548, 1020), 13)
+    return [Figure("paraid", "PARAID: rising load and peak", 3, [*web, ramp(lab), *cello, postmark(lab)])]
