@@ -168,11 +168,13 @@ pub enum ErrorKind {
     NeedsReopening,
     /// A refusal or a mismatch that has no kind of its own.
     Other,
+    /// The array cannot be given the shape or the format that is asked for.
+    CannotGrow,
 }
 
 /// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
 /// kinds has a remedy of its own, which ends the message and by which the kind is known again.
-const REMEDIES: [(ErrorKind, &str); 13] = [
+const REMEDIES: [(ErrorKind, &str); 14] = [
     (ErrorKind::MixedArrays, "; list only one array's"),
     (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
     (ErrorKind::DuplicateMember, "; list only one"),
@@ -181,6 +183,7 @@ const REMEDIES: [(ErrorKind, &str); 13] = [
     (ErrorKind::NotAMember, "; name one of those"),
     (ErrorKind::Indispensable, "; a member can be replaced only while others cover for it"),
     (ErrorKind::Busy, "; try again"),
+    (ErrorKind::CannotGrow, "; the array stays as it is"),
     (ErrorKind::RebuildFailed, "; replace it with a sound device"),
     (ErrorKind::LogJammed, "; overwrite those whole"),
     (ErrorKind::NoSuchJob, "; it may have ended"),

@@ -19,6 +19,8 @@ pub enum JobKind {
     CatchUp,
     /// Copies a working member to the device that is to take its place.
     Copy,
+    /// Clears the rows that gears have been given up on, so that the volume can grow into them.
+    Clear,
 }
 
 impl JobKind {
@@ -29,6 +31,7 @@ impl JobKind {
             Self::Rebuild => "rebuild",
             Self::CatchUp => "catch-up",
             Self::Copy => "copy",
+            Self::Clear => "clear",
         }
     }
 }

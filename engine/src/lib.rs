@@ -50,6 +50,7 @@ mod real;
 pub mod reliability;
 mod request;
 mod sim;
+mod space;
 mod status;
 mod storage;
 
@@ -58,13 +59,14 @@ pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, EventKind};
 pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
-pub use listed::describe;
-pub use options::{CreateOptions, OpenOptions, ReplaceOptions};
+pub use listed::{describe, plan_space};
+pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions};
 pub use real::{Device, Examination, Examined, Membership, Pending, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]
 pub use sim::faults;
 pub use sim::{Shelf, Simulator};
+pub use space::{Space, Unused};
 pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;
 pub use status::{Counters, DiskStatus, Health, LogStatus, ScrubReport, Smart, Status};

@@ -6,9 +6,10 @@ use spindown_policies::{ArrayInfo, Role};
 
 use crate::config::{ArrayConfig, Devices, Members};
 use crate::core::describe_array;
+use crate::format::VERSION;
 use crate::layout::{Layout, Shape};
 use crate::real::OwnDevices;
-use crate::{Device, Error, Result};
+use crate::{Device, Error, Result, Space};
 
 /// One device as an array's description lists it.
 pub(crate) struct Listed<'a> {
@@ -48,7 +49,7 @@ pub(crate) fn listed(config: &ArrayConfig) -> Result<Vec<Listed<'_>>> {
                 name,
                 role,
                 path,
-                bytes: devices.disk_bytes,
+                bytes: devices.size_of(index),
                 devices: Some(devices),
                 own: None,
             });
@@ -77,25 +78,29 @@ pub(crate) fn listed_with<'a>(config: &'a ArrayConfig, own: &OwnDevices) -> Resu
     Ok(all)
 }
 
-/// The shape of a new array whose listed devices have these sizes.
-pub(crate) fn shape_for(config: &ArrayConfig, sizes: &[u64]) -> Result<Shape> {
-    let mut sizes = sizes.iter().copied();
-    let mut least = |devices: &Devices| sizes.by_ref().take(devices.count()).min().unwrap_or(0);
-    let disk_bytes: Vec<_> = config.groups.iter().map(|group| least(&group.devices)).collect();
-    Shape::new(config, &disk_bytes, config.flash.as_ref().map_or(0, least))
-}
-
 /// The array that `config` would make: its capacity, its groups and its members. No device is changed.
 ///
 /// # Errors
 /// If the description is wrong, or a size is neither given nor to be had from a device.
 pub fn describe(config: &ArrayConfig) -> Result<ArrayInfo> {
+    let (layout, devices) = planned(config)?;
+    Ok(describe_array(config, &layout, devices.into_iter().map(|(name, _)| name)))
+}
+
+/// How much of its devices the array that `config` would make can use. No device is changed.
+///
+/// # Errors
+/// As [`describe`].
+pub fn plan_space(config: &ArrayConfig) -> Result<Space> {
+    let (layout, devices) = planned(config)?;
+    Ok(Space::of(&layout, devices.into_iter()))
+}
+
+/// The layout of a new array, and each member's name and size.
+fn planned(config: &ArrayConfig) -> Result<(Layout, Vec<(String, u64)>)> {
     let listed = listed(config)?;
     let sizes =
         listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    Ok(describe_array(
-        config,
-        &Layout::new(shape_for(config, &sizes)?),
-        listed.into_iter().map(|each| each.name),
-    ))
+    let layout = Layout::new(Shape::new(config, &sizes, VERSION)?);
+    Ok((layout, listed.into_iter().map(|each| each.name).zip(sizes).collect()))
 }

@@ -1,4 +1,4 @@
-//! The choices for creating and opening an array, and for replacing a member.
+//! The choices for creating, opening and growing an array, and for replacing a member.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,9 +7,9 @@ use std::time::Duration;
 use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, LogPlace, Policy, PolicyError};
 
 use crate::config::ArrayConfig;
-use crate::core::{Assembly, Engine, Settings};
+use crate::core::{Assembly, Candidate, Engine, Reshape, Settings};
 use crate::real::OwnDevices;
-use crate::{Device, Error, Result};
+use crate::{Device, Error, ErrorKind, Result};
 
 type MakePolicy = Box<dyn FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send>;
 
@@ -20,6 +20,10 @@ pub struct OpenOptions {
     discard_log: bool,
     policy: Option<MakePolicy>,
     pub(crate) devices: OwnDevices,
+    /// What is done to a closed array as it opens.
+    pub(crate) reshape: Option<Reshape>,
+    /// The time on the volume's clock, if it has been open before.
+    pub(crate) opened: Duration,
 }
 
 impl OpenOptions {
@@ -35,7 +39,8 @@ impl OpenOptions {
     }
 
     /// Opens an array that was not closed cleanly without replaying its log, after
-    /// [`Error::LogLost`]. The writes that were in the log are lost. Scrub the array afterwards.
+    /// [`Error::LogLost`]. The writes that were in the log are lost. It also believes a disk that has lost
+    /// writes, if the array cannot do without it. Scrub the array afterwards.
     pub fn discard_log(self, discard_log: bool) -> Self {
         Self { discard_log, ..self }
     }
@@ -51,6 +56,16 @@ impl OpenOptions {
     pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
         self.devices.0.insert(name.into(), device);
         self
+    }
+
+    /// The array that `candidates` make up, in the shape that it is to open in.
+    pub(crate) fn assemble(&self, config: &ArrayConfig, candidates: &[Candidate]) -> Result<Assembly> {
+        let Some(how) = self.reshape else { return Assembly::new(config, candidates) };
+        let assembly = Assembly::reshaped(config, candidates, how)?;
+        if !assembly.superblock.clean {
+            return Err(Error::refused(ErrorKind::CannotGrow, "some of the log has not gone home"));
+        }
+        Ok(assembly)
     }
 
     /// Whether the caller has brought a policy.
@@ -86,6 +101,8 @@ impl OpenOptions {
             started,
             polled,
             deadline,
+            opened: self.opened,
+            trusts_data: config.scrub.trust_data,
         };
         Ok(Engine::new(assembly, info, policy, settings))
     }
@@ -142,6 +159,31 @@ impl CreateOptions {
     }
 
     /// As [`OpenOptions::device`].
+    pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
+        self.devices.0.insert(name.into(), device);
+        self
+    }
+}
+
+/// Choices for growing an array.
+#[derive(Clone, Debug, Default)]
+pub struct GrowOptions {
+    pub(crate) overwrite: bool,
+    pub(crate) devices: OwnDevices,
+}
+
+impl GrowOptions {
+    /// The choices that destroy nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Takes new devices even if they hold data, and so destroys that.
+    pub fn overwrite(self, overwrite: bool) -> Self {
+        Self { overwrite, ..self }
+    }
+
+    /// As [`OpenOptions::device`], for a device that is to be added.
     pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
         self.devices.0.insert(name.into(), device);
         self

@@ -44,6 +44,8 @@ impl Health {
 pub struct Status {
     /// Its identity.
     pub id: ArrayId,
+    /// The version of its format. Lost writes are caught, and it can grow, from version 2 on.
+    pub format: u32,
     /// Whether it has all its redundancy.
     pub health: Health,
     /// Why it takes no more writes, if it has halted.

@@ -117,10 +117,23 @@ pub struct GroupInfo {
     pub disks: DiskSet,
     /// The disks awake in each gear, ascending and ending with all of them. Empty without gears.
     pub gears: Vec<usize>,
-    /// The bytes of the volume that it holds.
+    /// The bytes of the volume that it holds. If it has grown since another did, more lie further on: see
+    /// [`ArrayInfo::extents`].
     pub volume: Range<u64>,
     /// The bytes that lie on one disk before the next disk's turn.
     pub chunk_bytes: u64,
+}
+
+/// A stretch of the volume that lies on one disk, or is striped over several.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ExtentInfo {
+    /// Its bytes of the volume.
+    pub volume: Range<u64>,
+    /// The disks that hold its data.
+    pub disks: DiskSet,
+    /// Its position in [`ArrayInfo::groups`].
+    pub group: usize,
 }
 
 /// The bounds that the user sets on saving.
@@ -153,6 +166,8 @@ pub struct ArrayInfo {
     pub sets: Vec<SetInfo>,
     /// The groups, in volume order.
     pub groups: Vec<GroupInfo>,
+    /// The volume, from its start. If this is empty, the groups lie end to end on disks of one size each.
+    pub extents: Vec<ExtentInfo>,
     /// The blocks that the RAM cache holds. `usize::MAX` is unlimited.
     pub cache_blocks: usize,
     /// The bytes of flash that can serve as a read cache.
@@ -192,6 +207,36 @@ impl ArrayInfo {
 
     /// The size of the volume.
     pub fn capacity_bytes(&self) -> u64 {
-        self.groups.last().map_or(0, |group| group.volume.end)
+        let ends =
+            self.groups.iter().map(|group| &group.volume).chain(self.extents.iter().map(|it| &it.volume));
+        ends.map(|volume| volume.end).max().unwrap_or(0)
     }
+
+    /// The [`extents`](Self::extents), or those that the groups imply.
+    pub(crate) fn all_extents(&self) -> Vec<ExtentInfo> {
+        let mut extents = self.extents.clone();
+        for (number, group) in self.groups.iter().enumerate().filter(|_| self.extents.is_empty()) {
+            let Range { start, end } = group.volume;
+            if !matches!(group.layout, Layout::Jbod | Layout::Span) {
+                extents.push(ExtentInfo { volume: start..end, disks: group.disks, group: number });
+                continue;
+            }
+            let data = group.disks.len()
+                - self.sets.iter().find(|set| set.group == number).map_or(0, |set| set.redundancy);
+            for (nth, disk) in (0..).zip(group.disks.iter().take(data)) {
+                let edge = |nth: u64| start + (end - start) / data as u64 * nth;
+                extents.push(ExtentInfo {
+                    volume: edge(nth)..edge(nth + 1),
+                    disks: DiskSet::only(disk),
+                    group: number,
+                });
+            }
+        }
+        extents
+    }
+}
+
+/// The one of `extents` that has this offset of the volume.
+pub(crate) fn extent_at(extents: &[ExtentInfo], offset: u64) -> Option<&ExtentInfo> {
+    extents.get(extents.partition_point(|extent| extent.volume.end <= offset))
 }

@@ -60,7 +60,7 @@ mod testing;
 pub mod units;
 mod write_through;
 
-pub use array::{ArrayInfo, DiskInfo, GroupInfo, Layout, Limits, Role, SetInfo};
+pub use array::{ArrayInfo, DiskInfo, ExtentInfo, GroupInfo, Layout, Limits, Role, SetInfo};
 pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
 pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
 pub use ids::{BlockId, DiskId, DiskSet, Disks, StripeId};

@@ -100,8 +100,8 @@ pub struct Setup {
     /// When the log fills with mostly dead records, copy the live ones forward and wake no disk.
     pub compact_log: bool,
     /// When the log fills, move the blocks of spared disks to their gear replicas, and wake none of them.
-pub offload_when_full: bool,
-/// Offer every way for every block that is not in memory.
+    pub offload_when_full: bool,
+    /// Offer every way for every block that is not in memory.
     pub weigh_every_read: bool,
     /// When a stale block is read while its own disk is awake and not spared, write it home.
     pub propagate_on_demand: bool,

@@ -7,12 +7,13 @@
 
 use std::ops::Range;
 
+use crate::array::extent_at;
 use crate::dpm::Dpm;
 use crate::params::Reader;
 use crate::replacement::Lru;
 use crate::{
-    Access, ArrayInfo, Context, DiskId, DiskSet, Event, LogPlace, Order, Policy, PolicyError, Purpose, Role,
-    Setup, Step, Way, units,
+    Access, ArrayInfo, Context, DiskId, DiskSet, Event, ExtentInfo, LogPlace, Order, Policy, PolicyError,
+    Purpose, Role, Setup, Step, Way, units,
 };
 
 /// A disk with more than this many operations waiting has no time to prefetch.
@@ -22,6 +23,7 @@ const MOST_OF_FLASH: u64 = 16;
 
 pub(crate) struct SsdCache {
     array: ArrayInfo,
+    extents: Vec<ExtentInfo>,
     rests: Vec<(DiskId, Step)>,
     cache: Lru,
     prefetch_bytes: u64,
@@ -48,6 +50,7 @@ impl SsdCache {
         let if_proposed = |bytes| if is_proposed { bytes } else { 0 };
         Ok(Self {
             array: array.clone(),
+            extents: array.all_extents(),
             rests: array.data_disks().iter().filter_map(rest).collect(),
             cache: Lru::new(array.cache_blocks),
             prefetch_bytes: params.bytes("prefetch", if_proposed(4 << 20))?.min(most),
@@ -73,9 +76,7 @@ impl SsdCache {
     }
 
     fn prefetch(&mut self, cx: &mut Context<'_>, missed: &Range<u64>, disks: DiskSet) {
-        let Some(group) = self.array.groups.iter().find(|group| group.volume.contains(&missed.start)) else {
-            return;
-        };
+        let Some(ExtentInfo { volume, .. }) = extent_at(&self.extents, missed.start) else { return };
         let wakes = !(disks - cx.awake()).is_empty();
         let is_busy = disks.iter().any(|disk| cx.disk(disk).queue > BUSY_QUEUE);
         let (extent, backlog) = match wakes {
@@ -86,8 +87,8 @@ impl SsdCache {
         if extent == 0 || cx.prefetch_backlog_bytes() > backlog {
             return;
         }
-        let start = missed.start - (missed.start - group.volume.start) % extent;
-        let range = start..(start + extent).min(group.volume.end);
+        let start = missed.start - (missed.start - volume.start) % extent;
+        let range = start..(start + extent).min(volume.end);
         let is_coming = self.prefetched.start <= range.start && range.end <= self.prefetched.end;
         if !is_coming || cx.prefetch_backlog_bytes() == 0 {
             self.prefetches += 1;

@@ -108,7 +108,10 @@ fn a_wrong_sweep_is_refused_with_its_cause() {
         ("policy.timer.timeout=1min,soon", "soon"),
         ("policy.wb.base=arc", "not among"),
     ] {
-        folder.refuses(&format!("compare bursts.spc --array nas.toml --policies timer --sweep {sweep}"), 2, cause);
-        
+        folder.refuses(
+            &format!("compare bursts.spc --array nas.toml --policies timer --sweep {sweep}"),
+            2,
+            cause,
+        );
     }
 }

@@ -204,7 +204,13 @@ fn devices(section: &Section<'_>, default_model: &str, base_dir: &Path) -> Resul
         Some(field) => models::find(field.text()?, field.base(base_dir), |cause| field.error(cause))?,
         None => models::model(default_model)?,
     };
-    let mut devices = Devices::new(members, section.get("disk_size", parse_bytes)?, model);
+    let mut devices = Devices::new(members, None, model);
+    for size in section.field("disk_size").iter().flat_map(Field::items) {
+        devices.disk_sizes.push(size.parse(parse_bytes)?);
+    }
+    if devices.disk_sizes.len() == 1 {
+        devices.disk_bytes = devices.disk_sizes.pop();
+    }
     if let Some(power) = section.field("power") {
         devices.power.method = power.choice(POWER_METHODS)?;
     }

@@ -61,7 +61,7 @@ pub struct ArrayConfig {
     origin: Origin,
 }
 
-/// Devices of one size and model.
+/// Devices of one model.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Devices {
@@ -69,6 +69,8 @@ pub struct Devices {
     pub members: Members,
     /// The size of each, for files and simulated disks. Block devices know their own.
     pub disk_bytes: Option<u64>,
+    /// A size for each, in their order, if they differ. `disk_bytes` is then unset.
+    pub disk_sizes: Vec<u64>,
     /// Their power and timing.
     pub model: DiskModel,
     /// How they are put to sleep.
@@ -258,7 +260,26 @@ impl ArrayConfig {
 impl Devices {
     /// Devices of `disk_bytes` each that behave as `model`.
     pub fn new(members: Members, disk_bytes: Option<u64>, model: DiskModel) -> Self {
-        Self { members, disk_bytes, model, power: PowerConfig::default() }
+        Self { members, disk_bytes, disk_sizes: Vec::new(), model, power: PowerConfig::default() }
+    }
+
+    pub(crate) fn no_flash() -> Self {
+        Self::new(Members::Paths(Vec::new()), None, models::model("sata-ssd").expect("it is built in"))
+    }
+
+    /// The size that is given for the device at `index`.
+    pub(crate) fn size_of(&self, index: usize) -> Option<u64> {
+        self.disk_sizes.get(index).copied().or(self.disk_bytes)
+    }
+
+    /// Keeps the devices for which `kept` is true.
+    pub(crate) fn retain(&mut self, kept: &[bool]) {
+        let (mut for_paths, mut for_sizes) = (kept.iter(), kept.iter());
+        match &mut self.members {
+            Members::Paths(paths) => paths.retain(|_| for_paths.next() == Some(&true)),
+            Members::Count(count) => *count = kept.iter().filter(|&&is_kept| is_kept).count(),
+        }
+        self.disk_sizes.retain(|_| for_sizes.next() == Some(&true));
     }
 
     /// How many there are.

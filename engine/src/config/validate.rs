@@ -142,7 +142,10 @@ fn exact_size(bytes: u64) -> String {
 
 fn check_devices(table: &str, devices: &Devices, least_bytes: u64) -> Checked {
     let key = format!("{table}.disk_size");
-    match devices.disk_bytes {
+    let (sizes, count) = (devices.disk_sizes.len(), devices.count());
+    require(sizes == 0 || sizes == count, &key, || format!("there are {sizes} sizes for {count} disks"))?;
+    devices.disk_sizes.iter().try_for_each(|&bytes| check_size(&key, bytes, least_bytes))?;
+    match devices.size_of(0) {
         Some(bytes) => check_size(&key, bytes, least_bytes)?,
         None => require(matches!(devices.members, Members::Paths(_)), &key, || {
             "it is missing, and simulated disks need one".to_owned()

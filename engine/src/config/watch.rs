@@ -21,11 +21,14 @@ pub struct ScrubConfig {
     pub every: Option<Duration>,
     /// The hours in which those scrubs may run. `None` is any time.
     pub hours: Option<DailyHours>,
+    /// Where a stripe disagrees with its parity and nothing shows which part is wrong, rewrite the parity.
+    /// Otherwise the stripe is counted and left, since the parity may be all that holds a lost write.
+    pub trust_data: bool,
 }
 
 impl Default for ScrubConfig {
     fn default() -> Self {
-        Self { every: Some(Duration::from_secs(30 * 86_400)), hours: None }
+        Self { every: Some(Duration::from_secs(30 * 86_400)), hours: None, trust_data: false }
     }
 }
 
@@ -89,9 +92,10 @@ impl fmt::Display for DailyHours {
 }
 
 pub(super) fn scrub(field: &Field<'_>, scrub: &mut ScrubConfig) -> Result<(), ConfigError> {
-    let section = field.section(&["every", "hours"])?;
+    let section = field.section(&["every", "hours", "trust_data"])?;
     section.set("every", interval, &mut scrub.every)?;
     scrub.hours = section.get("hours", str::parse)?;
+    section.set("trust_data", super::section::truth, &mut scrub.trust_data)?;
     Ok(())
 }
 

@@ -45,7 +45,7 @@ mod upkeep;
 mod top;
 
 pub(crate) use base::{Action, Fault, Op, Remark, Settings, Slice};
-pub(crate) use disks::{Assembly, Candidate, Member};
+pub(crate) use disks::{Assembly, Candidate, Member, Preparation, Reshape, as_it_is};
 pub(crate) use top::{
     Command, Core, Engine, Reply, Tagged, Token, Tuning, cache_blocks, describe_array, status_of_closed,
 };

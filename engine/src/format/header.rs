@@ -76,14 +76,14 @@ impl ZoneMap {
         zone as usize / 8 / Self::BITMAP_BYTES * SECTOR
     }
 
-    fn tag(disk: DiskId, sector: usize) -> [u8; 4] {
-        [b'Z', b'M', disk.index() as u8, sector as u8]
+    fn tag(id: u16, sector: usize) -> [u8; 4] {
+        [b'Z', b'M', id as u8, sector as u8]
     }
 
     /// Fills `out` with the part of an encoded copy that starts at `offset`.
-    pub fn encode(&self, array: ArrayId, disk: DiskId, offset: usize, out: &mut [u8]) {
+    pub fn encode(&self, array: ArrayId, id: u16, offset: usize, out: &mut [u8]) {
         for (number, sector) in (offset / SECTOR..).zip(out.chunks_exact_mut(SECTOR)) {
-            sector[..4].copy_from_slice(&Self::tag(disk, number));
+            sector[..4].copy_from_slice(&Self::tag(id, number));
             sector[4..SECTOR - 4]
                 .copy_from_slice(&self.0[number * Self::BITMAP_BYTES..][..Self::BITMAP_BYTES]);
             array.seal(sector);
@@ -92,13 +92,13 @@ impl ZoneMap {
 
     /// Where neither copy can be read, the zones count as written: their checksums then decide, and no
     /// data is taken for zeros.
-    pub fn decode(array: ArrayId, disk: DiskId, copies: [&[u8]; 2]) -> Self {
+    pub fn decode(array: ArrayId, id: u16, copies: [&[u8]; 2]) -> Self {
         let mut map = Self::new(false);
         for (number, bits) in map.0.chunks_exact_mut(Self::BITMAP_BYTES).enumerate() {
             let sound = copies.map(|copy| {
                 array
                     .unseal(copy.get(number * SECTOR..(number + 1) * SECTOR)?)?
-                    .strip_prefix(&Self::tag(disk, number))
+                    .strip_prefix(&Self::tag(id, number))
             });
             if sound == [None, None] {
                 bits.fill(u8::MAX);
@@ -112,12 +112,12 @@ impl ZoneMap {
 }
 
 /// The header of a new member, without its superblocks.
-pub(crate) fn blank_header(array: ArrayId, disk: DiskId, role: Role, zones: &ZoneMap) -> Buffer {
+pub(crate) fn blank_header(array: ArrayId, id: u16, role: Role, zones: &ZoneMap) -> Buffer {
     let mut header =
         Buffer::new(if role == Role::Nvram { NVRAM_HEADER_BYTES } else { HEADER_BYTES } as usize);
     if role == Role::Data {
         for offset in ZONE_MAP_OFFSETS {
-            zones.encode(array, disk, 0, &mut header[offset as usize..][..ZONE_MAP_BYTES]);
+            zones.encode(array, id, 0, &mut header[offset as usize..][..ZONE_MAP_BYTES]);
         }
     }
     header
@@ -125,7 +125,10 @@ pub(crate) fn blank_header(array: ArrayId, disk: DiskId, role: Role, zones: &Zon
 
 /// The header of a member of a new array.
 pub(crate) fn new_header(superblock: &Superblock, disk: DiskId, role: Role, zones: &ZoneMap) -> Buffer {
-    let (mut header, copy) = (blank_header(superblock.array, disk, role, zones), superblock.encode(disk));
+    let (mut header, copy) = (
+        blank_header(superblock.array, superblock.shape.ids[disk.index()], role, zones),
+        superblock.encode(disk),
+    );
     for offset in SUPERBLOCK_OFFSETS {
         header[offset as usize..][..copy.len()].copy_from_slice(&copy);
     }

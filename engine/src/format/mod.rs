@@ -5,8 +5,10 @@
 mod checksum;
 mod codec;
 mod header;
+mod note;
 mod places;
 mod record;
+mod shape;
 mod superblock;
 #[cfg(test)]
 mod tests;
@@ -14,17 +16,19 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest};
+pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest, sum_term};
 pub(crate) use codec::{Reader, Writer};
 pub(crate) use header::{Stamp, ZoneMap, blank_header, new_header};
+pub(crate) use note::{Note, PageSum, TABLE_PARTS};
 pub(crate) use places::{
-    FLASH_LINE_BLOCKS, FLASH_LINES_PER_PAGE, HEADER_BYTES, LABEL_BYTES, NVRAM_HEADER_BYTES, Places,
-    STAMP_OFFSET, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
+    FLASH_LINE_BLOCKS, FLASH_LINES_PER_PAGE, HEADER_BYTES, LABEL_BYTES, NOTE_OFFSETS, NVRAM_HEADER_BYTES,
+    Places, STAMP_OFFSET, SUMS_IN_HEADER, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES,
+    ZONE_MAP_OFFSETS,
 };
 pub(crate) use record::{
     Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,
 };
-pub(crate) use superblock::{Exposure, Found, MemberRecord, MemberState, Superblock};
+pub(crate) use superblock::{Absence, Exposure, Found, MemberRecord, MemberState, Superblock, VERSION};
 
 /// The size of a block, for indexing.
 pub(crate) const BLOCK: usize = spindown_policies::BLOCK_BYTES as usize;

@@ -1,13 +1,19 @@
 //! Where things lie on a member: the header, the log's slots, and then zones or cache lines.
 
+use std::ops::Range;
+
 use spindown_policies::BLOCK_BYTES;
 
 use super::{ROWS_PER_PAGE, ZoneMap};
-use crate::layout::{GroupShape, Shape};
+use crate::layout::{DiskShape, Shape};
 
-pub(crate) const SUPERBLOCK_BYTES: usize = 24 << 10;
+pub(crate) const SUPERBLOCK_BYTES: usize = 32 << 10;
 pub(crate) const SUPERBLOCK_OFFSETS: [u64; 3] = [0, 32 << 10, 64 << 10];
 pub(crate) const STAMP_OFFSET: u64 = 96 << 10;
+/// Each of these takes a note of page sums in turn, twice over.
+pub(crate) const NOTE_OFFSETS: [u64; 2] = [100 << 10, 108 << 10];
+/// Where a small disk has its table of page sums.
+pub(crate) const SUMS_IN_HEADER: Range<u64> = 116 << 10..128 << 10;
 pub(crate) const ZONE_MAP_BYTES: usize = 64 << 10;
 pub(crate) const ZONE_MAP_OFFSETS: [u64; 2] = [128 << 10, 192 << 10];
 pub(crate) const HEADER_BYTES: u64 = 256 << 10;
@@ -31,21 +37,65 @@ pub(crate) struct Places {
     pub zone_rows: u64,
     /// The cache lines of a flash device.
     pub lines: u64,
+    /// The table of page sums, and the bytes that are set aside for it.
+    pub sums_offset: u64,
+    pub sums_room: u64,
     log_start: u64,
+    /// Where the zones or the cache begin.
+    log_end: u64,
+}
+
+impl DiskShape {
+    /// A disk as format 1 has it.
+    pub fn without_sums(bytes: u64, log_room: u64) -> Self {
+        let zones_offset = HEADER_BYTES.saturating_add(log_room);
+        let blocks = bytes.saturating_sub(zones_offset) / BLOCK_BYTES;
+        let zone_rows = blocks.div_ceil(ZoneMap::MOST_ZONES).next_power_of_two().max(LEAST_ZONE_ROWS);
+        Self { bytes, log_room, zones_offset, zone_rows, sums_offset: 0 }
+    }
 }
 
 impl Places {
     fn new(bytes: u64, log_start: u64, slots: u64, slot_bytes: u64) -> Self {
-        Self { bytes, slots, slot_bytes, log_start, ..Self::default() }
+        Self {
+            bytes,
+            slots,
+            slot_bytes,
+            log_start,
+            log_end: log_start + slots * slot_bytes,
+            ..Self::default()
+        }
     }
 
-    pub fn disk(shape: &Shape, group: &GroupShape) -> Self {
-        let places = Self::new(group.disk_bytes, HEADER_BYTES, group.slots, shape.slot_bytes);
-        let blocks = places.blocks_after_log();
-        let zone_rows = blocks.div_ceil(ZoneMap::MOST_ZONES).next_power_of_two().max(LEAST_ZONE_ROWS);
-        let pages = zone_rows / ROWS_PER_PAGE;
+    pub fn disk(shape: &Shape, disk: &DiskShape) -> Self {
+        let DiskShape { bytes, log_room, zones_offset, zone_rows, sums_offset } = *disk;
+        let (sums_end, zones_end) = match sums_offset {
+            0 => (0, bytes),
+            at if at < HEADER_BYTES => (SUMS_IN_HEADER.end, bytes),
+            at if at < zones_offset => (zones_offset, bytes),
+            at => (bytes / BLOCK_BYTES * BLOCK_BYTES, at),
+        };
+        let (blocks, pages) =
+            (zones_end.saturating_sub(zones_offset) / BLOCK_BYTES, zone_rows / ROWS_PER_PAGE);
         let (zones, rest) = (blocks / (zone_rows + pages), blocks % (zone_rows + pages));
-        Self { rows: zones * zone_rows + rest.saturating_sub(pages), zone_rows, ..places }
+        Self {
+            rows: (zones * zone_rows + rest.saturating_sub(pages)).min(ZoneMap::MOST_ZONES * zone_rows),
+            zone_rows,
+            sums_offset,
+            sums_room: sums_end.saturating_sub(sums_offset),
+            log_end: zones_offset,
+            ..Self::new(bytes, HEADER_BYTES, log_room / shape.slot_bytes, shape.slot_bytes)
+        }
+    }
+
+    /// The checksum pages of a group's disk.
+    pub fn pages(&self) -> u64 {
+        self.rows.div_ceil(ROWS_PER_PAGE)
+    }
+
+    /// What its table of page sums takes.
+    pub fn sums_bytes(&self) -> u64 {
+        (4 * self.pages()).next_multiple_of(BLOCK_BYTES)
     }
 
     pub fn flash(shape: &Shape) -> Self {
@@ -59,12 +109,8 @@ impl Places {
         Self::new(shape.nvram_bytes, NVRAM_HEADER_BYTES, shape.nvram_slots(), shape.nvram_slot_bytes)
     }
 
-    fn log_end(&self) -> u64 {
-        self.slot_offset(self.slots)
-    }
-
     fn blocks_after_log(&self) -> u64 {
-        self.bytes.saturating_sub(self.log_end()) / BLOCK_BYTES
+        self.bytes.saturating_sub(self.log_end) / BLOCK_BYTES
     }
 
     pub fn slot_offset(&self, slot: u64) -> u64 {
@@ -76,7 +122,7 @@ impl Places {
     }
 
     pub fn zone_offset(&self, zone: u64) -> u64 {
-        self.log_end() + zone * (self.zone_pages() + self.zone_rows) * BLOCK_BYTES
+        self.log_end + zone * (self.zone_pages() + self.zone_rows) * BLOCK_BYTES
     }
 
     pub fn row_offset(&self, row: u64) -> u64 {
@@ -90,21 +136,24 @@ impl Places {
 
     /// The first row of the checksum page at `offset`, if there is one.
     pub fn page_at(&self, offset: u64) -> Option<u64> {
-        let block = offset.checked_sub(self.log_end()).filter(|_| self.rows > 0)? / BLOCK_BYTES;
+        let block = offset.checked_sub(self.log_end).filter(|_| self.rows > 0)? / BLOCK_BYTES;
         let zone_blocks = self.zone_pages() + self.zone_rows;
         let (zone, page) = (block / zone_blocks, block % zone_blocks);
-        (page < self.zone_pages()).then(|| zone * self.zone_rows + page * ROWS_PER_PAGE)
+        (page < self.zone_pages() && zone * self.zone_rows < self.rows)
+            .then(|| zone * self.zone_rows + page * ROWS_PER_PAGE)
     }
 
     /// The row at `offset`, if there is one.
     pub fn row_at(&self, offset: u64) -> Option<u64> {
-        let block = offset.checked_sub(self.log_end()).filter(|_| self.rows > 0)? / BLOCK_BYTES;
+        let block = offset.checked_sub(self.log_end).filter(|_| self.rows > 0)? / BLOCK_BYTES;
         let zone_blocks = self.zone_pages() + self.zone_rows;
-        Some(block / zone_blocks * self.zone_rows + (block % zone_blocks).checked_sub(self.zone_pages())?)
+        let row =
+            block / zone_blocks * self.zone_rows + (block % zone_blocks).checked_sub(self.zone_pages())?;
+        (row < self.rows).then_some(row)
     }
 
     pub fn index_offset(&self, page: u64) -> u64 {
-        self.log_end() + page * BLOCK_BYTES
+        self.log_end + page * BLOCK_BYTES
     }
 
     pub fn line_offset(&self, line: u64) -> u64 {

@@ -69,6 +69,25 @@ impl Lanes<u64> {
     }
 }
 
+fn write_marks<'a>(out: &'a mut Writer, marks: &[u32]) -> &'a mut Writer {
+    marks.iter().fold(out.small(marks.len()), |out, &mark| out.u32(mark))
+}
+
+fn read_marks(fields: &mut Reader<'_>) -> Option<Vec<u32>> {
+    let count = fields.small()?;
+    fields.list(count, |fields| fields.u32().filter(|&mark| mark < u32::MAX))
+}
+
+/// Runs of a first block and a length.
+fn write_runs<'a>(out: &'a mut Writer, runs: &[(BlockId, u64)]) -> &'a mut Writer {
+    runs.iter().fold(out.u32(runs.len() as u32), |out, &(first, len)| out.block(first).u64(len))
+}
+
+fn read_runs(fields: &mut Reader<'_>) -> Option<Vec<(BlockId, u64)>> {
+    let count = fields.u32()? as usize;
+    fields.list(count, |run| Some((run.block()?, run.u64().filter(|&len| len < 1 << 48)?)))
+}
+
 /// Names the slots that hold one stretch of a lane. Each of them starts with a copy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
@@ -82,6 +101,8 @@ pub(crate) struct Label {
     pub data: usize,
     /// The member and the slot of each shard.
     pub shards: Vec<(DiskId, u16)>,
+    /// The marks of the first disks, as many as fit, when the tails were taken.
+    pub marks: Vec<u32>,
 }
 
 impl Label {
@@ -94,6 +115,8 @@ impl Label {
         for &(disk, slot) in &self.shards {
             fields.small(disk.index()).u16(slot);
         }
+        let marks = &self.marks[..self.marks.len().min((SECTOR - 5 - fields.0.len()) / 4)];
+        write_marks(&mut fields, marks);
         let mut out = Buffer::scratch(BLOCK);
         fields.fill(&mut out);
         array.seal(&mut out[..SECTOR]);
@@ -114,6 +137,7 @@ impl Label {
             tail,
             data,
             shards,
+            marks: read_marks(&mut fields)?,
         })
     }
 }
@@ -147,22 +171,12 @@ impl GearState {
         for &rotation in &self.rotations {
             out.small(rotation);
         }
-        for runs in [&self.stale_homes, &self.stale_replicas] {
-            out.u32(runs.len() as u32);
-            for &(first, len) in runs {
-                out.block(first).u64(len);
-            }
-        }
-        out
+        write_runs(write_runs(out, &self.stale_homes), &self.stale_replicas)
     }
 
     pub(super) fn read(fields: &mut Reader<'_>) -> Option<Self> {
         let rotations = fields.small().and_then(|count| fields.list(count, Reader::small))?;
-        let mut runs = || {
-            let count = fields.u32()? as usize;
-            fields.list(count, |run| Some((run.block()?, run.u64().filter(|&len| len < 1 << 48)?)))
-        };
-        Some(Self { rotations, stale_homes: runs()?, stale_replicas: runs()? })
+        Some(Self { rotations, stale_homes: read_runs(fields)?, stale_replicas: read_runs(fields)? })
     }
 }
 
@@ -184,6 +198,10 @@ pub(crate) enum Entry {
     Offloaded(BlockId),
     /// Journal: replaces what is known of the gears.
     Gears(Box<GearState>),
+    /// Journal: the disks have reached these marks.
+    Marks(Vec<u32>),
+    /// Journal: members that are not current have missed these runs, among others.
+    Missed(Vec<(BlockId, u64)>),
 }
 
 fn write_band<'a>(out: &'a mut Writer, band: &Band) -> &'a mut Writer {
@@ -220,6 +238,8 @@ impl Entry {
             Self::Windows(bands) => bands.iter().fold(out.u8(6).u32(bands.len() as u32), write_band),
             Self::Offloaded(block) => out.u8(7).block(*block),
             Self::Gears(state) => state.write(out.u8(8)),
+            Self::Marks(marks) => write_marks(out.u8(9), marks),
+            Self::Missed(runs) => write_runs(out.u8(10), runs),
         };
     }
 
@@ -249,6 +269,8 @@ impl Entry {
             6 => Self::Windows(fields.u32().and_then(|count| fields.list(count as usize, read_band))?),
             7 => Self::Offloaded(fields.block()?),
             8 => Self::Gears(Box::new(GearState::read(fields)?)),
+            9 => Self::Marks(read_marks(fields)?),
+            10 => Self::Missed(read_runs(fields)?),
             _ => return None,
         })
     }

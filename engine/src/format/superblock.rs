@@ -1,18 +1,20 @@
 //! The superblock: who a member is, and what it knows of its array.
 
-use spindown_policies::{DiskId, DiskSet, Layout as Kind};
+use std::ops::Range;
 
-use super::{ArrayId, BLOCK, GearState, Lanes, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer};
+use spindown_policies::{DiskId, DiskSet};
+
+use super::{ArrayId, BLOCK, GearState, Lanes, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer, shape};
 use crate::Buffer;
-use crate::layout::{GroupShape, Shape};
+use crate::layout::Shape;
 
 const MAGIC: &[u8] = b"SPINDOWN";
-const VERSION: u32 = 1;
+/// The newest version of the format.
+pub(crate) const VERSION: u32 = 2;
 /// The magic, the version, the length and the CRC keep their places in every version.
 const PREFIX_BYTES: usize = 20;
-/// By their codes.
-const LAYOUTS: [Kind; 8] =
-    [Kind::Jbod, Kind::Raid0, Kind::Raid1, Kind::Raid10, Kind::Raid5, Kind::Raid6, Kind::Erasure, Kind::Span];
+/// An extension with this bit in its tag changes the meaning of the rest.
+const NEEDED: u16 = 1 << 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum MemberState {
@@ -27,6 +29,22 @@ pub(crate) struct MemberRecord {
     /// Tells the device that has this place from those that had it before.
     pub incarnation: u64,
     pub state: MemberState,
+    /// The serial of the last note whose pages were durable. A disk with an older one has lost writes.
+    pub mark: u32,
+}
+
+/// What a member that is not current has missed, if that is not everything.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Absence {
+    pub disk: DiskId,
+    /// A device with this generation or a later one has all but `rows`.
+    pub since: u64,
+    pub rows: Vec<Range<u64>>,
+}
+
+impl Absence {
+    /// The most runs of rows, for all members together.
+    pub const MOST_RUNS: usize = 256;
 }
 
 /// Devices that may hold the only copies of logged writes. After a crash, the log is taken for lost if
@@ -69,6 +87,8 @@ pub(crate) struct Superblock {
     pub gears: GearState,
     /// The saved index of the flash cache: a number that its pages carry, and how many lines it has.
     pub flash_index: (u64, u64),
+    /// The journal has what they have missed since.
+    pub absences: Vec<Absence>,
 }
 
 /// What the start of a device holds.
@@ -87,15 +107,18 @@ impl Found {
         for (position, copy) in copies.into_iter().enumerate() {
             match copy.and_then(envelope) {
                 Some((version, _)) if version > VERSION => return Self::Newer(version),
-                sealed => match sealed.and_then(|(_, body)| Superblock::read(&mut Reader(body))) {
-                    Some(found)
-                        if best.as_ref().is_none_or(|(best, _)| found.generation > best.generation) =>
-                    {
-                        best = Some((found, position));
+                sealed => {
+                    match sealed.and_then(|(version, body)| Superblock::read(version, &mut Reader(body))) {
+                        Some((_, false)) => return Self::Newer(VERSION + 1),
+                        Some((found, _))
+                            if best.as_ref().is_none_or(|(best, _)| found.generation > best.generation) =>
+                        {
+                            best = Some((found, position));
+                        }
+                        Some(_) => {}
+                        None => damaged += 1,
                     }
-                    Some(_) => {}
-                    None => damaged += 1,
-                },
+                }
             }
         }
         best.map_or(Self::Nothing, |(best, position)| Self::Member(Box::new(best), position, damaged))
@@ -128,7 +151,10 @@ impl Superblock {
             member: DiskId::new(0),
             generation: 1,
             floor: 1,
-            members: vec![MemberRecord { incarnation: 1, state: MemberState::Healthy }; shape.member_count()],
+            members: vec![
+                MemberRecord { incarnation: 1, state: MemberState::Healthy, mark: 0 };
+                shape.member_count()
+            ],
             clean: true,
             epoch: 0,
             epoch_start: Lanes::default(),
@@ -137,6 +163,7 @@ impl Superblock {
             exposures: Vec::new(),
             gears: GearState { rotations: vec![0; shape.groups.len()], ..GearState::default() },
             flash_index: (0, 0),
+            absences: Vec::new(),
             shape,
         }
     }
@@ -151,29 +178,38 @@ impl Superblock {
         self.members[self.member.index()]
     }
 
-    /// Whether this counts another device in the place of the one that holds `other`.
+    /// The position that this gives to the member that holds `other`, unless that has been taken out.
+    pub fn place_of(&self, other: &Self) -> Option<DiskId> {
+        self.shape.find(other.shape.ids[other.member.index()]).filter(|_| other.array == self.array)
+    }
+
+    /// Whether this counts another device, or none, in the place of the one that holds `other`.
     pub fn has_replaced(&self, other: &Self) -> bool {
-        self.members[other.member.index()].incarnation != other.own_record().incarnation
+        self.place_of(other)
+            .is_none_or(|place| self.members[place.index()].incarnation != other.own_record().incarnation)
     }
 
     /// Whether the array has gone on without the device that holds `other`.
     pub fn has_left_behind(&self, other: &Self) -> bool {
-        self.members[other.member.index()].state == MemberState::Failed || other.generation < self.floor
+        let has_failed = |place: DiskId| self.members[place.index()].state == MemberState::Failed;
+        self.place_of(other).is_none_or(has_failed) || other.generation < self.floor
     }
 
     /// Whether the device that holds `other` has been used without the one that this counts as `disk`.
     pub fn was_left_by(&self, other: &Self, disk: DiskId) -> bool {
-        let theirs = other.members[disk.index()];
-        other.floor + 1 == other.generation
-            && theirs.state == MemberState::Failed
-            && theirs.incarnation == self.members[disk.index()].incarnation
+        other.shape.find(self.shape.ids[disk.index()]).is_some_and(|place| {
+            let theirs = other.members[place.index()];
+            other.floor + 1 == other.generation
+                && theirs.state == MemberState::Failed
+                && theirs.incarnation == self.members[disk.index()].incarnation
+        })
     }
 
     /// The copy that `member` holds, in whole blocks.
     pub fn encode(&self, member: DiskId) -> Buffer {
         let mut body = Writer::default();
         body.u128(self.array.0).small(member.index()).u64(self.generation).u64(self.floor);
-        write_shape(&self.shape, &mut body);
+        shape::write(&self.shape, &mut body);
         for member in &self.members {
             let (state, cursor) = match member.state {
                 MemberState::Healthy => (0, 0),
@@ -181,6 +217,9 @@ impl Superblock {
                 MemberState::Rebuilding(cursor) => (2, cursor),
             };
             body.u64(member.incarnation).u8(state).u64(cursor);
+            if self.shape.has_sums() {
+                body.u32(member.mark);
+            }
         }
         body.u8(self.clean.into()).u64(self.epoch);
         for position in [self.epoch_start, self.tail, self.durable] {
@@ -192,13 +231,23 @@ impl Superblock {
         }
         self.gears.write(&mut body);
         body.u64(self.flash_index.0).u64(self.flash_index.1);
+        let version = self.shape.version;
+        if version > 1 {
+            body.small(self.absences.len());
+            for Absence { disk, since, rows } in &self.absences {
+                body.small(disk.index()).u64(*since).u16(rows.len() as u16);
+                for run in rows {
+                    body.rows(run);
+                }
+            }
+        }
 
         let mut whole = Writer::default();
         whole
             .bytes(MAGIC)
-            .u32(VERSION)
+            .u32(version)
             .u32(body.0.len() as u32)
-            .u32(checksum(VERSION, &body.0))
+            .u32(checksum(version, &body.0))
             .bytes(&body.0);
         let mut out = Buffer::scratch((PREFIX_BYTES + body.0.len()).next_multiple_of(BLOCK));
         assert!(out.len() <= SUPERBLOCK_BYTES, "every list in a superblock is bounded");
@@ -206,15 +255,20 @@ impl Superblock {
         out
     }
 
-    pub(super) fn read(body: &mut Reader<'_>) -> Option<Self> {
+    /// Also says whether this release knows all the extensions that it needs.
+    fn read(version: u32, body: &mut Reader<'_>) -> Option<(Self, bool)> {
         let (array, member, generation, floor) =
             (ArrayId(body.u128()?), body.disk()?, body.u64()?, body.u64()?);
-        let shape = read_shape(body).filter(|shape| shape.flaw().is_none())?;
+        let shape = shape::read(version, body).filter(|_| version > 0)?;
         let members = body.list(shape.member_count(), |member| {
             let (incarnation, state, cursor) = (member.u64()?, member.small()?, member.u64()?);
             let state =
                 *[MemberState::Healthy, MemberState::Failed, MemberState::Rebuilding(cursor)].get(state)?;
-            Some(MemberRecord { incarnation, state })
+            Some(MemberRecord {
+                incarnation,
+                state,
+                mark: if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 },
+            })
         })?;
         let (clean, epoch) = (body.u8()? == 1, body.u64()?);
         let (epoch_start, tail, durable) = (Lanes::read(body)?, Lanes::read(body)?, Lanes::read(body)?);
@@ -223,7 +277,7 @@ impl Superblock {
             Some(Exposure { disks: each.disks()?, anchors: each.disks()?, tolerates: each.small()? })
         })?;
         let gears = GearState::read(body)?;
-        let disks: usize = shape.groups.iter().map(|group| group.disks).sum();
+        let disks = shape.disks.len();
         let may_be = |(index, record): (usize, &MemberRecord)| match record.state {
             MemberState::Rebuilding(cursor) => index < disks && cursor < 1 << 48,
             _ => true,
@@ -235,7 +289,24 @@ impl Superblock {
             && gears.stale_replicas.len() <= Self::MOST_STALE_RUNS
             && gears.rotations.len() == shape.groups.len();
         let flash_index = (body.u64()?, body.u64()?);
-        sound.then_some(Self {
+        let count = if version > 1 { body.small().filter(|&count| count <= disks)? } else { 0 };
+        let absences = body.list(count, |each| {
+            let (disk, since, runs) =
+                (each.disk().filter(|disk| disk.index() < disks)?, each.u64()?, each.u16()?);
+            Some(Absence {
+                disk,
+                since,
+                rows: each.list(runs.into(), |run| run.rows().filter(|rows| rows.end < 1 << 48))?,
+            })
+        })?;
+        let mut is_understood = true;
+        while version > 1 && !body.0.is_empty() {
+            let (tag, len) = (body.u16()?, body.u16()?);
+            is_understood &= tag & NEEDED == 0;
+            body.0 = body.0.get(len.into()..)?;
+        }
+        let runs: usize = absences.iter().map(|absence| absence.rows.len()).sum();
+        let superblock = (sound && runs <= Absence::MOST_RUNS).then_some(Self {
             array,
             member,
             generation,
@@ -250,51 +321,8 @@ impl Superblock {
             exposures,
             gears,
             flash_index,
-        })
+            absences,
+        });
+        superblock.map(|superblock| (superblock, is_understood))
     }
-}
-
-fn write_shape(shape: &Shape, out: &mut Writer) {
-    out.u64(shape.log_bytes).u64(shape.slot_bytes);
-    out.small(shape.flash_disks).u64(shape.flash_bytes).u64(shape.flash_slots);
-    out.u64(shape.nvram_bytes).u64(shape.nvram_slot_bytes).small(shape.groups.len());
-    for group in &shape.groups {
-        let code =
-            LAYOUTS.iter().position(|&layout| layout == group.layout).expect("every layout has a code");
-        out.small(code).small(group.disks).small(group.set_size).small(group.redundancy);
-        out.u64(group.chunk_rows).u64(group.disk_bytes).u64(group.slots).u64(group.main_rows);
-        out.small(group.gears.len());
-        for &gear in &group.gears {
-            out.small(gear);
-        }
-    }
-}
-
-fn read_shape(body: &mut Reader<'_>) -> Option<Shape> {
-    let (log_bytes, slot_bytes) = (body.u64()?, body.u64()?);
-    let (flash_disks, flash_bytes, flash_slots) = (body.small()?, body.u64()?, body.u64()?);
-    let (nvram_bytes, nvram_slot_bytes, count) = (body.u64()?, body.u64()?, body.small()?);
-    let groups = body.list(count, |group| {
-        Some(GroupShape {
-            layout: *LAYOUTS.get(group.small()?)?,
-            disks: group.small()?,
-            set_size: group.small()?,
-            redundancy: group.small()?,
-            chunk_rows: group.u64()?,
-            disk_bytes: group.u64()?,
-            slots: group.u64()?,
-            main_rows: group.u64()?,
-            gears: group.small().and_then(|count| group.list(count, Reader::small))?,
-        })
-    })?;
-    Some(Shape {
-        groups,
-        log_bytes,
-        slot_bytes,
-        flash_disks,
-        flash_bytes,
-        flash_slots,
-        nvram_bytes,
-        nvram_slot_bytes,
-    })
 }

@@ -6,7 +6,6 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
-use spindown_policies::DiskId;
 
 use super::*;
 use crate::config::ArrayConfig;
@@ -101,9 +100,7 @@ impl Kind {
             }
             Self::Stamp => Stamp::decode(array, bytes).is_some(),
             // A sector that is not taken counts all of its zones as written.
-            Self::ZoneMap => {
-                (0..4).any(|disk| !ZoneMap::decode(array, DiskId::new(disk), [bytes, &[]]).contains(99))
-            }
+            Self::ZoneMap => (0..4).any(|disk| !ZoneMap::decode(array, disk, [bytes, &[]]).contains(99)),
         }
     }
 }

@@ -37,6 +37,17 @@ pub(super) fn rows_needed(shape: &GroupShape) -> u64 {
     regions(shape).last().map_or(shape.main_rows, |region| region.end)
 }
 
+/// The most whole chunks for the volume that leave room for their replicas in `rows`.
+pub(super) fn main_rows(shape: &GroupShape, rows: u64) -> u64 {
+    let (mut fits, mut too_many) = (0, rows / shape.chunk_rows + 1);
+    while too_many - fits > 1 {
+        let chunks = fits.midpoint(too_many);
+        let needed = rows_needed(&GroupShape { main_rows: chunks * shape.chunk_rows, ..shape.clone() });
+        *(if needed <= rows { &mut fits } else { &mut too_many }) = chunks;
+    }
+    fits * shape.chunk_rows
+}
+
 impl Group {
     /// Lower positions stay awake in lower gears.
     fn position(&self, disk: DiskId) -> usize {
@@ -53,15 +64,15 @@ impl Group {
         (0..count).map(|position| self.disk_at(position)).collect()
     }
 
-    fn region_stripe<'a>(&self, region: &'a Region, position: usize, row: u64) -> Stripe<'a> {
-        let (first, ring, code) = (self.first, self.shape.disks, &region.code);
+    fn region_stripe<'a>(&'a self, region: &'a Region, position: usize, row: u64) -> Stripe<'a> {
+        let code = &region.code;
         if self.shape.redundancy == 0 {
-            let first = self.disk_at(position).index();
-            return Stripe { row, width: 1, data: 1, code, first, shift: 0, rotation: 0, ring: 1 };
+            let ring = &self.ring[self.disk_at(position).index() - self.first..][..1];
+            return Stripe { row, width: 1, data: 1, code, ring, shift: 0, rotation: 0 };
         }
         let (width, data) = (region.awake, region.awake - self.shape.redundancy);
         let shift = left_symmetric((row - region.start) / self.shape.chunk_rows, width, data);
-        Stripe { row, width, data, code, first, shift, rotation: self.rotation.get(), ring }
+        Stripe { row, width, data, code, ring: &self.ring, shift, rotation: self.rotation.get() }
     }
 
     pub(super) fn replica_stripe(&self, block: BlockId) -> Option<Stripe<'_>> {

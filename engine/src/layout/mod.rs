@@ -2,27 +2,33 @@
 //!
 //! An array is a list of *sets*, each of which protects itself: a parity group, one set of mirrors or
 //! a lone disk. A *row* is a block's position on its disk, and a *stripe* is one row across one set.
+//! Where disks differ in size, the stripes of a striped group leave out those that have ended. In a `span`
+//! a disk that has ended stays in its stripes, as zeros.
 
 mod gears;
 mod shape;
+mod sizing;
 #[cfg(test)]
 mod tests;
 
 use std::cell::Cell;
 use std::ops::Range;
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, Layout as Kind, Role};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, Role};
 
 use crate::coding::Code;
 use crate::format::Places;
 use gears::Region;
-pub(crate) use shape::{GroupShape, Shape};
+pub(crate) use shape::{DiskShape, Extent, GroupShape, Shape};
+pub(crate) use sizing::Seat;
 
 /// The mappings of one array.
 pub(crate) struct Layout {
     pub shape: Shape,
     pub groups: Vec<Group>,
     pub sets: Vec<Set>,
+    /// The extents, in order.
+    pub stretches: Vec<Stretch>,
     members: Vec<Member>,
     /// The last block that was located, by its number in the volume. A request asks several times.
     located: Cell<(u64, (BlockId, u64))>,
@@ -31,14 +37,32 @@ pub(crate) struct Layout {
 pub(crate) struct Group {
     pub shape: GroupShape,
     pub first: usize,
-    /// Its bytes of the volume.
-    pub volume: Range<u64>,
     /// How many places the gears' roles have moved on.
     pub rotation: Cell<usize>,
+    ring: Vec<DiskId>,
+    /// Its main rows, in order.
+    tiers: Vec<Tier>,
+    regions: Vec<Region>,
+}
+
+/// Rows of a group whose stripes are alike.
+struct Tier {
+    end_row: u64,
+    /// The disks that take part, set after set.
+    disks: Vec<DiskId>,
+    width: usize,
+    data: usize,
     /// The disks' worth of data in one row.
     across: u64,
     code: Code,
-    regions: Vec<Region>,
+}
+
+/// An extent, with its place in the volume.
+pub(crate) struct Stretch {
+    pub volume: Range<u64>,
+    pub extent: Extent,
+    pub group: usize,
+    tier: usize,
 }
 
 pub(crate) struct Set {
@@ -62,22 +86,23 @@ pub(crate) struct Stripe<'a> {
     pub width: usize,
     pub data: usize,
     pub code: &'a Code,
-    first: usize,
+    /// The disks among which it lies.
+    ring: &'a [DiskId],
     /// The position of shard 0.
     shift: usize,
-    /// Positions are moved on by `rotation`, among `ring` disks.
+    /// Positions are moved on by this, round the ring.
     rotation: usize,
-    ring: usize,
 }
 
 impl Stripe<'_> {
     pub fn block(&self, shard: usize) -> BlockId {
         let position = wrap(shard + self.shift, self.width);
-        BlockId::new(DiskId::new(self.first + wrap(position + self.rotation, self.ring)), self.row)
+        BlockId::new(self.ring[wrap(position + self.rotation, self.ring.len())], self.row)
     }
 
     pub fn shard(&self, disk: DiskId) -> usize {
-        let position = wrap(disk.index() - self.first + self.ring - self.rotation, self.ring);
+        let place = place_among(self.ring, disk).expect("the disk has a part in the stripe");
+        let position = wrap(place + self.ring.len() - self.rotation, self.ring.len());
         wrap(position + self.width - self.shift, self.width)
     }
 
@@ -95,7 +120,7 @@ impl Stripe<'_> {
     }
 }
 
-/// Rows of adjacent disks.
+/// Rows of some disks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Band {
     pub disks: DiskSet,
@@ -134,7 +159,13 @@ fn wrap(number: usize, modulus: usize) -> usize {
     if number >= modulus { number - modulus } else { number }
 }
 
-fn adjacent(first: usize, count: usize) -> DiskSet {
+/// The place of `disk` among `disks`, which are in order and mostly adjacent.
+fn place_among(disks: &[DiskId], disk: DiskId) -> Option<usize> {
+    let guess = disk.index().wrapping_sub(disks[0].index());
+    if disks.get(guess) == Some(&disk) { Some(guess) } else { disks.binary_search(&disk).ok() }
+}
+
+pub(crate) fn adjacent(first: usize, count: usize) -> DiskSet {
     DiskSet::from_bits(u128::MAX.unbounded_shr(128 - count as u32).unbounded_shl(first as u32))
 }
 
@@ -150,79 +181,70 @@ impl Group {
         adjacent(self.first, self.shape.disks)
     }
 
-    fn is_striped(&self) -> bool {
-        !matches!(self.shape.layout, Kind::Jbod | Kind::Span)
+    fn stripe<'a>(&self, tier: &'a Tier, set: usize, row: u64) -> Stripe<'a> {
+        let Tier { width, data, ref code, .. } = *tier;
+        let shift =
+            if self.shape.rotates() { left_symmetric(row / self.shape.chunk_rows, width, data) } else { 0 };
+        Stripe { row, width, data, code, ring: &tier.disks[set * width..][..width], shift, rotation: 0 }
     }
 
-    /// The data shards of one set.
-    fn data(&self) -> usize {
-        self.shape.set_size - self.shape.redundancy
+    fn tier_at(&self, row: u64) -> Option<&Tier> {
+        self.tiers.iter().find(|tier| row < tier.end_row)
     }
+}
 
-    /// The bytes of the volume that one chunk of every disk holds.
-    fn turn_bytes(&self) -> u64 {
-        self.across * self.shape.chunk_rows * BLOCK_BYTES
-    }
-
-    fn main_stripe(&self, set: usize, row: u64) -> Stripe<'_> {
-        let (width, data) = (self.shape.set_size, self.data());
-        let rotates = matches!(self.shape.layout, Kind::Raid5 | Kind::Raid6 | Kind::Erasure);
-        let shift = if rotates { left_symmetric(row / self.shape.chunk_rows, width, data) } else { 0 };
-        let first = self.first + set * width;
-        Stripe { row, width, data, code: &self.code, first, shift, rotation: 0, ring: width }
-    }
-
-    /// The group's block `number`, and how many blocks from there on lie next to each other.
-    fn locate(&self, number: u64) -> (BlockId, u64) {
-        let GroupShape { chunk_rows, main_rows, .. } = self.shape;
-        if !self.is_striped() {
-            let (disk, row) = ((number / main_rows) as usize, number % main_rows);
-            return (BlockId::new(DiskId::new(self.first + disk), row), main_rows - row);
-        }
-        let (chunk, within) = (number / chunk_rows, number % chunk_rows);
-        let (column, data) = ((chunk % self.across) as usize, self.data());
-        let (set, shard) = if column < data { (0, column) } else { (column / data, column % data) };
-        (self.main_stripe(set, chunk / self.across * chunk_rows + within).block(shard), chunk_rows - within)
+impl Tier {
+    fn new(group: &GroupShape, disks: DiskSet, end_row: u64) -> Self {
+        let width = if group.rotates() { disks.len() } else { group.set_size };
+        let data = width - group.redundancy;
+        let (across, code) = ((disks.len() / width * data) as u64, Code::new(data, group.redundancy));
+        Self { end_row, disks: disks.iter().collect(), width, data, across, code }
     }
 }
 
 impl Layout {
     pub fn new(shape: Shape) -> Self {
         let (mut groups, mut sets, mut members) = (Vec::new(), Vec::new(), Vec::new());
-        let mut start = 0;
         for (group, each) in shape.groups.iter().enumerate() {
-            let first = members.len();
+            let (first, all) = (members.len(), adjacent(members.len(), each.disks));
             for _ in 0..each.disks / each.set_size {
                 let disks = adjacent(members.len(), each.set_size);
-                let places = Places::disk(&shape, each);
-                members.extend(disks.iter().map(|_| Member {
-                    role: Role::Data,
-                    places,
-                    group,
-                    set: sets.len(),
-                }));
+                for disk in disks {
+                    let places = Places::disk(&shape, &shape.disks[disk.index()]);
+                    members.push(Member { role: Role::Data, places, group, set: sets.len() });
+                }
                 sets.push(Set { disks, redundancy: each.redundancy, group });
             }
-            let end = start + each.data_disks() as u64 * each.main_rows * BLOCK_BYTES;
-            groups.push(Group {
-                shape: each.clone(),
-                first,
-                volume: start..end,
-                rotation: Cell::new(0),
-                across: each.data_disks() as u64,
-                code: Code::new(each.set_size - each.redundancy, each.redundancy),
-                regions: gears::regions(each),
-            });
-            start = end;
+            let tiers = if each.is_striped() {
+                shape.extents_of(group).map(|extent| Tier::new(each, extent.disks, extent.rows.end)).collect()
+            } else {
+                vec![Tier::new(each, all, each.main_rows)]
+            };
+            let (ring, regions) = (all.iter().collect(), gears::regions(each));
+            groups.push(Group { shape: each.clone(), first, rotation: Cell::new(0), ring, tiers, regions });
+        }
+        let mut stretches = Vec::<Stretch>::new();
+        for extent in shape.extents.iter().cloned() {
+            let group = members[extent.disks.first().unwrap_or_default().index()].group;
+            let tier = groups[group].tiers.partition_point(|tier| tier.end_row < extent.rows.end);
+            let across = if shape.groups[group].is_striped() { groups[group].tiers[tier].across } else { 1 };
+            let start = stretches.last().map_or(0, |last| last.volume.end);
+            let volume = start..start + across * (extent.rows.end - extent.rows.start) * BLOCK_BYTES;
+            stretches.push(Stretch { volume, extent, group, tier });
         }
         let ungrouped = |role, places| Member { role, places, group: usize::MAX, set: usize::MAX };
         members.extend((0..shape.flash_disks).map(|_| ungrouped(Role::Flash, Places::flash(&shape))));
         members.extend((shape.nvram_bytes > 0).then(|| ungrouped(Role::Nvram, Places::nvram(&shape))));
-        Self { shape, groups, sets, members, located: Cell::new((u64::MAX, Default::default())) }
+        Self { shape, groups, sets, stretches, members, located: Cell::new((u64::MAX, Default::default())) }
     }
 
     pub fn capacity(&self) -> u64 {
-        self.groups.last().map_or(0, |group| group.volume.end)
+        self.stretches.last().map_or(0, |stretch| stretch.volume.end)
+    }
+
+    /// The number that `disk` has for life.
+    pub fn id(&self, disk: DiskId) -> u16 {
+        self.shape.ids[disk.index()]
     }
 
     pub fn member_count(&self) -> usize {
@@ -275,35 +297,55 @@ impl Layout {
         self.sets.iter().map(|set| set.redundancy).max().unwrap_or(0)
     }
 
-    /// The stripe of a group's block. A row of a replica region that this disk has no part in has none.
+    /// The stripe of a group's block. A row that neither the volume nor a gear uses has none.
     pub fn stripe(&self, block: BlockId) -> Option<Stripe<'_>> {
         let group = self.group_of(block.disk());
-        if block.row() >= group.shape.main_rows {
-            return group.replica_stripe(block);
-        }
-        Some(group.main_stripe((block.disk().index() - group.first) / group.shape.set_size, block.row()))
+        let Some(tier) = group.tier_at(block.row()) else { return group.replica_stripe(block) };
+        let place = place_among(&tier.disks, block.disk())?;
+        Some(group.stripe(tier, if place < tier.width { 0 } else { place / tier.width }, block.row()))
+    }
+
+    /// The row at which the stripes of a group stop being like that of `block`.
+    pub fn tier_end(&self, block: BlockId) -> u64 {
+        self.group_of(block.disk()).tier_at(block.row()).map_or(block.row(), |tier| tier.end_row)
     }
 
     /// The block that the caches know `block` by: for mirrors, the first copy.
     pub fn first_copy(&self, block: BlockId) -> BlockId {
-        if self.group_of(block.disk()).data() > 1 {
+        let group = self.group_of(block.disk());
+        if group.tier_at(block.row()).unwrap_or(&group.tiers[0]).data > 1 {
             return block;
         }
         self.stripe(block).map_or(block, |stripe| stripe.block(0))
     }
 
-    fn group_at(&self, offset: u64) -> &Group {
-        &self.groups[self.groups.partition_point(|group| group.volume.end <= offset)]
+    fn stretch_at(&self, offset: u64) -> (&Stretch, &Group, &Tier) {
+        let stretch = &self.stretches[self.stretches.partition_point(|stretch| stretch.volume.end <= offset)];
+        let group = &self.groups[stretch.group];
+        (stretch, group, &group.tiers[stretch.tier])
     }
 
     /// The block at `offset`, and how many blocks from there on lie next to each other.
     pub fn locate(&self, offset: u64) -> (BlockId, u64) {
         if self.located.get().0 != offset / BLOCK_BYTES {
-            let group = self.group_at(offset);
-            self.located
-                .set((offset / BLOCK_BYTES, group.locate((offset - group.volume.start) / BLOCK_BYTES)));
+            self.located.set((offset / BLOCK_BYTES, self.work_out(offset)));
         }
         self.located.get().1
+    }
+
+    fn work_out(&self, offset: u64) -> (BlockId, u64) {
+        let (Stretch { volume, extent, .. }, group, tier) = self.stretch_at(offset);
+        let (number, chunk_rows) = ((offset - volume.start) / BLOCK_BYTES, group.shape.chunk_rows);
+        if !group.shape.is_striped() {
+            let row = extent.rows.start + number;
+            return (BlockId::new(extent.disks.first().unwrap_or_default(), row), extent.rows.end - row);
+        }
+        let (chunk, within) = (number / chunk_rows, number % chunk_rows);
+        let column = (chunk % tier.across) as usize;
+        let (set, shard) =
+            if column < tier.data { (0, column) } else { (column / tier.data, column % tier.data) };
+        let row = extent.rows.start + chunk / tier.across * chunk_rows + within;
+        (group.stripe(tier, set, row).block(shard), chunk_rows - within)
     }
 
     /// The blocks that `range` of the volume touches, in order.
@@ -325,20 +367,21 @@ impl Layout {
 
     /// The first part of `range` that covers whole stripes on every disk it touches, with its rows.
     pub fn whole_stripes(&self, range: Range<u64>) -> Option<(Range<u64>, Band)> {
-        let group = self.group_at(range.start);
-        let base = group.volume.start;
-        let (start, end) = (range.start - base, range.end.min(group.volume.end) - base);
-        if group.is_striped() {
-            let turn = group.turn_bytes();
-            let (from, to, chunk) = (start.div_ceil(turn), end / turn, group.shape.chunk_rows);
-            let band = Band { disks: group.disks(), rows: from * chunk..to * chunk };
+        let (Stretch { volume, extent, .. }, group, tier) = self.stretch_at(range.start);
+        let (base, first_row) = (volume.start, extent.rows.start);
+        let (start, end) = (range.start - base, range.end.min(volume.end) - base);
+        if group.shape.is_striped() {
+            let chunk = group.shape.chunk_rows;
+            let turn = tier.across * chunk * BLOCK_BYTES;
+            let (from, to) = (start.div_ceil(turn), end / turn);
+            let band = Band { disks: extent.disks, rows: first_row + from * chunk..first_row + to * chunk };
             return (from < to).then(|| (base + from * turn..base + to * turn, band));
         }
         let (from, to) = (start.div_ceil(BLOCK_BYTES), end / BLOCK_BYTES);
-        if from >= to || group.data() > 1 {
+        if from >= to || tier.data > 1 {
             return None;
         }
-        let (block, run) = group.locate(from);
+        let (block, run) = self.locate(base + from * BLOCK_BYTES);
         let rows = run.min(to - from);
         let band = Band { disks: self.set_of(block.disk()).disks, rows: block.row()..block.row() + rows };
         Some((base + from * BLOCK_BYTES..base + (from + rows) * BLOCK_BYTES, band))

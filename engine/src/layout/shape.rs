@@ -1,20 +1,33 @@
-//! The sizes that are fixed when an array is created, and how they are chosen.
+//! Everything from which the places of an array's bytes follow, as its superblock records it.
 
-use spindown_policies::{BLOCK_BYTES, DiskId, Layout as Kind};
+use std::ops::Range;
 
-use super::gears;
+use spindown_policies::{BLOCK_BYTES, DiskId, DiskSet, Layout as Kind};
+
+use super::{adjacent, gears};
 use crate::config::{ArrayConfig, GroupConfig};
-use crate::format::{HEADER_BYTES, LABEL_BYTES, NVRAM_HEADER_BYTES, Places};
+use crate::format::{HEADER_BYTES, NVRAM_HEADER_BYTES, Places, ROWS_PER_PAGE, SUMS_IN_HEADER};
 use crate::{Error, ErrorKind, Result};
 
 /// With fewer slots on a device, the journal's reserve would leave the data no room.
-const FEWEST_SLOTS: u64 = 12;
-const MOST_SLOTS: u64 = u16::MAX as u64;
+pub(super) const FEWEST_SLOTS: u64 = 12;
+pub(super) const MOST_SLOTS: u64 = u16::MAX as u64;
+pub(super) const MOST_EXTENTS: usize = 160;
 
-/// Everything from which the places of an array's bytes follow.
+/// Members are in order: the groups' disks, then flash, then NVRAM.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
+    /// The version of the format.
+    pub version: u32,
     pub groups: Vec<GroupShape>,
+    /// The disks of all groups.
+    pub disks: Vec<DiskShape>,
+    /// The volume, from its start. Growth only adds to the end, so no address moves.
+    pub extents: Vec<Extent>,
+    /// Each member's number for life. Its position changes as others come and go.
+    pub ids: Vec<u16>,
+    /// No member has had this id, or a later one.
+    pub next_id: u16,
     pub log_bytes: u64,
     /// The size of a log slot on disks and flash.
     pub slot_bytes: u64,
@@ -32,19 +45,46 @@ pub(crate) struct GroupShape {
     pub set_size: usize,
     pub redundancy: usize,
     pub chunk_rows: u64,
-    pub disk_bytes: u64,
-    pub slots: u64,
-    /// The rows of each disk that hold the volume. The rest are for gear replicas.
+    /// The volume lies below this row. Gear replicas come after it.
     pub main_rows: u64,
     pub gears: Vec<usize>,
 }
 
+/// Where things lie on one disk of a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct DiskShape {
+    /// The size that it must have.
+    pub bytes: u64,
+    /// The room for the log's slots, after the header.
+    pub log_room: u64,
+    pub zones_offset: u64,
+    pub zone_rows: u64,
+    /// The table of page sums: in the header, between the log and the zones, or at the end. 0 in format 1.
+    pub sums_offset: u64,
+}
+
+/// A stretch of the volume: these rows of one data disk of a `jbod` or a `span`, or striped over these disks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub disks: DiskSet,
+    pub rows: Range<u64>,
+}
+
 impl GroupShape {
+    pub fn is_striped(&self) -> bool {
+        !matches!(self.layout, Kind::Jbod | Kind::Span)
+    }
+
+    /// Whether parity moves from disk to disk. A stripe is then as wide as its extent.
+    pub fn rotates(&self) -> bool {
+        matches!(self.layout, Kind::Raid5 | Kind::Raid6 | Kind::Erasure)
+    }
+
     pub fn data_disks(&self) -> usize {
         self.disks / self.set_size * (self.set_size - self.redundancy)
     }
 
-    fn unsized_from(config: &GroupConfig) -> Self {
+    pub(super) fn unsized_from(config: &GroupConfig) -> Self {
         let (set_size, redundancy) = config.set_shape();
         Self {
             layout: config.layout,
@@ -52,41 +92,27 @@ impl GroupShape {
             set_size,
             redundancy,
             chunk_rows: config.chunk_bytes / BLOCK_BYTES,
-            disk_bytes: 0,
-            slots: 0,
             main_rows: 0,
             gears: config.gears.clone(),
         }
     }
 
-    /// Takes the most whole chunks for the volume that leave room for their replicas.
-    fn fit(&mut self, rows: u64) {
-        let (mut fits, mut too_many) = (0, rows / self.chunk_rows + 1);
-        while too_many - fits > 1 {
-            let chunks = fits.midpoint(too_many);
-            self.main_rows = chunks * self.chunk_rows;
-            *(if gears::rows_needed(self) <= rows { &mut fits } else { &mut too_many }) = chunks;
-        }
-        self.main_rows = fits * self.chunk_rows;
-    }
-
-    fn is_sound(&self, shape: &Shape) -> bool {
+    fn is_sound(&self) -> bool {
         let counts = (1..=DiskId::LIMIT).contains(&self.disks)
             && self.redundancy < self.set_size
-            && self.disks.is_multiple_of(self.set_size);
+            && self.disks.is_multiple_of(self.set_size)
+            && (self.set_size == self.disks || !self.rotates() && self.layout != Kind::Span);
         let gears = self.gears.is_empty()
             || self.gears[0] > self.redundancy
                 && self.gears.is_sorted_by(|low, high| low < high)
                 && self.gears.last() == Some(&self.disks)
+                && self.is_striped()
                 && (self.redundancy == 0 || self.set_size == self.disks);
         counts
             && gears
+            && (self.layout != Kind::Jbod || self.set_size == 1)
             && (1..=4096).contains(&self.chunk_rows)
-            && self.disk_bytes <= 1 << 50
-            && (FEWEST_SLOTS..=MOST_SLOTS).contains(&self.slots)
             && (1..1 << 38).contains(&self.main_rows)
-            && self.main_rows.is_multiple_of(self.chunk_rows)
-            && gears::rows_needed(self) <= Places::disk(shape, self).rows
     }
 
     pub fn describe(&self) -> String {
@@ -97,81 +123,131 @@ impl GroupShape {
             self.disks, self.redundancy
         )
     }
+
+    /// Whether this group can be made into `other`: by giving up its gears, or by adding disks to the end
+    /// of a `jbod` or to a `span`.
+    pub(super) fn can_become(&self, other: &Self) -> bool {
+        let grows = !self.is_striped()
+            && other.data_disks() >= self.data_disks()
+            && other.redundancy >= self.redundancy;
+        (self.layout, self.chunk_rows) == (other.layout, other.chunk_rows)
+            && (other.gears.is_empty() || other.gears == self.gears)
+            && (grows
+                || (self.disks, self.set_size, self.redundancy)
+                    == (other.disks, other.set_size, other.redundancy))
+    }
 }
 
-fn floor_power_of_two(number: u64) -> u64 {
-    1 << number.max(1).ilog2()
+impl DiskShape {
+    fn is_sound(&self, shape: &Shape) -> bool {
+        let log_end = HEADER_BYTES.saturating_add(self.log_room);
+        let is_laid_out = self.bytes <= 1 << 50
+            && (log_end..=self.bytes).contains(&self.zones_offset)
+            && (self.zones_offset | self.sums_offset).is_multiple_of(BLOCK_BYTES)
+            && (FEWEST_SLOTS..=MOST_SLOTS).contains(&(self.log_room / shape.slot_bytes))
+            && self.zone_rows.is_power_of_two()
+            && (ROWS_PER_PAGE..1 << 32).contains(&self.zone_rows);
+        let has_table = || match self.sums_offset {
+            0 => shape.version == 1,
+            at if at == SUMS_IN_HEADER.start || (log_end..self.bytes).contains(&at) => {
+                let places = Places::disk(shape, self);
+                shape.version > 1 && places.sums_bytes() <= places.sums_room
+            }
+            _ => false,
+        };
+        is_laid_out && has_table()
+    }
 }
 
 impl Shape {
-    /// Sizes an array. `disk_bytes` has the smallest disk of each group.
-    pub fn new(config: &ArrayConfig, disk_bytes: &[u64], flash_bytes: u64) -> Result<Self> {
-        let mut groups: Vec<_> = config.groups.iter().map(GroupShape::unsized_from).collect();
-        let smallest = disk_bytes.iter().copied().min().unwrap_or(0);
-        let default_bytes = match flash_bytes {
-            0 => (smallest / 16).min(1 << 30),
-            _ => (smallest / 16).min(flash_bytes / 4).min(4 << 30),
-        };
-        let log_bytes = config.log.bytes.unwrap_or(default_bytes.max(1 << 20));
-        let room = (smallest / 3).max(flash_bytes / 8 * 7);
-        if log_bytes > room {
-            return Err(config.error_at("log.size", format!(
-                "a log of {log_bytes} bytes does not fit: it may take a third of a disk or seven eighths of a \
-                 flash device, which is {room} bytes here"
-            )).into());
-        }
-        // Half a slot holds the new blocks of one stripe, which must share a record.
-        let widest = groups.iter().map(|group| group.set_size).max().unwrap_or(1) as u64;
-        let least_slot = ((2 * widest + 6) * BLOCK_BYTES).next_power_of_two().max(64 << 10);
-        let device = if flash_bytes > 0 { smallest.min(flash_bytes) } else { smallest };
-        let slot_bytes = floor_power_of_two((log_bytes / 128).min(16 << 20).min(device / 64))
-            .max(least_slot)
-            .max((log_bytes / (MOST_SLOTS / 2)).next_power_of_two());
-        let for_data = log_bytes.div_ceil(slot_bytes - LABEL_BYTES);
-        let wanted = (for_data + (for_data / 8).max(6)).max(FEWEST_SLOTS);
-
-        let nvram_bytes = config.nvram.as_ref().map_or(0, |nvram| nvram.bytes);
-        let mut shape = Self {
-            groups: Vec::new(),
-            log_bytes,
-            slot_bytes,
-            flash_disks: config.flash.as_ref().map_or(0, |flash| flash.count()),
-            flash_bytes,
-            flash_slots: wanted.min(flash_bytes.saturating_sub(HEADER_BYTES) / slot_bytes),
-            nvram_bytes,
-            nvram_slot_bytes: floor_power_of_two((nvram_bytes / 128).min(slot_bytes)).max(least_slot),
-        };
-        for (group, &bytes) in groups.iter_mut().zip(disk_bytes) {
-            (group.disk_bytes, group.slots) = (bytes, wanted.min(bytes / 8 * 3 / slot_bytes));
-            group.fit(Places::disk(&shape, group).rows);
-        }
-        shape.groups = groups;
-        match shape.flaw() {
-            Some(flaw) => Err(config
-                .error_at("group.0", format!("{flaw} too small for this layout, chunk and log"))
-                .into()),
-            None => Ok(shape),
-        }
-    }
-
     pub fn nvram_slots(&self) -> u64 {
         (self.nvram_bytes.saturating_sub(NVRAM_HEADER_BYTES) / self.nvram_slot_bytes).min(MOST_SLOTS)
     }
 
     pub fn member_count(&self) -> usize {
-        let disks: usize = self.groups.iter().map(|group| group.disks).sum();
-        disks + self.flash_disks + usize::from(self.nvram_bytes > 0)
+        self.disks.len() + self.flash_disks + usize::from(self.nvram_bytes > 0)
+    }
+
+    /// Whether every checksum page has a sum that vouches for it.
+    pub fn has_sums(&self) -> bool {
+        self.version > 1
+    }
+
+    /// The position of the member with this id.
+    pub fn find(&self, id: u16) -> Option<DiskId> {
+        self.ids.iter().position(|&known| known == id).map(DiskId::new)
+    }
+
+    /// The positions of a group's disks.
+    pub fn positions(&self, group: usize) -> Range<usize> {
+        let first = self.groups[..group].iter().map(|group| group.disks).sum();
+        first..first + self.groups[group].disks
+    }
+
+    pub(super) fn rows(&self, position: usize) -> u64 {
+        Places::disk(self, &self.disks[position]).rows
+    }
+
+    /// The extents of a group, in the volume's order.
+    pub fn extents_of(&self, group: usize) -> impl Iterator<Item = &Extent> {
+        let positions = self.positions(group);
+        let disks = adjacent(positions.start, positions.len());
+        self.extents.iter().filter(move |extent| !(extent.disks & disks).is_empty())
+    }
+
+    /// Whether a group's extents fit its disks, and each row has one place in the volume at most.
+    fn is_mapped(&self, number: usize) -> bool {
+        let (group, positions) = (&self.groups[number], self.positions(number));
+        let data = adjacent(positions.start, group.data_disks());
+        let whole_sets = |disks: DiskSet| {
+            let sets = positions.clone().step_by(group.set_size).map(|first| adjacent(first, group.set_size));
+            sets.filter(|set| (*set - disks).is_empty()).count() * group.set_size == disks.len()
+        };
+        let mut ends = vec![0; group.disks];
+        for Extent { disks, rows } in self.extents_of(number) {
+            let (is_shaped, lane) = match disks.first() {
+                _ if group.rotates() => (disks.len() > group.redundancy, 0),
+                _ if group.is_striped() => (whole_sets(*disks), 0),
+                Some(disk) if disks.len() == 1 && data.contains(disk) => {
+                    (true, disk.index() - positions.start)
+                }
+                _ => return false,
+            };
+            let fits =
+                |disk: DiskId| positions.contains(&disk.index()) && rows.end <= self.rows(disk.index());
+            let follows = rows.start == std::mem::replace(&mut ends[lane], rows.end);
+            if !(is_shaped && follows && rows.end.is_multiple_of(group.chunk_rows) && disks.iter().all(fits))
+            {
+                return false;
+            }
+        }
+        let needed = gears::rows_needed(group);
+        let mut whole = positions.clone().skip(if group.is_striped() { 0 } else { group.data_disks() });
+        ends.iter().max() == Some(&group.main_rows)
+            && (group.is_striped() && group.gears.is_empty() || whole.all(|disk| needed <= self.rows(disk)))
+            && (group.gears.is_empty()
+                || self.extents_of(number).all(|extent| extent.disks.len() == group.disks))
     }
 
     /// The part of the shape that no array can be run with, if any. Shapes come from disks too.
     pub fn flaw(&self) -> Option<&'static str> {
         let slot = |bytes: u64| bytes.is_power_of_two() && (64 << 10..=1 << 40).contains(&bytes);
         let flash = (FEWEST_SLOTS..=MOST_SLOTS).contains(&self.flash_slots) && self.flash_bytes <= 1 << 50;
+        let is_unique =
+            |(position, &id): (usize, &u16)| id < self.next_id && !self.ids[..position].contains(&id);
+        let on_disks = |extent: &Extent| {
+            !extent.disks.is_empty() && (extent.disks - adjacent(0, self.disks.len())).is_empty()
+        };
         if !slot(self.slot_bytes) || !slot(self.nvram_slot_bytes) || self.log_bytes == 0 {
             Some("the log is")
         } else if self.groups.is_empty()
-            || !self.groups.iter().all(|group| group.is_sound(self))
+            || !self.groups.iter().all(GroupShape::is_sound)
             || self.member_count() > DiskId::LIMIT
+            || self.extents.len() > MOST_EXTENTS
+            || !self.ids.iter().enumerate().all(is_unique)
+            || !self.disks.iter().all(|disk| disk.is_sound(self))
+            || !self.extents.iter().all(on_disks)
+            || !(0..self.groups.len()).all(|group| self.is_mapped(group))
         {
             Some("the disks are")
         } else if self.flash_disks > 0 && !flash {
@@ -183,7 +259,15 @@ impl Shape {
         }
     }
 
-    /// Checks that `config` describes the array that was created with this shape.
+    /// Whether growth can make this array into the one that `config` describes.
+    pub fn can_become(&self, config: &ArrayConfig) -> bool {
+        let mut groups = self.groups.iter().zip(config.groups.iter().map(GroupShape::unsized_from));
+        config.groups.len() >= self.groups.len()
+            && groups.all(|(old, new)| old.can_become(&new))
+            && config.nvram.is_some() == (self.nvram_bytes > 0)
+    }
+
+    /// Checks that `config` describes the array that has this shape.
     pub fn check(&self, config: &ArrayConfig) -> Result<()> {
         let describe = |groups: &[GroupShape], flash: usize, nvram: bool| {
             let groups: Vec<_> = groups.iter().map(GroupShape::describe).collect();
@@ -192,11 +276,16 @@ impl Shape {
         let groups: Vec<_> = config.groups.iter().map(GroupShape::unsized_from).collect();
         let flash = config.flash.as_ref().map_or(0, |flash| flash.count());
         let listed = describe(&groups, flash, config.nvram.is_some());
-        let created = describe(&self.groups, self.flash_disks, self.nvram_bytes > 0);
-        if listed == created {
+        let actual = describe(&self.groups, self.flash_disks, self.nvram_bytes > 0);
+        if listed == actual {
             return Ok(());
         }
-        let what = format!("the array was created as [{created}] but is described as [{listed}]");
+        let remedy = if self.can_become(config) {
+            "`spindown grow` would make it so. If that is not what you mean"
+        } else {
+            "No command makes it so, and `spindown examine` writes a true description. To mend this one"
+        };
+        let what = format!("the array is [{actual}] but is described as [{listed}]. {remedy}");
         Err(Error::mismatch(ErrorKind::WrongShape, what))
     }
 }

@@ -8,9 +8,9 @@ use std::path::Path;
 use super::member::{Access, Opened, planned_size};
 use super::path_of;
 use crate::config::ArrayConfig;
-use crate::format::{ArrayId, Superblock, ZoneMap, new_header};
-use crate::layout::Layout;
-use crate::listed::{Listed, listed_with, shape_for};
+use crate::format::{ArrayId, Superblock, VERSION, ZoneMap, new_header};
+use crate::layout::{Layout, Shape};
+use crate::listed::{Listed, listed_with};
 use crate::{CreateOptions, Error, ErrorKind, Result};
 
 pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()> {
@@ -22,10 +22,10 @@ pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()
         path_of(config, each)?;
     }
     let sizes = listed.iter().map(|each| planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    let superblock = Superblock::first(random_identity()?, shape_for(config, &sizes)?);
+    let superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes, VERSION)?);
     let mut made = Vec::new();
     let outcome = claim(config, &listed, options.overwrite, &mut made)
-        .and_then(|files| format(&superblock, &listed, files));
+        .and_then(|files| format(&superblock, &listed, files, &sizes));
     if outcome.is_err() {
         // They did not exist before, and hold nothing.
         for path in made {
@@ -64,19 +64,26 @@ fn claim<'a>(
     Ok(members)
 }
 
-fn format(superblock: &Superblock, listed: &[Listed<'_>], mut files: Vec<Opened>) -> Result<()> {
+fn format(
+    superblock: &Superblock,
+    listed: &[Listed<'_>],
+    mut files: Vec<Opened>,
+    sizes: &[u64],
+) -> Result<()> {
     let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(false));
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&mut files) {
         let needed = layout.places(disk).bytes;
-        member.grow(needed, each.role)?;
+        member.grow(sizes[disk.index()], each.role)?;
         if member.bytes < needed {
             let what = format!("{} has {} bytes, and needs {needed}", member.name, member.bytes);
             return Err(Error::mismatch(ErrorKind::TooSmall, what));
         }
     }
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&files) {
+        let places = layout.places(disk);
         member
-            .write_header(&new_header(superblock, disk, each.role, &zones))
+            .clear(places.sums_offset, places.sums_room)
+            .and_then(|()| member.write(0, &new_header(superblock, disk, each.role, &zones)))
             .map_err(|error| Error::device(&member.name, "format it", error))?;
     }
     Ok(())

@@ -48,6 +48,8 @@ pub struct Membership {
     pub group: Option<String>,
 }
 
+const TAKEN_OUT: &str = "it is no longer a member";
+
 fn superblock_at(path: &Path) -> Result<Superblock, String> {
     let name = path.display().to_string();
     // A stopped drive fails reads.
@@ -62,23 +64,27 @@ fn superblock_at(path: &Path) -> Result<Superblock, String> {
 }
 
 fn judge(path: &Path, own: &Superblock, newest: &Superblock) -> Examined {
-    let layout = Layout::new(own.shape.clone());
-    let role = layout.role(own.member);
-    let problem = if own.shape != newest.shape || newest.has_replaced(own) {
+    let (shape, place) =
+        newest.place_of(own).map_or((&own.shape, own.member), |place| (&newest.shape, place));
+    let layout = Layout::new(shape.clone());
+    let role = layout.role(place);
+    let problem = if newest.place_of(own).is_none() {
+        Some(TAKEN_OUT)
+    } else if newest.has_replaced(own) {
         Some("it is stale: it has been replaced")
     } else if newest.has_left_behind(own) {
         Some("it is stale: it has missed writes")
-    } else if newest.members[own.member.index()].state != MemberState::Healthy {
+    } else if newest.members[place.index()].state != MemberState::Healthy {
         Some("it is still being rebuilt")
     } else {
         None
     };
     let membership = Membership {
         array: own.array,
-        position: own.member.index(),
+        position: place.index(),
         members: layout.member_count(),
         role,
-        group: (role == Role::Data).then(|| layout.group_of(own.member).shape.describe()),
+        group: (role == Role::Data).then(|| layout.group_of(place).shape.describe()),
     };
     Examined { path: path.to_owned(), membership: Some(membership), problem: problem.map(str::to_owned) }
 }
@@ -160,11 +166,13 @@ impl Examination {
                 shape.layout.name(),
                 list(group.disks())?
             ));
-            add(format!(
-                "disk_size = {}\nchunk = \"{}KiB\"",
-                shape.disk_bytes,
-                shape.chunk_rows * BLOCK_BYTES / 1024
-            ));
+            let sizes = Vec::from_iter(group.disks().iter().map(|disk| layout.places(disk).bytes));
+            let size = if sizes.iter().all(|&size| size == sizes[0]) {
+                sizes[0].to_string()
+            } else {
+                format!("{sizes:?}")
+            };
+            add(format!("disk_size = {size}\nchunk = \"{}KiB\"", shape.chunk_rows * BLOCK_BYTES / 1024));
             match shape.layout {
                 Kind::Erasure | Kind::Span => add(format!("parity = {}", shape.redundancy)),
                 Kind::Raid10 => add(format!("copies = {}", shape.set_size)),
@@ -194,8 +202,10 @@ impl Examination {
 
     /// The path of `disk` as TOML. Of several devices that have been that member, a current one is taken.
     fn spelling(&self, disk: DiskId, directory: &Path) -> Result<String> {
-        let is_it =
-            |device: &&Examined| device.membership.as_ref().is_some_and(|it| it.position == disk.index());
+        let is_it = |device: &&Examined| {
+            device.membership.as_ref().is_some_and(|it| it.position == disk.index())
+                && device.problem.as_deref() != Some(TAKEN_OUT)
+        };
         let Some(device) = self.devices.iter().filter(is_it).min_by_key(|device| device.problem.is_some())
         else {
             return Ok(format!("\"missing-member-{}\"", disk.index()));

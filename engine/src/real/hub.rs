@@ -104,6 +104,17 @@ impl Hub {
         })
     }
 
+    /// Puts `engine` in the place of one that has no ports left. It takes over what that has parked.
+    pub fn change_engine(&self, engine: Engine) {
+        let mut state = self.state.lock();
+        engine.park(state.engine.take_parked());
+        if state.listeners.iter().any(|listener| listener.wants_timeline) {
+            engine.report_timeline();
+        }
+        state.ports = (0..2 * engine.layout().member_count()).map(|_| None).collect();
+        state.engine = engine;
+    }
+
     pub fn set_port(&self, bay: usize, port: Option<Port>) {
         self.state.lock().ports[bay] = port;
     }

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spindown_policies::{DiskId, Role};
+use spindown_policies::Role;
 
 use super::device::{Device, call};
 use super::path_of;
@@ -177,11 +177,19 @@ impl Opened {
         file.sync_all().map_err(failed)
     }
 
-    /// Makes `header` the durable start of the member.
-    pub fn write_header(&self, header: &[u8]) -> io::Result<()> {
+    /// Makes `len` bytes at `offset` zeros. A hole in a file stays one.
+    pub fn clear(&self, offset: u64, len: u64) -> io::Result<()> {
+        let is_hole = self.is_plain && self.next_data(offset).is_none_or(|data| data >= offset + len);
+        if is_hole || len == 0 { Ok(()) } else { self.write(offset, &Buffer::new(len as usize)) }
+    }
+
+    /// Writes `bytes` durably.
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut done = 0;
-        while done < header.len() {
-            match call(|| self.device.write_parts(done as u64, &[IoSlice::new(&header[done..])], false))? {
+        while done < bytes.len() {
+            match call(|| {
+                self.device.write_parts(offset + done as u64, &[IoSlice::new(&bytes[done..])], false)
+            })? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => done += written,
             }
@@ -238,11 +246,11 @@ impl Opened {
         })
     }
 
-    /// Whether the zone map of this data disk, which is `disk` of `array`, shows anything written.
-    pub fn has_written_zones(&self, array: ArrayId, disk: DiskId) -> bool {
+    /// Whether the zone map of this data disk, which has this `id` in `array`, shows anything written.
+    pub fn has_written_zones(&self, array: ArrayId, id: u16) -> bool {
         let copies = ZONE_MAP_OFFSETS.map(|offset| self.read(offset, ZONE_MAP_BYTES));
         let copies = copies.each_ref().map(|copy| copy.as_deref().unwrap_or_default());
-        ZoneMap::decode(array, disk, copies) != ZoneMap::new(false)
+        ZoneMap::decode(array, id, copies) != ZoneMap::new(false)
     }
 
     /// Refuses a device that is not blank.

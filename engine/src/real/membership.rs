@@ -37,7 +37,7 @@ impl Running {
     fn find(&self, name: &str) -> Result<DiskId> {
         let names: Vec<_> =
             self.hub.step(|core| core.layout().all().iter().map(|disk| core.name(disk)).collect());
-        let relative = self.config.member_name(Path::new(name));
+        let relative = self.config().member_name(Path::new(name));
         let found = names
             .iter()
             .position(|known| known == name)
@@ -59,7 +59,7 @@ impl Running {
 
     /// Opens `own`, or else the device at `path`, to serve as `disk`.
     fn open_as(&self, disk: DiskId, path: &Path, own: Option<&Arc<dyn Device>>) -> Result<(Opened, Control)> {
-        let (role, name) = (self.info.disks[disk.index()].role, &self.config.member_name(path));
+        let (role, name) = (self.info().disks[disk.index()].role, &self.config().member_name(path));
         if let Some(device) = own {
             return Ok((Opened::own(device.clone(), name)?, Control::Own(device.clone())));
         }
@@ -68,11 +68,11 @@ impl Running {
             _ => Control::open(
                 path,
                 name,
-                power_of(&listed(&self.config)?[disk.index()]),
+                power_of(&listed(&self.config())?[disk.index()]),
                 &mut self.notes.lock(),
             )?,
         };
-        let access = Access::Use { direct: self.config.io.direct && role != Role::Nvram };
+        let access = Access::Use { direct: self.config().io.direct && role != Role::Nvram };
         Ok((Opened::open(path, name, access)?, control))
     }
 
@@ -88,16 +88,16 @@ impl Running {
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
     fn claim(&self, disk: DiskId, path: &Path, options: &ReplaceOptions) -> Result<(Opened, Control)> {
         if options.device.is_none() && path.symlink_metadata().is_err() {
-            Opened::create_empty(path, &self.config.member_name(path))?;
+            Opened::create_empty(path, &self.config().member_name(path))?;
         }
         let (mut file, control) = self.open_as(disk, path, options.device.as_ref())?;
-        let found = file.superblocks_within(self.config.io.deadline)?;
+        let found = file.superblocks_within(self.config().io.deadline)?;
         if !options.overwrite && !matches!(found, Found::Member(own, ..) if own.array == self.array) {
             file.check_blank()?;
         }
         file.grow(
             self.hub.step(|core| core.layout().places(disk).bytes),
-            self.info.disks[disk.index()].role,
+            self.info().disks[disk.index()].role,
         )?;
         self.check_size(disk, &file)?;
         Ok((file, control))
@@ -119,8 +119,8 @@ impl Running {
     }
 
     pub fn replace(&self, old: &str, path: &Path, options: ReplaceOptions) -> Result<()> {
-        let (disk, name) = (self.find(old)?, self.config.member_name(path));
         let mut workers = self.workers.lock();
+        let (disk, name) = (self.find(old)?, self.config().member_name(path));
         let (bay, other_bay) = self.bays(&workers, disk)?;
         let mut claimed = match holder(&workers, path, options.device.as_ref()) {
             // In its own place, it can be claimed only once it has been let go.
@@ -160,7 +160,7 @@ impl Running {
     }
 
     fn superblock_of(&self, file: &Opened) -> Result<(Box<Superblock>, usize)> {
-        match file.superblocks_within(self.config.io.deadline)? {
+        match file.superblocks_within(self.config().io.deadline)? {
             Found::Member(own, sound_copy, _) => Ok((own, sound_copy)),
             _ => {
                 Err(Error::refused(ErrorKind::NotReturning, format_args!("{} has no superblock", file.name)))
@@ -168,12 +168,12 @@ impl Running {
         }
     }
 
-    fn path_of_member(&self, name: &str) -> PathBuf {
-        self.config.file().and_then(Path::parent).unwrap_or(Path::new("")).join(name)
+    pub(super) fn path_of_member(&self, name: &str) -> PathBuf {
+        self.config().file().and_then(Path::parent).unwrap_or(Path::new("")).join(name)
     }
 
     pub fn readmit(&self, member: &str) -> Result<bool> {
-        let (listed_as, mut workers) = (self.find(member)?, self.workers.lock());
+        let (mut workers, listed_as) = (self.workers.lock(), self.find(member)?);
         let (name, health) =
             self.hub.step(|core| (core.name(listed_as), core.status().disks[listed_as.index()].health));
         if health != Health::Failed {
@@ -185,7 +185,7 @@ impl Running {
             Some(device) => Opened::own(device.clone(), &name)?,
             None => {
                 // A stopped drive fails reads.
-                Control::start(&path, &name, power_of(&listed(&self.config)?[listed_as.index()]));
+                Control::start(&path, &name, power_of(&listed(&self.config())?[listed_as.index()]));
                 Opened::open(&path, &name, Access::Look)?
             }
         };

@@ -14,6 +14,7 @@ mod membership;
 mod port;
 mod power;
 mod queue;
+mod reshape;
 mod ring;
 mod running;
 mod scribe;

@@ -27,6 +27,8 @@ pub(super) enum Transfers {
 pub(super) struct Port {
     pub transfers: Transfers,
     pub power: Option<Sender<Op>>,
+    /// It is less than [`SHARE`] if members have been added since the rings were made.
+    pub share: usize,
 }
 
 impl Port {
@@ -54,7 +56,7 @@ impl Port {
             Transfers::Ring { inlet, own, shared } => {
                 let lent_ring = lent_ring.filter(|_| matches!(op.action, Action::Read { .. }));
                 let shared_ring =
-                    lent_ring.or(shared_ring).filter(|_| is_small && Arc::strong_count(shared) <= SHARE);
+                    lent_ring.or(shared_ring).filter(|_| is_small && Arc::strong_count(shared) <= self.share);
                 let (inlet, lease) = shared_ring.map_or((inlet, own), |ring| (ring, shared));
                 inlet.send(op, lease).map_or(Sent::Ring(&inlet.bell), Sent::Back)
             }

@@ -1,6 +1,7 @@
 //! An open array's threads: starting them, and stopping them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Instant, SystemTime};
 
@@ -20,7 +21,8 @@ use super::ring::Duty;
 use super::worker::Worker;
 use crate::config::{ArrayConfig, IoConfig, LogConfig, PowerConfig};
 use crate::core::{
-    Assembly, Candidate, Command, Reply, Token, Tuning, cache_blocks, describe_array, status_of_closed,
+    Assembly, Candidate, Command, Engine, Reply, Token, Tuning, cache_blocks, describe_array,
+    status_of_closed,
 };
 use crate::format::ArrayId;
 use crate::layout::Layout;
@@ -30,13 +32,17 @@ use crate::{Error, ErrorKind, OpenOptions, Result, Status};
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
-    pub capacity: u64,
-    pub uses_rings: bool,
+    pub capacity: AtomicU64,
+    pub uses_rings: AtomicBool,
     pub notes: Mutex<Vec<String>>,
-    /// As the array was opened.
-    pub config: ArrayConfig,
     pub array: ArrayId,
-    pub info: ArrayInfo,
+    pub is_full: bool,
+    /// The description and the array, as the present core was opened.
+    opened: Mutex<(Arc<ArrayConfig>, Arc<ArrayInfo>)>,
+    /// The operations that a ring which members share has room for.
+    ring_depth: usize,
+    /// Held while the array takes another shape.
+    pub reshaping: Mutex<()>,
     /// By bay. Held while a member's device is changed, and for the whole of stopping.
     pub workers: Mutex<Vec<Option<Worker>>>,
     /// Where to look for the members that are on devices of the caller's own, if they return.
@@ -58,7 +64,7 @@ pub(super) fn power_of(listed: &Listed<'_>) -> PowerConfig {
 }
 
 /// A member that cannot be opened is only missing, unless the fault is ours or the user's to mend.
-fn candidate(
+pub(super) fn candidate(
     config: &ArrayConfig,
     listed: &Listed<'_>,
     access: Access,
@@ -86,32 +92,35 @@ fn candidate(
     }
 }
 
-fn assemble(config: &ArrayConfig, candidates: &[Candidate]) -> Result<(Assembly, Layout, ArrayInfo)> {
-    let assembly = Assembly::new(config, candidates)?;
+fn lay_out(config: &ArrayConfig, assembly: &Assembly) -> (Layout, ArrayInfo) {
     let layout = Layout::new(assembly.superblock.shape.clone());
     let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
-    Ok((assembly, layout, info))
+    (layout, info)
 }
 
 /// The listed devices, opened only to be read.
-fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
+pub(super) fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
     // A stopped drive fails reads, and would pass for a dead one. Looking needs no power control beyond that.
     drop(open_controls(config, &listed(config)?, &mut Vec::new()));
     listed(config)?.iter().map(|each| candidate(config, each, Access::Look)).collect()
 }
 
 pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
-    let (assembly, layout, info) = assemble(config, &look(config)?.0)?;
+    let assembly = Assembly::new(config, &look(config)?.0)?;
+    let (layout, info) = lay_out(config, &assembly);
     Ok(status_of_closed(&assembly, &layout, &info))
 }
 
 pub(super) fn holds_data(config: &ArrayConfig) -> Result<bool> {
     let (candidates, files) = look(config)?;
-    let (assembly, _, info) = assemble(config, &candidates)?;
+    let assembly = Assembly::new(config, &candidates)?;
+    let (_, info) = lay_out(config, &assembly);
     Ok(info.data_disks().iter().any(|disk| {
         let member = &assembly.members[disk.index()];
         let file = files[member.candidate].as_ref().filter(|_| member.problem.is_none());
-        file.is_some_and(|file| file.has_written_zones(assembly.superblock.array, disk))
+        file.is_some_and(|file| {
+            file.has_written_zones(assembly.superblock.array, assembly.superblock.shape.ids[disk.index()])
+        })
     }))
 }
 
@@ -153,8 +162,18 @@ fn open_controls(
     Ok(controls)
 }
 
-impl Running {
-    pub fn start(config: &ArrayConfig, mut options: OpenOptions) -> Result<Self> {
+/// A core that is yet to open, and its members' devices.
+pub(super) struct Opening {
+    engine: Engine,
+    members: Vec<Option<(Opened, Control)>>,
+    notes: Vec<String>,
+    info: ArrayInfo,
+    tuned: Tuned,
+    own_devices: OwnDevices,
+}
+
+impl Opening {
+    pub fn new(config: &ArrayConfig, mut options: OpenOptions) -> Result<Self> {
         let (listed, mut notes) = (listed_with(config, &options.devices)?, Vec::new());
         let (mut candidates, mut devices) = (Vec::new(), Vec::new());
         for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
@@ -163,7 +182,8 @@ impl Running {
             candidates.push(candidate);
             devices.push(file.map(|file| (file, control)));
         }
-        let (assembly, layout, mut info) = assemble(config, &candidates)?;
+        let assembly = options.assemble(config, &candidates)?;
+        let (layout, mut info) = lay_out(config, &assembly);
         let (mut members, mut polled) = (Vec::new(), DiskSet::EMPTY);
         for (disk, member) in layout.all().iter().zip(&assembly.members) {
             let (device, power) = (
@@ -179,84 +199,134 @@ impl Running {
             members.push(device);
         }
         drop(devices);
-        notes.iter().for_each(|note| tracing::warn!("{note}"));
-        let (array, started) =
-            (assembly.superblock.array, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-        let tuned = Mutex::new(Tuned { config: config.clone(), is_own: options.has_policy() });
-        let own_devices = Mutex::new(options.devices.clone());
+        let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(options.opened);
+        let (tuned, own_devices) =
+            (Tuned { config: config.clone(), is_own: options.has_policy() }, options.devices.clone());
         let policy = options.take_policy(config, &info, None)?;
         check_for_real(config, &*policy)?;
-        let hub = Hub::new(
-            options.policy(move |_| policy).into_engine(
-                config,
-                (assembly, info.clone()),
-                None,
-                started,
-                polled,
-                config.io.deadline,
-            )?,
-            Instant::now(),
-        )
-        .map_err(|error| Error::device("the array", "start its threads", error))?;
-        let mut running = Self {
-            hub,
-            capacity: layout.capacity(),
-            uses_rings: true,
-            notes: Mutex::new(notes),
-            config: config.clone(),
-            array,
-            info,
-            workers: Mutex::new((0..2 * members.len()).map(|_| None).collect()),
-            tuned,
-            own_devices,
+        let (options, array) = (options.policy(move |_| policy), (assembly, info.clone()));
+        let engine = options.into_engine(config, array, None, started, polled, config.io.deadline)?;
+        Ok(Self { engine, members, notes, info, tuned, own_devices })
+    }
+}
+
+impl Running {
+    pub fn start(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
+        let is_full = options.full;
+        let Opening { engine, members, notes, info, tuned, own_devices } = Opening::new(config, options)?;
+        let running = Self {
+            capacity: engine.layout().capacity().into(),
+            array: engine.array(),
+            hub: Hub::new(engine, Instant::now())
+                .map_err(|error| Error::device("the array", "start its threads", error))?,
+            uses_rings: true.into(),
+            notes: Mutex::default(),
+            is_full,
+            opened: Mutex::new((Arc::new(config.clone()), Arc::new(info))),
+            ring_depth: SHARE * members.len(),
+            workers: Mutex::default(),
+            reshaping: Mutex::default(),
+            tuned: Mutex::new(tuned),
+            own_devices: Mutex::new(own_devices),
             threads: Mutex::default(),
         };
+        running.add_notes(notes);
         running.launch(members).inspect_err(|_| running.stop())?;
         Ok(running)
     }
 
-    fn launch(&mut self, members: Vec<Option<(Opened, Control)>>) -> Result<()> {
+    fn launch(&self, members: Vec<Option<(Opened, Control)>>) -> Result<()> {
         let timer = self
             .hub
             .spawn("timer", Hub::run_timer)
             .map_err(|error| Error::device("the array", "start its timer", error))?;
-        self.threads.get_mut().push(timer);
+        self.threads.lock().push(timer);
+        let mut workers = self.workers.lock();
+        self.attach_all(&mut workers, members)?;
+        self.share_a_ring(&workers);
+        self.command(Command::Open).completion.result
+    }
+
+    /// Opens another core in the place of one whose members have been let go. It parks what arrives.
+    pub fn take_over(&self, workers: &mut Vec<Option<Worker>>, opening: Opening) -> Result<()> {
+        let Opening { engine, members, notes, info, tuned, own_devices } = opening;
+        let capacity = engine.layout().capacity();
+        self.hub.change_engine(engine);
+        self.add_notes(notes);
+        *self.opened.lock() = (Arc::new(tuned.config.clone()), Arc::new(info));
+        (*self.tuned.lock(), *self.own_devices.lock()) = (tuned, own_devices);
+        self.attach_all(workers, members)?;
+        self.command(Command::Open).completion.result?;
+        self.capacity.store(capacity, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn attach_all(
+        &self,
+        workers: &mut Vec<Option<Worker>>,
+        members: Vec<Option<(Opened, Control)>>,
+    ) -> Result<()> {
+        *workers = (0..2 * members.len()).map(|_| None).collect();
         for (index, (file, control)) in
             members.into_iter().enumerate().filter_map(|(index, member)| Some((index, member?)))
         {
             let worker = self.attach(index, file, control)?;
-            self.uses_rings &= worker.uses_ring || self.info.disks[index].role == Role::Nvram;
-            self.workers.get_mut()[index] = Some(worker);
+            let is_ringed = worker.uses_ring || self.info().disks[index].role == Role::Nvram;
+            self.uses_rings.fetch_and(is_ringed, Ordering::Relaxed);
+            workers[index] = Some(worker);
         }
-        self.share_a_ring();
-        self.command(Command::Open).completion.result
+        Ok(())
+    }
+
+    /// The description as the present core was opened.
+    pub fn config(&self) -> Arc<ArrayConfig> {
+        self.opened.lock().0.clone()
+    }
+
+    pub fn info(&self) -> Arc<ArrayInfo> {
+        self.opened.lock().1.clone()
+    }
+
+    /// The description as it was last reloaded.
+    pub fn tuned_config(&self) -> ArrayConfig {
+        self.tuned.lock().config.clone()
+    }
+
+    pub fn has_own_policy(&self) -> bool {
+        self.tuned.lock().is_own
     }
 
     /// It only saves time, so it is quietly done without where the system refuses it.
-    fn share_a_ring(&mut self) {
-        let workers = self.workers.get_mut();
+    fn share_a_ring(&self, workers: &[Option<Worker>]) {
         let has_several = workers.iter().flatten().filter(|worker| worker.uses_ring).count() > 1;
-        let (duty, sqpoll) = (Duty::Shared(SHARE * self.info.disks.len()), self.config.io.sqpoll);
+        let (duty, sqpoll) = (Duty::Shared(self.ring_depth), self.config().io.sqpoll);
         if has_several
             && let Ok((inlet, thread)) = Inlet::with_thread(&self.hub, duty, sqpoll, &mut Vec::new())
         {
             self.hub.set_shared_ring(inlet);
-            self.threads.get_mut().push(thread);
+            self.threads.lock().push(thread);
         }
     }
 
     /// A ring for a caller's thread, unless the system refuses one.
     pub fn lend_a_ring(&self) -> Option<LentRing> {
-        self.uses_rings.then(|| LentRing::new(&self.hub, SHARE * self.info.disks.len()).ok())?
+        self.uses_rings.load(Ordering::Relaxed).then(|| LentRing::new(&self.hub, self.ring_depth).ok())?
     }
 
     /// Starts the threads for the device in `bay`.
     pub fn attach(&self, bay: usize, file: Opened, control: Control) -> Result<Worker> {
-        let (disk, mut notes) = (DiskId::new(bay % self.info.disks.len()), Vec::from_iter(file.note.clone()));
-        let place =
-            (bay, &self.info.disks[disk.index()], self.hub.step(|core| core.layout().places(disk).bytes));
-        let (worker, port) = Worker::start(&self.hub, place, (file, control), self.config.io, &mut notes)?;
+        let info = self.info();
+        let (disk, mut notes) = (DiskId::new(bay % info.disks.len()), Vec::from_iter(file.note.clone()));
+        let place = (bay, &info.disks[disk.index()], self.hub.step(|core| core.layout().places(disk).bytes));
+        let (worker, mut port) =
+            Worker::start(&self.hub, place, (file, control), self.config().io, &mut notes)?;
+        port.share = SHARE.min(self.ring_depth / info.disks.len());
         self.hub.set_port(bay, Some(port));
+        self.add_notes(notes);
+        Ok(worker)
+    }
+
+    fn add_notes(&self, notes: Vec<String>) {
         let mut known = self.notes.lock();
         for note in notes {
             if !known.contains(&note) {
@@ -264,7 +334,6 @@ impl Running {
                 known.push(note);
             }
         }
-        Ok(worker)
     }
 
     pub fn command(&self, command: Command) -> Reply {
@@ -285,6 +354,7 @@ impl Running {
     }
 
     pub fn reload(&self, new: &ArrayConfig) -> Result<()> {
+        let _growth = self.reshaping.lock();
         let mut tuned = self.tuned.lock();
         new.validate()?;
         let (old, shape) = (&tuned.config, self.hub.step(|core| core.layout().shape.clone()));
@@ -304,7 +374,7 @@ impl Running {
             return Err(Error::refused(ErrorKind::NeedsReopening, format_args!("{what} has changed")));
         }
         if is_retuned {
-            let mut info = self.info.clone();
+            let mut info = ArrayInfo::clone(&self.info());
             (info.limits, info.cache_blocks) = (new.limits, cache_blocks(new));
             let policy = build_policy(new, &info, None)?;
             check_for_real(new, &*policy)?;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::Path;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
@@ -13,8 +14,8 @@ use super::running::{self, Running};
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
 use crate::{
-    Buffer, CreateOptions, Event, JobControl, OpenOptions, ReplaceOptions, Request, Result, ScrubProgress,
-    ScrubReport, Status,
+    Buffer, CreateOptions, Event, GrowOptions, JobControl, OpenOptions, ReplaceOptions, Request, Result,
+    ScrubProgress, ScrubReport, Space, Status,
 };
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
@@ -114,9 +115,9 @@ impl Volume {
         self.0.0.command(command).completion.result
     }
 
-    /// The size of the volume in bytes.
+    /// The size of the volume in bytes. It changes when the array [grows](Volume::grow).
     pub fn capacity(&self) -> u64 {
-        self.0.0.capacity
+        self.0.0.capacity.load(Ordering::Relaxed)
     }
 
     /// Starts a request, once there [is room](Volume#backpressure).
@@ -204,7 +205,7 @@ impl Volume {
 
     /// `io_uring`, or `threads` if that was refused or not asked for.
     pub fn backend(&self) -> &'static str {
-        if self.0.0.uses_rings { "io_uring" } else { "threads" }
+        if self.0.0.uses_rings.load(Ordering::Relaxed) { "io_uring" } else { "threads" }
     }
 
     /// What the system has refused, and what is done instead.
@@ -287,8 +288,7 @@ impl Volume {
     }
 
     /// Takes back the failed member called `name`, whose device has returned, and starts to bring it up to date.
-    /// If it has been away only since this open, or the volume was not written before that, it gets only what
-    /// it has missed. It gives `false`, and does nothing, if the member has not failed.
+    /// It gets only what it has missed, as far as that is known. This gives `false`, and does nothing, if the member has not failed.
     ///
     /// # Errors
     /// If the device is not there, still hangs, is not that member, or has been used without the others.
@@ -311,6 +311,45 @@ impl Volume {
     /// If `config` is wrong, or changes what only an open takes in. Nothing has then changed.
     pub fn reload(&self, config: &ArrayConfig) -> Result<()> {
         self.0.0.reload(config)
+    }
+
+    /// Makes the array what `config` describes, and takes in all the room that its devices have. `config` may
+    /// add groups, data disks of a `jbod` or a `span`, parities of a `span`, and flash. It may leave out flash and
+    /// gears. Files that do not exist are made. From now on, the array opens only with `config`.
+    ///
+    /// No address moves. Requests go on while the log goes home, and then wait for a moment. The policy, the
+    /// counters and the modelled energy start afresh. A new parity is filled afterwards, as a job.
+    ///
+    /// # Errors
+    /// If a job is under way, the array has format 1 or cannot become that, or a new device is too small, is in
+    /// use, or holds data that may not be overwritten. The array then serves on as it was.
+    pub fn grow(&self, config: &ArrayConfig, options: GrowOptions) -> Result<()> {
+        self.0.0.grow(config, &options)
+    }
+
+    /// What [`Volume::grow`] would make of the array. It neither locks nor changes any device.
+    ///
+    /// # Errors
+    /// If the array cannot become what `config` describes.
+    pub fn plan_growth(config: &ArrayConfig) -> Result<Space> {
+        super::reshape::plan_growth(config)
+    }
+
+    /// `config` without what only [`Volume::grow`] would bring in, so that the array can be opened for that.
+    ///
+    /// # Errors
+    /// As [`Volume::plan_growth`].
+    pub fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
+        super::reshape::describe_as_it_is(config)
+    }
+
+    /// Converts the array to the newest format, which earlier releases cannot open. It moves no data, and gives
+    /// `false` if there was nothing to do. Requests wait while every checksum page is read once.
+    ///
+    /// # Errors
+    /// If a job is under way, or the log is too small to give up the room that the format needs.
+    pub fn upgrade(&self) -> Result<bool> {
+        self.0.0.upgrade()
     }
 
     /// Waits for the rebuilds that are under way.

@@ -43,7 +43,7 @@ impl Worker {
         let ((held, leases), (sender, ops)) = (bounded(0), unbounded());
         let Opened { device, file, .. } = member;
         let mut worker = Self { threads: Vec::new(), leases, device, file, uses_ring: false };
-        let mut port = Port { transfers: Transfers::Threads(sender), power: None };
+        let mut port = Port { transfers: Transfers::Threads(sender), power: None, share: 0 };
         if let Some(file) = worker.file.clone() {
             if disk.role == Role::Nvram {
                 let mut memory =

@@ -9,9 +9,11 @@ use spindown_policies::DiskId;
 
 use super::mishap::Frailty;
 pub use super::mishap::{Mishap, Part};
+use super::shelf::FIRST_ARRAY;
 use super::{ANSWER_TIME, CHORES, COPIES, RETIREMENTS, Shelf, Simulator, Swap};
 use crate::config::ArrayConfig;
-use crate::core::{Command, Token, Tuning};
+use crate::core::{Command, Reshape, Token, Tuning};
+use crate::format::VERSION;
 use crate::format::{ArrayId, SECTOR};
 use crate::{Completion, Error, OpenOptions, Result, ScrubReport};
 
@@ -39,6 +41,8 @@ pub enum Chore {
     Copy(usize),
     /// As [`Simulator::wait_for_rebuild`].
     WaitForRebuild,
+    /// Clears the rows that growth would bring into the volume.
+    ClearUnused,
     /// As [`Simulator::close`], which [`Simulator::abandon`] then completes.
     Close,
 }
@@ -47,7 +51,37 @@ pub enum Chore {
 impl Shelf {
     /// The devices of another array of the same description.
     pub fn create_another(config: &ArrayConfig) -> Result<Self> {
-        Self::format(config, false, ArrayId(0x07E4))
+        Self::format(config, false, ArrayId(0x07E4), VERSION)
+    }
+
+    /// The devices of a new array in an earlier version of the format.
+    pub fn create_in_format(config: &ArrayConfig, version: u32) -> Result<Self> {
+        Self::format(config, false, FIRST_ARRAY, version)
+    }
+
+    /// Puts a device of `bytes` at `position`. It holds noise, as a used one would.
+    pub fn insert_device(&mut self, position: usize, bytes: u64) {
+        let mut device = self.devices[0].clone();
+        device.renew(false);
+        device.frailty.iter_mut().for_each(|frailty| frailty.tally.clear());
+        device.bytes = bytes;
+        for offset in (0..bytes)
+            .step_by((bytes / 64).next_multiple_of(4096) as usize)
+            .chain((0..128).map(|block| block * 4096))
+        {
+            device.store.write(offset, &[0xA5; 512]);
+        }
+        self.devices.insert(position, device);
+    }
+
+    /// Takes a device away.
+    pub fn remove_device(&mut self, position: usize) {
+        self.devices.remove(position);
+    }
+
+    /// Makes a device larger.
+    pub fn enlarge_device(&mut self, position: usize, more_bytes: u64) {
+        self.devices[position].bytes += more_bytes;
     }
 
     /// Gives every device a volatile write cache and uneven timing. All chance follows from `seed`.
@@ -107,7 +141,27 @@ impl Shelf {
 }
 
 #[doc(hidden)]
+impl OpenOptions {
+    /// Gives a closed array the newest format as it opens.
+    pub fn upgrading(mut self) -> Self {
+        self.reshape = Some(Reshape::Upgrade);
+        self
+    }
+
+    /// Gives a closed array the shape of its description as it opens.
+    pub fn growing(mut self) -> Self {
+        self.reshape = Some(Reshape::Grow);
+        self
+    }
+}
+
+#[doc(hidden)]
 impl Simulator {
+    /// The array as its policy sees it.
+    pub fn info(&self) -> &spindown_policies::ArrayInfo {
+        &self.info
+    }
+
     /// As [`Simulator::open`], but a refusal or a crash gives the devices back.
     pub fn try_open(
         config: &ArrayConfig,
@@ -134,6 +188,7 @@ impl Simulator {
             Chore::Sleep => (CHORES, Command::Sleep),
             Chore::Wake => (CHORES, Command::Wake),
             Chore::WaitForRebuild => (CHORES, Command::WaitForRebuild),
+            Chore::ClearUnused => (tag, Command::ClearUnused),
             Chore::Close => (CHORES, Command::Close),
             Chore::Replace { disk, in_place } => {
                 self.retiring = (DiskId::new(disk), if in_place { Swap::InPlace } else { Swap::Blank });

@@ -40,6 +40,8 @@ pub enum Mishap {
     Unreadable(Part),
     /// After this many more writes, one is acknowledged and dropped.
     LoseWrite(u32),
+    /// After this many more writes of blocks or checksums, this many of those are acknowledged and dropped.
+    LoseHomeWrites(u32, u32),
     /// After this many more writes, one lands in the wrong place.
     MisdirectWrite(u32),
     /// After this many more reads and writes, one fails. Trying it again works.
@@ -67,6 +69,7 @@ pub enum Mishap {
 struct Omens {
     death: Option<u32>,
     lost_write: Option<u32>,
+    lost_home_writes: (u32, u32),
     misdirected_write: Option<u32>,
     hiccup: Option<u32>,
     full: Option<u32>,
@@ -113,7 +116,9 @@ fn part_at(places: &Places, offset: u64) -> Part {
     match offset {
         _ if offset < places.slot_offset(0) => Part::Header,
         _ if offset < places.slot_offset(places.slots) => Part::Log,
-        _ if places.page_at(offset).is_some() => Part::Checksums,
+        _ if places.page_at(offset).is_some() || offset < places.zone_offset(0) && places.rows > 0 => {
+            Part::Checksums
+        }
         _ => Part::Blocks,
     }
 }
@@ -211,7 +216,12 @@ impl Frailty {
             self.count("fault: full filesystem", 1);
             return Err(Fault::Full);
         }
-        if strikes(&mut self.omens.lost_write) {
+        let (after, count) = &mut self.omens.lost_home_writes;
+        let is_home = matches!(op.action, Action::Write { offset, .. } if places.rows > 0 && offset >= places.zone_offset(0));
+        if is_home && *count > 0 && std::mem::replace(after, after.saturating_sub(1)) == 0 {
+            *count -= 1;
+            self.count("fault: lost block or page", 1);
+        } else if strikes(&mut self.omens.lost_write) {
             self.count("fault: lost write", 1);
         } else if strikes(&mut self.omens.misdirected_write)
             && let Action::Write { parts, .. } = &op.action
@@ -246,6 +256,7 @@ impl Device {
                 frailty.unreadable.extend(victim);
             }
             Mishap::LoseWrite(after) => frailty.omens.lost_write = Some(after),
+            Mishap::LoseHomeWrites(after, count) => frailty.omens.lost_home_writes = (after, count),
             Mishap::MisdirectWrite(after) => frailty.omens.misdirected_write = Some(after),
             Mishap::Hiccup(after) => frailty.omens.hiccup = Some(after),
             Mishap::ShortTransfers => frailty.omens.short_transfers = true,
@@ -289,7 +300,7 @@ impl Device {
                 return Some(Err(medium("the disk did not spin up")));
             }
             Action::Read { offset, .. } | Action::Write { offset, .. }
-                if !self.is_asleep && offset + op.len() as u64 <= self.places.bytes =>
+                if !self.is_asleep && offset + op.len() as u64 <= self.bytes =>
             {
                 (offset + op.done as u64, op.len() - op.done)
             }

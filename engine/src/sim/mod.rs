@@ -18,7 +18,7 @@ use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, ArrayInfo, DiskId, DiskSet, FutureAccess};
 
 use crate::config::ArrayConfig;
-use crate::core::{Action, Assembly, Command, Engine, Fault, Op, Reply, Token, describe_array};
+use crate::core::{Action, Command, Engine, Fault, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
 use crate::{Completion, Error, Event, JobControl, OpenOptions, Request, Result, ScrubReport, Status};
 use membership::Swap;
@@ -133,11 +133,19 @@ impl Simulator {
         options: OpenOptions,
         future: Option<impl Iterator<Item = (Duration, AccessKind, Range<u64>)>>,
     ) -> Result<(Engine, Vec<Bay>, ArrayInfo)> {
-        crate::listed::listed(config)?;
+        let listed = crate::listed::listed(config)?;
         shelf.settle_succession(config);
+        if options.reshape.is_some() {
+            for (device, listed) in shelf.devices.iter_mut().zip(listed) {
+                device.name = listed.name;
+            }
+        }
         let assembly =
-            Assembly::new(config, &shelf.devices.iter_mut().map(shelf::Device::probe).collect::<Vec<_>>())?;
+            options.assemble(config, &Vec::from_iter(shelf.devices.iter_mut().map(shelf::Device::probe)))?;
         let layout = Layout::new(assembly.superblock.shape.clone());
+        for (disk, member) in layout.all().iter().zip(&assembly.members) {
+            shelf.devices[member.candidate].places = *layout.places(disk);
+        }
         let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
         let accesses = |(time, kind, range): (Duration, AccessKind, Range<u64>)| {
             let spans = layout.spans(range.start..range.end.min(layout.capacity()));

@@ -10,13 +10,18 @@ use crate::Result;
 use crate::config::ArrayConfig;
 use crate::core::{Action, Assembly, Candidate, Fault, Op};
 use crate::format::{
-    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
+    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, VERSION, ZoneMap,
+    new_header,
 };
-use crate::layout::Layout;
-use crate::listed::{listed, shape_for};
+use crate::layout::{Layout, Shape};
+use crate::listed::listed;
+
+pub(super) const FIRST_ARRAY: ArrayId = ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED);
 
 #[derive(Clone)]
 pub(super) struct Device {
+    /// Its size, which may be more than the array uses.
+    pub bytes: u64,
     pub name: String,
     pub places: Places,
     pub store: Store,
@@ -44,24 +49,28 @@ impl Shelf {
     /// # Errors
     /// If the description is wrong, or lacks a size.
     pub fn create(config: &ArrayConfig, full: bool) -> Result<Self> {
-        Self::format(config, full, config.id.unwrap_or(ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED)))
+        Self::format(config, full, config.id.unwrap_or(FIRST_ARRAY), VERSION)
     }
 
-    pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId) -> Result<Self> {
+    pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId, version: u32) -> Result<Self> {
         let listed = listed(config)?;
         let sizes =
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-        let superblock = Superblock::first(array, shape_for(config, &sizes)?);
+        let superblock = Superblock::first(array, Shape::new(config, &sizes, version)?);
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::listed::Listed<'_>)| {
             let (mut store, places) = (Store::default(), *layout.places(disk));
             store.write(0, &new_header(&superblock, disk, each.role, &zones));
-            store.prefilled = (full && each.role == Role::Data).then_some(Prefilled {
-                disk,
+            store.prefilled = (full && each.role == Role::Data)
+                .then_some(Prefilled { places, salt: Salt::new(superblock.array, layout.id(disk)) });
+            Device {
+                name: each.name,
+                bytes: sizes[disk.index()],
                 places,
-                salt: Salt::new(superblock.array),
-            });
-            Device { name: each.name, places, store, is_asleep: false, frailty: None }
+                store,
+                is_asleep: false,
+                frailty: None,
+            }
         };
         Ok(Self {
             devices: layout.all().iter().zip(listed).map(device).collect(),
@@ -126,7 +135,7 @@ impl Device {
             self.frailty.as_ref().is_none_or(|frailty| frailty.can_read(bytes)).then_some(copy)
         });
         let found = Found::from_copies(copies.each_ref().map(Option::as_deref));
-        Candidate { name: self.name.clone(), contents: Ok((found, self.places.bytes)) }
+        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)) }
     }
 
     /// Becomes a device that works: a new one, or with `in_place` the same one with all that it holds.
@@ -158,7 +167,7 @@ impl Device {
             _ if self.is_asleep => return Err(Fault::Medium(io::Error::other("the disk is asleep"))),
             Action::Flush => {}
             Action::Read { offset, .. } | Action::Write { offset, .. }
-                if *offset + len as u64 > self.places.bytes =>
+                if *offset + len as u64 > self.bytes =>
             {
                 return Err(Fault::Medium(io::Error::other("past the end of the device")));
             }

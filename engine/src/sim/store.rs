@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
+use spindown_policies::BLOCK_BYTES;
 
 use super::sparse::{Blocks, LINE};
 use crate::coding::is_zero;
@@ -13,7 +13,6 @@ const MOST_NEW_PAGES: usize = 256;
 /// Stands for checksum pages that were written long ago, so that a full volume costs no memory.
 #[derive(Clone)]
 pub(super) struct Prefilled {
-    pub disk: DiskId,
     pub places: Places,
     pub salt: Salt,
 }
@@ -37,8 +36,8 @@ fn parts(offset: u64, len: usize) -> impl Iterator<Item = (u64, std::ops::Range<
 impl Store {
     /// Fills `out` with the block as it is before any write, if that is not zeros.
     fn prefill(&self, number: u64, out: &mut [u8]) -> Option<()> {
-        let Prefilled { disk, places, salt } = self.prefilled.as_ref()?;
-        places.page_at(number * BLOCK_BYTES).map(|row| salt.fill(out, BlockId::new(*disk, row), ZERO_DIGEST))
+        let Prefilled { places, salt } = self.prefilled.as_ref()?;
+        places.page_at(number * BLOCK_BYTES).map(|row| salt.fill(out, row, ZERO_DIGEST))
     }
 
     fn read_block(&self, number: u64, out: &mut [u8]) {

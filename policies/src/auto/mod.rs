@@ -26,9 +26,10 @@ mod tests;
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::array::extent_at;
 use crate::{
-    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, Order, Policy, Purpose, Role, Setup,
-    Step, Way,
+    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, ExtentInfo, Order, Policy, Purpose, Role,
+    Setup, Step, Way,
 };
 use allowance::Allowance;
 use bank::{Bank, Urge};
@@ -40,6 +41,7 @@ use shape::LogPlan;
 
 pub(crate) struct Auto {
     array: ArrayInfo,
+    extents: Vec<ExtentInfo>,
     log: LogPlan,
     banks: Vec<Bank>,
     /// The bank of each member.
@@ -55,11 +57,6 @@ pub(crate) struct Auto {
     destages: u64,
 }
 
-/// The position of the bank that holds this offset of the volume.
-fn bank_at(banks: &[Bank], offset: u64) -> usize {
-    banks.partition_point(|bank| bank.shape.volume.end <= offset).min(banks.len() - 1)
-}
-
 impl Auto {
     pub fn new(array: &ArrayInfo) -> Self {
         let has_flash = !shape::solid_flash(array).is_empty();
@@ -70,6 +67,7 @@ impl Auto {
         let bank_of = |disk| banks.iter().position(|bank| bank.shape.disks.contains(disk)).unwrap_or(0);
         Self {
             array: array.clone(),
+            extents: array.all_extents(),
             log: shape::log_plan(array),
             bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
             sleepers: DiskSet::EMPTY,
@@ -82,6 +80,14 @@ impl Auto {
             shifts: 0,
             destages: 0,
         }
+    }
+
+    /// The position of the bank that holds this offset of the volume, and the extent around it.
+    fn place_of(&self, offset: u64) -> (usize, Range<u64>) {
+        let extent = extent_at(&self.extents, offset).or(self.extents.last());
+        extent.map_or((0, 0..0), |it| {
+            (self.bank_of[it.disks.first().unwrap_or_default().index()], it.volume.clone())
+        })
     }
 
     fn start(&mut self, cx: &mut Context<'_>) {
@@ -112,7 +118,7 @@ impl Auto {
 
     fn write(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
-        let (len, index) = (bytes.end - bytes.start, bank_at(&self.banks, bytes.start));
+        let (len, index) = (bytes.end - bytes.start, self.place_of(bytes.start).0);
         self.schedule.unreviewed_bytes = self.schedule.unreviewed_bytes.saturating_sub(len);
         self.banks[index].write(len);
         if self.log.keepers > 0 {
@@ -128,14 +134,12 @@ impl Auto {
     }
 
     fn miss(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>, disks: DiskSet) {
-        let index = bank_at(&self.banks, bytes.start);
+        let (index, volume) = self.place_of(bytes.start);
         let bank = &mut self.banks[index];
         self.allowance.miss();
         bank.miss(cx.now(), bytes, disks.len());
-        let reads_ahead = self
-            .read_ahead
-            .as_mut()
-            .is_some_and(|ahead| ahead.miss(cx.now(), bytes.start, &bank.shape.volume));
+        let reads_ahead =
+            self.read_ahead.as_mut().is_some_and(|ahead| ahead.miss(cx.now(), bytes.start, &volume));
         // What follows a miss is striped over the whole bank, and should not wait for a second wake.
         if !(disks - cx.awake()).is_empty() {
             let asleep = bank.sound_asleep(&**cx, &self.array);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::allowance::Credit;
 use super::bank::{Bank, Urge};
-use super::{Auto, backlog, bank_at};
+use super::{Auto, backlog};
 use crate::{Context, DiskSet, Order};
 
 /// Requests bring on a review at most this often, unless they write a good part of the log.
@@ -95,9 +95,9 @@ impl Auto {
 
     /// Orders the next neighbourhood, if the disks have time for it. Returns whether one is left waiting.
     fn read_ahead(&mut self, cx: &mut Context<'_>) -> bool {
-        let Some(read_ahead) = &mut self.read_ahead else { return false };
-        while let Some(offset) = read_ahead.peek() {
-            let bank = &self.banks[bank_at(&self.banks, offset)];
+        while let Some(offset) = self.read_ahead.as_ref().and_then(|ahead| ahead.peek()) {
+            let bank = &self.banks[self.place_of(offset).0];
+            let Some(read_ahead) = &mut self.read_ahead else { break };
             if !bank.sound_asleep(&**cx, &self.array).is_empty() {
                 read_ahead.skip();
             } else if cx.prefetch_backlog_bytes() > 0 || !bank.has_time(&**cx) {

@@ -1,7 +1,5 @@
 //! What `auto` makes of an array: its banks, and the place of its log.
 
-use std::ops::Range;
-
 use crate::{ArrayInfo, DiskSet, Layout, LogPlace, Mechanics, Role};
 
 /// Less NVRAM than this would have the disks woken too often, so it only gathers records for them.
@@ -27,7 +25,7 @@ pub(super) enum Cover {
 pub(super) struct Shape {
     pub disks: DiskSet,
     pub group: usize,
-    pub volume: Range<u64>,
+
     pub cover: Cover,
 }
 
@@ -35,16 +33,12 @@ pub(super) fn banks(array: &ArrayInfo) -> Vec<Shape> {
     let mut banks = Vec::new();
     for (index, group) in array.groups.iter().enumerate() {
         let redundancy = array.sets.iter().find(|set| set.group == index).map_or(0, |set| set.redundancy);
-        let bank = |disks, volume, cover| Shape { disks, group: index, volume, cover };
-        let Range { start, end } = group.volume;
+        let bank = |disks, cover| Shape { disks, group: index, cover };
         let cover = match group.layout {
             Layout::Jbod | Layout::Span => {
                 let data: DiskSet = group.disks.iter().take(group.disks.len() - redundancy).collect();
-                let edge = |position: usize| start + (end - start) / data.len() as u64 * position as u64;
-                for (position, disk) in data.iter().enumerate() {
-                    banks.push(bank(DiskSet::only(disk), edge(position)..edge(position + 1), Cover::None));
-                }
-                banks.extend((redundancy > 0).then(|| bank(group.disks - data, end..end, Cover::Unread)));
+                banks.extend(data.iter().map(|disk| bank(DiskSet::only(disk), Cover::None)));
+                banks.extend((redundancy > 0).then(|| bank(group.disks - data, Cover::Unread)));
                 continue;
             }
             _ if group.gears.len() > 1 => Cover::Gears,
@@ -52,7 +46,7 @@ pub(super) fn banks(array: &ArrayInfo) -> Vec<Shape> {
             Layout::Raid1 | Layout::Raid10 => Cover::Mirrors,
             _ => Cover::Parity(redundancy),
         };
-        banks.push(bank(group.disks, start..end, cover));
+        banks.push(bank(group.disks, cover));
     }
     banks
 }

@@ -36,8 +36,8 @@ struct Rules {
     threshold: f64,
     /// Propagate a stale block when it is read, not all of them at the upshift.
     on_demand: bool,
-    
-cycles_per_day: u64,
+
+    cycles_per_day: u64,
     /// The lead in spin-ups at which the disks change roles.
     rotate_after: u64,
     limits: Limits,
@@ -70,8 +70,8 @@ impl Paraid {
         let rules = Rules {
             threshold: params.share("threshold", 0.8)?,
             on_demand: params.choice("propagation", &[("full", false), ("on-demand", true)])?,
-            
-cycles_per_day: params.count("cycles_per_day", 10, 0)?,
+
+            cycles_per_day: params.count("cycles_per_day", 10, 0)?,
             rotate_after: params.count("rotate_after", rotation::LEAD_SPIN_UPS, 1)?,
             limits: array.limits,
         };
@@ -116,7 +116,8 @@ impl Policy for Paraid {
     fn setup(&self) -> Setup {
         Setup {
             write_behind_bytes: Some(BACKLOG_BYTES),
-            propagate_on_demand: self.rules.on_demand, offload_when_full: true,
+            propagate_on_demand: self.rules.on_demand,
+            offload_when_full: true,
             ..Setup::default()
         }
     }

@@ -20,8 +20,8 @@ pub(crate) struct Lirs {
     /// The blocks of the stack that are not held.
     evicted: Recency,
     hot: usize,
-/// Whether a block has given way since the last use. If not, the cache is growing.
-has_made_room: bool,
+    /// Whether a block has given way since the last use. If not, the cache is growing.
+    has_made_room: bool,
 }
 
 impl Lirs {
@@ -67,7 +67,7 @@ impl Ranking for Lirs {
         self.cold.remove(block);
         self.evicted.remove(block);
         let is_growing = !std::mem::take(&mut self.has_made_room) && !self.lacks_cold();
-if !was_recent && !is_growing {
+        if !was_recent && !is_growing {
             self.cold.touch(block);
         } else if !was_hot {
             self.hot += 1;
@@ -84,7 +84,7 @@ if !was_recent && !is_growing {
     fn evict(&mut self) -> Option<BlockId> {
         self.refill_cold();
         let victim = self.cold.pop_oldest()?;
-self.has_made_room = true;
+        self.has_made_room = true;
         if self.stack.contains(victim) {
             self.evicted.touch(victim);
         }

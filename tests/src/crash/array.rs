@@ -54,8 +54,8 @@ pub(super) struct Array {
     pub text: String,
     pub config: ArrayConfig,
     pub info: ArrayInfo,
-    /// The built-in policies that can run on it without knowing the future.
-    policies: Vec<&'static str>,
+    /// The version of its format.
+    pub format: u32,
     /// It is sometimes opened as a benchmark opens it, as if it were full. That makes scrubs slow.
     may_be_full: bool,
 }
@@ -70,7 +70,11 @@ impl Array {
             let (chunk, model) = (pick(&["4KiB", "4KiB", "16KiB", "64KiB"]), pick(&["nearline", "36z15"]));
             // The larger size has two zones.
             let size = if pick(&["large", "", "", "", "", "", "", "", "", ""]).is_empty() { 16 } else { 70 };
-            add(format_args!("[[group]]\n{keys}\ndisks = {disks}\ndisk_size = '{size}MiB'"));
+            let is_mixed = pick(&["mixed", "", ""]) == "mixed";
+            let sizes = (0..*disks).map(|_| {
+                format!("{}MiB", if is_mixed && pick(&["more", ""]) == "more" { size + 5 } else { size })
+            });
+            add(format_args!("[[group]]\n{keys}\ndisks = {disks}\ndisk_size = {:?}", Vec::from_iter(sizes)));
             add(format_args!("chunk = '{chunk}'\nmodel = '{model}'"));
         }
         if let count @ ("1" | "2") = pick(&["0", "0", "1", "2"]) {
@@ -91,21 +95,32 @@ impl Array {
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
             1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),
             // Mirrors with a log of one copy, on which ERAID can be tried.
-            2..=4 if ARRAYS[seed as usize % ARRAYS.len()][0].0.contains("raid10") => add(format_args!("survives_only = 0")),
+            2..=4 if ARRAYS[seed as usize % ARRAYS.len()][0].0.contains("raid10") => {
+                add(format_args!("survives_only = 0"))
+            }
             _ => {}
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
         add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
         let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
-        // A log with one copy keeps the promises only where no device is lost.
-        let suits = |name: &&str| {
-            policies::build(name, &info, &Params::default(), None).is_ok_and(|policy| {
-                policy.setup().log != LogPlace::Unprotected || config.log.survives_only == Some(0)
-            })
-        };
-        let policies = policies::NAMES.iter().copied().filter(suits).collect();
-        Self { policies, text, config, info, may_be_full: rare.u8(..64) == 0 }
+        let format = if rare.u8(..4) == 0 { 1 } else { 2 };
+        Self { text, config, info, format, may_be_full: rare.u8(..64) == 0 }
+    }
+
+    /// Whether a built-in policy can run on it without knowing the future. A log with one copy keeps the
+    /// promises only where no device is lost.
+    fn suits(&self, policy: &str) -> bool {
+        policies::build(policy, &self.info, &Params::default(), None).is_ok_and(|policy| {
+            policy.setup().log != LogPlace::Unprotected || self.config.log.survives_only == Some(0)
+        })
+    }
+
+    /// A region in the last `bytes` of the volume, which are new.
+    pub fn region_in_last(&self, bytes: u64, random: &mut Rng) -> Option<Range<u64>> {
+        let (room, end) = (bytes.checked_sub(REGION_BYTES / 2)?, self.info.capacity_bytes());
+        let start = end - bytes + [0, room, random.u64(..=room)][random.usize(..3)] / 4096 * 4096;
+        Some(start..start + REGION_BYTES / 2)
     }
 
     /// Two small regions, in order. They favour edges, and sharing their stripes.
@@ -114,12 +129,12 @@ impl Array {
         let spares: usize =
             self.info.sets.iter().filter(|set| set.group == 0).map(|set| set.redundancy).sum();
         let data_disks = (group.disks.len() - spares) as u64;
-        // The ends of the first checksum page, of the first zone and of the first group.
-        let edges =
-            [data_disks << 22, data_disks << 26, group.volume.end].map(|edge| edge - REGION_BYTES / 2);
+        // The ends of the first checksum page, of the first zone and of some extent.
+        let extent_end = self.info.extents[random.usize(..self.info.extents.len())].volume.end;
+        let edges = [data_disks << 22, data_disks << 26, extent_end].map(|edge| edge - REGION_BYTES / 2);
         let mut place = || [0, last, random.u64(..last), edges[0], edges[1], edges[2]][random.usize(..6)];
         let (first, second) = (place().min(last), place());
-        let beside = first + group.volume.end / data_disks;
+        let beside = first + self.info.extents[0].volume.end.min(group.volume.end / data_disks);
         let mut starts =
             [first, if random.u8(..3) == 0 { beside } else { second }].map(|at| at.min(last) / 4096 * 4096);
         starts.sort_unstable();
@@ -129,7 +144,9 @@ impl Array {
 
     /// Picks the policy of the next opening, and gives its name.
     pub fn choose_policy(&mut self, random: &mut Rng) -> (&'static str, OpenOptions) {
-        let name = self.policies[random.usize(..self.policies.len())];
+        let name = random
+            .choice(Vec::from_iter(policies::NAMES.iter().copied().filter(|name| self.suits(name))))
+            .expect("always-on suits");
         let options = OpenOptions::new().full(self.may_be_full && random.bool());
         if random.bool() {
             self.config.policy = name.to_owned();

@@ -49,7 +49,7 @@ impl Erratic {
         }
         setup.cluster_bytes = random.bool().then(|| random.u64(..1 << 19));
         setup.offload_when_full = random.bool();
-let calm = [2, 4, 16, 64][random.usize(..4)];
+        let calm = [2, 4, 16, 64][random.usize(..4)];
         let mut aside = random.clone().fork();
         let fuse = if aside.u8(..16) == 0 { aside.u64(..40).pow(2) } else { u64::MAX };
         Self { random, array: array.clone(), setup, calm, fuse, recent: VecDeque::new(), stale_homes: 0 }

@@ -37,6 +37,8 @@ pub(super) struct Harm {
     pub may_halt: bool,
     /// Blocks have been damaged beyond what redundancy covers.
     pub is_ruined: bool,
+    /// The array has sums, and so shows a disk that drops both a block and its checksum.
+    pub has_sums: bool,
     /// A member has been lost since the last crash.
     pub has_new_loss: bool,
 }
@@ -62,6 +64,7 @@ impl Harm {
             shaken: DiskSet::EMPTY,
             may_halt: false,
             is_ruined: false,
+            has_sums: false,
             has_new_loss: false,
         }
     }
@@ -73,6 +76,21 @@ impl Harm {
     fn inject(&self, shelf: &mut Shelf, disk: DiskId, mishap: Mishap) {
         self.trace.note(format_args!("device {}: {mishap:?}", disk.index()));
         shelf.inject(disk.index(), mishap);
+    }
+
+    /// Whether every member is sound, and nothing is about to happen to any.
+    pub fn is_calm(&self) -> bool {
+        (self.lost | self.doomed | self.damaged | self.excess).is_empty() && !self.is_ruined && !self.may_halt
+    }
+
+    /// The array has grown into `array`.
+    pub fn follow(&mut self, array: &ArrayInfo, survives_only: Option<usize>, status: &Status) {
+        *self = Self::new(array, survives_only, self.random.fork(), self.trace);
+        self.lost = self
+            .all()
+            .iter()
+            .filter(|disk| status.disks[disk.index()].health == Health::Rebuilding)
+            .collect();
     }
 
     pub fn is_changing(&self) -> bool {
@@ -105,11 +123,14 @@ impl Harm {
 
     fn damage(&mut self, shelf: &mut Shelf, is_running: bool) {
         let Some(disk) = self.victim() else { return };
-        // A disk that drops both a block and its checksum is past what checksums can show.
-        let may_drop = is_running && !self.damaged.contains(disk);
+        let may_drop = is_running && (self.has_sums || !self.damaged.contains(disk));
         self.damaged.insert(disk);
         let after = self.random.u32(..20);
-        match self.random.u8(..4) {
+        match self.random.u8(..5) {
+            4 if is_running && self.has_sums => {
+                let count = self.random.u32(2..12);
+                self.inject(shelf, disk, Mishap::LoseHomeWrites(after / 4, count));
+            }
             0 if may_drop => self.inject(shelf, disk, Mishap::LoseWrite(after)),
             1 if may_drop => self.inject(shelf, disk, Mishap::MisdirectWrite(after)),
             _ => {

@@ -1,10 +1,11 @@
 //! One array from its creation on: opened, used and crashed again and again. All follows from a seed.
 
 use fastrand::Rng;
-use spindown::faults::Chore;
-use spindown::{Error, Health, OpenOptions, Shelf, Simulator, Status};
+use spindown::faults::{Chore, Mishap};
+use spindown::{Error, ErrorKind, Health, OpenOptions, Shelf, Simulator, Status};
 
 use super::array::Array;
+use super::growth::Growth;
 use super::harm::Harm;
 use super::ledger::Ledger;
 use super::life::{Job, Life, Outcome, Stop};
@@ -24,20 +25,34 @@ pub(super) struct History {
     pub trace: Trace,
     /// Whether the operations that are left before a crash were counted out on purpose.
     is_armed: bool,
+    /// The last life ended in a close that left nothing in the log.
+    is_clean: bool,
+    /// Until the array has opened with it, or without it.
+    growth: Option<Growth>,
 }
 
 impl History {
     pub fn new(seed: u64, trace: Trace) -> Self {
         let mut random = Rng::with_seed(seed);
-        let array = Array::draw(seed, &mut random);
+        let mut array = Array::draw(seed, &mut random);
+        if array.format == 1 {
+            // That format uses disks only as far as the smallest.
+            let shelf = Shelf::create_in_format(&array.config, 1).expect("the array fits its disks");
+            let mut config = array.config.clone();
+            "always-on".clone_into(&mut config.policy);
+            array.info =
+                Simulator::open(&config, shelf, OpenOptions::new()).expect("it is new").info().clone();
+        }
         let ledger = Ledger::new(array.regions(&mut random));
-        trace.note(format_args!("{}regions: {:?}", array.text, ledger.regions));
+        trace.note(format_args!("{}format {}; regions: {:?}", array.text, array.format, ledger.regions));
         let harm = Harm::new(&array.info, array.config.log.survives_only, random.fork(), trace);
-        Self { array, ledger, harm, random, report: Report::default(), trace, is_armed: false }
+        let report = Report::default();
+        Self { array, ledger, harm, random, report, trace, is_armed: false, is_clean: false, growth: None }
     }
 
     pub fn run(&mut self) -> Result<(), String> {
-        let mut shelf = Shelf::create(&self.array.config, false).map_err(|error| error.to_string())?;
+        let mut shelf = Shelf::create_in_format(&self.array.config, self.array.format)
+            .map_err(|error| error.to_string())?;
         shelf.seed_faults(self.random.u64(..));
         let ruin_from = if self.random.u8(..4) == 0 { OPENINGS - 3 } else { OPENINGS };
         for opening in 0..=OPENINGS {
@@ -48,17 +63,54 @@ impl History {
             if !is_last && self.random.u8(..6) == 0 {
                 self.arm(&mut shelf, 45 * self.array.info.disks.len() as u64);
             }
-            let (policy, options) = self.array.choose_policy(&mut self.random);
+            let (policy, mut options) = self.array.choose_policy(&mut self.random);
+            let is_clean = std::mem::take(&mut self.is_clean);
+            let is_reshaping =
+                is_clean && (self.growth.is_some() || self.array.format == 1 && self.random.bool());
+            if self.growth.is_some() {
+                // The policy was drawn for the array as it was.
+                "auto".clone_into(&mut self.array.config.policy);
+            }
+            if is_reshaping {
+                options = if self.growth.is_some() { options.growing() } else { options.upgrading() };
+                if !is_last && self.random.bool() {
+                    self.arm(&mut shelf, 30 * self.array.info.disks.len() as u64);
+                }
+            }
             self.trace.note(format_args!("--- opening {opening}, with {policy}"));
             let needs_scrub =
                 !self.harm.damaged.is_empty() || self.harm.is_ruined || self.ledger.has_caught();
-            let copy = (!needs_scrub && self.random.bool()).then(|| shelf.clone());
+            let copy = (!needs_scrub && !is_reshaping && self.growth.is_none() && self.random.bool())
+                .then(|| shelf.clone());
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {
                 Ok(simulator) => {
+                    self.follow(&simulator, is_reshaping);
                     let is_scrubbed = copy.map(|copy| self.scrub_copy(copy)).transpose()?.is_some();
                     self.live(simulator, is_scrubbed, opening == ruin_from, is_last)?
                 }
-                Err((_, shelf)) if shelf.has_crashed() => self.crash(*shelf, "crash: in recovery")?,
+                Err((_, shelf)) if shelf.has_crashed() => {
+                    let stage = if self.growth.is_some() {
+                        "crash: in growth"
+                    } else if is_reshaping {
+                        "crash: in upgrade"
+                    } else {
+                        "crash: in recovery"
+                    };
+                    self.crash(*shelf, stage)?
+                }
+                Err((error, mut shelf)) if self.is_left_as_it_was(&error, is_reshaping) => {
+                    self.trace.note(format_args!("{error}"));
+                    self.report.count(if is_reshaping {
+                        "path: new shape refused"
+                    } else {
+                        "path: growth undone by a crash"
+                    });
+                    self.growth
+                        .take()
+                        .into_iter()
+                        .for_each(|growth| growth.undo(&mut self.array.config, &mut shelf));
+                    *shelf
+                }
                 Err((Error::TooManyFailures(_) | Error::LogLost(_) | Error::NotCreated(_), mut shelf))
                     if !self.harm.excess.is_empty() =>
                 {
@@ -76,6 +128,33 @@ impl History {
         }
         shelf.tally().into_iter().for_each(|(what, times)| self.report.add(what, times));
         Ok(())
+    }
+
+    /// Whether `error` says that a growth or an upgrade has not come about, and may say so.
+    fn is_left_as_it_was(&self, error: &Error, is_reshaping: bool) -> bool {
+        match error.kind() {
+            ErrorKind::CannotGrow => is_reshaping && !self.harm.is_calm(),
+            ErrorKind::TooSmall | ErrorKind::Config => is_reshaping && self.growth.is_some(),
+            ErrorKind::WrongShape => !is_reshaping && self.growth.is_some(),
+            _ => false,
+        }
+    }
+
+    /// Takes in the shape and the format that the array has opened with.
+    fn follow(&mut self, simulator: &Simulator, is_reshaping: bool) {
+        let status = simulator.status();
+        if std::mem::replace(&mut self.array.format, status.format) != status.format {
+            self.report.count("path: upgraded");
+        }
+        let before = std::mem::replace(&mut self.array.info, simulator.info().clone()).capacity_bytes();
+        if let Some(growth) = self.growth.take() {
+            self.report.count(&format!("growth: {}", growth.name));
+            self.report.add("path: growth finished after a crash", u64::from(!is_reshaping));
+            self.harm.follow(&self.array.info, self.array.config.log.survives_only, &status);
+        }
+        let region = self.array.region_in_last(status.capacity_bytes - before, &mut self.random);
+        region.into_iter().for_each(|region| self.ledger.add_region(region));
+        self.harm.has_sums = status.format > 1;
     }
 
     /// A scrub empties the log. Scrubbing a copy lets the array go on with what it has recovered.
@@ -123,7 +202,16 @@ impl History {
             self.report.count("path: clean close");
             shelf.cut_power();
             self.ledger.crash();
-            self.harm.at_rest(&mut shelf, !self.harm.is_ruined && status.log.live_bytes == 0);
+            self.is_clean = !self.harm.is_ruined && status.log.live_bytes == 0;
+            if self.is_clean && self.array.format > 1 && self.harm.is_calm() && self.random.u8(..4) > 0 {
+                (0..status.disks.len()).for_each(|device| shelf.inject(device, Mishap::Recover));
+                let growth =
+                    Growth::draw(&mut self.array.config, &self.array.info, &mut shelf, &mut self.random);
+                self.trace.note(format_args!("growth: {}", growth.name));
+                self.growth = Some(growth);
+            } else {
+                self.harm.at_rest(&mut shelf, self.is_clean);
+            }
             return Ok(shelf);
         }
         let is_doing =
@@ -151,7 +239,8 @@ impl History {
             shelf.cut_power();
         }
         self.ledger.crash();
-        if self.harm.at_rest(&mut shelf, false) {
+        // Until it is known which members the array has, none can be picked to be lost.
+        if self.growth.is_none() && self.harm.at_rest(&mut shelf, false) {
             self.report.count("path: dead device back");
         }
         self.report.crashes += 1;
@@ -203,8 +292,15 @@ impl Life<'_> {
             self.history.harm.ruin(self.simulator.shelf());
         }
         let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));
+        // Only an array that is closed can grow, and only a calm one is given the chance.
+        let may_grow = self.history.array.format > 1 && self.history.random.u8(..8) == 0;
         self.work(count / 2)?;
-        if ending > 2 {
+        if may_grow && !self.history.is_armed {
+            self.drain_to(0)?;
+            self.restore()?;
+            self.finish(Job::Chore(Chore::ClearUnused))?;
+            return self.finish(Job::Chore(Chore::Close));
+        } else if ending > 2 {
             self.history.arm(self.simulator.shelf(), 3 * u64::from(count));
         }
         self.work(count / 2)?;
@@ -214,6 +310,7 @@ impl Life<'_> {
                 if self.history.harm.replacing.is_some() {
                     self.drain_to(0)?;
                 }
+                self.finish(Job::Chore(Chore::ClearUnused))?;
                 if ending == 0 {
                     self.history.arm(self.simulator.shelf(), 100);
                 }

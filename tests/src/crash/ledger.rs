@@ -80,6 +80,14 @@ impl Ledger {
         }
     }
 
+    /// Adds a region after all the others. It holds zeros.
+    pub fn add_region(&mut self, region: Range<u64>) {
+        let count = self.versions.len() + (region.end - region.start) as usize / SECTOR;
+        self.versions.resize(count, vec![Version { write: 0, hidden: NEVER, is_gone: false }]);
+        self.writes[0].sectors.end = count;
+        self.regions.push(region);
+    }
+
     pub fn tick(&mut self) -> u64 {
         self.clock += 1;
         self.clock

@@ -54,11 +54,24 @@ pub(super) struct Life<'a> {
     /// The probes that found no sound block.
     pub failed_probes: Vec<Range<u64>>,
     pub is_closed: bool,
+    /// A spare takes over as soon as a member fails.
+    pub has_spare: bool,
+    pub is_spare_due: bool,
 }
 
 impl<'a> Life<'a> {
     pub fn new(history: &'a mut History, simulator: Simulator) -> Self {
-        Self { history, simulator, in_flight: BTreeMap::new(), failed_probes: Vec::new(), is_closed: false }
+        let (has_spare, in_flight, failed_probes) =
+            (history.random.u8(..3) == 0, BTreeMap::new(), Vec::new());
+        Self {
+            history,
+            simulator,
+            in_flight,
+            failed_probes,
+            is_closed: false,
+            has_spare,
+            is_spare_due: false,
+        }
     }
 
     pub fn submit(&mut self, job: Job) {
@@ -138,7 +151,7 @@ impl<'a> Life<'a> {
             }
             (Job::Chore(Chore::Copy(_)), Ok(())) => report.count("path: member copied"),
             (Job::Reload, Ok(())) => report.count("path: policy changed in use"),
-            (Job::Chore(Chore::Scrub | Chore::Copy(_)), Err(Error::Cancelled)) => {
+            (Job::Chore(Chore::Scrub | Chore::Copy(_) | Chore::ClearUnused), Err(Error::Cancelled)) => {
                 report.count("path: job cancelled")
             }
             (Job::Chore(_), Ok(())) => {}
@@ -169,6 +182,7 @@ impl<'a> Life<'a> {
         self.simulator.take_events(&mut events);
         for event in events {
             trace.note(format_args!("{:?} device {}: {:?}", event.time, event.disk, event.kind));
+            self.is_spare_due |= self.has_spare && matches!(event.kind, EventKind::Failed(_));
             match event.kind {
                 EventKind::Rebuilt => {
                     harm.rebuilt(DiskId::new(event.disk));

@@ -4,6 +4,7 @@
 
 mod array;
 mod erratic;
+mod growth;
 mod harm;
 mod history;
 mod ledger;

@@ -131,6 +131,12 @@ impl Life<'_> {
             let job = self.draw_job(stream_share);
             self.submit(job);
             self.drain_to(depth - 1)?;
+            if std::mem::take(&mut self.is_spare_due)
+                && let Some(disk) = self.history.harm.begin_replacing(&self.simulator.status(), false)
+            {
+                self.history.report.count("path: spare taking over");
+                self.submit(Job::Chore(Chore::Replace { disk: disk.index(), in_place: false }));
+            }
             let random = &mut self.history.random;
             match random.u8(..100) {
                 0..8 => self.history.harm.strike(self.simulator.shelf()),

@@ -129,7 +129,7 @@ fn a_crowded_list_of_stale_homes_is_met_with_an_upshift_and_the_ration_binds() {
 #[test]
 fn wear_from_earlier_openings_brings_on_a_rotation() {
     let changes = format!("{SMALL} policy.paraid.rotate_after=5");
-// Each peak and each close is one spin-up.
+    // Each peak and each close is one spin-up.
     let mut rig = settled("paraid5", &changes);
     for _ in 0..2 {
         assert_eq!(rig.play(&peak()).idle(900).asleep(), [3, 4]);

@@ -90,7 +90,7 @@ impl Rig {
         self.restart(name, changes, |sim| {
             let mut shelf = sim.abandon();
             shelf.seed_faults(1);
-shelf.cut_power();
+            shelf.cut_power();
             lost.iter().for_each(|&disk| shelf.inject(disk, Mishap::Die(0)));
             shelf
         })

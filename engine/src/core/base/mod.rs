@@ -47,6 +47,10 @@ pub struct Settings {
     pub polled: DiskSet,
     /// How long a transfer may take. Zero is for ever.
     pub deadline: Duration,
+    /// The core's own time as it begins: zero, unless it takes over from another.
+    pub opened: Duration,
+    /// A scrub that cannot tell which part of a stripe is wrong believes the data.
+    pub trusts_data: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,8 +85,10 @@ impl Base {
         setup: Setup,
         top: Weak<dyn Top>,
     ) -> Rc<Self> {
+        let exec = Rc::<Executor>::default();
+        exec.advance(settings.opened);
         Rc::new(Self {
-            exec: Rc::default(),
+            exec,
             layout: Rc::new(Layout::new(superblock.shape.clone())),
             limits: Cell::new(info.limits),
             info,

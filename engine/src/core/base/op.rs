@@ -81,6 +81,8 @@ pub struct Op {
     /// Which device it is for. A member has two bays, so that it can be copied: one numbered as it is, and one
     /// that many members later.
     pub bay: usize,
+    /// The core that it is for, by the time at which that began.
+    pub core: Duration,
     pub action: Action,
     /// The bytes transferred so far. The driver adds to it, and the core resubmits a short transfer.
     pub done: usize,
@@ -94,7 +96,7 @@ pub struct Op {
 
 impl Op {
     pub(in crate::core) fn new(disk: DiskId, action: Action, ticket: u32) -> Self {
-        Self { disk, bay: 0, action, done: 0, digests: None, ticket, era: 0 }
+        Self { disk, bay: 0, core: Duration::ZERO, action, done: 0, digests: None, ticket, era: 0 }
     }
 
     pub fn len(&self) -> usize {

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use spindown_policies::{DiskId, DiskSet};
 
+use super::reshape::Preparation;
 use crate::config::ArrayConfig;
 use crate::format::{ArrayId, Found, MemberState, Superblock};
 use crate::layout::Layout;
 use crate::{Error, ErrorKind, Result};
 
 /// A device that the array's description lists.
+#[derive(Clone)]
 pub struct Candidate {
     pub name: String,
     /// What it holds and its size, or why it cannot be opened.
@@ -31,6 +33,12 @@ pub struct Member {
     pub is_new: bool,
     /// Reads have found so much damage on it that there must be more.
     pub is_damaged: bool,
+    /// The array counted on it until this open.
+    pub has_just_left: bool,
+    /// It was healthy until then, and not being rebuilt.
+    pub was_current: bool,
+    /// What it needs before the array can take its new shape.
+    pub preparation: Option<Preparation>,
 }
 
 #[derive(Clone, Debug)]
@@ -40,7 +48,7 @@ pub struct Assembly {
     pub members: Vec<Member>,
 }
 
-fn superblock_of(candidate: &Candidate) -> Option<&Superblock> {
+pub(super) fn superblock_of(candidate: &Candidate) -> Option<&Superblock> {
     match &candidate.contents {
         Ok((Found::Member(superblock, ..), _)) => Some(superblock),
         _ => None,
@@ -48,7 +56,7 @@ fn superblock_of(candidate: &Candidate) -> Option<&Superblock> {
 }
 
 /// The newest superblock of the array with the identity `id`, or else of the one that most candidates belong to.
-fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&Candidate, &Superblock)> {
+pub(super) fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&Candidate, &Superblock)> {
     let mut arrays = BTreeMap::<_, Vec<_>>::new();
     for candidate in candidates {
         if let Ok((Found::Newer(version), _)) = candidate.contents {
@@ -96,6 +104,11 @@ impl Assembly {
     pub fn new(config: &ArrayConfig, candidates: &[Candidate]) -> Result<Self> {
         let (holder, newest) = newest(candidates, config.id)?;
         newest.shape.check(config)?;
+        Self::gather(&holder.name, newest, candidates)
+    }
+
+    /// Gives each member of `newest`, which the device called `holder` has, its candidate.
+    pub(super) fn gather(holder: &str, newest: &Superblock, candidates: &[Candidate]) -> Result<Self> {
         let (layout, mut superblock) = (Layout::new(newest.shape.clone()), newest.clone());
         let mut members: Vec<Option<Member>> = vec![None; layout.member_count()];
         let mut strangers = Vec::new();
@@ -107,9 +120,7 @@ impl Assembly {
                 ..Member::default()
             };
             let (own, sound_copy, damaged_copies, bytes) = match &candidate.contents {
-                Ok((Found::Member(own, sound, damaged), bytes))
-                    if own.array == newest.array && own.shape == newest.shape =>
-                {
+                Ok((Found::Member(own, sound, damaged), bytes)) if own.array == newest.array => {
                     (own, *sound, *damaged, *bytes)
                 }
                 _ => {
@@ -118,22 +129,22 @@ impl Assembly {
                     continue;
                 }
             };
-            let index = own.member.index();
-            if newest.has_replaced(own) {
+            let Some(place) = newest.place_of(own).filter(|_| !newest.has_replaced(own)) else {
                 strangers.push(named(Some("it is stale: it has been replaced".to_owned())));
                 continue;
-            }
+            };
+            let index = place.index();
             // A write that was cut short may have taken one member further than the rest.
             superblock.generation = superblock.generation.max(own.generation);
             if newest.was_left_by(own, newest.member) {
-                let (one, other) = (&holder.name, &candidate.name);
+                let (one, other) = (holder, &candidate.name);
                 let what = format!("{one} and {other} have each been used without the other");
                 return Err(Error::mismatch(ErrorKind::Diverged, what));
             }
             let problem = if newest.has_left_behind(own) {
                 Some("it is stale: it has missed writes".to_owned())
             } else {
-                let needed = layout.places(own.member).bytes;
+                let needed = layout.places(place).bytes;
                 (bytes < needed).then(|| format!("it has shrunk from {needed} to {bytes} bytes"))
             };
             let member = Member { sound_copy, damaged_copies, ..named(problem) };
@@ -167,6 +178,8 @@ impl Assembly {
         for (record, member) in superblock.members.iter_mut().zip(&mut members) {
             member.is_absent &= record.state != MemberState::Failed;
             if member.problem.is_some() {
+                member.has_just_left = record.state != MemberState::Failed;
+                member.was_current = record.state == MemberState::Healthy;
                 record.state = MemberState::Failed;
             }
         }

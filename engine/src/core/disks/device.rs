@@ -63,7 +63,7 @@ pub(super) struct Device {
 }
 
 impl Device {
-    fn new((bay, disk): (usize, &DiskInfo)) -> Self {
+    fn new(bay: usize, disk: &DiskInfo, now: Duration) -> Self {
         Self {
             bay,
             admits: Admits::All,
@@ -72,8 +72,8 @@ impl Device {
             power: Power::Awake,
             wanted: None,
             watched: false,
-            idle_since: Duration::ZERO,
-            energy: Energy::new(&disk.model),
+            idle_since: now,
+            energy: Energy::new(&disk.model, now),
             reads: 0,
             writes: 0,
             flushes: 0,
@@ -166,7 +166,14 @@ pub(super) struct Devices {
 impl Devices {
     pub fn new(base: &Base) -> Self {
         Self {
-            each: RefCell::new(base.info.disks.iter().enumerate().map(Device::new).collect()),
+            each: RefCell::new(
+                base.info
+                    .disks
+                    .iter()
+                    .enumerate()
+                    .map(|(bay, disk)| Device::new(bay, disk, base.now()))
+                    .collect(),
+            ),
             awake: Cell::new(base.layout.all()),
             idle: base.signal(),
 

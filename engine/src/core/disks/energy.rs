@@ -18,14 +18,14 @@ const ACTIVE: usize = 0;
 const IDLE: usize = 1;
 
 impl Energy {
-    pub fn new(model: &DiskModel) -> Self {
+    pub fn new(model: &DiskModel, since: Duration) -> Self {
         let mut states = vec![("active".into(), model.active_watts), ("idle".into(), model.idle_watts)];
         for mode in &model.modes {
             states.push((format!("enter:{}", mode.name).into(), Watts(0.0)));
             states.push((mode.name.as_str().into(), mode.watts));
             states.push((format!("wake:{}", mode.name).into(), Watts(0.0)));
         }
-        Self { states, current: IDLE, since: Duration::ZERO, joules: Joules(0.0), busy: Duration::ZERO }
+        Self { states, current: IDLE, since, joules: Joules(0.0), busy: Duration::ZERO }
     }
 
     /// Moves to the state of a member with this `power` that is `serving` or not. Says whether that

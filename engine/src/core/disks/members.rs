@@ -83,6 +83,29 @@ impl Disks {
             || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
     }
 
+    /// The serial of the last note on `disk` whose pages are known to have been durable.
+    pub fn mark(&self, disk: DiskId) -> u32 {
+        self.assembly().superblock.members[disk.index()].mark
+    }
+
+    /// The marks of the groups' disks. Whatever lets go of a record in the log must carry them.
+    pub fn marks(&self) -> Vec<u32> {
+        let disks = self.layout.with_role(Role::Data).iter().filter(|_| self.layout.shape.has_sums());
+        disks.map(|disk| self.mark(disk)).collect()
+    }
+
+    pub fn raise_mark(&self, disk: DiskId, mark: u32) {
+        let mark = mark.max(self.mark(disk));
+        self.superblock(|superblock| superblock.members[disk.index()].mark = mark);
+    }
+
+    /// Takes in marks that recovery has found.
+    pub fn raise_marks(&self, marks: &[u32]) {
+        for (disk, &mark) in self.layout.with_role(Role::Data).iter().zip(marks) {
+            self.raise_mark(disk, mark);
+        }
+    }
+
     pub fn is_halted(&self) -> bool {
         self.members.halted.borrow().is_some()
     }
@@ -178,14 +201,19 @@ impl Disks {
     pub fn recognise(&self, name: &str, own: &Superblock) -> Result<DiskId> {
         let superblock = &self.assembly().superblock;
         let refusal = |reason| Err(Error::refused(ErrorKind::NotReturning, format_args!("{name} {reason}")));
-        if own.array != superblock.array || own.shape != superblock.shape {
-            refusal("is a member of another array")
-        } else if !self.has_failed(own.member) {
+        let Some(place) = superblock.place_of(own) else {
+            return refusal(if own.array == superblock.array {
+                "has been taken out of the array"
+            } else {
+                "is a member of another array"
+            });
+        };
+        if !self.has_failed(place) {
             refusal("is an old copy of a member that works")
         } else if self.healthy().iter().any(|disk| superblock.was_left_by(own, disk)) {
             refusal("has been used without the other members, and may hold writes of its own")
         } else {
-            Ok(own.member)
+            Ok(place)
         }
     }
 

@@ -17,6 +17,7 @@ mod gate;
 mod members;
 mod reliance;
 mod report;
+mod reshape;
 #[cfg(test)]
 pub mod rig;
 mod stamp;
@@ -33,6 +34,7 @@ use crate::layout::Layout;
 pub use assemble::{Assembly, Candidate, Member};
 pub use gate::Demand;
 pub use reliance::Reliance;
+pub use reshape::{Preparation, Reshape, as_it_is};
 pub use succession::Succession;
 pub use superblocks::LogFacts;
 pub use ticket::{Ticket, Why, all};

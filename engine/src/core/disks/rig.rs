@@ -10,8 +10,10 @@ use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, Set
 
 use super::{Assembly, Demand, Disks, LogFacts, Member};
 use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
+use crate::format::VERSION;
 use crate::format::{ArrayId, Lanes, Superblock};
-use crate::listed::{describe, shape_for};
+use crate::layout::Shape;
+use crate::listed::describe;
 
 /// Stands in for the top.
 #[derive(Default)]
@@ -60,7 +62,7 @@ pub struct Rig {
 impl Rig {
     pub fn new() -> Self {
         let config = "[[group]]\nlayout = 'raid5'\ndisks = 3\ndisk_size = '64MiB'".parse().unwrap();
-        let superblock = Superblock::first(ArrayId(1), shape_for(&config, &[64 << 20; 3]).unwrap());
+        let superblock = Superblock::first(ArrayId(1), Shape::new(&config, &[64 << 20; 3], VERSION).unwrap());
         let settings = Settings {
             log: config.log,
             full: false,
@@ -68,6 +70,8 @@ impl Rig {
             started: Duration::ZERO,
             polled: DiskSet::EMPTY,
             deadline: Duration::ZERO,
+            opened: Duration::ZERO,
+            trusts_data: false,
         };
         let top = Rc::new(Recorder::default());
         let weak = Rc::downgrade(&top);
@@ -76,7 +80,12 @@ impl Rig {
         for disk in base.layout.all() {
             base.exec.spawn(disks.clone().run_gate(disk, top.clone()));
         }
-        let facts = || LogFacts { exposures: Vec::new(), tail: Lanes::default(), durable: Lanes::default() };
+        let facts = || LogFacts {
+            exposures: Vec::new(),
+            tail: Lanes::default(),
+            durable: Lanes::default(),
+            absences: Vec::new(),
+        };
         base.exec.spawn(disks.clone().run_membership(facts));
         Self { base, disks, sectors: BTreeMap::new(), broken: DiskSet::EMPTY, done: Vec::new(), top }
     }

@@ -11,7 +11,9 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
 use super::{Disks, Why, all};
 use crate::core::base::{Base, Phase, Signal, Slice};
-use crate::format::{Exposure, Found, GearState, Lanes, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock};
+use crate::format::{
+    Absence, Exposure, Found, GearState, Lanes, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock,
+};
 use crate::{Buffer, Result};
 
 /// Where the log stands, as a superblock records it.
@@ -20,6 +22,7 @@ pub struct LogFacts {
     pub exposures: Vec<Exposure>,
     pub tail: Lanes<u64>,
     pub durable: Lanes<u64>,
+    pub absences: Vec<Absence>,
 }
 
 pub(super) struct Superblocks {
@@ -197,6 +200,7 @@ impl Disks {
             }
             superblock.tail = superblock.tail.max(log.tail);
             superblock.durable = log.durable;
+            superblock.absences = log.absences;
             superblock.clone()
         })
     }

@@ -1,10 +1,17 @@
 //! Blocks at home, and their checksums.
 //!
-//! It owns the cached checksum pages, each disk's map of the zones that have pages, and a lock for each
-//! disk that covers both. It promises that a write which succeeds has made its blocks and their
-//! checksums durable, and has overwritten nothing that an earlier reader still needed.
+//! It owns the cached checksum pages, their sums, each disk's map of the zones that have pages, and a lock for
+//! each disk that covers all three. It promises that:
+//!
+//! - a write which succeeds has made its blocks and their checksums durable, and has overwritten nothing
+//!   that an earlier reader still needed;
+//! - from format 2 on, a page is believed only if it is the last that was written.
 
 mod pages;
+mod prepare;
+mod salvage;
+mod sums;
+mod table;
 mod write;
 mod zones;
 
@@ -27,9 +34,10 @@ pub struct Homes {
     layout: Rc<Layout>,
     disks: Rc<Disks>,
     log: Rc<Log>,
-    salt: Salt,
     pages: RefCell<pages::Pages>,
     zones: RefCell<Vec<ZoneMap>>,
+    /// For each disk of a group, from format 2 on.
+    sums: RefCell<Vec<sums::Sums>>,
     readers: Vec<Readers>,
     locks: Vec<Semaphore>,
 }
@@ -50,12 +58,21 @@ impl Homes {
             layout: base.layout.clone(),
             disks: disks.clone(),
             log: log.clone(),
-            salt: Salt::new(base.array),
+
             pages: RefCell::default(),
             zones: RefCell::new(vec![ZoneMap::new(false); count]),
+            sums: RefCell::new(
+                (base.info.data_disks().iter().filter(|_| base.layout.shape.has_sums()))
+                    .map(|disk| sums::Sums::new(base.layout.places(disk).pages(), 0))
+                    .collect(),
+            ),
             readers: (0..count).map(|_| Readers::new(&base.exec)).collect(),
             locks: (0..count).map(|_| Semaphore::new(&base.exec, 1)).collect(),
         })
+    }
+
+    fn salt(&self, disk: DiskId) -> Salt {
+        Salt::new(self.base.array, self.layout.id(disk))
     }
 
     pub async fn lock(&self, disk: DiskId) -> HomeLock<'_> {
@@ -96,6 +113,7 @@ mod tests {
         }));
         let found = rig.run(async move {
             after.load(DISK).await;
+            assert!(after.load_sums(DISK, false).await);
             let page = after.page(BlockId::new(DISK, 5), WakeCause::Read.into());
             page.loaded().await;
             (page.digest(BlockId::new(DISK, 5)), after.is_known_zero(BlockId::new(DISK, 6)))
@@ -114,6 +132,6 @@ mod tests {
         let _later = homes.begin_reading(DISK);
         drop(earlier);
         rig.run(async {});
-        assert!(rig.take_actions(DISK).starts_with(&["write", "write", "flush"]));
+        assert!(rig.take_actions(DISK).starts_with(&["write", "write", "write", "flush"]));
     }
 }

@@ -23,8 +23,12 @@ pub struct Page {
     first: BlockId,
     salt: Salt,
     bytes: OnceCell<RefCell<Buffer>>,
-    /// It could not be read, so it knows none of its blocks.
+    /// It could not be read or is not the last one written, so it knows none of its blocks.
     pub(super) unreadable: Cell<bool>,
+    /// Reading it again may go better.
+    may_retry: Cell<bool>,
+    /// The sum of what it holds, from format 2 on.
+    pub(super) sum: Cell<u32>,
     used: Cell<bool>,
     loaded: Signal,
 }
@@ -40,7 +44,7 @@ impl Page {
 
     /// What it has for `block`, once it is loaded.
     pub fn digest(&self, block: BlockId) -> Option<u32> {
-        self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block))
+        self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block.row()))
     }
 
     pub(super) fn bytes(&self) -> &RefCell<Buffer> {
@@ -91,23 +95,27 @@ impl Homes {
     /// Whether the home of `block` is known, without I/O, to be zeros.
     pub fn is_known_zero(&self, block: BlockId) -> bool {
         let says_zero = |page: &Rc<Page>| page.digest(block) == Some(ZERO_DIGEST);
-        !self.base.settings.full
-            && (!self.has_pages(block)
-                || self.pages.borrow().cached.get(&first_of_page(block)).is_some_and(says_zero))
+        !self.layout.holds(block)
+            || !self.base.settings.full
+                && (!self.has_pages(block)
+                    || self.pages.borrow().cached.get(&first_of_page(block)).is_some_and(says_zero))
     }
 
     /// The checksum page of `block`. If it is not cached, it starts to load.
     pub fn page(&self, block: BlockId, why: Why) -> Rc<Page> {
         let first = first_of_page(block);
         // A page that could not be read is tried again, once those who saw it fail have let go.
-        let is_usable = |page: &&Rc<Page>| !page.unreadable.get() || Rc::strong_count(page) > 1;
+        let is_usable =
+            |page: &&Rc<Page>| !(page.unreadable.get() && page.may_retry.get()) || Rc::strong_count(page) > 1;
         if let Some(page) = self.pages.borrow().cached.get(&first).filter(is_usable) {
             page.used.set(true);
             return page.clone();
         }
         let page = Rc::new(Page {
             first,
-            salt: self.salt,
+            salt: self.salt(block.disk()),
+            may_retry: false.into(),
+            sum: 0.into(),
             bytes: OnceCell::new(),
             unreadable: false.into(),
             used: false.into(),
@@ -120,16 +128,34 @@ impl Homes {
     }
 
     async fn load_page(self: Rc<Self>, page: Rc<Page>, exists: bool, why: Why) {
-        let (disk, mut read) = (page.first.disk(), None);
-        if exists || self.base.settings.full {
-            let offset = self.layout.places(disk).page_offset(page.first.row());
-            read = self.disks.read_at(disk, offset, BLOCK, why).bytes().await.filter(|_| exists);
+        let (first, mut read) = (page.first, None);
+        if exists || self.base.settings.full && self.layout.holds(first) {
+            let offset = self.layout.places(first.disk()).page_offset(first.row());
+            read = self.disks.read_at(first.disk(), offset, BLOCK, why).bytes().await.filter(|_| exists);
+        }
+        page.may_retry.set(read.is_none());
+        if let Some(sum) = self.sum_of(first).filter(|_| exists) {
+            page.sum.set(sum);
+            if read.as_ref().is_none_or(|read| page.salt.sum(read, first.row()) != sum) {
+                read = if self.disks.has_failed(first.disk()) {
+                    None
+                } else {
+                    self.salvage(first, read, sum).await
+                };
+                if read.is_some() {
+                    self.base.exec.spawn(self.clone().restore(page.clone()));
+                }
+            }
         }
         page.unreadable.set(exists && read.is_none());
         let mut bytes = Buffer::lasting(BLOCK);
         match read {
             Some(read) => bytes.copy_from_slice(&read),
-            None => self.salt.fill(&mut bytes, page.first, if exists { LOST_DIGEST } else { ZERO_DIGEST }),
+            None if exists => {
+                page.salt.fill(&mut bytes, first.row(), LOST_DIGEST);
+                page.sum.set(page.salt.sum(&bytes, first.row()));
+            }
+            None => page.salt.fill(&mut bytes, first.row(), ZERO_DIGEST),
         }
         assert!(page.bytes.set(RefCell::new(bytes)).is_ok(), "a page is loaded once");
         page.loaded.notify();

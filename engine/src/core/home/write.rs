@@ -8,7 +8,7 @@ use super::{HomeLock, Homes, Page};
 use crate::Buffer;
 use crate::core::base::{Block, Notice};
 use crate::core::disks::{Ticket, Why, all};
-use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, ZERO_DIGEST};
+use crate::format::{BLOCK, LOST_DIGEST, Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST, sum_term};
 
 const MOST_RUN_BLOCKS: usize = 256;
 
@@ -33,18 +33,49 @@ impl HomeLock<'_> {
     pub async fn write(&self, blocks: &[Homecoming], why: Why) -> bool {
         let (homes, disk) = (self.homes, self.disk);
         assert!(blocks.is_sorted_by(|a, b| a.row < b.row), "blocks go home in order, each once");
+        let is_held = |block: &Homecoming| block.row < homes.layout.places(disk).rows;
+        assert!(blocks.last().is_none_or(is_held), "no block lies past the end of its disk");
         homes.wait_for_readers(disk).await;
         let pages = homes.pages_for(disk, blocks, why);
         if homes.disks.is_halted() {
             return false;
         }
-        let mut writes = homes.start_data_writes(disk, blocks, why);
-        let mut to_confirm = Vec::new();
-        for (page, blocks) in &pages {
-            page.loaded().await;
-            if homes.enter_digests(page, blocks) {
-                to_confirm.push(&**page);
+        let (mut writes, mut rest, mut is_durable) =
+            (homes.start_data_writes(disk, blocks, why), &pages[..], true);
+        loop {
+            let some;
+            (some, rest) = rest.split_at(pages_in_one_note(rest));
+            is_durable &= self.change_pages(some, std::mem::take(&mut writes), why).await;
+            if rest.is_empty() || !is_durable {
+                break;
             }
+        }
+        if !(homes.log.devices() & homes.layout.with_role(Role::Nvram)).is_empty() && !blocks.is_empty() {
+            homes.log.stamp(disk).await;
+        }
+        is_durable
+    }
+
+    /// Makes `pages` durable, and with them the `writes` that have been started.
+    async fn change_pages<'a>(&'a self, pages: &[Change<'_>], mut writes: Vec<Ticket<'a>>, why: Why) -> bool {
+        let (homes, disk) = (self.homes, self.disk);
+        let (mut sums, mut to_confirm) = (Vec::new(), Vec::new());
+        for (page, blocks) in pages {
+            page.loaded().await;
+            let (sum, is_unguarded) = homes.enter_digests(page, blocks);
+            match homes.sum_of(page.first()) {
+                Some(old) if old != sum.sum || sum.is_changing() => sums.push(sum),
+                None if is_unguarded => to_confirm.push(&**page),
+                _ => {}
+            }
+        }
+        let mut serial = 0;
+        if !sums.is_empty() {
+            let Some(announced) = homes.announce(disk, &sums, why).await else {
+                all(writes).await;
+                return false;
+            };
+            serial = announced;
         }
         let zone_of = |page: &Page| page.first().row() / homes.layout.places(disk).zone_rows;
         let mut new_zones = Vec::new();
@@ -61,11 +92,21 @@ impl HomeLock<'_> {
             is_durable = is_durable && homes.confirm_page(page, why).await;
         }
         is_durable = is_durable && homes.map_zones(disk, &new_zones, why).await;
-        if !(homes.log.devices() & homes.layout.with_role(Role::Nvram)).is_empty() && !blocks.is_empty() {
-            homes.log.stamp(disk).await;
+        if is_durable {
+            homes.disks.raise_mark(disk, serial);
         }
         is_durable
     }
+}
+
+/// How many of the first `pages` a note has room for, however their sectors change.
+fn pages_in_one_note(pages: &[Change<'_>]) -> usize {
+    let mut bytes = 0;
+    let fits = |(_, blocks): &&Change<'_>| {
+        bytes += (PageSum::LEAST_BYTES + 4 * blocks.len()).min(PageSum::MOST_BYTES);
+        bytes <= Note::ROOM
+    };
+    pages.iter().take_while(fits).count()
 }
 
 /// A checksum page, with the blocks that change in it.
@@ -106,19 +147,22 @@ impl Homes {
         runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
     }
 
-    /// Says whether the loss of this page's write would go unnoticed. A block that is, or was, zero is
-    /// not compared with any stored bytes.
-    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> bool {
-        let (first, mut is_unguarded) = (page.first(), false);
+    /// Gives the page's new sum. Also says whether, without sums, the loss of this page's write would go
+    /// unnoticed: a block that is, or was, zero is not compared with any stored bytes.
+    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> (PageSum, bool) {
+        let (first, salt, mut is_unguarded) = (page.first(), self.salt(page.first().disk()), false);
+        let mut sum = PageSum { page: (first.row() / ROWS_PER_PAGE) as u32, ..PageSum::default() };
         let mut bytes = page.bytes().borrow_mut();
         for &Homecoming { row, digest, .. } in blocks {
-            let block = BlockId::new(first.disk(), row);
-            let old = self.salt.get(&bytes, block);
+            let (old, step) = (salt.get(&bytes, row), &mut sum.steps[PageSum::sector_of(row)]);
             is_unguarded |=
                 old != digest && (old == ZERO_DIGEST || digest == ZERO_DIGEST || digest == LOST_DIGEST);
-            self.salt.set(&mut bytes, block, digest);
+            *step = step.wrapping_add(sum_term(row, digest)).wrapping_sub(sum_term(row, old));
+            salt.set(&mut bytes, row, digest);
         }
         drop(bytes);
+        sum.sum = sum.steps.into_iter().fold(page.sum.get(), u32::wrapping_add);
+        page.sum.set(sum.sum);
         if page.unreadable.take() {
             let rows = first.row()..(first.row() + ROWS_PER_PAGE).min(self.layout.places(first.disk()).rows);
             for block in rows.map(|row| BlockId::new(first.disk(), row)) {
@@ -127,14 +171,14 @@ impl Homes {
                 }
             }
         }
-        is_unguarded
+        (sum, is_unguarded)
     }
 
     fn page_offset(&self, page: &Page) -> u64 {
         self.layout.places(page.first().disk()).page_offset(page.first().row())
     }
 
-    fn write_page(&self, page: &Page, fua: bool, why: Why) -> Ticket<'_> {
+    pub(super) fn write_page(&self, page: &Page, fua: bool, why: Why) -> Ticket<'_> {
         let bytes = Buffer::from(&page.bytes().borrow()[..]);
         self.disks.write_at(page.first().disk(), self.page_offset(page), bytes.into(), fua, why)
     }
@@ -147,7 +191,7 @@ impl Homes {
         for (row, out) in rows.zip(bytes.chunks_exact_mut(BLOCK)) {
             match pages.iter().find(|(page, _)| page.first().row() == row) {
                 Some((page, _)) => out.copy_from_slice(&page.bytes().borrow()),
-                None => self.salt.fill(out, BlockId::new(disk, row), ZERO_DIGEST),
+                None => self.salt(disk).fill(out, row, ZERO_DIGEST),
             }
         }
         self.disks.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)

@@ -10,28 +10,32 @@ use crate::format::{BLOCK, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap};
 impl Homes {
     /// Whether the zone of `block` has checksum pages. If not, its blocks are zeros.
     pub fn has_pages(&self, block: BlockId) -> bool {
-        let zone = block.row() / self.layout.places(block.disk()).zone_rows;
-        self.zones.borrow()[block.disk().index()].contains(zone)
+        let places = self.layout.places(block.disk());
+        let zone = block.row() / places.zone_rows;
+        zone * places.zone_rows < places.rows && self.zones.borrow()[block.disk().index()].contains(zone)
     }
 
     /// Takes in the zone map of `disk`, as the array opens or the disk returns.
     pub async fn load(&self, disk: DiskId) {
         let copies = self.read_zone_maps(disk).await;
         self.zones.borrow_mut()[disk.index()] =
-            ZoneMap::decode(self.base.array, disk, [&copies[0], &copies[1]]);
+            ZoneMap::decode(self.base.array, self.layout.id(disk), [&copies[0], &copies[1]]);
         self.pages.borrow_mut().forget(disk);
         self.mend_zone_maps(disk, &copies).await;
     }
 
-    /// Checks the zone map of `disk`, and has its checksum pages read afresh.
+    /// Checks the zone map and the sums of `disk`, and has its checksum pages read afresh.
     pub async fn scrub(&self, disk: DiskId) {
         let _lock = self.lock(disk).await;
         self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
+        if self.layout.shape.has_sums() {
+            self.scrub_sums(disk).await;
+        }
         self.pages.borrow_mut().forget(disk);
     }
 
     /// A device on which nothing has been written has taken the place of `disk`.
-    pub fn forget(&self, disk: DiskId) {
+    pub(super) fn forget(&self, disk: DiskId) {
         self.zones.borrow_mut()[disk.index()] = ZoneMap::new(false);
         self.pages.borrow_mut().forget(disk);
     }
@@ -64,7 +68,7 @@ impl Homes {
 
     fn encode_zone_map(&self, disk: DiskId, offset: usize, len: usize) -> Buffer {
         let mut bytes = Buffer::scratch(len);
-        self.zones.borrow()[disk.index()].encode(self.base.array, disk, offset, &mut bytes);
+        self.zones.borrow()[disk.index()].encode(self.base.array, self.layout.id(disk), offset, &mut bytes);
         bytes
     }
 

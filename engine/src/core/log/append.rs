@@ -158,8 +158,8 @@ impl Log {
     ) -> Result<Rc<Area>> {
         let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
-        let label =
-            Label { lane, epoch: self.disks.epoch(), base, tail: self.tail(), data: placement.data, shards };
+        let (epoch, marks) = (self.disks.epoch(), self.disks.marks());
+        let label = Label { lane, epoch, base, tail: self.tail(), data: placement.data, shards, marks };
         let bytes = Slice::from(label.encode(self.base.array));
         let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);
         self.opened.update(|count| count + 1);

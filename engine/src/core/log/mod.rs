@@ -29,7 +29,7 @@ use spindown_policies::{DiskId, DiskSet, LogPlace, Role};
 
 use super::base::{Base, Semaphore, Signal, Slice};
 use super::disks::{Disks, LogFacts};
-use crate::format::{Lane, Lanes};
+use crate::format::{Absence, Lane, Lanes};
 use crate::layout::Layout;
 pub use append::{Appender, LEAST_ROOM};
 use area::Slots;
@@ -161,9 +161,9 @@ impl Log {
 
     /// What a superblock that is written now should say. The members may have changed, so it also
     /// measures the log anew.
-    pub fn take_stock(&self) -> LogFacts {
+    pub fn take_stock(&self, absences: Vec<Absence>) -> LogFacts {
         self.capacity.set(self.measure());
-        LogFacts { exposures: self.exposures(), tail: self.tail(), durable: self.durable() }
+        LogFacts { exposures: self.exposures(), tail: self.tail(), durable: self.durable(), absences }
     }
 
     /// Notes on an awake disk how far the log has come.

@@ -80,6 +80,10 @@ impl Log {
         apply: impl Fn(Lane, &Record) -> Result<()>,
     ) -> Result<()> {
         let areas = self.find_areas().await;
+        // The superblock has the marks of earlier epochs, in which members may have had other positions.
+        for area in areas.iter().filter(|area| area.label.epoch == superblock.epoch) {
+            self.disks.raise_marks(&area.label.marks);
+        }
         self.start_empty(areas.iter().fold(superblock.tail, |tail, area| tail.max(area.label.tail)));
         for lane in Lane::BOTH {
             let areas: Vec<_> = areas.iter().filter(|area| area.label.lane == lane).collect();

@@ -59,6 +59,12 @@ impl Store {
                     self.gears.borrow_mut().offloaded(block);
                 }
                 Entry::Gears(ref state) => self.set_gear_state(state),
+                Entry::Marks(ref marks) => self.disks.raise_marks(marks),
+                Entry::Missed(ref runs) => {
+                    for &(first, len) in runs {
+                        self.note_missed(first.disk(), first.row()..first.row() + len);
+                    }
+                }
                 Entry::Piece { .. } | Entry::Zero(_) | Entry::Cancel(..) => {}
             }
         }
@@ -105,7 +111,12 @@ impl Store {
     fn fits_array(&self, entry: &Entry) -> bool {
         let layout = &self.layout;
         let in_volume = |band: &Band| {
-            let fits = |disk: DiskId| band.rows.end <= layout.group_of(disk).shape.main_rows;
+            let fits = |disk: DiskId| {
+                let last = BlockId::new(disk, band.rows.end - 1);
+                band.rows.end <= layout.group_of(disk).shape.main_rows
+                    && layout.holds(last)
+                    && layout.stripe(last).is_some()
+            };
             !band.disks.is_empty()
                 && (band.disks - layout.with_role(Role::Data)).is_empty()
                 && band.disks.iter().all(fits)
@@ -120,6 +131,8 @@ impl Store {
             }
             Entry::Windows(bands) => bands.iter().all(in_volume),
             Entry::Gears(state) => state.rotations.len() == layout.groups.len(),
+            Entry::Marks(_) => true,
+            Entry::Missed(runs) => runs.iter().all(|run| run.0.disk().index() < layout.shape.disks.len()),
         }
     }
 }

@@ -138,7 +138,7 @@ impl Store {
     }
 
     /// The runs that fit a quarter of the smallest area that the journal may get.
-    fn runs_in_journal(&self) -> usize {
+    pub(super) fn runs_in_journal(&self) -> usize {
         let shape = &self.layout.shape;
         let uses_nvram = self.base.setup().log == LogPlace::Nvram && shape.nvram_bytes > 0;
         let slot_bytes = if uses_nvram { shape.nvram_slot_bytes } else { shape.slot_bytes };

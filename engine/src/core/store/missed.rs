@@ -1,15 +1,16 @@
 //! What each member has missed while it was away, so that one which returns needs no whole rebuild.
 //!
-//! This is kept in memory only. For a member that left before the array was opened, it is known only if
-//! nothing was written between its leaving and that open.
+//! Each write that a member misses leaves an entry in the journal before it is acknowledged. From format 2
+//! on, every superblock and every area of the journal sums up the entries before it. In format 1, what a
+//! member missed before this open is known only if that was nothing.
 
 use std::ops::Range;
 
-use spindown_policies::DiskId;
+use spindown_policies::{BlockId, DiskId};
 
 use super::Store;
 use crate::core::base::{END_ROW, Runs};
-use crate::format::{MemberState, Superblock};
+use crate::format::{Absence, MemberState, Superblock};
 
 /// For each disk. Beyond it, rows between the runs count as missed too.
 const MOST_RUNS: usize = 1 << 16;
@@ -34,14 +35,69 @@ impl Store {
     /// Starts to count, as an array with the superblock `found` opens.
     pub fn count_missed_from(&self, found: &Superblock) {
         for disk in self.base.info.data_disks() {
-            let is_known = match self.disks.state(disk) {
-                MemberState::Healthy => true,
-                MemberState::Failed => found.clean,
-                MemberState::Rebuilding(_) => false,
+            let nothing = |proof| Missed { rows: Runs::default(), proof };
+            let recorded = found.absences.iter().find(|absence| absence.disk == disk).map(|absence| {
+                let mut missed = nothing(Proof::Generation(absence.since));
+                absence.rows.iter().for_each(|rows| missed.rows.insert(rows.clone(), ()));
+                missed
+            });
+            self.missed.borrow_mut()[disk.index()] = match self.disks.state(disk) {
+                MemberState::Healthy => Some(nothing(Proof::Generation(u64::MAX))),
+                _ if recorded.is_some() => recorded,
+                _ if self.disks.assembly().members[disk.index()].was_current => {
+                    Some(nothing(Proof::Generation(found.floor)))
+                }
+                MemberState::Failed if found.clean && !found.shape.has_sums() => {
+                    Some(nothing(Proof::ClosedAt(found.tail.journal)))
+                }
+                _ => None,
             };
-            let nothing = Missed { rows: Runs::default(), proof: Proof::ClosedAt(found.tail.journal) };
-            self.missed.borrow_mut()[disk.index()] = is_known.then_some(nothing);
         }
+        self.review_journal_state();
+    }
+
+    /// Nothing is known of what `disk` has.
+    pub fn miss_everything(&self, disk: DiskId) {
+        self.missed.borrow_mut()[disk.index()] = None;
+        self.review_journal_state();
+    }
+
+    /// What the members that are not current have missed, in about `most_runs` runs.
+    pub fn absences(&self, most_runs: usize) -> Vec<Absence> {
+        let (missed, mut absences) = (self.missed.borrow(), Vec::new());
+        let away = (self.base.info.data_disks() - self.disks.healthy())
+            .iter()
+            .filter(|_| self.layout.shape.has_sums());
+        let away = Vec::from_iter(away.filter_map(|disk| Some((disk, missed[disk.index()].as_ref()?))));
+        for &(disk, missed) in &away {
+            let (mut rows, Proof::Generation(since)) = (missed.rows.clone(), missed.proof) else { continue };
+            rows.coarsen(most_runs / away.len());
+            absences.push(Absence {
+                disk,
+                since,
+                rows: rows.within(0..END_ROW).map(|(run, ())| run).collect(),
+            });
+        }
+        absences
+    }
+
+    /// The same as runs of a first block and a length, as many as suit an area of the journal.
+    pub fn missed_for_journal(&self) -> Vec<(BlockId, u64)> {
+        let mut runs = Vec::new();
+        for Absence { disk, rows, .. } in self.absences((self.runs_in_journal() / 4).min(4096)) {
+            runs.extend(rows.into_iter().map(|rows| (BlockId::new(disk, rows.start), rows.end - rows.start)));
+        }
+        runs
+    }
+
+    /// Tells the log whether the journal's newest area says something that must outlive its images.
+    pub(super) fn review_journal_state(&self) {
+        let is_counted = |disk: DiskId| self.missed.borrow()[disk.index()].is_some();
+        let away = self.base.info.data_disks() - self.disks.healthy();
+        let has_absences = self.layout.shape.has_sums() && away.iter().any(is_counted);
+        self.log.set_journal_has_state(
+            has_absences || self.layout.has_gears() || !self.windows().logged().is_empty(),
+        );
     }
 
     /// The bases of these rows have changed, and no image takes them to `disk`.
@@ -71,13 +127,14 @@ impl Store {
         for window in self.windows().logged().iter().filter(|window| window.disks.contains(disk)) {
             self.note_missed(disk, window.rows.clone());
         }
+        self.review_journal_state();
         self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
     }
 
-    /// A device takes the place of the failed member `disk`. Unless its superblock `own` proves that it is that
+    /// A device returns to the place of the failed member `disk`. Unless its superblock `own` proves that it is that
     /// member as it left, it has missed everything.
-    pub fn judge_newcomer(&self, disk: DiskId, own: Option<&Superblock>) {
-        let own = own.filter(|own| !self.disks.assembly().superblock.has_replaced(own));
+    pub fn judge_newcomer(&self, disk: DiskId, own: &Superblock) {
+        let own = Some(own).filter(|own| !self.disks.assembly().superblock.has_replaced(own));
         self.missed.borrow_mut()[disk.index()].take_if(|missed| {
             !own.is_some_and(|own| match missed.proof {
                 Proof::Generation(floor) => own.generation >= floor,
@@ -104,5 +161,6 @@ impl Store {
     pub fn caught_up(&self, disk: DiskId) {
         self.missed.borrow_mut()[disk.index()] =
             Some(Missed { rows: Runs::default(), proof: Proof::Generation(u64::MAX) });
+        self.review_journal_state();
     }
 }

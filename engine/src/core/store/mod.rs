@@ -119,11 +119,12 @@ impl Store {
         self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
     }
 
-    /// Whether every base in `band`, which lies in one zone, is zero because nothing was ever written
+    /// Whether every base in `band`, which lies in one zone of one of its disks, is zero because nothing was ever written
     /// there. The band's disks must be a whole set, or more.
     pub fn is_blank(&self, band: &Band) -> bool {
         let is_blank = |disk: DiskId| {
-            !self.homes.has_pages(BlockId::new(disk, band.rows.start))
+            let mut zones = band.rows.clone().step_by(self.layout.places(disk).zone_rows as usize);
+            !zones.any(|row| self.homes.has_pages(BlockId::new(disk, row)))
                 && self.images().within(disk, band.rows.clone()).next().is_none()
                 && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
         };
@@ -132,9 +133,10 @@ impl Store {
 
     /// The zones that are not blank on `disks`, from the row `from` on.
     pub fn written(&self, disks: DiskSet, from: u64) -> impl Iterator<Item = Range<u64>> {
-        let places = disks.first().map(|disk| *self.layout.places(disk)).unwrap_or_default();
-        let zone =
-            move |start: u64| start..(start + 1).next_multiple_of(places.zone_rows.max(1)).min(places.rows);
+        let places = || disks.iter().map(|disk| self.layout.places(disk));
+        let zone_rows = places().map(|places| places.zone_rows).min().unwrap_or(1);
+        let end = places().map(|places| places.rows).max().unwrap_or(0);
+        let zone = move |start: u64| start..(start + 1).next_multiple_of(zone_rows).min(end);
         let zones = std::iter::successors(Some(zone(from)), move |rows: &Range<u64>| Some(zone(rows.end)));
         zones
             .take_while(|rows| !rows.is_empty())

@@ -111,11 +111,10 @@ impl Windows {
 impl Store {
     /// The journal has these, or has more in which recovery has found nothing half written.
     pub fn set_logged_windows(&self, logged: Bands) {
-        self.log.set_journal_has_state(self.layout.has_gears() || !logged.is_empty());
-        let windows = &mut *self.windows.borrow_mut();
         let is_inside = |band| logged.first_gap(band).is_none();
-        assert!(windows.flying.iter().all(is_inside), "no window closes on a stream");
-        windows.logged = logged;
+        assert!(self.windows().flying.iter().all(is_inside), "no window closes on a stream");
+        self.windows.borrow_mut().logged = logged;
+        self.review_journal_state();
     }
 
     /// Lets streams into all the windows that the journal has.

@@ -1,12 +1,15 @@
 //! Opening and closing an array.
 
-use spindown_policies::{Event, WakeCause};
+use std::cell::Cell;
+use std::rc::Rc;
+
+use spindown_policies::{DiskSet, Event, WakeCause};
 
 use super::Core;
 use crate::core::base::{Phase, Top};
 use crate::core::disks::Why;
-use crate::format::{Lane, Lanes, MemberState, Superblock};
-use crate::{Error, Result};
+use crate::format::{Absence, Lane, Lanes, MemberState, Superblock};
+use crate::{Error, ErrorKind, Result};
 
 impl Core {
     pub(super) async fn open(&self) -> Result<()> {
@@ -15,6 +18,7 @@ impl Core {
         for disk in self.layout.all() {
             self.base.exec.spawn(self.disks.clone().run_gate(disk, self.me()));
         }
+        self.prepare_members().await?;
         let found = self.disks.assembly().superblock.clone();
         self.recover(&found).await?;
         // What recovery has read may have been only in the disks' caches.
@@ -36,6 +40,47 @@ impl Core {
         Ok(())
     }
 
+    /// Does what the members need before the array can take a new shape. If one fails, it keeps the old one.
+    async fn prepare_members(&self) -> Result<()> {
+        let (before, members) = (self.disks.failed(), self.disks.assembly().members.clone());
+        let preparations = self.layout.all().iter().zip(members).filter(|(disk, _)| !before.contains(*disk));
+        let (left, ended) = (Rc::new(Cell::new(0)), Rc::new(self.base.signal()));
+        for (disk, preparation) in preparations.filter_map(|(disk, member)| Some((disk, member.preparation?)))
+        {
+            left.update(|count| count + 1);
+            let (left, ended) = (left.clone(), ended.clone());
+            self.spawn(|core| async move {
+                core.homes.prepare(disk, preparation).await;
+                left.update(|count| count - 1);
+                ended.notify();
+            });
+        }
+        ended.until(|| left.get() == 0).await;
+        self.disks.check_writable()?;
+        match self.disks.failed() - before {
+            DiskSet::EMPTY => Ok(()),
+            failed => {
+                Err(Error::refused(ErrorKind::CannotGrow, self.disks.assembly().describe(failed).join(", ")))
+            }
+        }
+    }
+
+    /// Drops the disks that have lost writes, as their marks show.
+    async fn vouch_for_disks(&self, was_clean: bool) -> Result<()> {
+        for disk in self.base.info.data_disks() - self.disks.failed() {
+            if self.homes.load_sums(disk, was_clean).await || self.disks.has_failed(disk) {
+                continue;
+            }
+            if self.base.settings.discard_log && self.disks.fatal_losses(DiskSet::only(disk)).is_some() {
+                self.homes.sum_afresh(disk).await;
+            } else {
+                self.store.miss_everything(disk);
+                self.disks.drop_member(disk, "it has lost writes, or the sums of its checksums".to_owned());
+            }
+        }
+        self.disks.check_writable()
+    }
+
     /// Brings into memory what the array's last run left on its members.
     async fn recover(&self, found: &Superblock) -> Result<()> {
         self.store.set_gear_state(&found.gears);
@@ -54,13 +99,21 @@ impl Core {
             let gears = self.store.without_replicas(found.gears.clone(), self.base.info.data_disks());
             self.store.set_gear_state(&gears);
             self.disks.forget_log(gears);
+            (self.base.info.data_disks() - self.disks.healthy())
+                .iter()
+                .for_each(|disk| self.store.miss_everything(disk));
         } else {
             self.disks.assembly().check_log()?;
             self.log.recover(found, stamped, |lane, record| self.store.apply_recovered(lane, record)).await?;
             self.disks.check_writable()?;
             self.disks.assembly().check_log()?;
         }
-        Ok(())
+        for disk in self.base.info.data_disks() {
+            if self.disks.assembly().members[disk.index()].has_just_left {
+                self.store.forget_member(disk);
+            }
+        }
+        self.vouch_for_disks(found.clean).await
     }
 
     /// Records that the array is open.
@@ -69,8 +122,9 @@ impl Core {
         if tail != head && found.exposures.iter().any(|exposure| !exposures.contains(exposure)) {
             self.log.mark_weak();
         }
-        let log = self.log.clone();
-        self.base.exec.spawn(self.disks.clone().run_membership(move || log.take_stock()));
+        let (log, store) = (self.log.clone(), self.store.clone());
+        let facts = move || log.take_stock(store.absences(Absence::MOST_RUNS));
+        self.base.exec.spawn(self.disks.clone().run_membership(facts));
         self.disks.begin_epoch(tail, head);
         self.disks.membership_settled().await?;
         for disk in self.layout.all() - self.disks.failed() {
@@ -90,6 +144,12 @@ impl Core {
         exec.spawn(self.upkeep.clone().run_repairs());
         exec.spawn(self.caches.clone().run_flash_writer());
         self.reads.start_prefetching();
+    }
+
+    /// Has a core that could not be opened answer everything as a closed one does.
+    pub fn give_up(&self) {
+        self.base.enter(Phase::Closed);
+        self.disks.halt(Error::Closed);
     }
 
     pub(super) fn begin_closing(&self) {

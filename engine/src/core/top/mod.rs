@@ -116,6 +116,10 @@ impl Core {
         &self.layout
     }
 
+    pub fn array(&self) -> crate::ArrayId {
+        self.base.array
+    }
+
     pub fn name(&self, disk: DiskId) -> String {
         self.disks.name(disk)
     }
@@ -175,12 +179,17 @@ impl Core {
 
     /// Moves the operations that are ready for the devices to the end of `ops`.
     pub fn take_ops(&self, ops: &mut Vec<Op>) {
+        let known = ops.len();
         self.disks.take_ops(ops);
+        ops[known..].iter_mut().for_each(|op| op.core = self.base.settings.opened);
     }
 
     /// Takes an operation back from the driver.
     pub fn complete(&self, op: Op, result: Result<(), Fault>) {
-        self.disks.complete(op, result);
+        // One that an earlier core gave up on may yet come back.
+        if op.core == self.base.settings.opened {
+            self.disks.complete(op, result);
+        }
     }
 
     /// Moves what has happened to the end of `events`.

@@ -42,7 +42,7 @@ pub(super) struct Host {
 impl Host {
     pub fn new(base: &Base, policy: Box<dyn Policy>) -> Self {
         Self {
-            origin: Cell::default(),
+            origin: Cell::new(base.now()),
             disks_at_origin: RefCell::default(),
             policy: RefCell::new(policy),
             orders: Cell::default(),

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use spindown_policies::{
-    ArrayInfo, BLOCK_BYTES, DiskId, DiskInfo, DiskModel, DiskSet, GroupInfo, Mechanics, Role, SetInfo,
+    ArrayInfo, BLOCK_BYTES, DiskId, DiskInfo, DiskModel, DiskSet, ExtentInfo, GroupInfo, Mechanics, Role,
+    SetInfo,
 };
 
 use super::Core;
@@ -52,11 +53,22 @@ pub fn describe_array(
         (each.disks, each.redundancy, each.group) = (set.disks, set.redundancy, set.group);
         info.sets.push(each);
     }
-    for group in &layout.groups {
+    for stretch in &layout.stretches {
+        let mut each = ExtentInfo::default();
+        (each.volume, each.disks, each.group) = (stretch.volume.clone(), stretch.extent.disks, stretch.group);
+        info.extents.push(each);
+    }
+    for (number, group) in layout.groups.iter().enumerate() {
+        let own = info
+            .extents
+            .iter()
+            .skip_while(|extent| extent.group != number)
+            .take_while(|extent| extent.group == number);
+        let volume = own.map(|extent| extent.volume.clone()).reduce(|first, next| first.start..next.end);
         let mut each = GroupInfo::default();
         (each.layout, each.disks, each.gears) =
             (group.shape.layout, group.disks(), group.shape.gears.clone());
-        (each.volume, each.chunk_bytes) = (group.volume.clone(), group.shape.chunk_rows * BLOCK_BYTES);
+        (each.volume, each.chunk_bytes) = (volume.unwrap_or_default(), group.shape.chunk_rows * BLOCK_BYTES);
         info.groups.push(each);
     }
     let lines: u64 = layout.with_role(Role::Flash).iter().map(|disk| layout.places(disk).lines).sum();
@@ -106,6 +118,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
     let log = LogStatus { capacity_bytes: layout.shape.log_bytes, ..LogStatus::default() };
     Status {
         id: assembly.superblock.array,
+        format: layout.shape.version,
         health,
         capacity_bytes: layout.capacity(),
         was_clean: assembly.superblock.clean,

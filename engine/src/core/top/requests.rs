@@ -46,6 +46,8 @@ pub enum Command {
     /// Put another policy in charge.
     Retune(Box<Tuning>),
     WaitForRebuild,
+    /// Clear the rows that growth would bring into the volume.
+    ClearUnused,
     Close,
 }
 
@@ -54,6 +56,12 @@ pub struct Reply {
     pub client: u64,
     pub completion: Completion,
     pub scrub: Option<Box<ScrubReport>>,
+}
+
+/// What has arrived while one core hands over to the next.
+pub enum Parked {
+    Request(Token, Request),
+    Command(Token, Command),
 }
 
 /// When a request came, and what it takes of the room.
@@ -72,6 +80,7 @@ pub(super) struct Requests {
     /// The reads that have a task. One that has been cancelled has no buffer.
     reads: RefCell<Slab<(Token, Option<Buffer>)>>,
     replies: RefCell<Vec<Reply>>,
+    parked: RefCell<Option<Vec<Parked>>>,
 }
 
 impl Requests {
@@ -82,6 +91,7 @@ impl Requests {
             finished: base.signal(),
             reads: RefCell::default(),
             replies: RefCell::default(),
+            parked: RefCell::default(),
         }
     }
 
@@ -129,8 +139,31 @@ impl Core {
 
     /// Whether another request should be submitted now. It is up to the driver to hold its caller back.
     pub fn has_room(&self) -> bool {
-        let Requests { in_flight, bytes_in_flight, .. } = &self.requests;
+        let Requests { in_flight, bytes_in_flight, parked, .. } = &self.requests;
+        if parked.borrow().is_some() {
+            return false;
+        }
         in_flight.get() < MOST_REQUESTS && bytes_in_flight.get() < MOST_BYTES || self.base.is_closing()
+    }
+
+    /// From now on, keeps what arrives for [`Core::unpark`], and has no room. It begins with `parked`.
+    pub fn park(&self, parked: Vec<Parked>) {
+        self.requests.parked.replace(Some(parked));
+    }
+
+    /// Ends the parking, and gives what has arrived.
+    pub fn take_parked(&self) -> Vec<Parked> {
+        self.requests.parked.take().unwrap_or_default()
+    }
+
+    /// Ends the parking, and starts what has arrived.
+    pub fn unpark(&self) {
+        for parked in self.take_parked() {
+            match parked {
+                Parked::Request(token, request) => self.submit(token, request),
+                Parked::Command(token, command) => self.order(token, command),
+            }
+        }
     }
 
     fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>, stalled: bool) {
@@ -185,6 +218,9 @@ impl Core {
 
     /// Takes the request whether or not there is room.
     pub fn submit(&self, token: Token, request: Request) {
+        if let Some(parked) = &mut *self.requests.parked.borrow_mut() {
+            return parked.push(Parked::Request(token, request));
+        }
         let range = match self.range_of(&request) {
             Ok(range) => range,
             Err(error) => return self.reply(token, Err(error), request.into_buffer(), false),
@@ -270,6 +306,11 @@ impl Core {
     }
 
     pub fn order(&self, token: Token, command: Command) {
+        if let Some(parked) = &mut *self.requests.parked.borrow_mut()
+            && !matches!(command, Command::Open | Command::Close)
+        {
+            return parked.push(Parked::Command(token, command));
+        }
         if self.base.is_closing() {
             return self.reply(token, Err(Error::Closed), None, false);
         }
@@ -306,6 +347,7 @@ impl Core {
             Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
             Command::Retune(tuning) => self.retune(*tuning).await?,
             Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
+            Command::ClearUnused => self.upkeep.clear_unused().await?,
             Command::Close => self.close().await?,
         }
         Ok(None)

@@ -1,9 +1,9 @@
 //! The journal: every change of a base is written here, whole stripes at a time, before any home changes.
 //!
-//! Each area of the journal begins with the state that has no other place in the log (the windows and
-//! the gears), so that the areas before it can be freed.
+//! Each area of the journal begins with the state that has no other place in the log (the windows, the
+//! gears and what absent members have missed), so that the areas before it can be freed.
 
-use spindown_policies::{BlockId, DiskSet, WakeCause};
+use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
 use super::Mutator;
 use crate::Result;
@@ -14,6 +14,7 @@ use crate::format::{BLOCK, Content, Entry, GearState, Header, LOST_DIGEST, Recor
 use crate::layout::Band;
 
 const MOST_RECORD_BYTES: usize = 4 << 20;
+const MARKS_BYTES: usize = 2 + 4 * DiskId::LIMIT;
 
 /// A block's new base.
 pub enum Bytes {
@@ -43,8 +44,11 @@ impl Item {
         match self {
             Self::Image(_, Bytes::New(_, None)) => Entry::BAND_ENTRY_BYTES + BLOCK,
             Self::Entry(Entry::Windows(bands)) => (1 + bands.len()) * Entry::BAND_ENTRY_BYTES,
+            Self::Entry(Entry::Forget(_)) => Entry::BAND_ENTRY_BYTES + MARKS_BYTES,
             Self::Entry(Entry::Gears(state)) => {
-                256 + (state.stale_homes.len() + state.stale_replicas.len()) * GearState::RUN_BYTES
+                MARKS_BYTES
+                    + 256
+                    + (state.stale_homes.len() + state.stale_replicas.len()) * GearState::RUN_BYTES
             }
             Self::Entry(Entry::Image { .. }) => Entry::BLOCK_ENTRY_BYTES,
             Self::Image(..) | Self::Entry(_) => Entry::BAND_ENTRY_BYTES,
@@ -79,6 +83,10 @@ impl Mutator<'_> {
                 record.entry(Entry::Windows(self.store.windows().logged().to_vec()));
                 if self.layout.has_gears() {
                     record.entry(Entry::Gears(self.store.gear_state_for_journal().into()));
+                }
+                let missed = self.store.missed_for_journal();
+                if !missed.is_empty() {
+                    record.entry(Entry::Missed(missed));
                 }
                 self.appender.append(record, true, why).await?;
             }
@@ -153,7 +161,13 @@ impl Mutator<'_> {
                         record.entry(Entry::Forget(Band::only(*block)));
                     }
                 }
-                Item::Entry(entry) => record.entry(entry.clone()),
+                Item::Entry(entry) => {
+                    // These say that blocks have gone home.
+                    if matches!(entry, Entry::Forget(_) | Entry::Gears(_)) && self.layout.shape.has_sums() {
+                        record.entry(Entry::Marks(self.disks.marks()));
+                    }
+                    record.entry(entry.clone());
+                }
                 Item::Absorbed(..) | Item::Refreshed(_) | Item::End => {}
             }
         }

@@ -19,7 +19,8 @@ impl Upkeep {
         }
         let (only, places) = (DiskSet::only(disk), self.layout.places(disk));
         let mut job = self.jobs.begin(JobKind::Copy, Some(disk), only);
-        let mut extents = vec![0..places.zone_offset(0); 1];
+        let mut extents =
+            vec![0..places.zone_offset(0), places.sums_offset..places.sums_offset + places.sums_room];
         for rows in self.store.written(only, 0) {
             extents.push(places.page_offset(rows.start)..places.row_offset(rows.end - 1) + BLOCK_BYTES);
         }

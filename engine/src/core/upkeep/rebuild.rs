@@ -108,8 +108,8 @@ impl Upkeep {
         self.disks.check_writable()?;
         let MemberState::Rebuilding(cursor) = self.disks.state(disk) else { return Ok(None) };
         let Some(band) = self.next_to_fill(disk, cursor) else {
-            self.store.caught_up(disk);
             self.disks.finish_rebuild(disk);
+            self.store.caught_up(disk);
             return Ok(None);
         };
         let mut rows = self.occupied_rows(&mutator, &band).await?;
@@ -118,8 +118,10 @@ impl Upkeep {
             missed.within(cursor..band.rows.end).map(|(run, ())| run.end - run.start).sum()
         });
         let blocks = rows.into_iter().map(|row| BlockId::new(disk, row));
-        let wants: Vec<_> =
-            blocks.filter(|&block| self.layout.stripe(block).is_some()).map(Want::base).collect();
+        let wants: Vec<_> = blocks
+            .filter(|&block| self.layout.holds(block) && self.layout.stripe(block).is_some())
+            .map(Want::base)
+            .collect();
         let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await;
         self.base.note_lost(disk, fetched.blocks.iter().filter(|bytes| bytes.is_err()).count() as u64);
         let blocks = wants.iter().zip(fetched.blocks);

@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
+use spindown_policies::{DiskId, DiskSet, Role};
 
 use super::Upkeep;
-use crate::format::{MemberState, Superblock, ZoneMap, blank_header};
+use crate::format::{MemberState, Superblock};
 use crate::{Error, ErrorKind, EventKind, Result};
 
 impl Upkeep {
@@ -58,11 +58,9 @@ impl Upkeep {
     /// Takes in the device that is now in a retired member's place, as if it were blank.
     pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String) -> Result<()> {
         self.disks.membership_settled().await?;
-        self.homes.forget(disk);
-        self.store.judge_newcomer(disk, None);
+        self.store.miss_everything(disk);
         self.disks.attach(disk, name, 0);
-        let header = blank_header(self.base.array, disk, self.layout.role(disk), &ZoneMap::new(false));
-        self.disks.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await;
+        self.homes.format(disk).await;
         self.count_on(disk).await
     }
 
@@ -72,11 +70,17 @@ impl Upkeep {
         let mutator = self.updates.lock().await;
         self.disks.membership_settled().await?;
         let disk = self.disks.recognise(&name, own)?;
-        self.store.judge_newcomer(disk, Some(own));
+        self.store.judge_newcomer(disk, own);
         self.disks.attach(disk, name, sound_copy);
         if self.layout.role(disk) == Role::Data {
             self.homes.load(disk).await;
             self.disks.load_stamp(disk).await;
+            let is_laid_out_alike =
+                own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index());
+            if !is_laid_out_alike || !self.homes.load_sums(disk, false).await {
+                self.store.miss_everything(disk);
+                self.homes.format(disk).await;
+            }
         }
         drop(mutator);
         self.count_on(disk).await

@@ -113,16 +113,23 @@ impl Upkeep {
             let Some(stripe) = self.layout.stripe(block) else { continue };
             let shard = stripe.shard(block.disk());
             let is_overwritten = || self.store.pending().covers(block, &(0..BLOCK));
-            if bytes_of(block).is_none() && shard < stripe.data && !is_overwritten() {
+            if bytes_of(block).is_none()
+                && shard < stripe.data
+                && self.layout.holds(block)
+                && !is_overwritten()
+            {
                 report.lost_blocks += 1;
                 self.base.note_lost(block.disk(), 1);
             }
             if shard == 0
                 && let Some(shards) = stripe.blocks().map(bytes_of).collect::<Option<Vec<_>>>()
-                && let Some(corrections) = corrections(&stripe, &shards)
+                && let Some((corrections, is_sure)) = corrections(&stripe, &shards)
             {
                 report.mismatched_stripes += 1;
-                for (shard, bytes) in corrections {
+                let is_held = corrections.iter().all(|&(shard, _)| self.layout.holds(stripe.block(shard)));
+                // The parity may be all that is left of a write that its disk has dropped.
+                let may_rewrite = is_held && (is_sure || self.base.settings.trusts_data);
+                for (shard, bytes) in corrections.into_iter().filter(|_| may_rewrite) {
                     self.disks.note_repaired(stripe.block(shard).disk(), 1);
                     items.push(Item::Image(stripe.block(shard), Bytes::New(bytes, None)));
                 }
@@ -138,8 +145,8 @@ impl Upkeep {
 }
 
 /// If the shards disagree, the new bytes for those that are wrong. With two parities or more, one wrong
-/// shard shows itself. Otherwise the data is believed.
-fn corrections(stripe: &Stripe<'_>, shards: &[&Block]) -> Option<Vec<(usize, Block)>> {
+/// shard shows itself, and the answer is sure. Otherwise it is the parities that would suit the data.
+fn corrections(stripe: &Stripe<'_>, shards: &[&Block]) -> Option<(Vec<(usize, Block)>, bool)> {
     if shards.iter().all(|shard| shard.is_zero()) {
         return None;
     }
@@ -152,6 +159,9 @@ fn corrections(stripe: &Stripe<'_>, shards: &[&Block]) -> Option<Vec<(usize, Blo
         derived.filter(|(shard, bytes)| **bytes != **shards[*shard]).collect()
     };
     let parities = Some(differing_without(stripe.width)).filter(|wrong| !wrong.is_empty())?;
-    let suspects = (0..stripe.data).filter(|_| parities.len() > 1);
-    Some(suspects.map(differing_without).find(|wrong| wrong.len() == 1).unwrap_or(parities))
+    if parities.len() == 1 {
+        return Some((parities, stripe.width - stripe.data > 1));
+    }
+    let culprit = (0..stripe.data).map(differing_without).find(|wrong| wrong.len() == 1);
+    Some(culprit.map_or((parities, false), |wrong| (wrong, true)))
 }

@@ -32,7 +32,8 @@ impl Upkeep {
                 Band { disks, rows: rows.start..rows.end.min((rows.start + 1).next_multiple_of(BATCH_ROWS)) };
             let mut items = Vec::new();
             for set in self.layout.sets.iter().filter(|set| !(set.disks & disks).is_empty()) {
-                self.recover_rows(&Band { disks: set.disks, rows: band.rows.clone() }, &mut items).await;
+                self.recover_rows(&Band { disks: set.disks & disks, rows: band.rows.clone() }, &mut items)
+                    .await;
             }
             windows.subtract(&band);
             if items.is_empty() && !windows.is_empty() {
@@ -95,8 +96,10 @@ impl Upkeep {
             let Some(stripe) = self.layout.stripe(BlockId::new(first, row)).filter(|_| !is_done) else {
                 continue;
             };
-            let found: Vec<_> =
-                stripe.blocks().map(|block| &columns[block.disk().index() - first.index()][index]).collect();
+            let column = |block: BlockId| band.disks.iter().position(|disk| disk == block.disk());
+            let found =
+                stripe.blocks().map(|block| column(block).map_or(&Found::Unknown, |at| &columns[at][index]));
+            let found = Vec::from_iter(found);
             if found.iter().any(|found| matches!(found, Found::Changed(_))) {
                 make_whole(&stripe, &found, self.disks.failed(), items);
             }

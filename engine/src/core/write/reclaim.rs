@@ -52,7 +52,8 @@ impl Writes {
         let view = self.store.log_view();
         // Blocks on their way to replicas pass through the journal twice more, and a full journal wakes every disk.
         let most = if self.base.setup().offload_when_full { view.capacity_bytes / 8 } else { u64::MAX };
-        let is_behind = |limit: u64| view.live_bytes > limit.min(most).saturating_add(self.updates.stuck_bytes());
+        let is_behind =
+            |limit: u64| view.live_bytes > limit.min(most).saturating_add(self.updates.stuck_bytes());
         view.fill < 1.0 && !self.base.setup().write_behind_bytes.is_some_and(is_behind)
     }
 

@@ -93,14 +93,15 @@ impl Writes {
 
     /// Each disk's first row and its parts, parity included.
     fn deal(&self, offset: u64, bytes: &Slice, disks: DiskSet) -> Vec<Vec<(u64, Slice)>> {
-        let first = disks.first().map_or(0, DiskId::index);
         let mut dealt = vec![Vec::new(); disks.len()];
-        let mut put = |block: BlockId, slice| dealt[block.disk().index() - first].push((block.row(), slice));
+        let rank = |disk: DiskId| disks.iter().take_while(|&other| other < disk).count();
+        let mut put = |block: BlockId, slice| dealt[rank(block.disk())].push((block.row(), slice));
         let mut at = 0;
         while at < bytes.range.len() {
             let (block, run) = self.layout.locate(offset + at as u64);
             let stripe = self.layout.stripe(block).expect("a block of the volume has a stripe");
-            let zone_rows = self.layout.places(block.disk()).zone_rows;
+            let zone_rows =
+                stripe.disks().iter().map(|disk| self.layout.places(disk).zone_rows).fold(u64::MAX, u64::min);
             let len =
                 (run.min(zone_rows - block.row() % zone_rows) as usize * BLOCK).min(bytes.range.len() - at);
             let shard = |number: usize| {
@@ -188,7 +189,11 @@ impl Writes {
         let (Some(start), Some(disk)) = (self.first_closed_row(band), band.disks.first()) else {
             return Ok(true);
         };
-        let end = (band.rows.end + ahead).min(self.layout.group_of(disk).shape.main_rows);
+        let end = (band.rows.end + ahead).min(
+            self.layout
+                .tier_end(BlockId::new(disk, start))
+                .min(band.disks.iter().map(|disk| self.layout.places(disk).rows).fold(u64::MAX, u64::min)),
+        );
         let mut window = Band { disks: band.disks, rows: start..end };
         let mut open = self.store.windows().open().clone();
         let limits = [open.first_overlap(&window), self.store.first_obstacle(&window)];

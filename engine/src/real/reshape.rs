@@ -1,0 +1,188 @@
+//! Growing or upgrading an open array: one core closes, and another opens in the new shape.
+//!
+//! Requests that arrive in between are parked, and go to the new core. The long work comes first, while
+//! the array still serves.
+
+use spindown_policies::DiskId;
+
+use super::device::OwnDevices;
+use super::member::{Access, Opened};
+use super::running::{Opening, Running, candidate, look};
+use super::worker::Worker;
+use crate::config::{ArrayConfig, Members};
+use crate::core::{Assembly, Candidate, Command, Preparation, Reshape, as_it_is, describe_array};
+use crate::format::{Found, VERSION};
+use crate::layout::Layout;
+use crate::listed::{Listed, listed, listed_with};
+use crate::options::{build_policy, check_for_real};
+use crate::{Error, ErrorKind, GrowOptions, OpenOptions, Result, Space};
+
+/// Lets files that are yet to be made stand there with the sizes that they will get.
+fn with_planned_files(mut candidates: Vec<Candidate>, listed: &[Listed<'_>]) -> Vec<Candidate> {
+    for (candidate, each) in candidates.iter_mut().zip(listed).filter(|(_, each)| each.own.is_none()) {
+        let is_unmade = each.path.is_some_and(|path| match path.metadata() {
+            Ok(found) => found.is_file() && found.len() == 0,
+            Err(_) => !path.starts_with("/dev") || path.starts_with("/dev/shm"),
+        });
+        if let Some(bytes) = each.bytes.filter(|_| is_unmade) {
+            candidate.contents = Ok((Found::Nothing, bytes));
+        }
+    }
+    candidates
+}
+
+fn size_of(candidate: &Candidate) -> u64 {
+    candidate.contents.as_ref().map_or(0, |contents| contents.1)
+}
+
+pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
+    let candidates = with_planned_files(look(config)?.0, &listed(config)?);
+    let Assembly { superblock, members } = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
+    // The rows of gears that are given up come in a second step.
+    let sizes = Vec::from_iter(members.iter().map(|member| size_of(&candidates[member.candidate])));
+    let layout = Layout::new(superblock.shape.refitted(config, &sizes)?);
+    Ok(Space::of(&layout, members.into_iter().map(|member| member.name).zip(sizes)))
+}
+
+pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
+    as_it_is(config, &look(config)?.0)
+}
+
+impl Running {
+    pub fn upgrade(&self) -> Result<bool> {
+        let (_reshaping, mut workers) = (self.reshaping.lock(), self.workers.lock());
+        let shape = self.hub.step(|core| core.layout().shape.clone());
+        if shape.version == VERSION {
+            return Ok(false);
+        }
+        self.check_may_reshape(&workers)?;
+        shape.upgraded()?;
+        let devices = self.own_devices.lock().clone();
+        self.hand_over(&mut workers, &self.present_config(), devices, Reshape::Upgrade).map(|()| true)
+    }
+
+    pub fn grow(&self, config: &ArrayConfig, options: &GrowOptions) -> Result<()> {
+        let (_reshaping, mut workers) = (self.reshaping.lock(), self.workers.lock());
+        let mut devices = self.own_devices.lock().clone();
+        devices.0.extend(options.devices.0.clone());
+        let names = Vec::from_iter(listed(config)?.into_iter().map(|each| each.name));
+        devices.0.retain(|name, _| names.contains(name));
+        self.check_may_reshape(&workers)?;
+        // Giving up gears takes two turns, as their rows are cleared in between.
+        let had_gears = self.hub.step(|core| core.layout().has_gears());
+        for _ in 0..1 + usize::from(had_gears) {
+            if self.prepare_growth(config, &devices, options.overwrite)? {
+                self.command(Command::ClearUnused).completion.result?;
+                self.hand_over(&mut workers, config, devices.clone(), Reshape::Grow)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_may_reshape(&self, workers: &[Option<Worker>]) -> Result<()> {
+        let (status, has_hung) =
+            self.hub.step(|core| (core.status(), (0..workers.len()).any(|bay| core.is_hung(bay))));
+        if self.has_own_policy() {
+            Err(Error::refused(
+                ErrorKind::NeedsReopening,
+                "the program's own policy was built for the array as it is",
+            ))
+        } else if let Some(job) = status.jobs.first() {
+            Err(Error::refused(
+                ErrorKind::Busy,
+                format_args!("a {} is under way, and must end or be cancelled first", job.kind.name()),
+            ))
+        } else if has_hung {
+            Err(Error::refused(ErrorKind::Busy, "a member has yet to answer"))
+        } else {
+            self.command(Command::Wake).completion.result
+        }
+    }
+
+    /// Checks all that can be checked, and then makes the new files. Says whether anything would change.
+    fn prepare_growth(&self, config: &ArrayConfig, devices: &OwnDevices, overwrite: bool) -> Result<bool> {
+        let listed = listed_with(config, devices)?;
+        let look = |each| Ok(candidate(config, each, Access::Look)?.0);
+        let candidates = with_planned_files(listed.iter().map(look).collect::<Result<_>>()?, &listed);
+        let assembly = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
+        if assembly.superblock.array != self.array {
+            return Err(Error::mismatch(
+                ErrorKind::MixedArrays,
+                "the description is of another array than the open one",
+            ));
+        }
+        let layout = Layout::new(assembly.superblock.shape.clone());
+        assembly.check_disks(&layout)?;
+        let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
+        check_for_real(config, &*build_policy(config, &info, None)?)?;
+        let new = assembly.members.iter().filter(|member| member.preparation == Some(Preparation::Format));
+        let new = Vec::from_iter(
+            new.map(|member| (&listed[member.candidate], size_of(&candidates[member.candidate]))),
+        );
+        let is_unmade = |each: &Listed<'_>| {
+            each.own.is_none() && each.path.is_some_and(|path| path.symlink_metadata().is_err())
+        };
+        for (each, _) in new.iter().filter(|(each, _)| !is_unmade(each)) {
+            let file = Opened::listed(config, each, Access::Use { direct: true })?;
+            if !overwrite && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array)
+            {
+                file.check_blank()?;
+            }
+        }
+        for (each, bytes) in new {
+            if let Some(path) = each.path.filter(|_| is_unmade(each)) {
+                Opened::create_empty(path, &each.name)?;
+            }
+            Opened::listed(config, each, Access::Use { direct: true })?.grow(bytes, each.role)?;
+        }
+        Ok(self.hub.step(|core| core.layout().shape != layout.shape))
+    }
+
+    /// The description that holds now, with the members where they now are.
+    fn present_config(&self) -> ArrayConfig {
+        let mut config = self.tuned_config();
+        let mut next =
+            (0..).map(|index| self.path_of_member(&self.hub.step(|core| core.name(DiskId::new(index)))));
+        for devices in config.groups.iter_mut().map(|group| &mut group.devices).chain(&mut config.flash) {
+            let paths = Vec::from_iter(next.by_ref().take(devices.count()));
+            if let Members::Paths(listed) = &mut devices.members {
+                *listed = paths;
+            }
+        }
+        if let Some(nvram) = &mut config.nvram {
+            nvram.path = next.next().unwrap_or_default();
+        }
+        config
+    }
+
+    fn hand_over(
+        &self,
+        workers: &mut Vec<Option<Worker>>,
+        new: &ArrayConfig,
+        devices: OwnDevices,
+        how: Reshape,
+    ) -> Result<()> {
+        let (old, old_devices) = (self.present_config(), self.own_devices.lock().clone());
+        self.command(Command::Drain).completion.result?;
+        self.hub.step(|core| core.park(Vec::new()));
+        let closed = self.command(Command::Close).completion.result;
+        let mut reopen = |config: &ArrayConfig, devices: &OwnDevices, reshape| {
+            for bay in 0..workers.len() {
+                self.detach(workers, bay);
+            }
+            let mut options = OpenOptions::new().full(self.is_full);
+            (options.devices, options.reshape, options.opened) =
+                (devices.clone(), reshape, self.hub.origin.elapsed());
+            self.take_over(workers, Opening::new(config, options)?)
+        };
+        let outcome = closed.and_then(|()| reopen(new, &devices, Some(how)));
+        // Some superblocks may have the new shape already.
+        if outcome.is_err()
+            && reopen(&old, &old_devices, None).or_else(|_| reopen(new, &devices, None)).is_err()
+        {
+            self.hub.step(|core| core.give_up());
+        }
+        self.hub.step(|core| core.unpark());
+        outcome
+    }
+}
