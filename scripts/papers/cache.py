@@ -15,8 +15,8 @@ Reported = Mapping[object, Sequence[float]]
 
 
 def replay(lab: Lab, trace: str, policy: str, *settings: str) -> Run:
-    """On the paper's 24 disks. Like the paper's policies, `auto` may stall any request."""
-    return lab.replay(trace, "jbod24", policy,  "limits.stall_share=1", *settings)
+    """On the paper's 24 disks, with room for our log. Like the paper's policies, `auto` may stall any request."""
+    return lab.replay(trace, "jbod24", policy,  "limits.stall_share=1", "group.disk_size=20GB", *settings)
 
 
 def replacement(lab: Lab) -> Figure:

@@ -10,8 +10,8 @@ from .plot import Figure, Panel
 WEB = "steady --writes=0.02 --kib=44 --gigabytes=0.255"
 # The paper gives cello99's share of writes. Its sizes are those that the RIMAC paper gives.
 CELLO = "steady --writes=0.42 --kib=12 --gigabytes=1.023"
-SECONDS = 900
-RAMP_MINUTES = range(0, 80, 2)
+SECONDS = 600
+RAMP_MINUTES = range(40)
 # 100,000 transactions of two operations, on 20,000 files of PostMark's default sizes.
 POSTMARK = "--name=postmark --rw=randrw --bsrange=512-10k --size=100m --io_size=1000m --iodepth=32 --norandommap"
 
@@ -33,13 +33,13 @@ def spinning(run: Run, log: Path, minute: int) -> float:
     """The disks that are not in standby at that time."""
     run.result()
     with log.open(newline="") as file:
-        rows = [row for row in csv.DictReader(file) if float(row["start_s"]) <= 60 * (minute + 1) < float(row["end_s"])]
+        rows = [row for row in csv.DictReader(file) if float(row["start_s"]) <= 60 * (minute + 0.5) < float(row["end_s"])]
     return sum(row["state"] != "standby" for row in rows)
 
 
 def ramp(lab: Lab) -> Panel:
-    """The load climbs for 40 minutes, and falls for as long."""
-    trace = f"{CELLO} --rate=20 --peak=1020 --requests={520 * 80 * 60}"
+    """The load climbs for 20 minutes, and falls for as long."""
+    trace = f"{CELLO} --rate=20 --peak=1020 --requests={520 * 40 * 60}"
     series: dict[str, list[Value]] = {}
     for policy in ("paraid", "auto"):
         log = WORK / f"ramp-{policy}.csv"
@@ -63,9 +63,9 @@ def postmark(lab: Lab) -> Panel:
     # With no ration of power cycles, a policy stays in the top gear.
     top = "limits.spin_ups_per_day=0"
     series = {name: [longer(start(f"policy={name}", *more)) for more in ([top], [])] for name in ("paraid", "auto")}
-    places = ("no spin-ups allowed", "from the start gear")
+    places = ("top gear", "any gear")
     reported: dict[object, tuple[float]] = {places[0]: (0,), places[1]: (13,)}
-    return Panel("Like PostMark, flat out", "% longer than RAID-5", "", places, series, reported, joined=False)
+    return Panel("Like PostMark, flat out", "% longer than RAID-5", "paraid starts in its lowest, if it may", places, series, reported, joined=False)
 
 
 def figures(lab: Lab) -> list[Figure]:

@@ -109,12 +109,12 @@ class Figure:
         """Every value."""
         lines = [f"# {self.title} (simulated)"]
         for panel in self.panels:
-            lines += ["", f"{panel.title}: {panel.unit}", f"{panel.axis:32}" + "".join(f"{p!s:>12}" for p in panel.places)]
+            lines += ["", f"{panel.title}: {panel.unit}", f"{panel.axis:32}" + "".join(f"{p!s:>14}" for p in panel.places)]
             for name, values in panel.series.items():
-                lines.append(f"{name:32}" + "".join(f"{value():12.2f}" for value in values))
+                lines.append(f"{name:32}" + "".join(f"{value():14.2f}" for value in values))
             if panel.paper:
                 reported = (" to ".join(f"{value:g}" for value in panel.paper.get(p, ())) for p in panel.places)
-                lines.append(f"{PAPER:32}" + "".join(f"{text:>12}" for text in reported))
+                lines.append(f"{PAPER:32}" + "".join(f"{text:>14}" for text in reported))
         return "\n".join(lines) + "\n"
 
     def svg(self) -> str:

@@ -12,7 +12,7 @@ LOADS = {
     "writes": (1.0, 21.17, 8.93),
 }
 DESTAGE_SHARES: dict[object, tuple[float]] = {"Web": (6.36,), "User": (4.65,), "Mds": (3.57,), "Rsrch": (2.19,)}
-LOG_GIB = (0.5, 1, 2, 4)
+LOG_GIB = (0.25, 0.5, 1, 2)
 REPAIR_DAYS = (1, 2, 4, 7, 10)
 # Each policy's array.
 ARRAYS = {"reraid": "reraid", "graid": "graid", "eraid": "reraid", "auto": "reraid", "always-on": "reraid"}

@@ -37,7 +37,7 @@ def figures(lab: Lab) -> list[Figure]:
         every = {**own, "auto": runs("auto")}
         savings = {name: list(map(saving, each, bases)) for name, each in every.items()}
         times = {name: list(map(latency_ratio, each, bases)) for name, each in every.items()}
-        axis, ratios = "cache in all, MiB", [1 - gain / 100 for gain in time]
+        axis, ratios = "cache in all, MiB", sorted(1 - gain / 100 for gain in time)
         panels += [
             Panel(title, "% energy under rimac-base", axis, SIZES, savings, dict.fromkeys(sizes, energy)),
             Panel(title, "mean latency, times rimac-base's", axis, SIZES, times, dict.fromkeys(sizes, ratios), log=True),

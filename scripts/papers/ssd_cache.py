@@ -20,7 +20,7 @@ def figures(lab: Lab) -> list[Figure]:
     """The same requests at each rate, as in the paper."""
     panels = []
     for title, (load, rate_reported, gain) in LOADS.items():
-        traces = [f"steady {load} --requests=200000 --rate={rate}" for rate in RATES]
+        traces = [f"steady {load} --requests=100000 --rate={rate}" for rate in RATES]
         bases = [lab.replay(trace, "ssd-cache", "always-on") for trace in traces]
         runs = {name: [lab.replay(trace, "ssd-cache", *design) for trace in traces] for name, design in DESIGNS.items()}
         savings = {name: list(map(saving, each, bases)) for name, each in runs.items()}
