@@ -31,7 +31,12 @@ impl ArrayArgs {
     }
 
     pub fn perform(&self, action: &Action) -> Result<Outcome> {
-        let (mut bar, work) = (None, if matches!(action, Action::Scrub) { "scrubbing" } else { "replacing" });
+        let work = match action {
+            Action::Scrub => "scrubbing",
+            Action::Grow(_) => "growing",
+            _ => "replacing",
+        };
+        let mut bar = None;
         let show = |update| match update {
             Update::Progress(share) => {
                 let bar = bar.get_or_insert_with(|| progress::bar(work, 1000));

@@ -20,6 +20,7 @@ mod progress;
 mod replay;
 mod report_file;
 mod scratch;
+mod space_text;
 mod status_text;
 mod table;
 mod target;

@@ -51,6 +51,7 @@ mod supervisor;
 mod systemd;
 
 pub use admin::control::Client;
+pub use admin::growth::Growth;
 pub use admin::replace::{Replacement, SettledReplacement, settle_replacement};
 pub use admin::{Action, Outcome, Update, perform_offline};
 pub use alerts::alert_failed_start;

@@ -19,6 +19,9 @@ pub struct StatusDocument {
     /// Its identity.
     #[serde(default)]
     pub id: String,
+    /// The version of its format.
+    #[serde(default)]
+    pub format: u32,
     /// `ok`, `degraded`, `rebuilding` or `failed`.
     pub health: String,
     /// Why it takes no more writes, if it has halted.
@@ -239,6 +242,7 @@ impl StatusDocument {
         });
         Self {
             id: status.id.to_string(),
+            format: status.format,
             health: health.name().to_owned(),
             halted: status.halted.clone(),
             spares: spares.iter().map(|path| path.display().to_string()).collect(),

@@ -20,7 +20,7 @@ pub struct Service {
     /// The description that holds now, if one was given.
     config: Mutex<Option<ArrayConfig>>,
     /// They outlast a reload.
-    overrides: Vec<(String, String)>,
+    pub overrides: Vec<(String, String)>,
     /// The way to the supervisor, while there is one.
     news: Mutex<Option<SyncSender<()>>>,
 }
@@ -102,10 +102,15 @@ impl Service {
         self.volume.reload(&config).map_err(|error| refused(error.into()))?;
         crate::admin::rest::send_spares_to_sleep(&config);
         tracing::info!("reloaded: policy {}", self.volume.status().policy);
+        self.adopt(config);
+        Ok(())
+    }
+
+    /// Goes by `config` from now on.
+    pub fn adopt(&self, config: ArrayConfig) {
         if let Some(old) = &mut *self.config.lock() {
             *old = config;
         }
-        Ok(())
     }
 
     /// Notes that a scrub has just ended.

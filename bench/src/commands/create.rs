@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use serde::Serialize;
-use spindown::Volume;
 use spindown::config::{ArrayConfig, record_identity};
 use spindown::policies::units;
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
+use spindown::{Space, Volume};
 
 use crate::admin::ArrayArgs;
 use crate::error::Result;
 use crate::output::{Output, note};
+use crate::space_text;
 
 const HOURS_A_YEAR: f64 = 8766.0;
 
@@ -40,7 +41,8 @@ pub struct Args {
 struct Document<'a> {
     created: bool,
     policy: &'a str,
-    capacity_bytes: u64,
+    #[serde(flatten)]
+    space: Space,
     best_case_saving: f64,
     /// JSON has no infinity, and says `null`.
     mttdl_hours: f64,
@@ -56,7 +58,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let document = Document {
         created: !args.dry_run,
         policy: &config.policy,
-        capacity_bytes: array.capacity_bytes(),
+        space: spindown::plan_space(&config)?,
         best_case_saving: best_case_saving(&config),
         mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
@@ -84,7 +86,8 @@ fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
 }
 
 fn text(document: &Document, members: usize) -> String {
-    let Document { policy, capacity_bytes, mttf_hours, mttr_hours, .. } = document;
+    let Document { policy, space, mttf_hours, mttr_hours, .. } = document;
+    let (capacity_bytes, unused) = (&space.capacity_bytes, space_text::unused(space));
     let mttdl = match document.mttdl_hours / HOURS_A_YEAR {
         f64::INFINITY => "too long to compute".to_owned(),
         years @ 1e7.. => format!("{years:.1e} years"),
@@ -94,7 +97,7 @@ fn text(document: &Document, members: usize) -> String {
     let done = if document.created { "Created" } else { "Nothing was written. This would be" };
     format!(
         "{done} an array of {members} members, with the policy {policy}.\n\
-         capacity          {} ({capacity_bytes} bytes)\n\
+         capacity          {} ({capacity_bytes} bytes){unused}\n\
          best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
          MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h",
         units::format_bytes(*capacity_bytes),

@@ -8,6 +8,8 @@ mod create;
 mod disk;
 mod disk_check;
 mod examine;
+mod grow;
+mod init;
 mod inspect;
 mod jobs;
 mod meter;
@@ -19,6 +21,7 @@ mod run;
 mod scrub;
 mod serve;
 mod status;
+mod upgrade;
 
 use crate::error::Result;
 use crate::output::Output;
@@ -39,6 +42,8 @@ pub enum Command {
     Meter(meter::Args),
     /// Measure a drive with a meter, and print its disk model
     Calibrate(calibrate::Args),
+    /// Propose an array file for some devices, and format nothing
+    Init(init::Args),
     /// Format an array's members
     Create(create::Args),
     /// Export an array over NBD until SIGTERM or SIGINT
@@ -49,6 +54,14 @@ pub enum Command {
     Scrub(scrub::Args),
     /// Copy or rebuild a member onto another device
     Replace(replace::Args),
+    /// Add a data disk, a parity disk, flash or a spare to an array
+    Add(grow::AddArgs),
+    /// Take flash or a spare out of an array
+    Remove(grow::RemoveArgs),
+    /// Take in what an array's members can now hold, and what its file adds or gives up
+    Grow(grow::Args),
+    /// Convert an array to the newest format, which earlier releases cannot open
+    Upgrade(upgrade::Args),
     /// Exit with 1 unless an array is fully redundant and its last scrub was clean
     Check(check::Args),
     /// List a server's scrubs, rebuilds and copies, or pause, resume or cancel one
@@ -78,6 +91,11 @@ impl Command {
             Self::Status(args) => status::run(&args, output),
             Self::Scrub(args) => scrub::run(&args, output),
             Self::Replace(args) => replace::run(&args, output),
+            Self::Init(args) => init::run(&args, output),
+            Self::Add(args) => grow::add(&args, output),
+            Self::Remove(args) => grow::remove(&args, output),
+            Self::Grow(args) => grow::run(&args, output),
+            Self::Upgrade(args) => upgrade::run(&args, output),
             Self::Check(args) => check::run(&args, output),
             Self::Jobs(args) => jobs::run(&args, output),
             Self::Reload(args) => reload::run(&args, output),

@@ -46,12 +46,21 @@ impl Home {
 
 /// The volume's range on each group, where each disk of a `jbod` is a group of its own.
 fn groups(array: &ArrayInfo) -> Vec<Range<u64>> {
-    let parts = array.groups.iter().flat_map(|group| {
-        let count = if group.layout == Layout::Jbod { group.disks.len() as u64 } else { 1 };
-        let (start, bytes) = (group.volume.start, (group.volume.end - group.volume.start) / count);
-        (0..count).map(move |part| start + part * bytes..start + (part + 1) * bytes)
-    });
-    parts.collect()
+    let mut parts = Vec::new();
+    for (number, group) in array.groups.iter().enumerate() {
+        if group.layout == Layout::Jbod {
+            parts.extend(
+                array
+                    .extents
+                    .iter()
+                    .filter(|extent| extent.group == number)
+                    .map(|extent| extent.volume.clone()),
+            );
+        } else {
+            parts.push(group.volume.clone());
+        }
+    }
+    parts
 }
 
 /// Volumes of these sizes, end to end in `room`, if they fit.

@@ -31,7 +31,7 @@ fn new_limits_bind_at_once_and_a_bad_file_changes_nothing() {
         ("\"timer\"", "\"timre\"", "timre"),
         ("\"timer\"", "\"paraid\"", "gears"),
         ("[limits]", "[limits", "not valid TOML"),
-        ("raid5", "span", "created as"),
+        ("raid5", "span", "No command makes it so"),
         ("[io]", "[io]\ndirect = false", "takes a restart"),
     ] {
         rig.edit("a.toml", old, new);

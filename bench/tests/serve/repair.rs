@@ -37,7 +37,8 @@ fn scrub_repairs_a_member_of_which_only_one_superblock_is_left() {
     for rig in offline_and_online(RAID5, |rig| {
         rig.overwrite("d2.img", 32 << 10, &vec![0x5a; 48 * MIB - (32 << 10)]);
         let found = rig.json("scrub a.toml");
-        assert!(found["repaired_blocks"].as_u64() > Some(700) && found["lost_blocks"] == 0, "{found}");
+        assert!(found["unchecked_members"] == serde_json::json!([]) && found["lost_blocks"] == 0, "{found}");
+        assert_eq!(rig.status()["health"], "ok");
     }) {
         rig.overwrite("d2.img", 0, &[0; BLOCK]);
         rig.remove("d0.img");

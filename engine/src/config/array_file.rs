@@ -116,7 +116,7 @@ impl ArrayConfig {
         Self::from_source(&Source::decode(text.into())?, None, base_dir.as_ref(), overrides)
     }
 
-    fn from_source(
+    pub(super) fn from_source(
         source: &Source,
         file: Option<&Path>,
         base_dir: &Path,
@@ -158,7 +158,9 @@ fn array(root: &Node, base_dir: &Path) -> Result<ArrayConfig, ConfigError> {
     for field in root.field("group").iter().flat_map(Field::items).take(MAX_MEMBERS + 1) {
         config.groups.push(group(&field, base_dir)?);
     }
-    if let Some(flash) = root.section("flash", DEVICE_KEYS)? {
+    if let Some(flash) = root.section("flash", DEVICE_KEYS)?
+        && !flash.required("disks")?.node.items().is_empty()
+    {
         config.flash = Some(devices(&flash, "sata-ssd", base_dir)?);
     }
     if let Some(nvram) = root.section("nvram", &["path", "size"])? {

@@ -1,6 +1,7 @@
 //! The description of an array: its members, its layout and how it is run.
 
 mod array_file;
+mod draft;
 mod error;
 mod models;
 mod origin;
@@ -20,6 +21,7 @@ use spindown_policies::{ArrayInfo, DiskModel, DiskSet, Layout, Limits, LogPlace,
 
 use crate::ArrayId;
 pub use array_file::ParseOptions;
+pub use draft::{AddAs, Draft};
 pub use error::ConfigError;
 pub use models::{model, model_to_toml};
 use origin::Origin;
@@ -216,6 +218,13 @@ impl Default for IoConfig {
 }
 
 impl ArrayConfig {
+    fn spare_paths(&self) -> &[PathBuf] {
+        match self.spares.as_ref().map(|spares| &spares.members) {
+            Some(Members::Paths(paths)) => paths,
+            _ => &[],
+        }
+    }
+
     /// An array of `groups` with the default policy, cache, log and limits.
     pub fn new(groups: Vec<GroupConfig>) -> Self {
         Self {

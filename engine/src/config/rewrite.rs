@@ -40,17 +40,30 @@ pub fn record_identity(array_file: impl AsRef<Path>, id: ArrayId) -> Result<(), 
     save(file, identified(file, id).map_err(|error| error.in_file(file))?)
 }
 
-fn save(file: &Path, bytes: Option<Vec<u8>>) -> Result<(), ConfigError> {
+pub(super) fn save(file: &Path, bytes: Option<Vec<u8>>) -> Result<(), ConfigError> {
     let Some(bytes) = bytes else { return Ok(()) };
     replace_file(file, &bytes)
         .map_err(|error| ConfigError::new("", format_args!("cannot rewrite it: {error}")).in_file(file))
+}
+
+pub(super) fn line_ending(text: &str) -> &'static str {
+    ["\r\n", "\r"].into_iter().find(|ending| text.contains(ending)).unwrap_or("\n")
+}
+
+/// `path` as `file`, which holds `source`, should list it.
+pub(super) fn spelling(file: &Path, path: &Path, source: &Source) -> Result<String, ConfigError> {
+    let refuse = |cause: &str| ConfigError::new("", format_args!("`{}` {cause}", path.display()));
+    let path = absolute(path).map_err(|error| refuse(&format!("is not a path: {error}")))?;
+    let nearby = absolute(file).ok().and_then(|file| path.strip_prefix(directory_of(&file)).ok());
+    let text = nearby.unwrap_or(&path).to_str().ok_or_else(|| refuse("is not UTF-8, as TOML needs"))?;
+    Ok(quoted(text, source.is_legacy()))
 }
 
 /// The file's new bytes, unless it says `id` already.
 fn identified(file: &Path, id: ArrayId) -> Result<Option<Vec<u8>>, ConfigError> {
     let source = Source::read(file)?;
     let (root, text) = (Node::parse(&source)?, source.text.trim_end_matches('\x1a'));
-    let ending = ["\r\n", "\r"].into_iter().find(|ending| text.contains(ending)).unwrap_or("\n");
+    let ending = line_ending(text);
     let at = |offset: usize| offset..offset;
     let edit = match root.get("array") {
         Some(array) if let Some(known) = array.get("id") => {
@@ -96,10 +109,7 @@ fn rewritten(file: &Path, old: &Path, new: &Path) -> Result<Option<Vec<u8>>, Con
     if absolute(base_dir.join(text)).is_ok_and(|current| current == new) {
         return Ok(None);
     }
-    let nearby = absolute(file).ok().and_then(|file| new.strip_prefix(directory_of(&file)).ok());
-    let spelling =
-        nearby.unwrap_or(&new).to_str().ok_or_else(|| refuse(&new, "is not UTF-8, as TOML needs"))?;
-    let mut edits = vec![(node.span.clone(), quoted(spelling, source.is_legacy()))];
+    let mut edits = vec![(node.span.clone(), spelling(file, &new, &source)?)];
     if let Some(spares) = root.get("spare").and_then(|spare| spare.get("disks")) {
         let is_new = |spare: &&Node| {
             spare.scalar().is_some_and(|text| resolved(&base_dir.join(text)) == resolved(&new))
@@ -117,7 +127,7 @@ fn rewritten(file: &Path, old: &Path, new: &Path) -> Result<Option<Vec<u8>>, Con
 }
 
 /// The edits that take `item` and its comma out of `list`, which may be that item alone.
-fn removal(text: &str, list: &Node, item: &Node) -> Vec<(Range<usize>, String)> {
+pub(super) fn removal(text: &str, list: &Node, item: &Node) -> Vec<(Range<usize>, String)> {
     if list.span == item.span {
         return vec![(item.span.clone(), "[]".to_owned())];
     }

@@ -34,6 +34,7 @@ enum Kind {
     Record,
     Stamp,
     ZoneMap,
+    Note,
 }
 
 fn field(bytes: &[u8], at: usize) -> usize {
@@ -41,7 +42,8 @@ fn field(bytes: &[u8], at: usize) -> usize {
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Superblock, Self::Label, Self::Record, Self::Stamp, Self::ZoneMap];
+    const ALL: [Self; 6] =
+        [Self::Superblock, Self::Label, Self::Record, Self::Stamp, Self::ZoneMap, Self::Note];
 
     fn starts(self, bytes: &[u8]) -> bool {
         let magic: &[u8] = match self {
@@ -49,6 +51,7 @@ impl Kind {
             Self::Label => b"SPINAREA",
             Self::Record => b"SPINREC",
             Self::Stamp => b"SPINSTMP",
+            Self::Note => b"SPINNOTE",
             Self::ZoneMap => return bytes.starts_with(b"ZM") && bytes[3] == 0,
         };
         bytes.starts_with(magic)
@@ -61,6 +64,7 @@ impl Kind {
             Self::Record => 7..Header::BYTES + field(bytes, 36).min(400),
             Self::Label | Self::Stamp => 8..56,
             Self::ZoneMap => 0..6,
+            Self::Note => 8..300,
         }
     }
 
@@ -78,6 +82,7 @@ impl Kind {
                 bytes[44..48].copy_from_slice(&crc.to_le_bytes());
                 array.seal(&mut bytes[..Header::BYTES]);
             }
+            Self::Note => array.seal(&mut bytes[..BLOCK]),
             _ => array.seal(&mut bytes[..SECTOR]),
         }
     }
@@ -99,6 +104,7 @@ impl Kind {
                 Header::decode(array, bytes).and_then(|header| Record::decode(&header, bytes)).is_some()
             }
             Self::Stamp => Stamp::decode(array, bytes).is_some(),
+            Self::Note => (0..4).any(|id| Note::decode(array, id, bytes).is_some()),
             // A sector that is not taken counts all of its zones as written.
             Self::ZoneMap => (0..4).any(|disk| !ZoneMap::decode(array, disk, [bytes, &[]]).contains(99)),
         }
@@ -187,7 +193,11 @@ fn parsers_take_any_bytes_and_notice_every_change() {
         for sample in &samples {
             let whole = |(device, at): (usize, usize)| {
                 let bytes = &sample.devices[device][at..];
-                let len = if kind == Kind::Record { field(bytes, 32).min(4 * BLOCK) } else { SECTOR };
+                let len = match kind {
+                    Kind::Record => field(bytes, 32).min(4 * BLOCK),
+                    Kind::Superblock | Kind::Note => BLOCK,
+                    _ => SECTOR,
+                };
                 (sample.array, &bytes[..len.min(bytes.len())])
             };
             sound.extend(sample.find(kind).into_iter().map(whole).filter(|each| kind.parses(each.0, each.1)));
@@ -215,8 +225,10 @@ fn an_array_with_senseless_metadata_opens_or_is_refused() {
     // The extra seed makes a label that has NVRAM as one of several shards.
     for seed in seeds(400).chain([3585]) {
         let mut random = Rng::with_seed(seed);
-        let (number, kind) =
-            (random.usize(..samples.len()), Kind::ALL[[0, 0, 0, 1, 1, 2, 2, 2, 3, 4][random.usize(..10)]]);
+        let (number, kind) = (
+            random.usize(..samples.len()),
+            Kind::ALL[[0, 0, 0, 1, 1, 2, 2, 2, 3, 4 + (seed % 2) as usize][random.usize(..10)]],
+        );
         let (sample, places) = (&samples[number], &places[number][kind as usize]);
         let Some(&(device, at)) = random.choice(places) else { continue };
         let (mut shelf, chosen) = (sample.shelf.clone(), &sample.devices[device][at..][..SECTOR]);

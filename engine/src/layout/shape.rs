@@ -281,9 +281,9 @@ impl Shape {
             return Ok(());
         }
         let remedy = if self.can_become(config) {
-            "`spindown grow` would make it so. If that is not what you mean"
+            "`spindown grow` would make it so. Until then the description must match"
         } else {
-            "No command makes it so, and `spindown examine` writes a true description. To mend this one"
+            "No command makes it so, and `spindown examine` writes a true description. It must match"
         };
         let what = format!("the array is [{actual}] but is described as [{listed}]. {remedy}");
         Err(Error::mismatch(ErrorKind::WrongShape, what))

@@ -15,7 +15,8 @@ use super::path_of;
 use crate::coding::is_zero;
 use crate::config::ArrayConfig;
 use crate::format::{
-    ArrayId, BLOCK, Found, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap,
+    ArrayId, BLOCK, Found, SECTOR, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
+    ZoneMap,
 };
 use crate::listed::Listed;
 use crate::{Buffer, Error, Result};
@@ -271,6 +272,16 @@ impl Opened {
             }
         }
         Ok(())
+    }
+
+    /// Whether `array` has written a header to it, even one that has no superblock yet.
+    pub fn was_formatted_for(&self, array: ArrayId) -> Result<bool> {
+        Ok(match self.superblocks()? {
+            Found::Member(own, ..) => own.array == array,
+            _ => {
+                self.read(ZONE_MAP_OFFSETS[0], BLOCK).is_ok_and(|map| array.unseal(&map[..SECTOR]).is_some())
+            }
+        })
     }
 
     fn next_data(&self, from: u64) -> Option<u64> {

@@ -3,7 +3,9 @@
 //! Requests that arrive in between are parked, and go to the new core. The long work comes first, while
 //! the array still serves.
 
-use spindown_policies::DiskId;
+use std::path::Path;
+
+use spindown_policies::{DiskId, Role};
 
 use super::device::OwnDevices;
 use super::member::{Access, Opened};
@@ -42,6 +44,27 @@ pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
     let sizes = Vec::from_iter(members.iter().map(|member| size_of(&candidates[member.candidate])));
     let layout = Layout::new(superblock.shape.refitted(config, &sizes)?);
     Ok(Space::of(&layout, members.into_iter().map(|member| member.name).zip(sizes)))
+}
+
+pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
+    let (name, assembly) = (config.member_name(path), Assembly::new(config, &look(config)?.0)?);
+    let sizes = || assembly.superblock.shape.disks.iter().map(|disk| disk.bytes);
+    let is_unmade = path.symlink_metadata().is_err();
+    if is_unmade {
+        Opened::create_empty(path, &name)?;
+    }
+    let mut file = Opened::open(path, &name, Access::Use { direct: true })?;
+    file.check_blank()?;
+    if is_unmade {
+        file.grow(sizes().max().unwrap_or(0), Role::Data)?;
+    }
+    match sizes().min() {
+        Some(needed) if file.bytes < needed => Err(Error::refused(
+            ErrorKind::TooSmall,
+            format_args!("{name} has {} bytes, and no disk needs less than {needed}", file.bytes),
+        )),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
@@ -124,8 +147,7 @@ impl Running {
         };
         for (each, _) in new.iter().filter(|(each, _)| !is_unmade(each)) {
             let file = Opened::listed(config, each, Access::Use { direct: true })?;
-            if !overwrite && !matches!(file.superblocks()?, Found::Member(own, ..) if own.array == self.array)
-            {
+            if !overwrite && !file.was_formatted_for(self.array)? {
                 file.check_blank()?;
             }
         }

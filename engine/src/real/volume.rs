@@ -335,6 +335,14 @@ impl Volume {
         super::reshape::plan_growth(config)
     }
 
+    /// Checks that the device at `path` could take the place of a disk, and makes it if it is a missing file.
+    ///
+    /// # Errors
+    /// If it holds data, is in use, or is too small for every disk.
+    pub fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
+        super::reshape::prepare_spare(config, path)
+    }
+
     /// `config` without what only [`Volume::grow`] would bring in, so that the array can be opened for that.
     ///
     /// # Errors

@@ -1,6 +1,7 @@
 //! Administration. An [`Action`] is carried out by the same code, whether or not a server has the array open.
 
 pub mod control;
+pub mod growth;
 pub mod replace;
 pub mod rest;
 
@@ -10,12 +11,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spindown::config::ArrayConfig;
-use spindown::{JobControl, JobKind, Volume};
+use spindown::{Health, JobControl, JobKind, Volume};
 
 use crate::history::History;
 use crate::report::{ScrubDocument, StatusDocument};
 use crate::service::{Service, spares_of};
 use crate::{Error, Result, alerts};
+use growth::Growth;
 use replace::Replacement;
 
 /// Something that an administrator asks of an array.
@@ -39,6 +41,10 @@ pub enum Action {
     Reload,
     /// Run the alert command, and wait for it.
     TestAlert,
+    /// Add or take out a device, or take in more room, and keep the array file in step.
+    Grow(Growth),
+    /// Convert the array to the newest format.
+    Upgrade,
 }
 
 /// How an action ended.
@@ -89,7 +95,11 @@ pub fn perform_offline(
         Action::Job(..) | Action::Reload => return Err(Error::failed("no server is running for this array")),
         _ => {}
     }
-    let volume = Volume::open(config)?;
+    let volume = match action {
+        Action::Grow(_) => Volume::open(&Volume::describe_as_it_is(config)?)?,
+        Action::Scrub => open_and_refill(config)?,
+        _ => Volume::open(config)?,
+    };
     for note in volume.notes() {
         on_update(Update::Note(note));
     }
@@ -104,6 +114,17 @@ pub fn perform_offline(
     status.jobs.clear();
     status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
     Ok(Outcome { status, scrub })
+}
+
+/// Opens an array, and rebuilds the members that the opening itself finds too damaged to use.
+fn open_and_refill(config: &ArrayConfig) -> Result<Volume> {
+    let (before, volume) = (Volume::inspect(config)?.disks, Volume::open(config)?);
+    for (before, now) in before.iter().zip(volume.status().disks) {
+        if before.health == Health::Ok && now.health == Health::Failed && volume.readmit(&now.name).is_ok() {
+            volume.wait_for_rebuild()?;
+        }
+    }
+    Ok(volume)
 }
 
 impl Action {
@@ -135,6 +156,15 @@ impl Action {
                     || replacement.carry_out(service),
                 )?;
             }
+            Self::Grow(growth) => {
+                with_progress(
+                    volume,
+                    |kind| kind != JobKind::Scrub,
+                    on_update,
+                    || growth.carry_out(service),
+                )?;
+            }
+            Self::Upgrade => drop(volume.upgrade()?),
             Self::Sleep => volume.sleep()?,
             Self::Wake => volume.wake()?,
             Self::Job(id, control) => control_job(service, *id, *control)?,

@@ -23,7 +23,7 @@ use crate::{Error, Result};
 const MOST_RECORDS: usize = 8;
 
 /// Two rewrites at once would lose one.
-static REWRITING: Mutex<()> = Mutex::new(());
+pub(super) static REWRITING: Mutex<()> = Mutex::new(());
 
 /// The places for the records of `array_file`.
 fn record_paths(array_file: &Path) -> Result<Vec<PathBuf>> {
@@ -208,12 +208,13 @@ impl fmt::Display for SettledReplacement {
     }
 }
 
-/// Completes or forgets a replacement that a crash cut off before it reached `array_file`. Call it before
-/// loading that file, which may otherwise list a member that the array has let go.
+/// Completes or forgets a replacement or a growth that a crash cut off before it reached `array_file`. Call it
+/// before loading that file, which may otherwise list a member that the array has let go.
 ///
 /// # Errors
 /// If the array file cannot be read, or has to be rewritten and cannot be.
 pub fn settle_replacement(array_file: impl AsRef<Path>) -> Result<Option<SettledReplacement>> {
+    super::growth::settle(array_file.as_ref())?;
     let mut settled = None;
     for path in record_paths(array_file.as_ref())? {
         settled = settle(array_file.as_ref(), &path)?.or(settled);

@@ -62,6 +62,15 @@ const RARE: &[&str] = &[
     "path: wake for a full log",
     "path: write held in a replica",
     "policy: erratic",
+    "crash: in growth",
+    "crash: in upgrade",
+    "fault: lost block or page",
+    "growth: a data disk",
+    "growth: a group",
+    "growth: flash added",
+    "growth: larger disks",
+    "path: spare taking over",
+    "path: upgraded",
 ];
 
 #[test]

@@ -183,9 +183,9 @@ impl Assembly {
             }
             (_, Some(_)) => Ok(Seat { was, bytes: 0 }),
             (Candidate { contents: Ok((_, bytes)), .. }, None) => Ok(Seat { was, bytes: *bytes }),
-            (Candidate { name, contents: Err(reason) }, None) => {
-                refusal(format_args!("{name} cannot be added: {reason}"))
-            }
+            (Candidate { name, contents: Err(reason) }, None) => refusal(format_args!(
+                "{name} cannot be added: {reason}, and a file can be made only where disk_size is given"
+            )),
         };
         let sized = seats.iter().map(size).collect::<Result<Vec<_>>>()?;
         check_parities(config, &old.shape, &sized, |seat| &candidates[seats[seat].1].name)?;

@@ -47,6 +47,8 @@ impl Store {
                 _ if self.disks.assembly().members[disk.index()].was_current => {
                     Some(nothing(Proof::Generation(found.floor)))
                 }
+                // It was being filled, and nothing says how far that had come.
+                _ if self.disks.assembly().members[disk.index()].has_just_left => None,
                 MemberState::Failed if found.clean && !found.shape.has_sums() => {
                     Some(nothing(Proof::ClosedAt(found.tail.journal)))
                 }

@@ -12,7 +12,7 @@ use super::jobs::Running;
 use crate::core::base::END_ROW;
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
-use crate::format::{MemberState, ROWS_PER_PAGE};
+use crate::format::{Lane, MemberState, ROWS_PER_PAGE};
 use crate::layout::Band;
 use crate::{Error, ErrorKind, EventKind, JobKind, Result};
 
@@ -46,7 +46,7 @@ impl Upkeep {
 
     async fn run_rebuild(self: Rc<Self>, disk: DiskId, mut job: Running) {
         // What was logged without the disk may have too few copies. If this fails, so does the first batch.
-        if self.log.is_thin() {
+        if self.is_log_thin().await {
             self.writes.renew_log().await.ok();
         }
         if matches!(self.fill(disk, &mut job).await, Err(Error::Cancelled)) {
@@ -57,6 +57,12 @@ impl Upkeep {
         }
         drop(job);
         self.orders.dispatch();
+    }
+
+    /// Counts the areas that are being opened just now, whose devices were chosen earlier.
+    async fn is_log_thin(&self) -> bool {
+        let _locks = (self.updates.lock().await, self.log.lock(Lane::Data).await);
+        self.log.is_thin()
     }
 
     async fn drop_unfinished(&self, disk: DiskId) {

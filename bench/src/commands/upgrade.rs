@@ -1,0 +1,20 @@
+//! `spindown upgrade`: converts an array to the newest format.
+
+use spindown_server::Action;
+
+use crate::admin::ArrayArgs;
+use crate::error::Result;
+use crate::output::Output;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    array: ArrayArgs,
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let status = args.array.perform(&Action::Upgrade)?.status;
+    output.result(&status, || {
+        format!("The array has format {}, and its health is {}.", status.format, status.health)
+    })
+}

@@ -1,0 +1,210 @@
+//! An array file with a device added or taken out, before it is saved. Every other byte stays.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use spindown_policies::Layout;
+
+use super::array_file::directory_of;
+use super::rewrite::{line_ending, removal, save, spelling};
+use super::source::Source;
+use super::tree::{Node, Value};
+use super::validate::resolved;
+use super::{ArrayConfig, ConfigError};
+
+/// What a device is added as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum AddAs {
+    /// A data disk of a `span` or a `jbod`.
+    Data,
+    /// A parity disk of a `span`.
+    Parity,
+    /// A device for the log and the read cache.
+    Flash,
+    /// A device that waits for a member to fail.
+    Spare,
+}
+
+/// The next text of an array file.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    file: PathBuf,
+    bytes: Vec<u8>,
+}
+
+type Edit = (Range<usize>, String);
+
+fn refusal(cause: impl std::fmt::Display) -> ConfigError {
+    ConfigError::new("", cause)
+}
+
+/// The edits that put `item` at `index` of `list`, which may be one item alone.
+fn insertion(list: &Node, index: usize, item: &str) -> Vec<Edit> {
+    let at = |offset: usize, text: String| (offset..offset, text);
+    let (items, is_alone) = (list.items(), !matches!(list.value, Value::List(_)));
+    match (items.get(index), items.last()) {
+        (Some(_), _) if is_alone => {
+            vec![at(list.span.start, format!("[{item}, ")), at(list.span.end, "]".to_owned())]
+        }
+        (None, _) if is_alone => {
+            vec![at(list.span.start, "[".to_owned()), at(list.span.end, format!(", {item}]"))]
+        }
+        (Some(next), _) => vec![at(next.span.start, format!("{item}, "))],
+        (None, Some(last)) => vec![at(last.span.end, format!(", {item}"))],
+        (None, None) => vec![at(list.span.start + 1, item.to_owned())],
+    }
+}
+
+/// The group that takes the disk. It may go unnamed if only one can.
+fn group_for(config: &ArrayConfig, role: AddAs, named: Option<usize>) -> Result<usize, ConfigError> {
+    let takes = |layout| layout == Layout::Span || layout == Layout::Jbod && role == AddAs::Data;
+    let able = Vec::from_iter((0..config.groups.len()).filter(|&number| takes(config.groups[number].layout)));
+    match (named, &able[..]) {
+        (Some(number), _) if number >= config.groups.len() => Err(refusal(format_args!(
+            "there is no group {number}; they count from 0 to {}",
+            config.groups.len() - 1
+        ))),
+        (Some(number), _) if able.contains(&number) => Ok(number),
+        (None, &[only]) => Ok(only),
+        (None, [_, ..]) => Err(refusal(format_args!("the groups {able:?} could each take it; name one"))),
+        _ => Err(refusal(
+            "only a span takes another data or parity disk, and a jbod another data disk. To grow another layout, \
+             replace its disks with larger ones or list a further [[group]], and run `spindown grow`",
+        )),
+    }
+}
+
+impl Draft {
+    /// `array_file` with the device at `path`, which starts from the current directory. `group` counts from 0,
+    /// and is needed only if several could take a disk.
+    ///
+    /// # Errors
+    /// If the file cannot be read, lists the device already, or has no group that could take it.
+    pub fn adding(
+        array_file: impl AsRef<Path>,
+        path: impl AsRef<Path>,
+        role: AddAs,
+        group: Option<usize>,
+    ) -> Result<Self, ConfigError> {
+        let (file, path) = (array_file.as_ref(), path.as_ref());
+        let config = ArrayConfig::load(file)?;
+        Self::edited(file, |source, root| {
+            if config.paths().chain(config.spare_paths()).any(|listed| resolved(listed) == resolved(path)) {
+                return Err(refusal(format_args!("`{}` is a member already, or a spare", path.display())));
+            }
+            let (text, item) = (source.text.trim_end_matches('\x1a'), spelling(file, path, source)?);
+            let (ending, mut edits) = (line_ending(text), Vec::new());
+            let name = if role == AddAs::Flash { "flash" } else { "spare" };
+            let (table, parities) = match role {
+                AddAs::Flash | AddAs::Spare => (root.get(name), 0),
+                AddAs::Data | AddAs::Parity => {
+                    let number = group_for(&config, role, group)?;
+                    (
+                        root.get("group").map(|groups| &groups.items()[number]),
+                        config.groups[number].set_shape().1,
+                    )
+                }
+            };
+            let Some((table, disks)) = table.and_then(|table| Some((table, table.get("disks")?))) else {
+                return Ok(vec![(
+                    text.len()..text.len(),
+                    format!("{ending}[{name}]{ending}disks = [{item}]{ending}"),
+                )]);
+            };
+            let index = disks.items().len().saturating_sub(if role == AddAs::Data { parities } else { 0 });
+            edits.extend(insertion(disks, index, &item));
+            if let Some(sizes) = table.get("disk_size").filter(|sizes| sizes.items().len() > 1) {
+                let found = path.metadata().ok().map(|found| found.len()).filter(|&len| len > 0);
+                let last = &text[sizes.items()[sizes.items().len() - 1].span.clone()];
+                edits.extend(insertion(sizes, index, &found.map_or(last.to_owned(), |len| len.to_string())));
+            }
+            if role == AddAs::Parity {
+                let line_end =
+                    text[disks.span.end..].find(['\r', '\n']).map_or(text.len(), |len| disks.span.end + len);
+                edits.push(match (table.get("parity"), parities + 1) {
+                    (Some(parity), count) => (parity.span.clone(), count.to_string()),
+                    (None, count) if text[table.span.clone()].starts_with('{') => {
+                        (table.span.start + 1..table.span.start + 1, format!(" parity = {count},"))
+                    }
+                    (None, count) => (line_end..line_end, format!("{ending}parity = {count}")),
+                });
+            }
+            Ok(edits)
+        })
+    }
+
+    /// `array_file` without the flash device or the spare at `path`, which starts from the current directory or
+    /// from the file's.
+    ///
+    /// # Errors
+    /// If the file cannot be read, or does not list the device as either.
+    pub fn removing(array_file: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let (file, path) = (array_file.as_ref(), path.as_ref());
+        Self::edited(file, |source, root| {
+            for wanted in [resolved(path), resolved(&directory_of(file).join(path))] {
+                let is_it = |item: &Node| {
+                    item.scalar().is_some_and(|text| resolved(&directory_of(file).join(text)) == wanted)
+                };
+                for table in ["flash", "spare"].into_iter().filter_map(|name| root.get(name)) {
+                    let Some(index) =
+                        table.get("disks").and_then(|disks| disks.items().iter().position(is_it))
+                    else {
+                        continue;
+                    };
+                    let sizes = table.get("disk_size").filter(|sizes| sizes.items().len() > 1);
+                    let lists = table.get("disks").into_iter().chain(sizes);
+                    return Ok(lists
+                        .flat_map(|list| removal(&source.text, list, &list.items()[index]))
+                        .collect());
+                }
+            }
+            Err(refusal(format_args!(
+                "`{}` is neither its flash nor a spare. A group's disk can be replaced, but the volume cannot shrink",
+                path.display()
+            )))
+        })
+    }
+
+    fn edited(
+        file: &Path,
+        edit: impl FnOnce(&Source, &Node) -> Result<Vec<Edit>, ConfigError>,
+    ) -> Result<Self, ConfigError> {
+        let make = || {
+            ArrayConfig::load(file)?;
+            let source = Source::read(file)?;
+            let edits = edit(&source, &Node::parse(&source)?)?;
+            Ok(source.spliced(edits))
+        };
+        let bytes = make().map_err(|error: ConfigError| error.in_file(file))?;
+        Ok(Self::new(file, bytes))
+    }
+
+    /// A draft that has been kept as its [`bytes`](Self::bytes).
+    pub fn new(array_file: impl Into<PathBuf>, bytes: Vec<u8>) -> Self {
+        Self { file: array_file.into(), bytes }
+    }
+
+    /// What the file is to hold.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The array that it describes, with `overrides` as [`ArrayConfig::load_with`] takes them.
+    ///
+    /// # Errors
+    /// If that is no valid array.
+    pub fn config(&self, overrides: &[(String, String)]) -> Result<ArrayConfig, ConfigError> {
+        let parse =
+            |source| ArrayConfig::from_source(&source, Some(&self.file), directory_of(&self.file), overrides);
+        Source::decode(self.bytes.clone()).and_then(parse).map_err(|error| error.in_file(&self.file))
+    }
+
+    /// Replaces the file, which keeps its owner and permissions. After a crash it holds the old text or the new.
+    ///
+    /// # Errors
+    /// If the file cannot be replaced.
+    pub fn save(&self) -> Result<(), ConfigError> {
+        save(&self.file, Some(self.bytes.clone()))
+    }
+}

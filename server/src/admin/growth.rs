@@ -1,0 +1,164 @@
+//! Adding and taking out devices, and keeping the array file in step.
+//!
+//! The superblocks and the array file cannot change together. So the file's next text is made durable beside
+//! it first, and takes its place once the engine has grown. After a crash, [`settle`] asks the superblocks
+//! which of the two is true.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf, absolute};
+
+use serde::{Deserialize, Serialize};
+use spindown::config::{AddAs, ArrayConfig, Draft};
+use spindown::{GrowOptions, Space, Volume};
+
+use super::companion;
+use super::replace::REWRITING;
+use crate::service::{Service, spares_of};
+use crate::{Error, Result};
+
+/// A way for an array to grow. Its paths mean the same in the server's directory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Growth {
+    edit: Option<Edit>,
+    force: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Edit {
+    Add {
+        path: PathBuf,
+        role: AddAs,
+        group: Option<usize>,
+    },
+    /// Taken from the current directory, and then from the array file's.
+    Remove([PathBuf; 2]),
+}
+
+fn absolute_path(path: &Path) -> Result<PathBuf> {
+    absolute(path).map_err(|error| Error::in_file(path.display(), error))
+}
+
+impl Growth {
+    /// Takes in what the members can now hold, and what the array file adds or gives up.
+    pub fn as_described() -> Self {
+        Self { edit: None, force: false }
+    }
+
+    /// Adds the device or file at `path`. `group` counts from 0, and is needed only if several could take a disk.
+    ///
+    /// # Errors
+    /// If the path is empty, or the current directory is gone.
+    pub fn add(path: impl AsRef<Path>, role: AddAs, group: Option<usize>) -> Result<Self> {
+        Ok(Self { edit: Some(Edit::Add { path: absolute_path(path.as_ref())?, role, group }), force: false })
+    }
+
+    /// Takes out the flash device or the spare at `path`, which may be missing.
+    ///
+    /// # Errors
+    /// As [`Growth::add`].
+    pub fn remove(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        Ok(Self { edit: Some(Edit::Remove([absolute_path(path)?, path.to_owned()])), force: false })
+    }
+
+    /// Overwrites new members although they hold data.
+    #[must_use]
+    pub fn force(self, force: bool) -> Self {
+        Self { force, ..self }
+    }
+
+    fn draft(&self, array_file: &Path) -> Result<Option<Draft>> {
+        Ok(match &self.edit {
+            None => None,
+            Some(Edit::Add { path, role, group }) => Some(Draft::adding(array_file, path, *role, *group)?),
+            Some(Edit::Remove([here, there])) => {
+                Some(Draft::removing(array_file, here).or_else(|_| Draft::removing(array_file, there))?)
+            }
+        })
+    }
+
+    /// What the array of `array_file` would come to. Nothing is changed.
+    ///
+    /// # Errors
+    /// If the array cannot grow so.
+    pub fn plan(&self, array_file: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<Space> {
+        let config = match self.draft(array_file.as_ref())? {
+            Some(draft) => draft.config(overrides)?,
+            None => ArrayConfig::load_with(array_file, overrides)?,
+        };
+        Ok(Volume::plan_growth(&config)?)
+    }
+
+    /// It ends when a new parity has been filled.
+    pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
+        let array_file = service.array_file_for("growing")?;
+        {
+            let _alone = REWRITING.lock();
+            let config = ArrayConfig::load_with(array_file, &service.overrides)?;
+            match self.draft(array_file)? {
+                None => self.grow(service, config)?,
+                Some(draft) => self.apply(service, &config, &draft)?,
+            }
+        }
+        Ok(service.volume.wait_for_rebuild()?)
+    }
+
+    fn grow(&self, service: &Service, config: ArrayConfig) -> Result<()> {
+        service.volume.grow(&config, GrowOptions::new().overwrite(self.force))?;
+        tracing::info!("the volume has {} bytes", service.volume.capacity());
+        service.adopt(config);
+        Ok(())
+    }
+
+    fn apply(&self, service: &Service, old: &ArrayConfig, draft: &Draft) -> Result<()> {
+        let (array_file, new) = (service.array_file_for("growing")?, draft.config(&service.overrides)?);
+        if spares_of(old) != spares_of(&new) {
+            if let Some(Edit::Add { path, .. }) = &self.edit {
+                Volume::prepare_spare(old, path)?;
+            }
+            draft.save()?;
+            super::rest::send_spares_to_sleep(&new);
+            service.adopt(new);
+            return Ok(());
+        }
+        let path = companion(array_file, "growing")?;
+        let locked = record(&path, draft).map_err(|error| {
+            Error::in_file(array_file.display(), format_args!("cannot write in its directory: {error}"))
+        })?;
+        let grown = self.grow(service, new);
+        if grown.is_ok() {
+            draft.save()?;
+        }
+        drop(locked);
+        settle(array_file).and(grown)
+    }
+}
+
+/// Writes the record, which stays locked while the result lives.
+fn record(path: &Path, draft: &Draft) -> io::Result<File> {
+    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    file.lock()?;
+    file.write_all(draft.bytes())?;
+    file.sync_all()?;
+    File::open(path.parent().unwrap_or(path))?.sync_all()?;
+    Ok(file)
+}
+
+/// Saves or forgets the text that a growth has left beside `array_file`. It stays while the members cannot tell.
+pub(super) fn settle(array_file: &Path) -> Result<()> {
+    let path = companion(array_file, "growing")?;
+    // If it is locked, whoever wrote it is still at work.
+    let Some(_locked) = File::open(&path).ok().filter(|file| file.try_lock().is_ok()) else { return Ok(()) };
+    let failed = |error| Error::failed(format_args!("cannot settle {}: {error}", path.display()));
+    let (draft, saved) =
+        (Draft::new(array_file, fs::read(&path).map_err(failed)?), ArrayConfig::load(array_file)?);
+    if Volume::inspect(&saved).is_err() {
+        if !draft.config(&[]).is_ok_and(|config| Volume::inspect(&config).is_ok()) {
+            return Ok(());
+        }
+        draft.save()?;
+    }
+    fs::remove_file(&path).map_err(failed)
+}
