@@ -13,6 +13,13 @@ use crate::metering::{Metered, Metering, Running};
 use crate::output::human_duration;
 use crate::table::{self, figure, or_dash, percent};
 
+/// What a drive is commonly rated for.
+pub const RATED_SPIN_UPS: f64 = 50_000.0;
+pub const RATED_UNLOADS: f64 = 600_000.0;
+
+pub const YEAR_S: f64 = 365.25 * 86_400.0;
+pub const JOULES_PER_KWH: f64 = 3.6e6;
+
 /// An account that has been opened, just before the first request.
 pub struct Opening {
     /// Time zero of the disk log and the meter's samples, on the array's clock.

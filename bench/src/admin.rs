@@ -1,8 +1,10 @@
 //! Commands on an array. They go to its running server if there is one, and otherwise open the array here.
 
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
 use spindown::config::ArrayConfig;
+use spindown_server::usage::Usage;
 use spindown_server::{Action, Client, Outcome, Update};
 
 use crate::array::Overrides;
@@ -28,6 +30,15 @@ impl ArrayArgs {
             note(settled);
         }
         self.overrides.load(&self.file)
+    }
+
+    /// What is recorded of the last `span`. No disk is touched.
+    pub fn usage(&self, span: Duration) -> Result<Usage> {
+        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(span).as_secs_f64();
+        match Client::connect(&self.file)? {
+            Some(server) => Ok(server.perform(&Action::Usage(since), |_| ())?.usage.unwrap_or_default()),
+            None => self.overrides.load(&self.file).map(|_| Usage::load(&self.file, since)),
+        }
     }
 
     pub fn perform(&self, action: &Action) -> Result<Outcome> {

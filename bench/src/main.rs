@@ -4,6 +4,8 @@
 mod account;
 mod admin;
 mod array;
+mod bill;
+mod calendar;
 mod calibration;
 mod checkup;
 mod cli;
@@ -12,6 +14,8 @@ mod compare;
 mod drive;
 mod driver;
 mod error;
+mod files;
+mod html;
 mod interrupt;
 mod job;
 mod metering;

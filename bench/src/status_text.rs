@@ -74,11 +74,23 @@ fn overview(status: &StatusDocument) -> String {
                 ("server", format!("up {uptime}, with the policy {}", it.policy)),
                 ("log", format!("{:.0}% of {room}, {live} waiting; {}", 100.0 * log.fill, log.place)),
                 ("requests", format!("{} reads ({read}), {} writes ({written})", it.reads, it.writes)),
-                ("", format!("{} stalled by a wake, {} failed", it.stalled_requests, it.failed_requests)),
+                (
+                    "",
+                    format!(
+                        "{} stalled by a wake, in {} waits; {} failed",
+                        it.stalled_requests, it.waits, it.failed_requests
+                    ),
+                ),
                 ("cache", format!("{} hits, {} misses", it.cache_hits, it.cache_misses)),
                 ("damage", format!("{} blocks repaired, {} lost", it.repaired_blocks, it.lost_blocks)),
                 ("energy", format!("{:.0} J, modelled", it.modelled_joules)),
             ]);
+            if it.flash_cache_bytes > 0 {
+                let [all, pinned, metadata] =
+                    [it.flash_cache_bytes, it.pinned_bytes, it.metadata_bytes].map(format_bytes);
+                rows.push(("flash", format!("a cache of {all}: {pinned} pinned, {metadata} of metadata")));
+            }
+            rows.extend(status.block_devices.iter().map(|path| ("device", path.display().to_string())));
         }
         None => {
             let log = if status.closed_cleanly { "empty" } else { "not closed cleanly; an open recovers it" };

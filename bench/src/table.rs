@@ -40,3 +40,8 @@ pub fn figure(value: f64) -> String {
 pub fn or_dash(value: Option<f64>, show: impl Fn(f64) -> String) -> String {
     value.map_or("-".to_owned(), show)
 }
+
+/// A drive's life, which nobody counts past a century.
+pub fn years(years: f64) -> String {
+    if years < 100.0 { format!("{years:.1}") } else { "100+".to_owned() }
+}

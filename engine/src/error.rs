@@ -170,11 +170,13 @@ pub enum ErrorKind {
     Other,
     /// The array cannot be given the shape or the format that is asked for.
     CannotGrow,
+    /// There is no flash cache, or it cannot take what is to be warmed or pinned.
+    NoRoomInCache,
 }
 
 /// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
 /// kinds has a remedy of its own, which ends the message and by which the kind is known again.
-const REMEDIES: [(ErrorKind, &str); 14] = [
+const REMEDIES: [(ErrorKind, &str); 15] = [
     (ErrorKind::MixedArrays, "; list only one array's"),
     (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
     (ErrorKind::DuplicateMember, "; list only one"),
@@ -184,6 +186,7 @@ const REMEDIES: [(ErrorKind, &str); 14] = [
     (ErrorKind::Indispensable, "; a member can be replaced only while others cover for it"),
     (ErrorKind::Busy, "; try again"),
     (ErrorKind::CannotGrow, "; the array stays as it is"),
+    (ErrorKind::NoRoomInCache, "; nothing more is copied to flash"),
     (ErrorKind::RebuildFailed, "; replace it with a sound device"),
     (ErrorKind::LogJammed, "; overwrite those whole"),
     (ErrorKind::NoSuchJob, "; it may have ended"),

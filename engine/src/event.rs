@@ -17,6 +17,20 @@ pub struct Event {
     pub disk: usize,
     /// What happened.
     pub kind: EventKind,
+    /// For a wake that a read or a write has caused: that request.
+    pub culprit: Option<Culprit>,
+}
+
+/// The request behind a wake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Culprit {
+    /// Where it starts in the volume.
+    pub offset: u64,
+    /// Its bytes.
+    pub len: u64,
+    /// The [`Queue::id`](crate::Queue::id) of its queue, if it came through one.
+    pub client: u64,
 }
 
 /// The kinds of [`Event`].

@@ -56,7 +56,7 @@ mod storage;
 
 pub use buffer::Buffer;
 pub use error::{Error, ErrorKind, Result};
-pub use event::{Event, EventKind};
+pub use event::{Culprit, Event, EventKind};
 pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
 pub use listed::{describe, plan_space};
@@ -69,5 +69,5 @@ pub use sim::{Shelf, Simulator};
 pub use space::{Space, Unused};
 pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;
-pub use status::{Counters, DiskStatus, Health, LogStatus, ScrubReport, Smart, Status};
+pub use status::{Counters, DiskStatus, FlashCacheStatus, Health, LogStatus, ScrubReport, Smart, Status};
 pub use storage::Storage;

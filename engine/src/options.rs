@@ -24,6 +24,8 @@ pub struct OpenOptions {
     pub(crate) reshape: Option<Reshape>,
     /// The time on the volume's clock, if it has been open before.
     pub(crate) opened: Duration,
+    /// How many seconds local time is ahead of UTC.
+    pub(crate) utc_offset_s: i64,
 }
 
 impl OpenOptions {
@@ -99,6 +101,7 @@ impl OpenOptions {
             full: self.full,
             discard_log: self.discard_log,
             started,
+            utc_offset_s: self.utc_offset_s,
             polled,
             deadline,
             opened: self.opened,

@@ -33,6 +33,30 @@ pub enum Request {
         /// How many bytes.
         len: u64,
     },
+    /// Copy a range to the flash cache, so that reading it wakes no disk. It stays until other reads need the room.
+    Warm {
+        /// Where to start.
+        offset: u64,
+        /// How many bytes: at most half of the cache.
+        len: u64,
+    },
+    /// Copy a range to the flash cache, and keep it there and current, also across restarts.
+    Pin {
+        /// Where to start.
+        offset: u64,
+        /// How many bytes. At most half of the cache can be pinned.
+        len: u64,
+    },
+    /// Let what is pinned in a range leave the cache again.
+    Unpin {
+        /// Where to start.
+        offset: u64,
+        /// How many bytes.
+        len: u64,
+    },
+    /// A read or a write of a filesystem's metadata, which the flash cache keeps ahead of all data. Any other
+    /// request is carried out as it is.
+    Metadata(Box<Request>),
 }
 
 impl Request {
@@ -40,7 +64,8 @@ impl Request {
     pub fn into_buffer(self) -> Option<Buffer> {
         match self {
             Self::Read { buffer, .. } | Self::Write { buffer, .. } => Some(buffer),
-            Self::Flush | Self::Discard { .. } => None,
+            Self::Metadata(request) => request.into_buffer(),
+            _ => None,
         }
     }
 }
@@ -57,12 +82,15 @@ pub struct Completion {
     pub buffer: Option<Buffer>,
     /// Whether a disk's wake made it wait a second or more.
     pub stalled: bool,
+    /// Whether some of a write went straight to the disks. Until a flush, a kill of this process may undo that.
+    /// Other writes are then lost only with the devices' power.
+    pub skipped_log: bool,
 }
 
 impl Completion {
     /// An answer that was not stalled.
     pub fn new(tag: u64, result: Result<(), Error>, buffer: Option<Buffer>) -> Self {
-        Self { tag, result, buffer, stalled: false }
+        Self { tag, result, buffer, stalled: false, skipped_log: false }
     }
 
     /// Gives the result of a read, and its bytes if it succeeded.

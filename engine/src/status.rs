@@ -61,6 +61,12 @@ pub struct Status {
     pub was_clean: bool,
     /// The log.
     pub log: LogStatus,
+    /// The bytes that lie on one disk before the next disk's turn, in the first group. 4096 if that is not striped.
+    pub chunk_bytes: u64,
+    /// The bytes of data in one turn of all its disks.
+    pub stripe_bytes: u64,
+    /// The flash cache.
+    pub flash_cache: FlashCacheStatus,
     /// What it has done.
     pub counters: Counters,
     /// The policy's own counters.
@@ -109,6 +115,8 @@ pub struct Counters {
     pub streamed_bytes: u64,
     /// Requests that a wake made wait a second or more.
     pub stalled_requests: u64,
+    /// Unbroken periods in which some request was stalled.
+    pub waits: u64,
     /// Requests that failed.
     pub failed_requests: u64,
     /// Blocks that a request read from RAM.
@@ -129,6 +137,20 @@ pub struct Counters {
     pub policy_failures: u64,
 }
 
+/// How the room of the flash cache is taken.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct FlashCacheStatus {
+    /// Its size, or 0 if it is not in use.
+    pub capacity_bytes: u64,
+    /// What has been read, read ahead or written.
+    pub data_bytes: u64,
+    /// A filesystem's metadata, which may take a quarter.
+    pub metadata_bytes: u64,
+    /// What is pinned, which may take half.
+    pub pinned_bytes: u64,
+}
+
 /// One member at one moment.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -140,6 +162,9 @@ pub struct DiskStatus {
     pub role: Role,
     /// The name of its disk model.
     pub model: String,
+    /// The energy that it would have used for the same work if it never rested, by its model. Flash has none, since
+    /// an array that never sleeps needs no flash.
+    pub always_on_joules: f64,
     /// `Degraded` means that it is widely damaged, and that a scrub has yet to repair it.
     pub health: Health,
     /// Why it has failed, or is degraded.

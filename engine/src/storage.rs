@@ -89,6 +89,21 @@ pub trait Storage: sealed::Sealed {
         self.request(Request::Flush).result
     }
 
+    /// As [`Volume::warm`], and with its errors.
+    fn warm(&mut self, offset: u64, len: u64) -> Result<()> {
+        self.request(Request::Warm { offset, len }).result
+    }
+
+    /// As [`Volume::pin`], and with its errors.
+    fn pin(&mut self, offset: u64, len: u64) -> Result<()> {
+        self.request(Request::Pin { offset, len }).result
+    }
+
+    /// As [`Volume::unpin`], and with its errors.
+    fn unpin(&mut self, offset: u64, len: u64) -> Result<()> {
+        self.request(Request::Unpin { offset, len }).result
+    }
+
     /// As [`Volume::discard`], and with its errors.
     fn discard(&mut self, offset: u64, len: u64) -> Result<()> {
         self.request(Request::Discard { offset, len }).result

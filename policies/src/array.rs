@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{BlockId, DiskId, DiskModel, DiskSet, StripeId};
+use crate::{BlockId, DailyHours, DiskId, DiskModel, DiskSet, StripeId};
 
 /// How a group spreads data over its disks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -144,15 +144,32 @@ pub struct Limits {
     pub spin_ups_per_day: u32,
     /// Wakes from `idle_b` or deeper for each disk in any 24 hours. The engine enforces it.
     pub unloads_per_day: u32,
-    /// The share of requests that `auto` may stall.
+    /// The share of requests that `auto` may stall. At 1 it does not bind.
     pub stall_share: f64,
+    /// The waits that `auto` may cause in any 24 hours. A wait is one unbroken period in which some request is stalled.
+    pub waits_per_day: Option<u32>,
+    /// With `waits_per_day`: `auto` keeps the disks ready while a client is reading steadily.
+    pub protect_streams: bool,
+    /// The hours of local time in which `auto` keeps the disks ready.
+    pub ready_hours: Option<DailyHours>,
+    /// The bytes that `auto` may read ahead into flash in any 24 hours. Without it, the size of the flash cache.
+    pub read_ahead_per_day: Option<u64>,
     /// How many disks may be waking at once.
     pub parallel_wakes: usize,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { spin_ups_per_day: 24, unloads_per_day: 300, stall_share: 0.01, parallel_wakes: 8 }
+        Self {
+            spin_ups_per_day: 24,
+            unloads_per_day: 300,
+            stall_share: 0.01,
+            waits_per_day: None,
+            protect_streams: true,
+            ready_hours: None,
+            read_ahead_per_day: None,
+            parallel_wakes: 8,
+        }
     }
 }
 

@@ -75,6 +75,10 @@ impl LogView {
 pub trait View {
     /// The time since the array was opened.
     fn now(&self) -> Duration;
+    /// The local time since 1970. A simulated array is created at midnight.
+    fn local_time(&self) -> Duration {
+        self.now()
+    }
     /// One member.
     fn disk(&self, disk: DiskId) -> DiskView;
     /// The members that serve I/O without a wake.

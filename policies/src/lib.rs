@@ -43,6 +43,7 @@ mod baseline;
 mod catalogue;
 mod context;
 mod dpm;
+mod hours;
 mod ids;
 mod model;
 mod paraid;
@@ -63,11 +64,13 @@ mod write_through;
 pub use array::{ArrayInfo, DiskInfo, ExtentInfo, GroupInfo, Layout, Limits, Role, SetInfo};
 pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
 pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
+pub use hours::DailyHours;
 pub use ids::{BlockId, DiskId, DiskSet, Disks, StripeId};
 pub use model::{DiskModel, Joules, Mechanics, Mode, ModeId, Watts};
 pub use params::{Params, PolicyError};
 pub use policy::{
-    Access, AccessKind, DestageOrder, Event, LogPlace, Policy, Purpose, Setup, WakeCause, Way, WayKind,
+    Access, AccessKind, DestageOrder, Event, LogPlace, MEMORY_BYTES, Policy, Purpose, Setup, WakeCause, Way,
+    WayKind,
 };
 
 /// The unit of caching, checksums and parity.

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::{BlockId, Context, DiskId, DiskSet, ModeId};
 
+/// The most that is kept of [`Policy::memory`].
+pub const MEMORY_BYTES: usize = 3552;
+
 /// A set of decisions about an array. It is built for one [`ArrayInfo`](crate::ArrayInfo) and lives
 /// until the array is closed.
 pub trait Policy: Send {
@@ -33,6 +36,17 @@ pub trait Policy: Send {
     fn choose(&mut self, cx: &mut Context<'_>, purpose: Purpose, ways: &[Way]) -> usize {
         let _ = (cx, purpose);
         Way::cheapest(ways)
+    }
+
+    /// What it has learned, in at most [`MEMORY_BYTES`]. The engine keeps that on disks that are awake anyway.
+    fn memory(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    /// Takes the last [`Policy::memory`] that was kept for a policy of this name, before [`Event::Started`].
+    /// The array may have grown since.
+    fn recall(&mut self, memory: &[u8]) {
+        let _ = memory;
     }
 
     /// Its own counters, for reports.
@@ -192,13 +206,15 @@ pub struct Way {
     pub reads: u32,
     /// The operations queued on the busiest of them.
     pub queue: u32,
+    /// It would take turns, on the same disks, with a long run of writes that another way leaves them free for.
+    pub contends: bool,
 }
 
 impl Way {
     /// The position of the way that disturbs the fewest sleeping disks, then reads the least, then
     /// waits the least.
     pub fn cheapest(ways: &[Way]) -> usize {
-        let cost = |way: &Way| (way.asleep.len(), way.spared.len(), way.reads, way.queue);
+        let cost = |way: &Way| (way.asleep.len(), way.spared.len(), way.contends, way.reads, way.queue);
         (0..ways.len()).min_by_key(|&index| cost(&ways[index])).unwrap_or(0)
     }
 }
@@ -255,6 +271,8 @@ pub enum Event {
     Started,
     /// A read of these bytes of the volume arrived.
     Read(Range<u64>),
+    /// The read that arrives next is of a filesystem's metadata, which the flash cache keeps.
+    Metadata,
     /// A write of these bytes of the volume arrived.
     Write(Range<u64>),
     /// A read of these bytes is in neither RAM, the log nor flash. The set holds their own disks.
@@ -265,6 +283,10 @@ pub enum Event {
     Answered(Duration),
     /// The request that is answered next was stalled by a wake.
     Stalled,
+    /// That request began a new wait: none was stalled when it arrived.
+    Waited,
+    /// The user has asked for these bytes of the volume to be copied to flash.
+    Warming(Range<u64>),
     /// A disk began to wake.
     Waking(DiskId, WakeCause),
     /// A disk finished waking.

@@ -9,6 +9,7 @@ use tracing::{error, info, warn};
 
 use crate::alerts::Alert;
 use crate::service::Service;
+use crate::usage::{Wake, exact_now};
 
 /// A client may read the same lost block again and again. Each member raises one alert in this time for that.
 const LOSS_ALERT_PAUSE: Duration = Duration::from_secs(3600);
@@ -20,8 +21,8 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
     let mut last_losses = BTreeMap::<String, Instant>::new();
     let names = || service.volume.status().disks.into_iter().map(|disk| disk.name).collect::<Vec<_>>();
     let mut disks = names();
-    let mut next = None;
-    while let Some(Event { disk, mut kind, .. }) = next.take().or_else(|| events.recv().ok()) {
+    let (mut next, mut modes) = (None, BTreeMap::new());
+    while let Some(Event { disk, mut kind, time, culprit, .. }) = next.take().or_else(|| events.recv().ok()) {
         // A scrub reports each lost block by itself.
         while let EventKind::Lost(blocks) = &mut kind {
             match events.recv_timeout(RUN_PAUSE).ok() {
@@ -34,7 +35,10 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
                 }
             }
         }
-        if matches!(kind, EventKind::Rebuilding | EventKind::Rebuilt | EventKind::Failed(_)) {
+        if matches!(
+            kind,
+            EventKind::Waking(_) | EventKind::Rebuilding | EventKind::Rebuilt | EventKind::Failed(_)
+        ) {
             disks = names();
         }
         let disk = disks.get(disk).map_or("a member", String::as_str);
@@ -48,9 +52,24 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
                 | EventKind::Rebuilt
         );
         match kind {
-            EventKind::Waking(cause) => info!("{disk} is waking, cause: {}", cause.name()),
+            EventKind::Waking(cause) => {
+                info!("{disk} is waking, cause: {}", cause.name());
+                service.recorder.note_wake(Wake {
+                    time: exact_now() - service.volume.origin().elapsed().saturating_sub(time).as_secs_f64(),
+                    disk: disk.to_owned(),
+                    from: modes.remove(disk).unwrap_or_else(|| "unknown".to_owned()),
+                    cause: cause.name().to_owned(),
+                    offset: culprit.map(|request| request.offset),
+                    length: culprit.map(|request| request.len),
+                    client: culprit.and_then(|request| service.clients.lock().get(&request.client).cloned()),
+                });
+                service.recorder.sample(&service.volume);
+            }
             EventKind::Woke => info!("{disk} is awake"),
-            EventKind::Slept(mode) => info!("{disk} is in {mode}"),
+            EventKind::Slept(mode) => {
+                info!("{disk} is in {mode}");
+                modes.insert(disk.to_owned(), mode.to_string());
+            }
             EventKind::Lost(blocks) => {
                 let message = format!("{disk}: {blocks} blocks are damaged beyond repair");
                 error!("{message}");

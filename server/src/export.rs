@@ -3,10 +3,11 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-
-use spindown::Volume;
+use std::sync::Arc;
 
 use crate::listener::Listener;
+use crate::service::Service;
+use crate::ublk::BlockDevice;
 use crate::{Error, Result, nbd};
 
 /// One way for clients to reach the volume. A server may have several.
@@ -23,6 +24,8 @@ pub enum Address {
     Unix(PathBuf),
     /// A TCP port.
     Tcp(SocketAddr),
+    /// A symbolic link to a kernel block device.
+    BlockDevice(PathBuf),
 }
 
 impl Export {
@@ -47,16 +50,31 @@ impl Export {
         Self { address: Address::Tcp(address) }
     }
 
+    /// A kernel block device, through ublk, with a symbolic link to it at `link`. That needs Linux 6.1 and root. Call
+    /// [`shield_from_memory_pressure`](crate::shield_from_memory_pressure) first, and do not use a filesystem on the
+    /// device from this process.
+    ///
+    /// If the server is killed, or stops while the device is mounted, the device stays. Its I/O then waits for the
+    /// next server of this array, which takes it over.
+    pub fn ublk(link: impl Into<PathBuf>) -> Self {
+        Self { address: Address::BlockDevice(link.into()) }
+    }
+
     /// Takes the address. Clients that connect from now on wait for [`OpenExport::serve`].
-    pub(crate) fn open(self) -> Result<OpenExport> {
+    pub(crate) fn open(self, service: &Service) -> Result<OpenExport> {
         let listener = match &self.address {
             Address::Unix(path) => Listener::unix(path),
             Address::Tcp(address) => Listener::tcp(*address),
+            Address::BlockDevice(link) => {
+                let device = Arc::new(BlockDevice::open(service, link)?);
+                service.block_devices.lock().push(device.clone());
+                return Ok(OpenExport { address: self.address, way: Way::Ublk(device) });
+            }
         };
         match listener {
             Ok(listener) => {
                 let address = listener.tcp_address().map_or(self.address, Address::Tcp);
-                Ok(OpenExport { address, listener })
+                Ok(OpenExport { address, way: Way::Nbd(listener) })
             }
             Err(source) => Err(Error::Listen { address: self.address, source }),
         }
@@ -66,7 +84,7 @@ impl Export {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Unix(path) => path.display().fmt(f),
+            Self::Unix(path) | Self::BlockDevice(path) => path.display().fmt(f),
             Self::Tcp(address) => address.fmt(f),
         }
     }
@@ -74,17 +92,29 @@ impl fmt::Display for Address {
 
 pub(crate) struct OpenExport {
     pub address: Address,
-    listener: Listener,
+    way: Way,
+}
+
+enum Way {
+    Nbd(Listener),
+    Ublk(Arc<BlockDevice>),
 }
 
 impl OpenExport {
     /// Returns after [`Self::close`], when the last client's requests are over.
-    pub fn serve(&self, volume: &Volume) {
-        self.listener
-            .run("nbd", nbd::MOST_CLIENTS, |client, is_closing| nbd::serve(volume, client, is_closing));
+    pub fn serve(&self, service: &Service) {
+        if let Way::Nbd(listener) = &self.way {
+            let budget = nbd::Budget::default();
+            listener.run("nbd", nbd::MOST_CLIENTS, |client, is_closing| {
+                nbd::serve(service, &budget, client, is_closing)
+            });
+        }
     }
 
     pub fn close(&self) {
-        self.listener.close();
+        match &self.way {
+            Way::Nbd(listener) => listener.close(),
+            Way::Ublk(device) => device.close(),
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -21,12 +21,46 @@ const SEND_BUFFER_BYTES: usize = 4 << 20;
 /// How long the clients of a closing listener have to take their last replies.
 const GRACE: Duration = Duration::from_secs(5);
 
+/// One client.
+pub struct Peer {
+    pub socket: Socket,
+    /// At the limit, the client with the least of this makes room for a new one. One with the most never does.
+    pub worth: AtomicU64,
+}
+
+impl Peer {
+    pub fn keep(&self) {
+        self.worth.store(u64::MAX, Ordering::Relaxed);
+    }
+
+    /// Its address, or else its process.
+    pub fn describe(&self) -> String {
+        if let Some(address) = self.socket.peer_addr().ok().and_then(|address| address.as_socket()) {
+            return address.to_string();
+        }
+        let (mut peer, mut len) =
+            (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+        // SAFETY: both pointers outlive the call, and the length is that of the first. A failure leaves the zeros.
+        unsafe {
+            libc::getsockopt(
+                self.socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                libc::SO_PEERCRED,
+                (&raw mut peer).cast(),
+                &raw mut len,
+            )
+        };
+        let name = fs::read_to_string(format!("/proc/{}/comm", peer.pid)).unwrap_or_default();
+        format!("{}[{}]", name.trim(), peer.pid)
+    }
+}
+
 pub struct Listener {
     socket: Socket,
     /// The path and the inode of a Unix socket.
     file: Option<(PathBuf, u64)>,
     is_closing: AtomicBool,
-    clients: Mutex<HashMap<u64, Arc<Socket>>>,
+    clients: Mutex<HashMap<u64, Arc<Peer>>>,
     client_left: Condvar,
 }
 
@@ -76,7 +110,7 @@ impl Listener {
 
     /// Runs `serve` for each client, up to `most` at once, and returns after [`Self::close`] when all are over.
     /// The flag tells `serve` to take no more work.
-    pub fn run(&self, name: &str, most: usize, serve: impl Fn(&Socket, &AtomicBool) + Sync) {
+    pub fn run(&self, name: &str, most: usize, serve: impl Fn(&Peer, &AtomicBool) + Sync) {
         let serve = &serve;
         thread::scope(|scope| {
             for id in 0.. {
@@ -103,24 +137,31 @@ impl Listener {
         });
     }
 
-    fn enrol(&self, id: u64, socket: Socket, most: usize) -> io::Result<Arc<Socket>> {
+    fn enrol(&self, id: u64, socket: Socket, most: usize) -> io::Result<Arc<Peer>> {
         let mut clients = self.clients.lock();
         if clients.len() >= most {
-            return Err(io::Error::other(format!("{most} are connected, which is the limit")));
+            let least = clients.iter().map(|(&id, peer)| (peer.worth.load(Ordering::Relaxed), id)).min();
+            let Some(peer) =
+                least.filter(|least| least.0 < u64::MAX).and_then(|least| clients.remove(&least.1))
+            else {
+                return Err(io::Error::other(format!("{most} are at work, which is the limit")));
+            };
+            tracing::warn!("{most} clients are connected, so the one that has done the least makes room");
+            peer.socket.shutdown(Shutdown::Both).ok();
         }
         // TCP sizes its own buffers, unless it is told a size.
         if self.file.is_some() {
             socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
         }
-        Ok(Arc::clone(clients.entry(id).or_insert(Arc::new(socket))))
+        Ok(Arc::clone(clients.entry(id).or_insert(Arc::new(Peer { socket, worth: AtomicU64::new(0) }))))
     }
 
     fn dismiss_clients(&self) {
         let mut clients = self.clients.lock();
         // A shutdown fails only for a client that has gone already.
-        clients.values().for_each(|socket| drop(socket.shutdown(Shutdown::Read)));
+        clients.values().for_each(|peer| drop(peer.socket.shutdown(Shutdown::Read)));
         self.client_left.wait_while_for(&mut clients, |clients| !clients.is_empty(), GRACE);
-        clients.values().for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+        clients.values().for_each(|peer| drop(peer.socket.shutdown(Shutdown::Both)));
     }
 
     /// Makes [`Self::run`] return.

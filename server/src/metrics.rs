@@ -135,6 +135,14 @@ fn render_work(page: &mut Page, status: &Status) {
         ("read_bytes_total", "Bytes read.", counters.read_bytes),
         ("written_bytes_total", "Bytes written.", counters.written_bytes),
         ("stalled_requests_total", "Requests that waited a second for a wake.", counters.stalled_requests),
+        ("waits_total", "Unbroken periods in which some request was stalled.", counters.waits),
+        ("read_ahead_bytes_total", "Bytes copied to flash ahead of any request.", counters.prefetched_bytes),
+        (
+            "flash_metadata_bytes",
+            "The filesystem's metadata in the flash cache.",
+            status.flash_cache.metadata_bytes,
+        ),
+        ("flash_pinned_bytes", "What is pinned in the flash cache.", status.flash_cache.pinned_bytes),
         ("failed_requests_total", "Requests that failed.", counters.failed_requests),
         ("cache_hits_total", "Blocks read from RAM.", counters.cache_hits),
         ("cache_misses_total", "Blocks read from elsewhere.", counters.cache_misses),
@@ -156,6 +164,7 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
         disk.rebuilt.unwrap_or((disk.health != Health::Failed).into())
     });
     each("disk_modelled_joules_total", "Energy by the disk model, not by a meter.", |disk| disk.joules.0);
+    each("disk_always_on_joules_total", "The same if the disk never rested.", |disk| disk.always_on_joules);
     each("disk_reads_total", "Read operations.", |disk| disk.reads as f64);
     each("disk_writes_total", "Write operations.", |disk| disk.writes as f64);
     each("disk_errors_total", "Failed operations.", |disk| disk.errors as f64);

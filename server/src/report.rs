@@ -42,6 +42,9 @@ pub struct StatusDocument {
     /// The paths of its spares.
     #[serde(default)]
     pub spares: Vec<String>,
+    /// The kernel block devices that a server exports it as.
+    #[serde(default)]
+    pub block_devices: Vec<PathBuf>,
     /// The long work that is under way.
     #[serde(default)]
     pub jobs: Vec<Job>,
@@ -110,6 +113,18 @@ pub struct Activity {
     pub written_bytes: u64,
     /// Requests that a wake made wait a second or more.
     pub stalled_requests: u64,
+    /// Unbroken periods in which some request was stalled.
+    #[serde(default)]
+    pub waits: u64,
+    /// The size of the flash cache, or 0 if it is not in use.
+    #[serde(default)]
+    pub flash_cache_bytes: u64,
+    /// What is pinned in it.
+    #[serde(default)]
+    pub pinned_bytes: u64,
+    /// The filesystem's metadata in it.
+    #[serde(default)]
+    pub metadata_bytes: u64,
     /// Requests that failed.
     pub failed_requests: u64,
     /// Blocks that a request read from RAM.
@@ -232,6 +247,10 @@ impl StatusDocument {
             read_bytes: counters.read_bytes,
             written_bytes: counters.written_bytes,
             stalled_requests: counters.stalled_requests,
+            waits: counters.waits,
+            flash_cache_bytes: status.flash_cache.capacity_bytes,
+            pinned_bytes: status.flash_cache.pinned_bytes,
+            metadata_bytes: status.flash_cache.metadata_bytes,
             failed_requests: counters.failed_requests,
             cache_hits: counters.cache_hits,
             cache_misses: counters.cache_misses,
@@ -245,6 +264,7 @@ impl StatusDocument {
             format: status.format,
             health: health.name().to_owned(),
             halted: status.halted.clone(),
+            block_devices: Vec::new(),
             spares: spares.iter().map(|path| path.display().to_string()).collect(),
             jobs: status.jobs.iter().map(job).collect(),
             last_scrub: facts.last_scrub.clone(),

@@ -73,8 +73,8 @@ pub struct Server {
     service: Arc<Service>,
     exports: Vec<Arc<OpenExport>>,
     control: Option<Arc<Control>>,
-    /// Dropping it ends the writing of metrics.
-    metrics: Option<mpsc::Sender<()>>,
+    /// Dropping these ends the writing of metrics and of the energy.
+    tickers: Vec<mpsc::Sender<()>>,
     /// These end before the volume is closed: the exports, and the supervisor.
     first_threads: Vec<JoinHandle<()>>,
     /// These may be waiting for the volume, and so end after it.
@@ -88,7 +88,7 @@ impl Server {
     /// Starts to serve `volume`. Clients may connect as soon as this returns.
     ///
     /// # Errors
-    /// If a socket or the metrics file cannot be made. No socket is left behind.
+    /// If a socket, a block device or the metrics file cannot be made. No socket is left behind.
     pub fn start(volume: Volume, options: ServerOptions) -> Result<Self> {
         let events = volume.events();
         describe(&volume);
@@ -99,12 +99,13 @@ impl Server {
             })?;
         }
         let control = service.array_file.as_deref().map(Control::listen).transpose()?;
-        let exports = options.exports.into_iter().map(Export::open).collect::<Result<Vec<_>>>()?;
+        let exports =
+            options.exports.into_iter().map(|export| export.open(&service)).collect::<Result<Vec<_>>>()?;
         let mut server = Self {
             service,
             exports: exports.into_iter().map(Arc::new).collect(),
             control: control.map(Arc::new),
-            metrics: None,
+            tickers: Vec::new(),
             first_threads: Vec::new(),
             other_threads: Vec::new(),
             alert_thread: Vec::new(),
@@ -116,9 +117,13 @@ impl Server {
             let (news, supervisor) = (server.service.news(), Supervisor::new(server.service.clone()));
             server.first_threads.push(server.spawn("supervisor", move |_| supervisor.run(&news))?);
         }
+        let (stop, stopped) = mpsc::channel();
+        server.tickers.push(stop);
+        let sample = move |service: &Service| service.recorder.keep_sampling(&service.volume, &stopped);
+        server.other_threads.push(server.spawn("usage", sample)?);
         if let Some(path) = options.metrics {
             let (stop, stopped) = mpsc::channel();
-            server.metrics = Some(stop);
+            server.tickers.push(stop);
             let write = move |service: &Service| metrics::keep_writing(&path, service, &stopped);
             server.other_threads.push(server.spawn("metrics", write)?);
         }
@@ -127,7 +132,7 @@ impl Server {
         }
         for export in server.exports.clone() {
             info!("listening on {}", export.address);
-            server.first_threads.push(server.spawn("export", move |service| export.serve(&service.volume))?);
+            server.first_threads.push(server.spawn("export", move |service| export.serve(service))?);
         }
         Ok(server)
     }
@@ -171,9 +176,11 @@ impl Server {
         for export in &self.exports {
             export.close();
         }
+        self.service.block_devices.lock().clear();
         self.service.end_news();
-        self.metrics = None;
+        self.tickers.clear();
         let ended = join(&mut self.first_threads);
+        self.service.recorder.sample(&self.service.volume);
         let status = self.service.status(true);
         let closed = self.service.volume.close();
         if let Some(control) = &self.control {

@@ -1,15 +1,19 @@
 //! An open array with all that is kept beside it. Actions, the supervisor and the metrics work on this.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use parking_lot::Mutex;
 use spindown::config::{ArrayConfig, Members};
-use spindown::{Health, ScrubReport, Volume};
+use spindown::{Health, Queue, ScrubReport, Volume};
 
 use crate::alerts::{Alert, Alerts};
 use crate::history::{History, now};
 use crate::report::{LastScrub, ScrubDocument, StatusDocument};
+use crate::ublk::BlockDevice;
+use crate::usage::Recorder;
 use crate::{Error, Result};
 
 pub struct Service {
@@ -17,6 +21,10 @@ pub struct Service {
     pub array_file: Option<PathBuf>,
     pub history: History,
     pub alerts: Alerts,
+    pub recorder: Recorder,
+    /// Whom each of the volume's queues serves.
+    pub clients: Mutex<HashMap<u64, String>>,
+    pub block_devices: Mutex<Vec<Arc<BlockDevice>>>,
     /// The description that holds now, if one was given.
     config: Mutex<Option<ArrayConfig>>,
     /// They outlast a reload.
@@ -34,6 +42,9 @@ impl Service {
     ) -> Self {
         let history = History::load(array_file.as_deref(), Some(volume.status().id));
         Self {
+            recorder: Recorder::new(array_file.as_deref(), volume.status().id),
+            clients: Mutex::default(),
+            block_devices: Mutex::default(),
             volume,
             array_file,
             history,
@@ -73,6 +84,13 @@ impl Service {
             .ok_or_else(|| Error::Input(format!("{what} needs the array file, and none was named")))
     }
 
+    /// A queue for the client called `name`. Whoever is done with it takes it out of [`Service::clients`].
+    pub fn queue_for(&self, name: String) -> Queue {
+        let queue = self.volume.queue();
+        self.clients.lock().insert(queue.id(), name);
+        queue
+    }
+
     /// The spares that are not in use yet.
     pub fn spares(&self) -> Vec<PathBuf> {
         self.config.lock().as_ref().map(spares_of).unwrap_or_default()
@@ -88,7 +106,10 @@ impl Service {
     }
 
     pub fn status(&self, serving: bool) -> StatusDocument {
-        StatusDocument::new(&self.volume.status(), serving, &self.history.facts(), &self.spares())
+        let mut status =
+            StatusDocument::new(&self.volume.status(), serving, &self.history.facts(), &self.spares());
+        status.block_devices = self.block_devices.lock().iter().map(|device| device.path()).collect();
+        status
     }
 
     /// Reads the array file again. If that is wrong, everything stays as it is.

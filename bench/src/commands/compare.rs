@@ -8,7 +8,7 @@ use spindown::policies::{NAMES, PolicyError};
 use spindown::config::ArrayConfig;
 
 use crate::array::Overrides;
-use crate::compare::{Axis, Comparison, Contest, Sweep};
+use crate::compare::{Advice, Axis, Comparison, Contest, Sweep};
 use crate::error::Result;
 use crate::output::Output;
 use crate::replay::{Script, Shape};
@@ -37,6 +37,14 @@ pub struct Args {
     /// Put `;` between values that have commas
     #[arg(long, value_name = "KEY=V1,V2", conflicts_with = "html")]
     sweep: Option<Axis>,
+
+    /// Also try both layouts, with no flash and with several sizes, and recommend one [default: without --policies]
+    #[arg(long, conflicts_with = "sweep")]
+    advise: bool,
+
+    /// Leave that out
+    #[arg(long, conflicts_with = "advise")]
+    no_advice: bool,
 
     #[command(flatten)]
     shape: Shape,
@@ -76,7 +84,12 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let page = args.html.as_deref().map(ReportFile::open).transpose()?;
 
     let contest = Contest { config: &config, array: &info, script: &script, charted: page.is_some() };
-    let comparison = Comparison::new(&contest, traces.summary(), &args.policies)?;
+    let mut comparison = Comparison::new(&contest, traces.summary(), &args.policies)?;
+    if args.advise || args.policies.is_empty() && !args.no_advice && comparison.is_conclusive() {
+        let load =
+            |more| args.config(&Overrides { policy: None, set: [args.set.clone(), more].concat() }, &traces);
+        comparison.advice = Advice::new(&comparison, &info, (&traces, &args.shape), load)?;
+    }
     output.result(&comparison, || comparison.text())?;
     if let Some(page) = page {
         page.write(|mut file| file.write_all(comparison.html().as_bytes()))?;

@@ -12,16 +12,22 @@ mod grow;
 mod init;
 mod inspect;
 mod jobs;
+mod manual;
 mod meter;
 mod power;
 mod reload;
 mod replace;
 mod replay;
+mod report;
 mod run;
 mod scrub;
 mod serve;
 mod status;
 mod upgrade;
+mod wakes;
+mod warm;
+
+use spindown_server::Caching;
 
 use crate::error::Result;
 use crate::output::Output;
@@ -46,7 +52,7 @@ pub enum Command {
     Init(init::Args),
     /// Format an array's members
     Create(create::Args),
-    /// Export an array over NBD until SIGTERM or SIGINT
+    /// Export an array, as a block device or over NBD, until SIGTERM or SIGINT
     Serve(serve::Args),
     /// Print an array's health, log fill, power states and wakes
     Status(status::Args),
@@ -72,8 +78,20 @@ pub enum Command {
     Examine(examine::Args),
     /// Send an array's disks to sleep, or wake them
     Power(power::Args),
+    /// Copy files or ranges to flash, so that reading them wakes no disk
+    Warm(warm::Args),
+    /// Copy files or ranges to flash, and keep them there
+    Pin(warm::Args),
+    /// Let pinned files or ranges leave the flash again
+    Unpin(warm::Args),
+    /// List each wake of a disk, with the request or the file behind it
+    Wakes(wakes::Args),
+    /// Print the energy that an array has used and saved, its waits and its wear
+    Report(report::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
+    /// Write a manual page for each command
+    Manual(manual::Args),
 }
 
 impl Command {
@@ -101,6 +119,12 @@ impl Command {
             Self::Reload(args) => reload::run(&args, output),
             Self::Examine(args) => examine::run(&args, output),
             Self::Power(args) => power::run(&args, output),
+            Self::Warm(args) => warm::run(&args, Caching::Warm, output),
+            Self::Pin(args) => warm::run(&args, Caching::Pin, output),
+            Self::Unpin(args) => warm::run(&args, Caching::Unpin, output),
+            Self::Wakes(args) => wakes::run(&args, output),
+            Self::Report(args) => report::run(&args, output),
+            Self::Manual(args) => manual::run(&args, output),
             Self::Completions(args) => completions::run(&args, output),
         }
     }

@@ -1,4 +1,4 @@
-//! `spindown serve`: exports the volume over NBD until SIGTERM or SIGINT, and reloads on SIGHUP.
+//! `spindown serve`: exports the volume, as a block device or over NBD, until SIGTERM or SIGINT, and reloads on SIGHUP.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -17,16 +17,20 @@ use crate::output::Output;
 use crate::status_text;
 
 #[derive(Debug, clap::Args)]
-#[command(group = clap::ArgGroup::new("where").args(["socket", "listen"]).required(true))]
+#[command(group = clap::ArgGroup::new("where").args(["socket", "listen", "ublk"]).required(true).multiple(true))]
 pub struct Args {
     #[command(flatten)]
     array: ArrayArgs,
 
-    /// Listen on a Unix socket that only its owner may use
-    #[arg(long, value_name = "PATH")]
+    /// Make a kernel block device, and keep a symbolic link to it at this path
+    #[arg(long, value_name = "LINK")]
+    ublk: Option<PathBuf>,
+
+    /// Serve NBD on a Unix socket that only its owner may use
+    #[arg(long, value_name = "PATH", conflicts_with = "listen")]
     socket: Option<PathBuf>,
 
-    /// Listen on TCP. Port 0 takes a free one, which the log names
+    /// Serve NBD on TCP. Port 0 takes a free one, which the log names
     #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
 
@@ -53,12 +57,21 @@ fn address(text: &str) -> std::result::Result<SocketAddr, String> {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let mut options = ServerOptions::new().export(export(args)?).control(&args.array.file);
+    let exports = nbd_export(args)?.into_iter().chain(args.ublk.as_ref().map(Export::ublk));
+    let mut options = exports.fold(ServerOptions::new().control(&args.array.file), ServerOptions::export);
     if let Some(path) = &args.metrics {
         options = options.metrics(path);
     }
     let config = args.array.load()?;
     start_log(args.log_level);
+    // An NBD client may be on this machine too, but most are not, and an ordinary user can do nothing about it.
+    if let Err(error) = spindown_server::shield_from_memory_pressure()
+        && args.ublk.is_some()
+    {
+        warn!(
+            "heavy writing may hang a machine that is short of memory, since the server lacks CAP_SYS_RESOURCE: {error}"
+        );
+    }
     // From here on a signal waits its turn, so even one that comes during recovery leads to a clean close.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::failed)?;
     let (mut is_stopping, mut is_reload_due) = (false, false);
@@ -100,13 +113,13 @@ fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> 
  })
 }
 
-fn export(args: &Args) -> Result<Export> {
-    match (&args.socket, args.listen) {
-        (Some(path), _) => Ok(Export::nbd_unix(path)),
-        (None, Some(address)) if args.allow_remote => Ok(Export::nbd_remote(address)),
-        (None, Some(address)) => Export::nbd_loopback(address).map_err(with_remedy),
-        (None, None) => Err(Error::input("give --socket or --listen")),
-    }
+fn nbd_export(args: &Args) -> Result<Option<Export>> {
+    Ok(match (&args.socket, args.listen) {
+        (Some(path), _) => Some(Export::nbd_unix(path)),
+        (None, Some(address)) if args.allow_remote => Some(Export::nbd_remote(address)),
+        (None, Some(address)) => Some(Export::nbd_loopback(address).map_err(with_remedy)?),
+        (None, None) => None,
+    })
 }
 
 /// Sends `tracing` to standard error.

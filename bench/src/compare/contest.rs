@@ -14,8 +14,35 @@ use crate::progress;
 use crate::replay::timeline::Listener;
 use crate::replay::{self, Outcome, Script};
 
-/// Each simulation holds a cache and a log's index in memory, so more would cost memory faster than they gain.
-const THREADS: usize = 2;
+/// Each simulation holds a cache and the indexes of a log and of flash in memory, so more would cost too much.
+const MOST_THREADS: usize = 16;
+
+/// The results of `run` for each of `items`, in order, on all cores. The first error ends it.
+pub(super) fn side_by_side<I: Sync, T: Send>(
+    items: &[I],
+    run: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let (next, results) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
+    let work = || {
+        loop {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            let Some(item) = items.get(index) else { return };
+            let result = run(item);
+            if result.is_err() {
+                next.store(items.len(), Ordering::Relaxed);
+            }
+            results.lock().unwrap_or_else(|poison| poison.into_inner()).push((index, result));
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS) {
+            scope.spawn(work);
+        }
+    });
+    let mut results = results.into_inner().unwrap_or_else(|poison| poison.into_inner());
+    results.sort_by_key(|(index, _)| *index);
+    results.into_iter().map(|(_, result)| result).collect()
+}
 
 pub struct Contest<'a> {
     pub config: &'a ArrayConfig,
@@ -39,26 +66,7 @@ impl Contest<'_> {
         required: impl Fn(&str) -> bool + Sync,
     ) -> Result<Vec<Entry>> {
         let bar = progress::bar("compare", self.script.records().saturating_mul(policies.len() as u64));
-        let (next, entries) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
-        let work = || {
-            loop {
-                let index = next.fetch_add(1, Ordering::Relaxed);
-                let Some(policy) = policies.get(index) else { return };
-                let entry = self.enter(policy, required(policy), &bar);
-                if entry.is_err() {
-                    next.store(policies.len(), Ordering::Relaxed);
-                }
-                entries.lock().unwrap_or_else(|poison| poison.into_inner()).push((index, entry));
-            }
-        };
-        thread::scope(|scope| {
-            for _ in 0..THREADS {
-                scope.spawn(work);
-            }
-        });
-        let mut entries = entries.into_inner().unwrap_or_else(|poison| poison.into_inner());
-        entries.sort_by_key(|(index, _)| *index);
-        entries.into_iter().map(|(_, entry)| entry).collect()
+        side_by_side(policies, |policy| self.enter(policy, required(policy), &bar))
     }
 
     fn enter(&self, policy: &str, required: bool, bar: &ProgressBar) -> Result<Entry> {

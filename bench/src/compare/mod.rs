@@ -3,6 +3,7 @@
 //! `contest` runs the simulations, each with a `history` of its disks if a page is wanted. This file works out
 //! the figures and the table, and `page` draws them.
 
+mod advice;
 mod contest;
 mod history;
 mod page;
@@ -14,29 +15,29 @@ use serde::Serialize;
 use spindown::policies::units::format_bytes;
 use spindown::policies::{ArrayInfo, DiskModel, DiskSet, NAMES, Role};
 
+pub use advice::Advice;
 pub use contest::Contest;
 use contest::Entry;
 use history::History;
 pub use sweep::{Axis, Sweep};
 
-use crate::account::{Disk, ratio};
+use crate::account::{Disk, JOULES_PER_KWH, RATED_SPIN_UPS, RATED_UNLOADS, YEAR_S, ratio};
 use crate::error::{Error, Result};
 use crate::output::human_duration;
 use crate::replay::Outcome;
-use crate::table::{self, figure, or_dash, percent};
+use crate::table::{self, figure, or_dash, percent, years};
 use crate::trace::summary::Summary;
 
 const BASELINE: &str = "always-on";
 const TIMER: &str = "timer";
 
-/// What a drive is commonly rated for.
-const RATED_SPIN_UPS: f64 = 50_000.0;
-const RATED_UNLOADS: f64 = 600_000.0;
-
 const DAY: f64 = 86_400.0;
-const YEAR: f64 = 365.25 * DAY;
+/// A shorter trace says little about a day's sleep.
+const LEAST_DURATION: Duration = Duration::from_secs(3600);
+/// So does one whose last destage takes more than this share of the baseline's energy.
+const MOST_DRAIN: f64 = 0.1;
 
-const HEADINGS: [&str; 10] = [
+const HEADINGS: [&str; 11] = [
     "policy",
     "watts",
     "saving",
@@ -45,11 +46,13 @@ const HEADINGS: [&str; 10] = [
     "mean ms",
     "p99.9 ms",
     "stalled",
+    "waits",
     "spin-ups/day",
     "years to rating",
 ];
 
 const KEY: &str = "Saving is against always-on. A request is stalled if a wake held it for a second or more.\n\
+    A wait is one unbroken period of stalls. Watts and kWh are each policy's energy, its last destage included, over the same time.\n\
     Spin-ups and years are the most worn disk's, against a rating of 50,000 spin-ups or 600,000 head unloads.";
 
 #[derive(Serialize)]
@@ -59,17 +62,40 @@ pub struct Comparison {
     results: Vec<Standing>,
     skipped: Vec<Skipped>,
     all_asleep: AllAsleep,
+    warnings: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub advice: Option<Advice>,
     /// The length of the script, without any drain.
     #[serde(skip)]
     duration: Duration,
     #[serde(skip)]
-    baseline_watts: f64,
+    baseline: Baseline,
+}
+
+/// What `always-on` has used, and in what time.
+#[derive(Clone, Copy)]
+struct Baseline {
+    joules: f64,
+    watts: f64,
+}
+
+impl Baseline {
+    /// The mean power of a run that has used `joules`, had it taken the same time.
+    fn watts_for(self, joules: f64) -> f64 {
+        self.watts * ratio(joules, self.joules).unwrap_or(1.0)
+    }
+}
+
+fn kwh_per_year(watts: f64) -> f64 {
+    watts * YEAR_S / JOULES_PER_KWH
 }
 
 #[derive(Serialize)]
 struct Standing {
     #[serde(flatten)]
     outcome: Outcome,
+    #[serde(skip)]
+    watts: f64,
     saving: f64,
     saving_vs_timer: Option<f64>,
     kwh_per_year: f64,
@@ -116,13 +142,14 @@ impl Comparison {
             Entry::Unsuited(_) => None,
         };
         let baseline = energy(BASELINE).ok_or_else(|| Error::failed("always-on did not run"))?;
+        let baseline = Baseline { joules: baseline.joules, watts: baseline.watts };
         let timer_joules = energy(TIMER).map(|energy| energy.joules);
         let (mut results, mut skipped) = (Vec::new(), Vec::new());
         for (policy, entry) in policies.into_iter().zip(entries).filter(|(policy, _)| shown.contains(policy))
         {
             match entry {
                 Entry::Ran(outcome, history) => {
-                    results.push(Standing::new(*outcome, history, baseline.joules, timer_joules));
+                    results.push(Standing::new(*outcome, history, baseline, timer_joules));
                 }
                 Entry::Unsuited(reason) => skipped.push(Skipped { policy, reason }),
             }
@@ -133,7 +160,15 @@ impl Comparison {
         };
         let (watts, watts_without_flash) = (asleep(Role::Data) + asleep(Role::Flash), asleep(Role::Data));
         let names = Vec::from_iter(summary.traces.iter().flat_map(|trace| trace.name.rsplit('/').next()));
+        let (duration, drain) = (
+            contest.script.duration(),
+            results.iter().map(|it| it.outcome.account.energy.drain_joules).fold(0.0, f64::max),
+        );
+        let warning = (duration < LEAST_DURATION || drain > MOST_DRAIN * baseline.joules).then(|| format!(
+"This trace is too short to judge a policy by: in {}, spin-ups and the last destage weigh far more than they do in a day. Record some hours, or repeat it with --loop-for 24h.", human_duration(duration)));
         Ok(Self {
+            warnings: warning.into_iter().collect(),
+            advice: None,
             trace: names.join(", "),
             array: describe(contest.array),
             results,
@@ -144,8 +179,8 @@ impl Comparison {
                 watts_without_flash,
                 saving_without_flash: saving(watts_without_flash, baseline.watts),
             },
-            duration: contest.script.duration(),
-            baseline_watts: baseline.watts,
+            duration,
+            baseline,
         })
     }
 
@@ -158,11 +193,21 @@ impl Comparison {
             self.limit(),
             KEY.to_owned(),
         ];
+        lines.extend(self.warnings.iter().map(|warning| format!("\nwarning: {warning}")));
+        lines.extend(
+            self.advice
+                .iter()
+                .map(|advice| format!("\n{}{}", table::render(&advice.rows(), 2), advice.recommendation)),
+        );
         if !self.skipped.is_empty() {
             let rows = self.skipped.iter().map(|skipped| table::row(&["", skipped.policy, &skipped.reason]));
             lines.push(format!("\nThis array cannot run:\n{}", table::render(&Vec::from_iter(rows), 3)));
         }
         lines.join("\n")
+    }
+
+    pub fn is_conclusive(&self) -> bool {
+        self.warnings.is_empty()
     }
 
     /// An error if a request failed under any policy.
@@ -179,7 +224,7 @@ impl Comparison {
         let AllAsleep { watts, saving, watts_without_flash, saving_without_flash } = self.all_asleep;
         let bound = |watts: f64, saving| format!("{watts:.1} W, a saving of {}", percent(saving));
         let mut text =
-            format!("Always on: {:.1} W. All asleep: {}", self.baseline_watts, bound(watts, saving));
+            format!("Always on: {:.1} W. All asleep: {}", self.baseline.watts, bound(watts, saving));
         if watts_without_flash < watts {
             text += &format!("; without the flash, {}", bound(watts_without_flash, saving_without_flash));
         }
@@ -196,7 +241,7 @@ impl Standing {
     fn new(
         outcome: Outcome,
         history: Option<History>,
-        baseline_joules: f64,
+        baseline: Baseline,
         timer_joules: Option<f64>,
     ) -> Self {
         let account = &outcome.account;
@@ -207,11 +252,12 @@ impl Standing {
             (most_per_second(|disk| disk.spin_ups), most_per_second(|disk| disk.unloads));
         let joules = account.energy.joules;
         Self {
-            saving: saving(joules, baseline_joules),
+            watts: baseline.watts_for(joules),
+            saving: saving(joules, baseline.joules),
             saving_vs_timer: timer_joules.map(|timer| saving(joules, timer)),
-            kwh_per_year: account.energy.watts * YEAR / 3.6e6,
+            kwh_per_year: kwh_per_year(baseline.watts_for(joules)),
             spin_ups_per_day: spin_ups * DAY,
-            years_to_rating: ratio(1.0, YEAR * (spin_ups / RATED_SPIN_UPS).max(unloads / RATED_UNLOADS)),
+            years_to_rating: ratio(1.0, YEAR_S * (spin_ups / RATED_SPIN_UPS).max(unloads / RATED_UNLOADS)),
             outcome,
             history,
         }
@@ -229,17 +275,16 @@ impl Standing {
         };
         vec![
             self.policy().to_owned(),
-            format!("{:.1}", outcome.account.energy.watts),
+            format!("{:.1}", self.watts),
             percent(self.saving),
             or_dash(self.saving_vs_timer, percent),
             format!("{:.0}", self.kwh_per_year),
             figure(outcome.latency_ms.mean),
             figure(outcome.latency_ms.p99_9),
             stalled,
+            outcome.waits.to_string(),
             format!("{:.1}", self.spin_ups_per_day),
-            or_dash(self.years_to_rating, |years| {
-                if years < 100.0 { format!("{years:.1}") } else { "100+".to_owned() }
-            }),
+            or_dash(self.years_to_rating, years),
         ]
     }
 }

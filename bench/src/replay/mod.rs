@@ -14,6 +14,8 @@ mod request_log;
 mod script;
 mod spares;
 pub mod timeline;
+mod waits;
+pub mod warming;
 
 use std::time::Duration;
 
@@ -37,6 +39,8 @@ use timeline::{Listener, Timeline};
 pub struct Outcome {
     pub requests: u64,
     pub stalled_requests: u64,
+    pub waits: u64,
+    pub max_waits_24h: u64,
     pub failed_requests: u64,
     pub latency_ms: Latency,
     #[serde(flatten)]
@@ -81,7 +85,13 @@ pub fn replay(
     let opening = Opening::new(driver, metering)?;
     let mut timeline = Timeline::new(opening.status(), opening.zero(), listener);
     let tally = std::thread::scope(|scope| {
-        player::play(ahead::read(scope, || script.steps(progress.clone()))?, driver, &mut timeline, requests)
+        player::play(
+            ahead::read(scope, || script.steps(progress.clone()))?,
+            &script.warmings,
+            driver,
+            &mut timeline,
+            requests,
+        )
     })?;
     let account = opening.settle(driver, |driver| timeline.follow(driver))?;
     timeline.finish(driver, account.end);
@@ -92,6 +102,8 @@ pub fn replay(
     Ok(Outcome {
         requests: tally.latencies.len(),
         stalled_requests: tally.stalled,
+        waits: tally.waits.count(),
+        max_waits_24h: tally.waits.most_in_a_day(),
         failed_requests: tally.failed,
         latency_ms: Latency {
             mean: milliseconds(tally.total) / tally.latencies.len().max(1) as f64,
@@ -117,6 +129,7 @@ impl Outcome {
             (self.requests, self.stalled_requests, percent(self.stalled_share()));
         self.account.text(vec![
             ("requests", format!("{requests}, of which {stalled} ({share}) were stalled by a wake")),
+            ("waits", format!("{}, and at most {} in any 24 hours", self.waits, self.max_waits_24h)),
             ("latency", format!("mean {mean} ms, p50 {p50}, p99 {p99}, p99.9 {p99_9}, max {max}")),
         ])
     }

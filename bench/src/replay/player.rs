@@ -9,6 +9,8 @@ use super::request_log::RequestLog;
 use super::script::Step;
 use super::spares::Spares;
 use super::timeline::Timeline;
+use super::waits::Waits;
+use super::warming::Warming;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::interrupt;
@@ -22,6 +24,9 @@ const MAX_BYTES_IN_FLIGHT: u64 = 512 << 20;
 /// The most requests issued between two looks at the answers, when the replay is behind the trace.
 const BATCH: usize = 256;
 
+/// The tag of requests that are no part of the trace.
+const WARMING: u64 = u64::MAX;
+
 const STALL: Duration = Duration::from_secs(1);
 
 pub struct Tally {
@@ -30,6 +35,7 @@ pub struct Tally {
     pub total: Duration,
     pub longest: Duration,
     pub stalled: u64,
+    pub waits: Waits,
     pub failed: u64,
     pub first_failure: Option<spindown::Error>,
 }
@@ -64,6 +70,7 @@ struct Player<'a> {
 
 pub fn play(
     mut steps: impl Iterator<Item = Result<Step>>,
+    mut warmings: &[Warming],
     driver: &mut Driver,
     timeline: &mut Timeline,
     log: Option<&mut RequestLog>,
@@ -76,6 +83,10 @@ pub fn play(
         next = next.filter(|_| !interrupt::requested());
         for _ in 0..BATCH {
             let Some(step) = next.filter(|step| start + step.time <= now && player.has_room()) else { break };
+            while let Some(Warming { offset, len, .. }) = warmings.first().filter(|it| it.time <= step.time) {
+                driver.submit(WARMING, Request::Warm { offset: *offset, len: *len });
+                warmings = &warmings[1..];
+            }
             player.issue(step, start + step.time, driver);
             next = steps.next().transpose()?;
         }
@@ -101,6 +112,7 @@ impl<'a> Player<'a> {
             total: Duration::ZERO,
             longest: Duration::ZERO,
             stalled: 0,
+            waits: Waits::default(),
             failed: 0,
             first_failure: None,
         };
@@ -143,17 +155,18 @@ impl<'a> Player<'a> {
     }
 
     fn complete(&mut self, completion: Completion, now: Duration) {
-        let (flight, tally) = (self.flights[completion.tag as usize], &mut self.tally);
+        let tally = &mut self.tally;
+        if let Err(error) = completion.result {
+            tally.failed += 1;
+            tally.first_failure.get_or_insert(error);
+        }
+        let Some(&flight) = self.flights.get(completion.tag as usize) else { return };
         self.free_tags.push(completion.tag as usize);
         self.bytes_in_flight -= flight.bytes();
         completion
             .buffer
             .into_iter()
             .for_each(|buffer| self.spares[usize::from(flight.step.kind == Kind::Write)].give(buffer));
-        if let Err(error) = completion.result {
-            tally.failed += 1;
-            tally.first_failure.get_or_insert(error);
-        }
         if flight.bytes() > 0 {
             let latency = now - flight.due;
             tally.latencies.saturating_record(latency.as_nanos() as u64);
@@ -161,6 +174,9 @@ impl<'a> Player<'a> {
             tally.longest = tally.longest.max(latency);
             let stalled = completion.stalled || (flight.behind_a_stall && latency >= STALL);
             tally.stalled += u64::from(stalled);
+            if stalled {
+                tally.waits.add(flight.due..now);
+            }
             self.log.iter_mut().for_each(|log| log.answered(&flight.step, latency, stalled));
         }
     }

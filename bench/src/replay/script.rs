@@ -7,6 +7,7 @@ use indicatif::ProgressBar;
 use spindown::policies::{AccessKind, ArrayInfo, BLOCK_BYTES, units};
 
 use super::placement::{Placement, Scatter};
+use super::warming::{self, Warming};
 use crate::error::{Error, Result};
 use crate::output::{self, human_duration};
 use crate::trace::{Kind, Record, TraceSet};
@@ -33,9 +34,17 @@ pub struct Shape {
     /// Picks the shuffle of --scatter
     #[arg(long, value_name = "N", default_value_t = 0, requires = "scatter")]
     seed: u64,
+
+    /// Copy a range of the volume to flash, with the first request from this time on. May be repeated
+    #[arg(long, value_name = "TIME=OFFSET:LENGTH", value_parser = warming::parse)]
+    warm: Vec<Warming>,
 }
 
 impl Shape {
+    pub fn unwarmed(&self) -> Self {
+        Self { warm: Vec::new(), ..self.clone() }
+    }
+
     pub fn at_speed(self, text: &str) -> Result<Self> {
         let speed = speed(text).map_err(|remedy| Error::input(format_args!("speed `{text}`: {remedy}")))?;
         Ok(Self { speed, ..self })
@@ -71,6 +80,7 @@ pub struct Script<'a> {
     period: Duration,
     /// The last moment that is played, on the trace's clock.
     end: Duration,
+    pub warmings: Vec<Warming>,
 }
 
 impl<'a> Script<'a> {
@@ -100,7 +110,9 @@ impl<'a> Script<'a> {
                 "the array has room for {fresh} of {laps} laps; then addresses repeat"
             ));
         }
-        Ok(Self { traces, placement, speed: shape.speed, laps, period, end })
+        let mut warmings = shape.warm.clone();
+        warmings.sort_by_key(|warming| warming.time);
+        Ok(Self { traces, placement, speed: shape.speed, laps, period, end, warmings })
     }
 
     /// The records of all laps, the last one taken as whole.

@@ -115,3 +115,41 @@ fn a_wrong_sweep_is_refused_with_its_cause() {
         );
     }
 }
+
+#[test]
+fn a_short_trace_gets_a_warning_and_columns_that_agree() {
+    let rig = Folder::new();
+    rig.write("short.spc", "0,0,4096,W,0\n0,80000,4096,R,0.2\n0,160000,4096,W,0.4\n");
+    let found = rig.json("compare short.spc");
+    assert!(
+        found["warnings"][0].as_str().unwrap().contains("too short") && found["advice"].is_null(),
+        "{found}"
+    );
+    let always_on = number(&found["results"][0]["kwh_per_year"]);
+    for result in items(&found["results"]) {
+        assert_near(number(&result["kwh_per_year"]), always_on * (1.0 - number(&result["saving"])), 1e-9);
+    }
+}
+
+#[test]
+fn the_advice_is_the_least_flash_that_does_nearly_as_well_as_any() {
+    let rig = Folder::new();
+    rig.write(
+        "day.spc",
+        &String::from_iter((0..720).map(|nth| format!("0,{},4096,W,{}\n", 8 * nth, 30 * nth))),
+    );
+    let found = rig.json("compare day.spc --policies always-on --advise");
+    let (choices, advice) = (items(&found["advice"]["choices"]), &found["advice"]);
+    let chosen = &choices[number(&advice["recommended"]) as usize];
+    assert_eq!(
+        (choices.len(), &chosen["layout"], number(&chosen["flash_bytes"])),
+        (8, &"raid5".into(), 32.0 * 2f64.powi(30)),
+        "{advice}"
+    );
+    assert!(number(&chosen["saving"]) > 0.8 && number(&choices[0]["saving"]) < 0.6, "{advice}");
+    assert_near(
+        number(&chosen["saved_kwh_per_year"]),
+        number(&chosen["saving"]) * number(&found["results"][0]["kwh_per_year"]),
+        1e-9,
+    );
+}

@@ -1,9 +1,11 @@
 //! `serve` and the administration commands, run as an operator runs them, on arrays of real files.
 
 mod alerts;
+mod caching;
 mod client;
 mod crashes;
 mod creating;
+mod crowds;
 mod damage;
 mod growth;
 mod identity;

@@ -38,7 +38,7 @@ fn scrub_repairs_a_member_of_which_only_one_superblock_is_left() {
         rig.overwrite("d2.img", 32 << 10, &vec![0x5a; 48 * MIB - (32 << 10)]);
         let found = rig.json("scrub a.toml");
         assert!(found["unchecked_members"] == serde_json::json!([]) && found["lost_blocks"] == 0, "{found}");
-        assert_eq!(rig.status()["health"], "ok");
+        rig.await_health("ok");
     }) {
         rig.overwrite("d2.img", 0, &[0; BLOCK]);
         rig.remove("d0.img");

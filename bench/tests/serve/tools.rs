@@ -80,3 +80,29 @@ fn fio_verifies_its_writes() {
         server.stop();
     }
 }
+
+#[test]
+fn block_status_shows_what_was_written_even_while_it_is_in_the_log() {
+    if is_installed("qemu-img --version", "qemu-utils") {
+        let rig = Rig::created(&RAID5.replace("48MiB", "8GiB"));
+        let (server, place) = (rig.serve(""), 9 << 30);
+        server.client().write(place, &blocks(place, 1, 1));
+        for _ in ["logged", "at home"] {
+            let map = Command::new("qemu-img")
+                .args(["map", "-f", "raw", "--output=json", URI])
+                .current_dir(&rig.folder)
+                .output();
+            let runs: Vec<serde_json::Value> = serde_json::from_slice(&map.unwrap().stdout).unwrap();
+            let data = runs
+                .iter()
+                .filter(|run| run["zero"] == false)
+                .map(|run| ["start", "length"].map(|key| run[key].as_u64().unwrap()));
+            let data = Vec::from_iter(data);
+            assert!(
+                matches!(data[..], [[start, len]] if (start..start + len).contains(&place) && len <= 256 << 20),
+                "{data:?}"
+            );
+            rig.json("scrub a.toml");
+        }
+    }
+}

@@ -231,7 +231,24 @@ fn log(field: &Field<'_>, log: &mut LogConfig) -> Result<(), ConfigError> {
 }
 
 fn limits(field: &Field<'_>, limits: &mut Limits) -> Result<(), ConfigError> {
-    let section = field.section(&["spin_ups_per_day", "unloads_per_day", "stall_share", "parallel_wakes"])?;
+    let section = field.section(&[
+        "spin_ups_per_day",
+        "unloads_per_day",
+        "stall_share",
+        "waits_per_day",
+        "protect_streams",
+        "ready_hours",
+        "read_ahead_per_day",
+        "parallel_wakes",
+    ])?;
+    // Each of these two binds alone, unless both are given.
+    if section.field("stall_share").is_some() {
+        limits.waits_per_day = None;
+    }
+    section.set("waits_per_day", |text| count(text).map(Some), &mut limits.waits_per_day)?;
+    section.set("protect_streams", truth, &mut limits.protect_streams)?;
+    limits.ready_hours = section.get("ready_hours", str::parse)?;
+    limits.read_ahead_per_day = section.get("read_ahead_per_day", parse_bytes)?;
     section.set("spin_ups_per_day", count, &mut limits.spin_ups_per_day)?;
     section.set("unloads_per_day", count, &mut limits.unloads_per_day)?;
     section.set("stall_share", share, &mut limits.stall_share)?;

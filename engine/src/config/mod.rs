@@ -227,6 +227,8 @@ impl ArrayConfig {
 
     /// An array of `groups` with the default policy, cache, log and limits.
     pub fn new(groups: Vec<GroupConfig>) -> Self {
+        let mut limits = Limits::default();
+        (limits.stall_share, limits.waits_per_day) = (1.0, Some(24));
         Self {
             id: None,
             policy: "auto".to_owned(),
@@ -236,7 +238,7 @@ impl ArrayConfig {
             flash: None,
             nvram: None,
             log: LogConfig::default(),
-            limits: Limits::default(),
+            limits,
             io: IoConfig::default(),
             spares: None,
             scrub: ScrubConfig::default(),

@@ -1,6 +1,6 @@
 //! The parts of a member's header besides the superblocks: the stamp and the map of zones.
 
-use spindown_policies::{DiskId, Role};
+use spindown_policies::{DiskId, MEMORY_BYTES, Role};
 
 use super::{
     ArrayId, HEADER_BYTES, Lanes, NVRAM_HEADER_BYTES, Reader, SECTOR, SUPERBLOCK_OFFSETS, Superblock, Writer,
@@ -44,6 +44,35 @@ impl Stamp {
             wear: fields.list(hours, |hour| Some((hour.u32()?, hour.u32()?, hour.u32()?)))?,
             spin_ups: fields.u64()?,
         })
+    }
+}
+
+/// What a policy has learned. It fills the rest of the stamp's block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Memory {
+    /// Since 1970.
+    pub millis: u64,
+    /// The CRC of the policy's name.
+    pub policy: u32,
+    pub bytes: Vec<u8>,
+}
+
+impl Memory {
+    const MAGIC: &[u8] = b"SPINMIND";
+
+    pub fn encode(&self, array: ArrayId, block: &mut [u8]) {
+        let bytes = &self.bytes[..self.bytes.len().min(MEMORY_BYTES)];
+        let mut fields = Writer::default();
+        fields.bytes(Self::MAGIC).u64(self.millis).u32(self.policy).u16(bytes.len() as u16).bytes(bytes);
+        fields.fill(&mut block[SECTOR..]);
+        array.seal(&mut block[SECTOR..]);
+    }
+
+    pub fn decode(array: ArrayId, block: &[u8]) -> Option<Self> {
+        let mut fields = Reader(array.unseal(block.get(SECTOR..)?)?);
+        fields.expect(Self::MAGIC)?;
+        let (millis, policy, len) = (fields.u64()?, fields.u32()?, fields.u16()?);
+        Some(Self { millis, policy, bytes: fields.0.get(..len.into())?.to_vec() })
     }
 }
 

@@ -18,12 +18,11 @@ use std::str::FromStr;
 
 pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest, sum_term};
 pub(crate) use codec::{Reader, Writer};
-pub(crate) use header::{Stamp, ZoneMap, blank_header, new_header};
+pub(crate) use header::{Memory, Stamp, ZoneMap, blank_header, new_header};
 pub(crate) use note::{Note, PageSum, TABLE_PARTS};
 pub(crate) use places::{
-    FLASH_LINE_BLOCKS, FLASH_LINES_PER_PAGE, HEADER_BYTES, LABEL_BYTES, NOTE_OFFSETS, NVRAM_HEADER_BYTES,
-    Places, STAMP_OFFSET, SUMS_IN_HEADER, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES,
-    ZONE_MAP_OFFSETS,
+    FLASH_LINE_BLOCKS, HEADER_BYTES, LABEL_BYTES, NOTE_OFFSETS, NVRAM_HEADER_BYTES, Places, STAMP_OFFSET,
+    SUMS_IN_HEADER, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
 };
 pub(crate) use record::{
     Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,

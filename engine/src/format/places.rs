@@ -21,7 +21,7 @@ pub(crate) const NVRAM_HEADER_BYTES: u64 = 128 << 10;
 /// The start of each slot, which names the area that the slot belongs to.
 pub(crate) const LABEL_BYTES: u64 = BLOCK_BYTES;
 pub(crate) const FLASH_LINE_BLOCKS: u64 = 16;
-pub(crate) const FLASH_LINES_PER_PAGE: u64 = 55;
+
 const LEAST_ZONE_ROWS: u64 = 16 * ROWS_PER_PAGE;
 
 /// The places on one member.
@@ -37,6 +37,8 @@ pub(crate) struct Places {
     pub zone_rows: u64,
     /// The cache lines of a flash device.
     pub lines: u64,
+    /// The lines that one page of their index has.
+    pub lines_per_page: u64,
     /// The table of page sums, and the bytes that are set aside for it.
     pub sums_offset: u64,
     pub sums_room: u64,
@@ -100,9 +102,10 @@ impl Places {
 
     pub fn flash(shape: &Shape) -> Self {
         let places = Self::new(shape.flash_bytes, HEADER_BYTES, shape.flash_slots, shape.slot_bytes);
-        let per_page = 1 + FLASH_LINES_PER_PAGE * FLASH_LINE_BLOCKS;
-        let lines = places.blocks_after_log().saturating_sub(1) * FLASH_LINES_PER_PAGE / per_page;
-        Self { lines, ..places }
+        let lines_per_page = if shape.has_sums() { 51 } else { 55 };
+        let per_page = 1 + lines_per_page * FLASH_LINE_BLOCKS;
+        let lines = places.blocks_after_log().saturating_sub(1) * lines_per_page / per_page;
+        Self { lines, lines_per_page, ..places }
     }
 
     pub fn nvram(shape: &Shape) -> Self {
@@ -157,6 +160,6 @@ impl Places {
     }
 
     pub fn line_offset(&self, line: u64) -> u64 {
-        self.index_offset(self.lines.div_ceil(FLASH_LINES_PER_PAGE)) + line * FLASH_LINE_BLOCKS * BLOCK_BYTES
+        self.index_offset(self.lines.div_ceil(self.lines_per_page)) + line * FLASH_LINE_BLOCKS * BLOCK_BYTES
     }
 }

@@ -128,7 +128,8 @@ impl Opened {
             }
             opened => opened.map_err(failed)?,
         };
-        if is_used {
+        // A device is held by `O_EXCL`. A lock on it would also hold up udev, for as long as the array is open.
+        if is_used && !is_device {
             file.try_lock().map_err(|error| match error {
                 std::fs::TryLockError::WouldBlock => Error::Locked(name.to_owned()),
                 std::fs::TryLockError::Error(error) => Error::device(name, "lock it", error),

@@ -33,6 +33,11 @@ impl Queue {
         Self { client: volume.hub().register(mailbox.clone(), false), mailbox, volume, ring: OnceLock::new() }
     }
 
+    /// A number that no other queue of this volume has.
+    pub fn id(&self) -> u64 {
+        self.client
+    }
+
     fn token(&self, tag: u64) -> Token {
         Token { client: self.client, tag }
     }

@@ -266,8 +266,34 @@ impl Ring {
             let read = opcode::Read::new(types::Fd(self.bell.descriptor()), (&raw mut *self.rings).cast(), 8);
             self.push(&read.build().user_data(BELL));
         }
+        if !self.is_busy() && !self.has_ended && !self.await_bell(timeout)? {
+            return Ok(0);
+        }
         let Some(timeout) = timeout.map(types::Timespec::from) else { return self.ring.submit_and_wait(1) };
         self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&timeout))
+    }
+
+    /// Linux counts a thread that waits in its ring as waiting for I/O, although it has only the bell to listen for.
+    /// So an idle one waits outside. Says whether the ring has something now.
+    fn await_bell(&mut self, timeout: Option<Duration>) -> io::Result<bool> {
+        if !self.ring.submission().is_empty() {
+            self.ring.submit()?;
+        }
+        let mut watched = [self.bell.descriptor(), self.ring.as_raw_fd()].map(|fd| libc::pollfd {
+            fd,
+            events: libc::POLLIN,
+            revents: 0,
+        });
+        let timeout = timeout.map(|time| libc::timespec {
+            tv_sec: time.as_secs().min(1 << 30) as _,
+            tv_nsec: time.subsec_nanos().into(),
+        });
+        let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+        // SAFETY: the array has two entries, and it and the timeout outlive the call.
+        match unsafe { libc::ppoll(watched.as_mut_ptr(), 2, timeout, std::ptr::null()) } {
+            ..0 => Err(io::Error::last_os_error()),
+            ready => Ok(ready > 0),
+        }
     }
 
     fn reap(&mut self) {

@@ -202,11 +202,23 @@ impl Opening {
         let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(options.opened);
         let (tuned, own_devices) =
             (Tuned { config: config.clone(), is_own: options.has_policy() }, options.devices.clone());
+        options.utc_offset_s = utc_offset_s(started + options.opened);
         let policy = options.take_policy(config, &info, None)?;
         check_for_real(config, &*policy)?;
         let (options, array) = (options.policy(move |_| policy), (assembly, info.clone()));
         let engine = options.into_engine(config, array, None, started, polled, config.io.deadline)?;
         Ok(Self { engine, members, notes, info, tuned, own_devices })
+    }
+}
+
+/// How many seconds local time is ahead of UTC at `time` since 1970.
+fn utc_offset_s(time: std::time::Duration) -> i64 {
+    let time = time.as_secs() as libc::time_t;
+    // SAFETY: a `tm` is plain numbers and a pointer that may be null, and both arguments outlive the call.
+    unsafe {
+        let mut local = std::mem::zeroed::<libc::tm>();
+        libc::localtime_r(&raw const time, &raw mut local);
+        local.tm_gmtoff
     }
 }
 

@@ -296,6 +296,36 @@ impl Volume {
         self.0.0.readmit(name)
     }
 
+    /// Whether a range is known to read as zeros, because neither it nor what lies near it on the disks was ever
+    /// written. It touches no disk.
+    pub fn is_unwritten(&self, offset: u64, len: u64) -> bool {
+        self.hub().step(|core| core.is_range_unwritten(offset..offset.saturating_add(len)))
+    }
+
+    /// Copies a range to the flash cache, so that reading it wakes no disk. It stays until other reads need the room.
+    ///
+    /// # Errors
+    /// If there is no flash cache, the range is more than half of it, or some of it cannot be read.
+    pub fn warm(&self, offset: u64, len: u64) -> Result<()> {
+        self.submit(Request::Warm { offset, len }).wait().result
+    }
+
+    /// As [`Volume::warm`], but the range stays there and current, also across restarts. Its writes never skip the log.
+    ///
+    /// # Errors
+    /// As [`Volume::warm`], or if more than half of the cache would be pinned.
+    pub fn pin(&self, offset: u64, len: u64) -> Result<()> {
+        self.submit(Request::Pin { offset, len }).wait().result
+    }
+
+    /// Lets what is pinned in a range leave the cache again. Pins are kept by the 64 KiB.
+    ///
+    /// # Errors
+    /// If the range is not in the volume.
+    pub fn unpin(&self, offset: u64, len: u64) -> Result<()> {
+        self.submit(Request::Unpin { offset, len }).wait().result
+    }
+
     /// Pauses, resumes or cancels one of [`Status::jobs`].
     ///
     /// # Errors

@@ -44,6 +44,15 @@ pub(super) struct Credit {
     pub stalls: f64,
     /// The stalls that a burst could cost for each second of a wake.
     pub burst_per_s: f64,
+    /// The seconds of sleep that a wait must buy.
+    pub wait_s: f64,
+    /// The spin-ups that went with waits. That price has spread them over the day already.
+    pub paced_spin_ups: u32,
+}
+
+impl Credit {
+    pub const UNLIMITED: Self =
+        Self { stalls: f64::INFINITY, burst_per_s: 0.0, wait_s: 0.0, paced_spin_ups: 0 };
 }
 
 impl Allowance {
@@ -95,6 +104,9 @@ impl Allowance {
     }
 
     pub fn credit(&mut self, now: Duration) -> Credit {
+        if self.share >= 1.0 {
+            return Credit::UNLIMITED;
+        }
         let most = self.long_pace.per_second(now) * SAVINGS_S * self.share;
         self.credit = self.credit.min(most + STARTING_STALLS);
         // A few reads that hit say little about the next. A stretch with no read says as much as one.
@@ -104,6 +116,10 @@ impl Allowance {
         let passed_s = now.saturating_sub(std::mem::replace(&mut self.worst_at, now)).as_secs_f64();
         self.worst =
             (self.worst * (-passed_s / SAVINGS_S).exp()).max(self.stalls.per_second(now) * TOGETHER_S);
-        Credit { stalls: self.credit, burst_per_s: burst_per_s.max(self.worst / self.slowest_wake_s) }
+        Credit {
+            stalls: self.credit,
+            burst_per_s: burst_per_s.max(self.worst / self.slowest_wake_s),
+            ..Credit::UNLIMITED
+        }
     }
 }

@@ -14,7 +14,7 @@ use super::ladder::{self, STALL, Terms};
 use super::load::{Demand, Load};
 use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
-use crate::{ArrayInfo, Context, DiskId, DiskSet, LogPlace, ModeId, Order, Power, View, rotation};
+use crate::{ArrayInfo, Context, DiskId, DiskModel, DiskSet, LogPlace, ModeId, Order, Power, View, rotation};
 
 /// More disks are called in when those that serve would be busier than this.
 const BUSY: f64 = 0.6;
@@ -30,7 +30,7 @@ const FLOOD_S: f64 = 120.0;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Urge {
     None,
-    /// A member has failed, so saving stops.
+    /// A member has failed, or another bank of the same set is flooded, so saving stops.
     Serve,
     /// The user asks for sleep.
     Sleep,
@@ -57,7 +57,7 @@ pub(super) struct Bank {
     /// The shortest gap that the disks might sleep in at the risk of a stall.
     long_gap: Duration,
     sleeper_gaps: Gaps,
-    reader_gaps: Gaps,
+    pub reader_gaps: Gaps,
     keeper_gaps: Gaps,
 }
 
@@ -88,6 +88,10 @@ impl Bank {
             reader_gaps: Gaps::default(),
             keeper_gaps: Gaps::default(),
         }
+    }
+
+    pub fn model<'a>(&self, array: &'a ArrayInfo) -> &'a DiskModel {
+        array.model(self.shape.disks.first().unwrap_or_default())
     }
 
     /// Whether the bank has stopped saving.
@@ -126,11 +130,12 @@ impl Bank {
         self.reader_gaps.held_up_by(Duration::MAX) >= 2.0
     }
 
-    pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) {
+    /// Says whether the disks could have slept since the last one.
+    pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) -> bool {
         self.load.miss(bytes, disks);
         self.misses.add(1.0);
-        self.reader_gaps.need(now, self.long_gap);
         self.need_keepers(now);
+        self.reader_gaps.need(now, self.long_gap)
     }
 
     pub fn write(&mut self, bytes: u64) {
@@ -151,7 +156,7 @@ impl Bank {
 
     /// The energy that one more miss would cost: a seek, and a wake if it fell in a gap worth sleeping in.
     pub fn miss_joules(&mut self, now: Duration, array: &ArrayInfo) -> f64 {
-        let model = array.model(self.shape.disks.first().unwrap_or_default());
+        let model = self.model(array);
         let misses_per_s = self.misses.per_second_open(now);
         let wake = |mode| {
             ladder::transition_joules(mode) * (-misses_per_s * ladder::break_even_s(model, mode)).exp()
@@ -182,6 +187,9 @@ impl Bank {
     /// Takes the level that the load calls for. Returns whether it changed.
     pub fn shift(&mut self, cx: &mut Context<'_>, array: &ArrayInfo, log: &LogPlan, urge: Urge) -> bool {
         let now = cx.now();
+        if urge == Urge::Sleep {
+            self.load = Load::new(self.model(array));
+        }
         self.demand = self.load.demand(now);
         let floods = self.demand.write_bytes_per_s * FLOOD_S / cx.log().capacity_bytes.max(1) as f64;
         self.flooded = floods > if self.flooded { 0.5 } else { 1.0 };

@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use super::memory::Words;
+
 /// The spans grow by a factor of √2, from a second to about a day.
 pub(super) const SPANS: usize = 33;
 /// A span remembers about this many gaps.
@@ -60,8 +62,8 @@ impl Default for Gaps {
 }
 
 impl Gaps {
-    /// The disks are needed now. A gap of `long` or more is one that they might have slept in.
-    pub fn need(&mut self, now: Duration, long: Duration) {
+    /// The disks are needed now. Says whether that ends a gap of `long` or more, which they might have slept in.
+    pub fn need(&mut self, now: Duration, long: Duration) -> bool {
         let gap = now.saturating_sub(std::mem::replace(&mut self.last_need, now));
         if gap.as_secs() >= 1 {
             self.record(gap.as_secs_f64());
@@ -75,6 +77,12 @@ impl Gaps {
         {
             *count += 1.0;
         }
+        gap >= long
+    }
+
+    /// How long the present gap had lasted at that time.
+    pub fn age(&self, now: Duration) -> Duration {
+        now.saturating_sub(self.last_need)
     }
 
     fn record(&mut self, gap_s: f64) {
@@ -101,5 +109,28 @@ impl Gaps {
     /// The requests that a wake of this length would hold up, the one that caused it included.
     pub fn held_up_by(&self, wake: Duration) -> f64 {
         1.0 + self.followers.iter().take(wake.as_secs() as usize).sum::<f64>() / (self.followed + PRIOR)
+    }
+
+    /// A word for each span: how often it was reached, and the shares of that which ended in it and were spent in it.
+    pub fn write(&self, words: &mut Vec<u32>) {
+        for (index, span) in self.spans.iter().enumerate() {
+            let width = edge_s(index + 1) - edge_s(index);
+            let shares =
+                [span.reached / MEMORY, span.ended / span.reached, span.seconds / span.reached / width];
+            words.push(
+                shares
+                    .into_iter()
+                    .fold(0, |word, share| word << 10 | (share.min(1.0) * 1023.0).round() as u32),
+            );
+        }
+    }
+
+    pub fn read(&mut self, words: &mut Words<'_>) {
+        for (index, span) in self.spans.iter_mut().enumerate() {
+            let word = words.take();
+            let [reached, ended, spent] = [20, 10, 0].map(|shift| f64::from(word >> shift & 1023) / 1023.0);
+            let (reached, width) = (reached * MEMORY, edge_s(index + 1) - edge_s(index));
+            *span = Span { reached, ended: ended * reached, seconds: spent * reached * width };
+        }
     }
 }

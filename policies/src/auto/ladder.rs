@@ -1,7 +1,7 @@
 //! When an idle disk steps into which mode.
 //!
 //! Leaving a mode has a price in joules: its energy, a charge for the wear that grows as the day's
-//! budget runs low, and a charge for the stalls that grows as the allowance does. The ladder is the
+//! budget runs low, and a charge for the wait or the stalls that grows as their allowance does. The ladder is the
 //! one that costs least over the gaps seen so far.
 
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::{DiskModel, DiskView, Limits, Mode, ModeId, Step};
 
 /// A request that waits this long for a wake is stalled.
 pub(super) const STALL: Duration = Duration::from_secs(1);
-const DAY_S: f64 = 86_400.0;
+pub(super) const DAY_S: f64 = 86_400.0;
 /// A wake that would spend all the credit must follow this much sleep.
 const WHOLE_CREDIT_S: f64 = 1800.0;
 
@@ -44,8 +44,12 @@ fn wear_s(left: u32, limit: u32) -> f64 {
         // The engine holds the disk up until the budget returns, which it does one use at a time.
         return if limit == 0 { f64::INFINITY } else { wear_s(1, limit) };
     }
-    let left = (f64::from(left) / f64::from(limit)).min(1.0);
-    DAY_S / f64::from(limit) * (1.0 - left).powi(3) / (2.0 * left)
+    DAY_S / f64::from(limit) * scarcity(f64::from(left) / f64::from(limit))
+}
+
+/// How many even shares of the day one use must buy, when this share of a budget is left.
+pub(super) fn scarcity(left: f64) -> f64 {
+    (1.0 - left.min(1.0)).powi(3) / (2.0 * left)
 }
 
 /// What a ladder is chosen for.
@@ -65,15 +69,19 @@ impl Terms<'_> {
         if mode.unloads_heads() {
             sleep_s += wear_s(self.disk.unloads_left, self.limits.unloads_per_day);
         }
-        if mode.stops_spindle() {
-            sleep_s += wear_s(self.disk.spin_ups_left, self.limits.spin_ups_per_day);
-        }
+        let spin_ups_left =
+            self.disk.spin_ups_left.saturating_add(self.credit.map_or(0, |credit| credit.paced_spin_ups));
+        let spin_up_s =
+            if mode.stops_spindle() { wear_s(spin_ups_left, self.limits.spin_ups_per_day) } else { 0.0 };
+        sleep_s += spin_up_s;
         if let Some(credit) = self.credit.filter(|_| delay(mode) >= STALL) {
             let stalls = self.gaps.held_up_by(mode.wake);
             if credit.stalls < stalls.max(credit.burst_per_s * mode.wake.as_secs_f64()) {
                 return f64::INFINITY;
             }
-            sleep_s += WHOLE_CREDIT_S * (stalls / credit.stalls).powi(2);
+            // The same wake spends a spin-up and a wait, so only the scarcer of the two counts.
+            sleep_s +=
+                WHOLE_CREDIT_S * (stalls / credit.stalls).powi(2) + (credit.wait_s - spin_up_s).max(0.0);
         }
         let saved_watts = self.model.idle_watts.0 - mode.watts.0;
         if saved_watts > 0.0 { transition_joules(mode) + saved_watts * sleep_s } else { f64::INFINITY }

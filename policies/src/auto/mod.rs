@@ -3,7 +3,8 @@
 //! Writes wait in the log ([`backlog`]), and reads come from the [`cache`], flash or the disks that
 //! are awake. Each [`bank`] of disks follows its [`load`] between serving with all of them and with
 //! the fewest that can be read. Those rest on a [`ladder`] that is priced from the [`gaps`] seen so
-//! far, the wear budgets and the [`allowance`] of stalls. A miss is followed by [`read_ahead`].
+//! far, the wear budgets, the [`readiness`] that waits call for and the [`allowance`] of stalls. Misses and
+//! [`streams`] are followed by [`read_ahead`].
 //! `docs/auto.md` tells it at length.
 //!
 //! A request only adds to counters. Decisions are taken in a [`review`], a few times a second.
@@ -13,43 +14,62 @@ mod backlog;
 mod bank;
 mod cache;
 mod gaps;
+mod habits;
 mod ladder;
 mod load;
 mod marks;
+mod memory;
 mod rate;
+mod ration;
 mod read_ahead;
+mod readiness;
 mod review;
 mod shape;
+mod streams;
+mod surroundings;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::array::extent_at;
 use crate::{
-    Access, AccessKind, ArrayInfo, Context, DiskId, DiskSet, Event, ExtentInfo, Order, Policy, Purpose, Role,
-    Setup, Step, Way,
+    Access, AccessKind, ArrayInfo, Context, DiskSet, Event, Order, Policy, Purpose, Role, Setup, Step, Way,
 };
 use allowance::Allowance;
 use bank::{Bank, Urge};
 use cache::Cache;
+use habits::Habits;
 use ladder::STALL;
+use ration::Ration;
 use read_ahead::ReadAhead;
 use review::{REVIEW, Schedule};
-use shape::LogPlan;
+use shape::{LogPlan, Places};
+use streams::Streams;
 
 pub(crate) struct Auto {
     array: ArrayInfo,
-    extents: Vec<ExtentInfo>,
+    places: Places,
     log: LogPlan,
     banks: Vec<Bank>,
-    /// The bank of each member.
-    bank_of: Vec<usize>,
+
     /// The sleepers of all banks.
     sleepers: DiskSet,
     allowance: Allowance,
-    read_ahead: Option<ReadAhead>,
+    waits: Ration,
+    habits: Habits,
+    /// No request may wait just now.
+    is_ready: bool,
+    /// The user has asked for sleep since the disks came to be kept ready.
+    is_excused: bool,
+    /// Of reads, and of writes.
+    streams: Streams,
+    written: Streams,
+    /// The last request is of a run that is longer than the RAM cache, which it would only empty.
+    is_passing: bool,
+    /// The next read is of metadata, and so no part of a stream.
+    is_metadata: bool,
+    read_ahead: ReadAhead,
     cache: Cache,
     schedule: Schedule,
     reviews: u64,
@@ -59,35 +79,43 @@ pub(crate) struct Auto {
 
 impl Auto {
     pub fn new(array: &ArrayInfo) -> Self {
-        let has_flash = !shape::solid_flash(array).is_empty();
-        // Read-ahead buys long gaps. They are of little use if no reader may stop, and a burst could queue behind it.
-        let may_stall = array.limits.stall_share > 0.0;
-        let banks: Vec<_> = shape::banks(array).into_iter().map(|shape| Bank::new(array, shape)).collect();
-        let wakes = array.disks.iter().flat_map(|disk| &disk.model.modes).map(|mode| mode.wake);
-        let bank_of = |disk| banks.iter().position(|bank| bank.shape.disks.contains(disk)).unwrap_or(0);
+        let mut array = array.clone();
+        if array.limits.waits_per_day == Some(0) {
+            array.limits.stall_share = 0.0;
+        }
+        let shapes = shape::banks(&array);
+        let banks = Vec::from_iter(shapes.iter().map(|shape| Bank::new(&array, shape.clone())));
+        let modes = || array.disks.iter().flat_map(|disk| &disk.model.modes);
+        let steady = modes().map(ladder::delay).max().unwrap_or_default().max(STALL);
         Self {
-            array: array.clone(),
-            extents: array.all_extents(),
-            log: shape::log_plan(array),
-            bank_of: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
+            places: Places::new(&array, &shapes),
+            log: shape::log_plan(&array),
             sleepers: DiskSet::EMPTY,
-            allowance: Allowance::new(array.limits.stall_share, wakes.max().unwrap_or_default()),
-            read_ahead: ReadAhead::new(array.flash_cache_bytes).filter(|_| has_flash && may_stall),
+            allowance: Allowance::new(
+                array.limits.stall_share,
+                modes().map(|mode| mode.wake).max().unwrap_or_default(),
+            ),
+            waits: Ration::new(array.limits.waits_per_day.unwrap_or(0)),
+            habits: Habits::default(),
+            is_ready: false,
+            is_excused: false,
+            streams: Streams::new(steady),
+            written: Streams::new(steady),
+            is_passing: false,
+            is_metadata: false,
+            read_ahead: ReadAhead::new(&array),
             cache: Cache::new(array.cache_blocks, banks.len()),
             banks,
             schedule: Schedule::default(),
             reviews: 0,
             shifts: 0,
             destages: 0,
+            array,
         }
     }
 
-    /// The position of the bank that holds this offset of the volume, and the extent around it.
-    fn place_of(&self, offset: u64) -> (usize, Range<u64>) {
-        let extent = extent_at(&self.extents, offset).or(self.extents.last());
-        extent.map_or((0, 0..0), |it| {
-            (self.bank_of[it.disks.first().unwrap_or_default().index()], it.volume.clone())
-        })
+    fn outruns_cache(&self, run_bytes: u64) -> bool {
+        run_bytes / crate::BLOCK_BYTES > self.array.cache_blocks as u64
     }
 
     fn start(&mut self, cx: &mut Context<'_>) {
@@ -111,14 +139,17 @@ impl Auto {
     fn read(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
         self.allowance.read();
-        if let Some(read_ahead) = &mut self.read_ahead {
-            read_ahead.read(cx.now(), bytes.start);
-        }
+        let run_bytes =
+            if std::mem::take(&mut self.is_metadata) { 0 } else { self.streams.follow(cx.now(), bytes) };
+        self.is_passing = self.outruns_cache(run_bytes);
+        self.read_ahead.surroundings.read(cx.now(), bytes.start);
     }
 
     fn write(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
-        let (len, index) = (bytes.end - bytes.start, self.place_of(bytes.start).0);
+        let (len, index) = (bytes.end - bytes.start, self.places.bank_at(bytes.start));
+        let run_bytes = self.written.follow(cx.now(), bytes);
+        self.is_passing = self.outruns_cache(run_bytes);
         self.schedule.unreviewed_bytes = self.schedule.unreviewed_bytes.saturating_sub(len);
         self.banks[index].write(len);
         if self.log.keepers > 0 {
@@ -134,17 +165,27 @@ impl Auto {
     }
 
     fn miss(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>, disks: DiskSet) {
-        let (index, volume) = self.place_of(bytes.start);
-        let bank = &mut self.banks[index];
+        let (volume, is_last_wait) = (self.places.extent_at(bytes.start), self.is_down_to_one_wait(&**cx));
+        let bank = &mut self.banks[self.places.bank_at(bytes.start)];
         self.allowance.miss();
-        bank.miss(cx.now(), bytes, disks.len());
+        self.is_excused = false;
+        if bank.miss(cx.now(), bytes, disks.len()) {
+            self.habits.note_return();
+            self.schedule.priced = None;
+            self.schedule.review_by(cx, cx.now() + REVIEW);
+        }
         let reads_ahead =
-            self.read_ahead.as_mut().is_some_and(|ahead| ahead.miss(cx.now(), bytes.start, &volume));
-        // What follows a miss is striped over the whole bank, and should not wait for a second wake.
+            self.read_ahead.is_on() && self.read_ahead.surroundings.miss(cx.now(), bytes.start, &volume);
         if !(disks - cx.awake()).is_empty() {
             let asleep = bank.sound_asleep(&**cx, &self.array);
-            if !asleep.is_empty() && (reads_ahead || bank.misses_come_in_bursts()) {
+            // What follows a miss is striped over the whole bank, and should not wait for a second wake.
+            if !asleep.is_empty()
+                && (reads_ahead || bank.misses_come_in_bursts() || self.array.limits.waits_per_day.is_some())
+            {
                 cx.order(Order::Wake(asleep));
+            }
+            if !asleep.is_empty() && is_last_wait {
+                self.wake_readers(cx);
             }
         }
         if reads_ahead {
@@ -176,7 +217,14 @@ impl Policy for Auto {
             Event::Read(bytes) => self.read(cx, bytes),
             Event::Write(bytes) => self.write(cx, bytes),
             Event::Missed(bytes, disks) => self.miss(cx, bytes, *disks),
+            Event::Metadata => self.is_metadata = true,
             Event::Stalled => self.stall(cx),
+            Event::Waited => {
+                self.waits.spend(cx.local_time(), 1);
+                self.schedule.priced = None;
+                self.review(cx, Urge::None);
+            }
+            Event::Warming(bytes) => self.streams.note_warming(bytes.clone()),
             Event::Woke(_) => {
                 self.schedule.priced = None;
                 self.schedule.review_by(cx, cx.now() + REVIEW);
@@ -196,8 +244,8 @@ impl Policy for Auto {
     }
 
     fn access(&mut self, cx: &mut Context<'_>, access: Access) {
-        if access.kind != AccessKind::Parity {
-            let bank = self.bank_of[access.block.disk().index()];
+        if access.kind != AccessKind::Parity && !self.is_passing {
+            let bank = self.places.bank_of(access.block.disk());
             self.cache.access(access.block, bank, |order| cx.order(order));
         }
     }
@@ -207,9 +255,17 @@ impl Policy for Auto {
         let shunned = if cx.destaging() { self.sleepers - cx.awake() } else { self.sleepers };
         let cost = |way: &Way| {
             let stall = if way.wait < STALL { Duration::ZERO } else { way.wait };
-            (stall, (way.disks & shunned).len(), way.asleep.len(), way.reads, way.queue)
+            (stall, (way.disks & shunned).len(), way.asleep.len(), way.contends, way.reads, way.queue)
         };
         (0..ways.len()).min_by_key(|&index| cost(&ways[index])).unwrap_or(0)
+    }
+
+    fn memory(&self) -> Vec<u8> {
+        self.remember()
+    }
+
+    fn recall(&mut self, memory: &[u8]) {
+        self.take_in(memory);
     }
 
     fn counters(&self) -> Vec<(&'static str, u64)> {

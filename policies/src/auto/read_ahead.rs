@@ -1,125 +1,155 @@
-//! Reading the surroundings of a miss into flash, while the disks are up anyway.
-//!
-//! The volume is divided into neighbourhoods, and a miss asks for its own. Each costs one from a purse, and
-//! a neighbourhood that is read again, once the disks could have gone to sleep, pays back two. So reads with
-//! no lasting locality soon stop the copying, and the flash is not worn for nothing.
+//! Copying into flash what may be read soon: what lies ahead of the [`streams`](super::streams), and the
+//! [`surroundings`](super::surroundings) of misses. Both keep to one ration of flash writes.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use super::ladder::{DAY_S, STALL, delay, shortest_stalling_gap};
+use super::memory::Words;
+use super::ration::Ration;
+use super::streams::Run;
+use super::surroundings::Surroundings;
+use super::{Auto, shape};
+use crate::{ArrayInfo, Context, DiskModel, Order, View};
 
-/// A neighbourhood takes about as long to copy as a few dozen seeks, which is little beside a wake.
-const MOST_NEIGHBOURHOOD_BYTES: u64 = 256 << 20;
-const LEAST_NEIGHBOURHOOD_BYTES: u64 = 1 << 20;
-/// Neighbourhoods are small enough that the flash holds this many.
-const LEAST_NEIGHBOURHOODS: u64 = 128;
-/// With no hit at all, the purse refills by this share of the flash in a day.
-const DAILY_SHARE: f64 = 0.125;
-/// A read sooner than this after the copy would have found the disks up, so the copy saved it no wake.
-const STILL_UP: Duration = Duration::from_secs(20);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Wanted,
-    Fetched(Duration),
-    Repaid,
-}
+/// Pieces are small enough that the flash holds this many.
+const LEAST_PIECES: u64 = 128;
+const LEAST_PIECE_BYTES: u64 = 1 << 20;
+/// A run is never read ahead of by more than this part of the flash.
+const RUNS_IN_FLASH: u64 = 16;
+/// More is fetched when what is left would last for fewer than this many wakes.
+const LEAD_WAKES: f64 = 4.0;
+/// A run at more than this share of one disk's rate would leave the disks no rest.
+const FASTEST_SHARE: f64 = 0.25;
 
 pub(super) struct ReadAhead {
-    neighbourhood_bytes: u64,
-    /// Half the neighbourhoods that the flash holds: the most that are remembered, and the purse's size.
-    most: usize,
-    purse: f64,
-    refilled: Duration,
-    neighbourhoods: FxHashMap<u64, State>,
-    /// Each with the bytes of it that lie in the bank that missed. The newest comes last.
-    wanted: VecDeque<(u64, Range<u64>)>,
-    fetched: VecDeque<u64>,
+    /// What is ordered at once. 0 if nothing is read ahead.
+    piece_bytes: u64,
+    /// In MiB.
+    ration: Ration,
+    pub surroundings: Surroundings,
+}
+
+fn slowest_wake(model: &DiskModel) -> Duration {
+    model.modes.iter().map(delay).max().unwrap_or_default().max(STALL)
+}
+
+fn mebibytes(bytes: u64) -> u32 {
+    u32::try_from(bytes.div_ceil(1 << 20)).unwrap_or(u32::MAX)
 }
 
 impl ReadAhead {
-    /// `None` if the flash is too small to be worth it.
-    pub fn new(flash_bytes: u64) -> Option<Self> {
-        let neighbourhood_bytes =
-            (1 << (flash_bytes / LEAST_NEIGHBOURHOODS).checked_ilog2()?).min(MOST_NEIGHBOURHOOD_BYTES);
-        let neighbourhood_bytes = neighbourhood_bytes.max(LEAST_NEIGHBOURHOOD_BYTES);
-        let most = (flash_bytes / neighbourhood_bytes / 2) as usize;
-        (most > 1).then(|| Self {
-            neighbourhood_bytes,
-            most,
-            purse: most as f64,
-            refilled: Duration::ZERO,
-            neighbourhoods: FxHashMap::default(),
-            wanted: VecDeque::new(),
-            fetched: VecDeque::new(),
-        })
-    }
-
-    /// A read arrived at `offset`.
-    pub fn read(&mut self, now: Duration, offset: u64) {
-        if let Some(state) = self.neighbourhoods.get_mut(&(offset / self.neighbourhood_bytes))
-            && matches!(*state, State::Fetched(at) if now >= at + STILL_UP)
-        {
-            *state = State::Repaid;
-            self.purse += 2.0;
+    pub fn new(array: &ArrayInfo) -> Self {
+        let (flash_bytes, model) =
+            (array.flash_cache_bytes, array.disks.first().map(|disk| disk.model.clone()).unwrap_or_default());
+        // A piece takes one disk an eighth of a wake to read, which is little beside that wake.
+        let suited = ((model.bytes_per_s * slowest_wake(&model).as_secs_f64() / 8.0) as u64)
+            .min(flash_bytes / LEAST_PIECES);
+        let piece_bytes = 1 << suited.max(LEAST_PIECE_BYTES).ilog2();
+        // It buys long gaps. They are of little use if no reader may stop, and a burst could queue behind it.
+        let is_useful = array.limits.stall_share > 0.0
+            && !shape::solid_flash(array).is_empty()
+            && flash_bytes >= 4 * piece_bytes;
+        let still_up = shortest_stalling_gap(&model).min(Duration::from_secs_f64(DAY_S));
+        Self {
+            piece_bytes: if is_useful { piece_bytes } else { 0 },
+            ration: Ration::new(mebibytes(array.limits.read_ahead_per_day.unwrap_or(flash_bytes))),
+            surroundings: Surroundings::new(piece_bytes, flash_bytes, still_up),
         }
     }
 
-    /// A read missed at `offset`, in the bank that holds `volume`. Returns whether its neighbourhood is newly wanted.
-    pub fn miss(&mut self, now: Duration, offset: u64, volume: &Range<u64>) -> bool {
-        let neighbourhood = offset / self.neighbourhood_bytes;
-        self.refill(now);
-        if self.purse < 1.0 || self.neighbourhoods.contains_key(&neighbourhood) {
+    pub fn is_on(&self) -> bool {
+        self.piece_bytes > 0
+    }
+
+    fn can_afford(&self, view: &dyn View, bytes: &Range<u64>) -> bool {
+        self.ration.left(view.local_time()) >= mebibytes(bytes.end - bytes.start)
+    }
+
+    fn order(&mut self, cx: &mut Context<'_>, bytes: Range<u64>) {
+        self.ration.spend(cx.local_time(), mebibytes(bytes.end - bytes.start));
+        cx.order(Order::Prefetch(bytes));
+    }
+
+    /// The next piece for `run`, which is to be read ahead of up to `reach`. Only one that is needed within
+    /// `lead_bytes` is worth a wake.
+    fn piece_for(
+        &self,
+        view: &dyn View,
+        run: &mut Run,
+        reach: u64,
+        lead_bytes: u64,
+        is_up: bool,
+    ) -> Option<Range<u64>> {
+        let step = self.piece_bytes / 16;
+        run.ahead = run.ahead.max(run.next);
+        while run.ahead < reach && view.in_flash(run.ahead) && view.in_flash(run.ahead + step - 1) {
+            run.ahead += step;
+        }
+        let left = run.ahead - run.next;
+        let is_low = run.is_filling || left < reach.saturating_sub(run.next) / 2;
+        run.is_filling = run.ahead < reach && (left < lead_bytes || is_up && is_low);
+        let piece = run.ahead..reach.min(run.ahead.saturating_add(self.piece_bytes));
+        Some(piece).filter(|piece| run.is_filling && self.can_afford(view, piece))
+    }
+
+    pub fn write(&self, words: &mut Vec<u32>) {
+        self.ration.write(words);
+        words.push((self.surroundings.thing_bytes >> 12) as u32);
+    }
+
+    pub fn read(&mut self, words: &mut Words<'_>) {
+        self.ration.read(words);
+        self.surroundings.recall(u64::from(words.take()) << 12);
+    }
+}
+
+impl Auto {
+    /// Orders the next piece, if the disks have time for it. Returns whether one is left waiting.
+    pub(super) fn order_read_ahead(&mut self, cx: &mut Context<'_>) -> bool {
+        if !self.read_ahead.is_on() {
             return false;
         }
-        if self.wanted.len() == self.most
-            && let Some((oldest, _)) = self.wanted.pop_front()
-        {
-            self.neighbourhoods.remove(&oldest);
+        // The end of what has been ordered brings on a review.
+        if cx.prefetch_backlog_bytes() > 0 || self.order_for_a_run(cx) {
+            return true;
         }
-        let start = neighbourhood * self.neighbourhood_bytes;
-        self.neighbourhoods.insert(neighbourhood, State::Wanted);
-        self.wanted.push_back((
-            neighbourhood,
-            start.max(volume.start)..(start + self.neighbourhood_bytes).min(volume.end),
-        ));
-        true
+        while let Some(bytes) = self.read_ahead.surroundings.peek() {
+            let bank = &self.banks[self.places.bank_at(bytes.start)];
+            let is_possible =
+                bank.sound_asleep(&**cx, &self.array).is_empty() && self.read_ahead.can_afford(&**cx, &bytes);
+            if is_possible && !bank.has_time(&**cx) {
+                return true;
+            } else if is_possible && self.read_ahead.surroundings.take() {
+                self.read_ahead.order(cx, bytes);
+                break;
+            }
+            self.read_ahead.surroundings.skip();
+        }
+        false
     }
 
-    fn refill(&mut self, now: Duration) {
-        let days = now.saturating_sub(std::mem::replace(&mut self.refilled, now)).as_secs_f64() / 86_400.0;
-        self.purse = (self.purse + days * DAILY_SHARE * 2.0 * self.most as f64).min(self.most as f64);
-    }
-
-    /// The offset of the neighbourhood that would be fetched next.
-    pub fn peek(&self) -> Option<u64> {
-        self.wanted.back().map(|(_, bytes)| bytes.start)
-    }
-
-    /// Gives up that neighbourhood.
-    pub fn skip(&mut self) {
-        if let Some((neighbourhood, _)) = self.wanted.pop_back() {
-            self.neighbourhoods.remove(&neighbourhood);
+    /// Each rest should last as long as the budget of its mode allows for: an hour, with 24 spin-ups a day.
+    fn order_for_a_run(&mut self, cx: &mut Context<'_>) -> bool {
+        let limits = self.array.limits;
+        let rests_per_day = if self.is_ready { limits.unloads_per_day / 2 } else { limits.spin_ups_per_day };
+        let horizon_s = DAY_S / f64::from(rests_per_day.max(1));
+        for (run, likely_end) in self.streams.steady(cx.now()) {
+            let bank = &self.banks[self.places.bank_at(run.next)];
+            let (model, bytes_per_s) = (bank.model(&self.array), run.bytes_per_s());
+            if bytes_per_s > FASTEST_SHARE * model.bytes_per_s || !bank.has_time(&**cx) {
+                continue;
+            }
+            let lead_bytes = (bytes_per_s * LEAD_WAKES * slowest_wake(model).as_secs_f64()) as u64;
+            let most = ((bytes_per_s * horizon_s) as u64).min(self.array.flash_cache_bytes / RUNS_IN_FLASH);
+            let reach = (run.next + most).min(likely_end).min(self.places.extent_at(run.next).end);
+            let is_up = bank.sound_asleep(&**cx, &self.array).is_empty();
+            if let Some(piece) = self.read_ahead.piece_for(&**cx, run, reach, lead_bytes, is_up) {
+                (run.ahead, run.is_filling) = (piece.end, piece.end < reach);
+                self.read_ahead.order(cx, piece);
+                return true;
+            }
         }
-    }
-
-    /// Takes that neighbourhood, or gives it up if the purse is empty.
-    pub fn take(&mut self, now: Duration) -> Option<Range<u64>> {
-        if self.purse < 1.0 {
-            self.skip();
-            return None;
-        }
-        let (neighbourhood, bytes) = self.wanted.pop_back()?;
-        if self.fetched.len() == self.most
-            && let Some(oldest) = self.fetched.pop_front()
-        {
-            self.neighbourhoods.remove(&oldest);
-        }
-        self.purse -= 1.0;
-        self.neighbourhoods.insert(neighbourhood, State::Fetched(now));
-        self.fetched.push_back(neighbourhood);
-        Some(bytes)
+        false
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::allowance::Credit;
 use super::bank::{Bank, Urge};
+use super::readiness::LOOK_AHEAD;
 use super::{Auto, backlog};
 use crate::{Context, DiskSet, Order};
 
@@ -45,30 +46,71 @@ impl Auto {
         self.reviews += 1;
         self.schedule.reviewed = now;
         self.schedule.unreviewed_bytes = (cx.log().capacity_bytes / 32).max(1);
-        for bank in &mut self.banks {
-            if bank.shift(cx, &self.array, &self.log, urge) {
+        for index in 0..self.banks.len() {
+            let urge =
+                if urge == Urge::None && self.has_flooded_neighbour(index) { Urge::Serve } else { urge };
+            if self.banks[index].shift(cx, &self.array, &self.log, urge) {
                 self.shifts += 1;
                 self.schedule.priced = None;
             }
         }
-        let mut credit = self.allowance.credit(now);
+        self.review_readiness(cx, urge);
+        let stalls = self.allowance.credit(now);
+        let mut credit = self.with_waits(&**cx, stalls);
         if urge == Urge::Sleep && self.array.limits.stall_share > 0.0 {
-            credit = Credit { stalls: f64::INFINITY, burst_per_s: 0.0 };
+            credit = Credit::UNLIMITED;
         }
         if urge == Urge::Sleep || self.schedule.priced.is_none_or(|priced| now >= priced + REPRICE) {
             self.price(cx, credit);
+        }
+        if self.is_ready {
+            self.wake_readers(cx);
         }
         if backlog::tend(cx, &self.array, &mut self.banks, degraded) {
             self.destages += 1;
         } else if !degraded {
             self.banks.iter_mut().for_each(|bank| bank.refresh(cx));
         }
-        let is_waiting = !degraded && (self.read_ahead(cx) || self.banks.iter().any(Bank::is_unsettled));
+        let is_waiting =
+            !degraded && (self.order_read_ahead(cx) || self.banks.iter().any(Bank::is_unsettled));
         let silence = now.saturating_sub(self.schedule.arrived);
         if is_waiting || silence < TICK && degraded {
             self.schedule.review_by(cx, now + TICK);
         } else if silence < SETTLED {
             self.schedule.review_by(cx, now + REPRICE.max(silence / 8));
+        }
+        if self.watches_the_clock() {
+            self.schedule.review_by(cx, now + LOOK_AHEAD);
+        }
+    }
+
+    /// The data disks of a `span` share their parity, and a flood goes home fastest with all of them up.
+    fn has_flooded_neighbour(&self, index: usize) -> bool {
+        let own = &self.banks[index].shape;
+        let set =
+            own.disks.first().and_then(|disk| self.array.set_of(disk)).map_or(own.disks, |set| set.disks);
+        let others = (set - own.disks).iter();
+        others.map(|disk| &self.banks[self.places.bank_of(disk)]).any(|bank| bank.flooded)
+    }
+
+    fn review_readiness(&mut self, cx: &Context<'_>, urge: Urge) {
+        if urge == Urge::Sleep {
+            self.streams.forget();
+        }
+        let must = self.must_be_ready(&**cx);
+        self.is_excused = must && (self.is_excused || urge == Urge::Sleep);
+        if self.is_ready != (must && !self.is_excused) {
+            self.is_ready = !self.is_ready;
+            self.schedule.priced = None;
+        }
+    }
+
+    /// Wakes every disk that a read could have to wait for.
+    pub(super) fn wake_readers(&self, cx: &mut Context<'_>) {
+        let asleep =
+            self.banks.iter().fold(DiskSet::EMPTY, |all, bank| all | bank.sound_asleep(&**cx, &self.array));
+        if !asleep.is_empty() {
+            cx.order(Order::Wake(asleep));
         }
     }
 
@@ -80,9 +122,16 @@ impl Auto {
         let sleeper_credit = self.allowance.is_breached().then_some(credit);
         let mut spared = DiskSet::EMPTY;
         self.sleepers = DiskSet::EMPTY;
+        let serving: usize = self.banks.iter().map(|bank| bank.serving().len()).sum();
         for bank in &mut self.banks {
             bank.rotate(&**cx, &self.array, &self.log);
-            bank.rest(cx, &self.array, credit, sleeper_credit);
+            // All banks draw on the same waits, so one with few disks must sleep the longer for each.
+            let wait_s = credit.wait_s * serving.max(1) as f64 / bank.serving().len().max(1) as f64;
+            // A ladder counts from the disk's last work, but a destage does not make a read any likelier.
+            let last_work =
+                bank.serving().iter().map(|disk| cx.disk(disk).idle_since).min().unwrap_or_default();
+            let wait_s = if bank.reader_gaps.age(last_work).as_secs_f64() > wait_s { 0.0 } else { wait_s };
+            bank.rest(cx, &self.array, Credit { wait_s, ..credit }, sleeper_credit);
             self.sleepers |= bank.sleepers;
             // The log is held to its keepers, so that the other readers can sleep through writes.
             if self.log.keepers > 0 && !bank.is_unsettled() {
@@ -91,22 +140,5 @@ impl Auto {
         }
         cx.order(Order::Spare(spared | self.sleepers));
         self.cache.weigh(self.banks.iter_mut().map(|bank| bank.miss_joules(now, &self.array)));
-    }
-
-    /// Orders the next neighbourhood, if the disks have time for it. Returns whether one is left waiting.
-    fn read_ahead(&mut self, cx: &mut Context<'_>) -> bool {
-        while let Some(offset) = self.read_ahead.as_ref().and_then(|ahead| ahead.peek()) {
-            let bank = &self.banks[self.place_of(offset).0];
-            let Some(read_ahead) = &mut self.read_ahead else { break };
-            if !bank.sound_asleep(&**cx, &self.array).is_empty() {
-                read_ahead.skip();
-            } else if cx.prefetch_backlog_bytes() > 0 || !bank.has_time(&**cx) {
-                return true;
-            } else if let Some(bytes) = read_ahead.take(cx.now()) {
-                cx.order(Order::Prefetch(bytes));
-                break;
-            }
-        }
-        false
     }
 }

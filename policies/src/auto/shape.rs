@@ -1,6 +1,9 @@
 //! What `auto` makes of an array: its banks, and the place of its log.
 
-use crate::{ArrayInfo, DiskSet, Layout, LogPlace, Mechanics, Role};
+use std::ops::Range;
+
+use crate::array::extent_at;
+use crate::{ArrayInfo, DiskId, DiskSet, ExtentInfo, Layout, LogPlace, Mechanics, Role};
 
 /// Less NVRAM than this would have the disks woken too often, so it only gathers records for them.
 const LEAST_NVRAM_LOG_BYTES: u64 = 32 << 20;
@@ -49,6 +52,40 @@ pub(super) fn banks(array: &ArrayInfo) -> Vec<Shape> {
         banks.push(bank(group.disks, cover));
     }
     banks
+}
+
+/// Which bank holds what.
+pub(super) struct Places {
+    extents: Vec<ExtentInfo>,
+    /// For each member.
+    banks: Vec<usize>,
+}
+
+impl Places {
+    pub fn new(array: &ArrayInfo, banks: &[Shape]) -> Self {
+        let bank_of = |disk| banks.iter().position(|bank| bank.disks.contains(disk)).unwrap_or(0);
+        Self {
+            extents: array.all_extents(),
+            banks: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
+        }
+    }
+
+    fn find(&self, offset: u64) -> Option<&ExtentInfo> {
+        extent_at(&self.extents, offset).or(self.extents.last())
+    }
+
+    pub fn bank_of(&self, disk: DiskId) -> usize {
+        self.banks[disk.index()]
+    }
+
+    pub fn bank_at(&self, offset: u64) -> usize {
+        self.find(offset).and_then(|extent| extent.disks.first()).map_or(0, |disk| self.bank_of(disk))
+    }
+
+    /// The extent around this offset of the volume.
+    pub fn extent_at(&self, offset: u64) -> Range<u64> {
+        self.find(offset).map_or(0..0, |extent| extent.volume.clone())
+    }
 }
 
 /// The flash devices, unless one of them spins: that would draw what it lets another disk save.

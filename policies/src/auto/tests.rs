@@ -4,11 +4,11 @@ use super::allowance::{Allowance, Credit};
 use super::cache::Cache;
 use super::gaps::Gaps;
 use super::ladder::{Terms, break_even_s};
-use super::read_ahead::ReadAhead;
+use super::surroundings::Surroundings;
 use crate::{BlockId, DiskId, DiskModel, DiskView, Joules, Limits, Mode, Order, Watts};
 
 const GIB: u64 = 1 << 30;
-const PLENTY: Credit = Credit { stalls: 1e6, burst_per_s: 0.0 };
+const PLENTY: Credit = Credit { stalls: 1e6, burst_per_s: 0.0, ..Credit::UNLIMITED };
 
 fn at(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -85,7 +85,8 @@ fn without_credit_only_a_sleeper_rests_in_a_mode_that_can_stall() {
 
 #[test]
 fn a_mode_is_ruled_out_if_a_burst_during_its_wake_would_overdraw() {
-    let (gaps, credit) = (gaps(&[5000]), Some(Credit { stalls: 100.0, burst_per_s: 10.0 }));
+    let (gaps, credit) =
+        (gaps(&[5000]), Some(Credit { stalls: 100.0, burst_per_s: 10.0, ..Credit::UNLIMITED }));
     assert_eq!(["idle_c", "standby"].map(|name| timeout_s(name, &gaps, 24, credit).is_some()), [true, false]);
 }
 
@@ -119,10 +120,10 @@ fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
 
 /// The neighbourhoods fetched for a miss in each of 10,000 places, each followed by a read `bytes` on, `later_s` later.
 fn neighbourhoods_fetched(bytes: u64, later_s: u64) -> usize {
-    let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
+    let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
     let fetch = |&place: &u64| {
         read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX));
-        let neighbourhood = read_ahead.take(at(place));
+        let neighbourhood = read_ahead.peek().filter(|_| read_ahead.take());
         assert!(neighbourhood.iter().all(|neighbourhood| neighbourhood.contains(&(place * GIB + 5000))));
         read_ahead.read(at(place + later_s), place * GIB + bytes);
         neighbourhood.is_some()
@@ -139,9 +140,9 @@ fn read_ahead_goes_on_only_while_it_saves_wakes() {
 
 #[test]
 fn read_ahead_stays_on_the_bank_that_missed() {
-    let mut read_ahead = ReadAhead::new(64 * GIB).unwrap();
+    let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
     read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384));
-    assert_eq!(read_ahead.take(at(0)), Some(GIB + 4096..GIB + 16_384));
+    assert_eq!(read_ahead.peek(), Some(GIB + 4096..GIB + 16_384));
 }
 
 /// The misses of a bank that cycles through 50 blocks, beside one that scans, in a cache of 100.

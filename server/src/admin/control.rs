@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::{Action, Outcome, Update, companion};
-use crate::listener::{self, Listener};
+use crate::listener::{self, Listener, Peer};
 use crate::service::Service;
 use crate::{Error, Result};
 
@@ -113,7 +113,7 @@ impl Control {
 
     /// Returns after [`Self::close`], when the last action is over.
     pub fn serve(&self, service: &Service) {
-        self.listener.run("control", MOST_CLIENTS, |client, _| self.answer(client, service));
+        self.listener.run("control", MOST_CLIENTS, |peer, _| self.answer(peer, service));
     }
 
     pub fn close(&self) {
@@ -121,14 +121,15 @@ impl Control {
     }
 
     /// Serves one client. Work that has begun goes on if the client leaves.
-    fn answer(&self, client: &Socket, service: &Service) {
-        let mut line = String::new();
+    fn answer(&self, peer: &Peer, service: &Service) {
+        let (client, mut line) = (&peer.socket, String::new());
         let timed = client.set_read_timeout(Some(TIMEOUT)).and(client.set_write_timeout(Some(TIMEOUT)));
         let Ok(1..) =
             timed.and_then(|()| BufReader::new(client.take(MOST_REQUEST_BYTES)).read_line(&mut line))
         else {
             return;
         };
+        peer.keep();
         let mut pass_on = |update| {
             if let Update::Progress(share) = update {
                 // A client that has left is noticed at the end.

@@ -109,6 +109,7 @@ impl Growth {
         service.volume.grow(&config, GrowOptions::new().overwrite(self.force))?;
         tracing::info!("the volume has {} bytes", service.volume.capacity());
         service.adopt(config);
+        service.block_devices.lock().iter().for_each(|device| device.follow_size(&service.volume));
         Ok(())
     }
 

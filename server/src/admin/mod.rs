@@ -1,5 +1,6 @@
 //! Administration. An [`Action`] is carried out by the same code, whether or not a server has the array open.
 
+pub mod cache;
 pub mod control;
 pub mod growth;
 pub mod replace;
@@ -16,7 +17,9 @@ use spindown::{Health, JobControl, JobKind, Volume};
 use crate::history::History;
 use crate::report::{ScrubDocument, StatusDocument};
 use crate::service::{Service, spares_of};
+use crate::usage::Usage;
 use crate::{Error, Result, alerts};
+use cache::Caching;
 use growth::Growth;
 use replace::Replacement;
 
@@ -45,6 +48,10 @@ pub enum Action {
     Grow(Growth),
     /// Convert the array to the newest format.
     Upgrade,
+    /// Warm, pin or unpin these ranges, each an offset and a length. Send a server at most 1000 at a time.
+    Cache(Caching, Vec<(u64, u64)>),
+    /// Give the wakes and the energy since this time, in seconds since 1970. No disk is touched.
+    Usage(f64),
 }
 
 /// How an action ended.
@@ -55,6 +62,8 @@ pub struct Outcome {
     pub status: StatusDocument,
     /// What a scrub found.
     pub scrub: Option<ScrubDocument>,
+    /// What [`Action::Usage`] has asked for.
+    pub usage: Option<Usage>,
 }
 
 /// News of an action that is under way.
@@ -76,7 +85,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 ///
 /// # Errors
 /// If the array cannot be opened, or the action fails. [`Action::Replace`] needs a `config` that was loaded from
-/// an array file.
+/// an array file. [`Action::Usage`] needs a server; without one, use [`Usage::load`].
 pub fn perform_offline(
     config: &ArrayConfig,
     action: &Action,
@@ -90,9 +99,11 @@ pub fn perform_offline(
             if let Action::TestAlert = action {
                 alerts::test(Some(config), &status.id, &status.health)?;
             }
-            return Ok(Outcome { status, scrub: None });
+            return Ok(Outcome { status, scrub: None, usage: None });
         }
-        Action::Job(..) | Action::Reload => return Err(Error::failed("no server is running for this array")),
+        Action::Job(..) | Action::Reload | Action::Usage(_) => {
+            return Err(Error::failed("no server is running for this array"));
+        }
         _ => {}
     }
     let volume = match action {
@@ -113,7 +124,7 @@ pub fn perform_offline(
     (status.closed_cleanly, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
     status.jobs.clear();
     status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
-    Ok(Outcome { status, scrub })
+    Ok(Outcome { status, scrub, usage: None })
 }
 
 /// Opens an array, and rebuilds the members that the opening itself finds too damaged to use.
@@ -129,20 +140,28 @@ fn open_and_refill(config: &ArrayConfig) -> Result<Volume> {
 
 impl Action {
     pub(crate) fn perform_while_serving(&self, service: &Service, on_update: OnUpdate) -> Result<Outcome> {
-        if !matches!(self, Self::Status) {
-            tracing::info!("asked for {self:?}");
+        match self {
+            Self::Status | Self::Usage(_) => {}
+            Self::Cache(what, ranges) => tracing::info!("asked for {what:?} of {} ranges", ranges.len()),
+            _ => tracing::info!("asked for {self:?}"),
+        }
+        // Growth begins the counts afresh.
+        if matches!(self, Self::Usage(_) | Self::Grow(_) | Self::Upgrade) {
+            service.recorder.sample(&service.volume);
         }
         let scrub = self.carry_out(service, on_update)?;
-        if !matches!(self, Self::Status) {
+        let usage = if let Self::Usage(since) = self { Some(service.recorder.since(*since)) } else { None };
+        if !matches!(self, Self::Status | Self::Usage(_)) {
             service.stir();
         }
-        Ok(Outcome { status: service.status(true), scrub })
+        Ok(Outcome { status: service.status(true), scrub, usage })
     }
 
     fn carry_out(&self, service: &Service, on_update: OnUpdate) -> Result<Option<ScrubDocument>> {
         let volume = &service.volume;
         match self {
-            Self::Status => {}
+            Self::Status | Self::Usage(_) => {}
+            Self::Cache(what, ranges) => what.carry_out(volume, ranges)?,
             Self::Scrub => {
                 let report =
                     with_progress(volume, |kind| kind == JobKind::Scrub, on_update, || Ok(volume.scrub()?))?;

@@ -1,7 +1,7 @@
 //! One client. One thread turns all that each read of the socket brings into a batch for the volume. Another
 //! sends all that has finished in one vectored write.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, IoSlice, Read};
 use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -11,42 +11,52 @@ use parking_lot::Mutex;
 use socket2::Socket;
 use spindown::{Buffer, Completion, Queue, Request, Volume};
 
-use super::request::{Command, Errno, HEADER_BYTES, Header, reply_header};
+use super::budget::{Budget, OWN_BYTES, STALL};
+use super::handshake::Terms;
+use super::reply::{self, Head};
+use super::request::{Command, Errno, HEADER_BYTES, Header};
 use super::window::{Next, Slot, Window};
-use super::{MOST_PAYLOAD_BYTES, handshake, skip, violation};
+use super::{MOST_PAYLOAD_BYTES, allocation, handshake, skip, violation};
+use crate::listener::Peer;
+use crate::service::Service;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A client that has written, or has sent this many requests, never has to make room for another.
+const WORTH_KEEPING: u64 = 256;
 const READ_AHEAD_BYTES: usize = 64 << 10;
 /// The longest refused payload that is read past, to keep its connection.
 const MOST_SKIPPED_BYTES: u32 = 2 * MOST_PAYLOAD_BYTES;
 /// The tag of an empty request, whose answer ends the replying thread.
 const LAST_TAG: u64 = u64::MAX;
 
-/// Serves `volume` until the client leaves or `is_closing`, and until all its requests are over.
-pub fn serve(volume: &Volume, socket: &Socket, is_closing: &AtomicBool) {
-    match converse(volume, socket, is_closing) {
+/// Serves the volume until the client leaves or `is_closing`, and until all its requests are over.
+pub fn serve(service: &Service, budget: &Budget, peer: &Peer, is_closing: &AtomicBool) {
+    match converse(service, budget, peer, is_closing) {
         Err(error) if error.kind() == ErrorKind::InvalidData => tracing::warn!("dropped a client: {error}"),
         Err(error) => tracing::debug!("lost a client: {error}"),
         Ok(()) => tracing::debug!("a client left"),
     }
 }
 
-fn converse(volume: &Volume, mut socket: &Socket, is_closing: &AtomicBool) -> io::Result<()> {
-    let set_timeouts =
-        |socket: &Socket, time| socket.set_read_timeout(time).and(socket.set_write_timeout(time));
-    let mut incoming = BufReader::with_capacity(READ_AHEAD_BYTES, socket);
-    set_timeouts(socket, Some(HANDSHAKE_TIMEOUT))?;
-    if !handshake::negotiate(&mut incoming, &mut socket, volume.capacity())? {
-        return Ok(());
-    }
-    set_timeouts(socket, None)?;
+fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &AtomicBool) -> io::Result<()> {
+    let (volume, mut socket) = (&service.volume, &peer.socket);
+    let (mut incoming, capacity) = (BufReader::with_capacity(READ_AHEAD_BYTES, socket), volume.capacity());
+    socket
+        .set_read_timeout(Some(HANDSHAKE_TIMEOUT))
+        .and(socket.set_write_timeout(Some(HANDSHAKE_TIMEOUT)))?;
+    let Some(terms) = handshake::negotiate(&mut incoming, &mut socket, capacity)? else { return Ok(()) };
+    socket.set_read_timeout(None).and(socket.set_write_timeout(Some(STALL)))?;
+    let queue = service.queue_for(format!("nbd {}", peer.describe()));
     let connection = Connection {
-        queue: volume.queue(),
-        capacity: volume.capacity(),
-        window: Window::default(),
+        volume,
+        peer,
+        terms,
+        queue,
+        capacity,
+        window: Window::new(budget),
         outgoing: Mutex::new(socket),
     };
-    thread::scope(|scope| {
+    let result = thread::scope(|scope| {
         thread::Builder::new().name("nbd-replies".to_owned()).spawn_scoped(scope, || connection.reply())?;
         let mut batch = Vec::new();
         let result = connection.receive(&mut incoming, &mut batch, is_closing);
@@ -54,13 +64,18 @@ fn converse(volume: &Volume, mut socket: &Socket, is_closing: &AtomicBool) -> io
         connection.window.wait_until_empty();
         connection.queue.submit(LAST_TAG, Request::Discard { offset: 0, len: 0 });
         result
-    })
+    });
+    service.clients.lock().remove(&connection.queue.id());
+    result
 }
 
 struct Connection<'a> {
+    volume: &'a Volume,
+    peer: &'a Peer,
+    terms: Terms,
     queue: Queue,
     capacity: u64,
-    window: Window,
+    window: Window<'a>,
     /// Locked while a reply is being written, since refusals come from the receiving thread.
     outgoing: Mutex<&'a Socket>,
 }
@@ -94,9 +109,18 @@ impl Connection<'_> {
             if from.buffer().len() < header.payload_bytes() as usize {
                 self.submit(batch);
             }
+            self.note_worth(&header);
+            // A header alone costs no memory.
+            while (1..=MOST_PAYLOAD_BYTES).contains(&header.payload_bytes()) && from.buffer().is_empty() {
+                match from.fill_buf() {
+                    Ok([]) => return Err(ErrorKind::UnexpectedEof.into()),
+                    Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                    _ => {}
+                }
+            }
             let Header { cookie, offset, len, .. } = header;
             let mut admit =
-                |bytes, next| self.window.admit(Slot { cookie, bytes, next }, || self.submit(batch));
+                |bytes, next| self.window.admit(Slot { cookie, offset, bytes, next }, || self.submit(batch));
             let sized = |spare: Option<Buffer>| spare.unwrap_or_else(|| Buffer::new(len as usize));
             let tagged = match header.command(self.capacity) {
                 Ok(Command::Read) => {
@@ -106,7 +130,7 @@ impl Connection<'_> {
                 Ok(Command::Write) => {
                     let (tag, spare) = admit(len as usize, Next::Reply);
                     let mut buffer = sized(spare);
-                    if let Err(error) = from.read_exact(&mut buffer) {
+                    if let Err(error) = self.read_payload(from, &mut buffer) {
                         self.window.release([Completion::new(tag, Ok(()), None)]);
                         return Err(error);
                     }
@@ -118,9 +142,16 @@ impl Connection<'_> {
                 }
                 Ok(Command::Flush) => (admit(0, Next::Reply).0, Request::Flush),
                 Ok(Command::Disconnect) => break,
-                Err(error) => {
+                Ok(Command::Status) if self.terms.has_status => {
                     self.submit(batch);
-                    self.refuse(from, &header, error)?;
+                    let runs = allocation::runs(self.volume, offset, len);
+                    let count = if header.wants_one_run() { 1 } else { runs.len() };
+                    self.send(&mut [IoSlice::new(&reply::block_status(cookie, &runs[..count]))]);
+                    continue;
+                }
+                refused => {
+                    self.submit(batch);
+                    self.refuse(from, &header, refused.err().unwrap_or(Errno::Invalid))?;
                     continue;
                 }
             };
@@ -129,18 +160,66 @@ impl Connection<'_> {
         Ok(())
     }
 
+    fn note_worth(&self, header: &Header) {
+        let worth = self.peer.worth.load(Ordering::Relaxed).saturating_add(1);
+        self.peer.worth.store(if worth > WORTH_KEEPING { u64::MAX } else { worth }, Ordering::Relaxed);
+        if header.payload_bytes() > 0 && header.payload_bytes() as usize <= OWN_BYTES {
+            self.peer.keep();
+        }
+    }
+
+    fn read_payload(&self, from: &mut BufReader<&Socket>, mut buffer: &mut [u8]) -> io::Result<()> {
+        if buffer.len() <= OWN_BYTES {
+            return from.read_exact(buffer);
+        }
+        from.get_ref().set_read_timeout(Some(STALL))?;
+        while !buffer.is_empty() {
+            match from.read(buffer) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(len) => buffer = &mut buffer[len..],
+                Err(error) => self.excuse(error)?,
+            }
+        }
+        self.peer.keep();
+        from.get_ref().set_read_timeout(None)
+    }
+
+    /// Whether a transfer that has failed so may be tried again.
+    fn excuse(&self, error: io::Error) -> io::Result<()> {
+        match error.kind() {
+            ErrorKind::WouldBlock if self.window.is_in_the_way() => {
+                Err(violation("it has stalled, and holds memory that others wait for"))
+            }
+            ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(()),
+            _ => Err(error),
+        }
+    }
+
+    fn head(&self, slot: Slot, error: Option<Errno>) -> Head {
+        match error {
+            Some(error) if self.terms.is_structured => Head::structured_error(slot.cookie, error),
+            None if self.terms.is_structured && slot.next == Next::ReplyWithData => {
+                Head::structured_data(slot.cookie, slot.offset, slot.bytes)
+            }
+            _ => Head::simple(slot.cookie, error),
+        }
+    }
+
     fn refuse(&self, from: &mut impl Read, header: &Header, error: Errno) -> io::Result<()> {
         tracing::debug!("refused {header:?} as {error:?}");
         let payload = header.payload_bytes();
-        let reply = || self.outgoing.lock().write_all(&reply_header(header.cookie, Some(error)));
+        let head =
+            self.head(Slot { cookie: header.cookie, offset: 0, bytes: 0, next: Next::Reply }, Some(error));
+        let reply = || self.send(&mut [IoSlice::new(head.bytes())]);
         if payload > MOST_SKIPPED_BYTES {
-            reply()?;
+            reply();
             return Err(violation(format!(
                 "a write has {payload} bytes, and the limit is {MOST_PAYLOAD_BYTES}"
             )));
         }
         skip(from, payload)?;
-        reply()
+        reply();
+        Ok(())
     }
 
     /// Sends replies until [`LAST_TAG`]. When the client is gone, it goes on emptying the window.
@@ -165,12 +244,12 @@ impl Connection<'_> {
                     last_failure = failure;
                 }
                 let has_data = slot.next == Next::ReplyWithData && result.is_ok();
-                headers.push((reply_header(slot.cookie, result.as_ref().err().map(Errno::from)), has_data));
+                headers.push((self.head(slot, result.as_ref().err().map(Errno::from)), has_data));
                 true
             });
             let mut slices = Vec::with_capacity(2 * headers.len());
             for ((header, has_data), completion) in headers.iter().zip(&finished) {
-                slices.push(IoSlice::new(header));
+                slices.push(IoSlice::new(header.bytes()));
                 slices.extend(completion.buffer.as_deref().filter(|_| *has_data).map(IoSlice::new));
             }
             self.send(&mut slices);
@@ -182,9 +261,9 @@ impl Connection<'_> {
     fn send(&self, mut slices: &mut [IoSlice<'_>]) {
         let socket = self.outgoing.lock();
         while !slices.is_empty() {
-            match socket.send_vectored(slices) {
+            match socket.send_vectored(slices).map_err(|error| self.excuse(error)) {
                 Ok(sent @ 1..) => IoSlice::advance_slices(&mut slices, sent),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(Ok(())) => {}
                 _ => {
                     // Nothing may follow half a reply. This ends the receiving thread too.
                     let _ = socket.shutdown(Shutdown::Both);

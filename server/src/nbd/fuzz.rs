@@ -64,7 +64,7 @@ fn no_stream_of_bytes_yields_a_panic_a_torn_reply_or_a_request_out_of_bounds() {
     for seed in 0..cases {
         let bytes = conversation(&mut Rng::with_seed(seed));
         let (from, mut sent) = (&mut &bytes[..], Vec::new());
-        if !matches!(negotiate(from, &mut sent, CAPACITY), Ok(true)) {
+        if !matches!(negotiate(from, &mut sent, CAPACITY), Ok(Some(_))) {
             assert!(unframed(&sent).is_empty(), "seed {seed}");
             dropped += 1;
             continue;
@@ -78,7 +78,11 @@ fn no_stream_of_bytes_yields_a_panic_a_torn_reply_or_a_request_out_of_bounds() {
                 Ok(command) => {
                     let end = u128::from(header.offset) + u128::from(header.len);
                     assert!(end <= CAPACITY.into(), "seed {seed}");
-                    assert!(command == Command::Zero || header.len <= MOST_PAYLOAD_BYTES, "seed {seed}");
+                    assert!(
+                        matches!(command, Command::Zero | Command::Status)
+                            || header.len <= MOST_PAYLOAD_BYTES,
+                        "seed {seed}"
+                    );
                     served += 1;
                 }
                 Err(_) => refused += 1,

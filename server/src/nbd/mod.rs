@@ -1,20 +1,25 @@
-//! The NBD server: fixed newstyle negotiation, then simple replies in the order that requests finish.
+//! The NBD server: fixed newstyle negotiation, then replies in the order that requests finish.
 //!
 //! Each client has two threads, and both block while it is silent. All clients share one volume, so a flush
 //! from any of them covers the writes of all.
 
+mod allocation;
+mod budget;
 mod connection;
 #[cfg(test)]
 mod fuzz;
 mod handshake;
+mod reply;
 mod request;
 mod window;
 
 use std::io::{self, ErrorKind, Read};
 
+pub use budget::Budget;
 pub use connection::serve;
+pub use request::Errno;
 
-/// The most clients at once. With the window of each, it bounds the server's memory.
+/// The most clients at once.
 pub const MOST_CLIENTS: usize = 64;
 
 /// The longest read or write: the least that the protocol lets a client assume.

@@ -1,4 +1,4 @@
-//! The header of a request, whether it may be served, and the header of its reply.
+//! The header of a request, and whether it may be served.
 
 use std::io::{self, ErrorKind, Read};
 
@@ -6,7 +6,6 @@ use super::{MOST_PAYLOAD_BYTES, read_array, violation};
 
 pub const HEADER_BYTES: usize = 28;
 pub const REQUEST_MAGIC: u32 = 0x2560_9513;
-const REPLY_MAGIC: u32 = 0x6744_6698;
 
 const READ: u16 = 0;
 const WRITE: u16 = 1;
@@ -14,9 +13,11 @@ const DISCONNECT: u16 = 2;
 const FLUSH: u16 = 3;
 const TRIM: u16 = 4;
 const WRITE_ZEROES: u16 = 6;
+const BLOCK_STATUS: u16 = 7;
 
 const FLAG_FUA: u16 = 1 << 0;
 const FLAG_NO_HOLE: u16 = 1 << 1;
+const FLAG_ONE_RUN: u16 = 1 << 3;
 
 /// The protocol's own error numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +49,7 @@ pub enum Command {
     Flush,
     /// Both trim and write-zeroes. The volume's room is fixed, so NO_HOLE has nothing to reserve.
     Zero,
+    Status,
     Disconnect,
 }
 
@@ -81,19 +83,29 @@ impl Header {
         if self.kind == WRITE { self.len } else { 0 }
     }
 
+    pub fn wants_one_run(&self) -> bool {
+        self.flags & FLAG_ONE_RUN != 0
+    }
+
     pub fn fua(&self) -> bool {
         self.flags & FLAG_FUA != 0
     }
 
     /// What is asked of a volume of `capacity` bytes, or the error that refuses it.
     pub fn command(&self, capacity: u64) -> Result<Command, Errno> {
-        let allowed = if self.kind == WRITE_ZEROES { FLAG_FUA | FLAG_NO_HOLE } else { FLAG_FUA };
+        let allowed = FLAG_FUA
+            | match self.kind {
+                WRITE_ZEROES => FLAG_NO_HOLE,
+                BLOCK_STATUS => FLAG_ONE_RUN,
+                _ => 0,
+            };
         let (command, most_bytes, past_the_end) = match self.kind {
             DISCONNECT => return Ok(Command::Disconnect),
             _ if self.flags & !allowed != 0 => return Err(Errno::Invalid),
             FLUSH => return Ok(Command::Flush),
             READ => (Command::Read, MOST_PAYLOAD_BYTES, Errno::Invalid),
             WRITE => (Command::Write, MOST_PAYLOAD_BYTES, Errno::NoSpace),
+            BLOCK_STATUS if self.len > 0 => (Command::Status, u32::MAX, Errno::Invalid),
             TRIM => (Command::Zero, u32::MAX, Errno::Invalid),
             WRITE_ZEROES => (Command::Zero, u32::MAX, Errno::NoSpace),
             _ => return Err(Errno::Invalid),
@@ -104,9 +116,4 @@ impl Header {
         let fits = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= capacity);
         if fits { Ok(command) } else { Err(past_the_end) }
     }
-}
-
-pub fn reply_header(cookie: u64, error: Option<Errno>) -> [u8; 16] {
-    let error = error.map_or(0, |error| error as u128);
-    (u128::from(REPLY_MAGIC) << 96 | error << 64 | u128::from(cookie)).to_be_bytes()
 }

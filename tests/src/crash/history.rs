@@ -25,6 +25,8 @@ pub(super) struct History {
     pub trace: Trace,
     /// Whether the operations that are left before a crash were counted out on purpose.
     is_armed: bool,
+    /// A kill has been taken to lose nothing, so no power cut may come before a recovery has ended.
+    keeps_power: bool,
     /// The last life ended in a close that left nothing in the log.
     is_clean: bool,
     /// Until the array has opened with it, or without it.
@@ -47,7 +49,18 @@ impl History {
         trace.note(format_args!("{}format {}; regions: {:?}", array.text, array.format, ledger.regions));
         let harm = Harm::new(&array.info, array.config.log.survives_only, random.fork(), trace);
         let report = Report::default();
-        Self { array, ledger, harm, random, report, trace, is_armed: false, is_clean: false, growth: None }
+        Self {
+            array,
+            ledger,
+            harm,
+            random,
+            report,
+            trace,
+            is_armed: false,
+            is_clean: false,
+            keeps_power: false,
+            growth: None,
+        }
     }
 
     pub fn run(&mut self) -> Result<(), String> {
@@ -233,7 +246,12 @@ impl History {
         if shelf.has_crashed() && !self.is_armed {
             return Err(format!("the engine never stops working ({stage})"));
         }
-        let cuts_power = self.random.u8(..5) > 0;
+        let cuts_power = self.random.u8(..5) > 0 && !self.keeps_power;
+        if !cuts_power && self.random.bool() {
+            self.keeps_power = true;
+            self.ledger.keep_logged();
+            self.report.count("crash by kill, with the power on until the next opening");
+        }
         self.trace.note(format_args!("{stage}; power cut: {cuts_power}"));
         if cuts_power {
             shelf.cut_power();
@@ -260,6 +278,15 @@ impl History {
             let gears = if group.gears.is_empty() { "" } else { " with gears" };
             self.report.count(&format!("layout: {}{gears}", group.layout.name()));
         }
+        self.keeps_power = false;
+        self.report.add(
+            "path: flash cache outlived a crash",
+            u64::from(!status.was_clean && status.flash_cache.data_bytes > 0),
+        );
+        self.report.add(
+            "path: pin outlived a crash",
+            u64::from(!status.was_clean && status.flash_cache.pinned_bytes > 0),
+        );
         self.report.add("path: rebuild resumed", u64::from(status.health == Health::Rebuilding));
         self.report.add("path: log replayed", u64::from(status.log.live_bytes > 0));
     }

@@ -16,6 +16,7 @@ struct Write {
     is_durable: bool,
     is_zero: bool,
     may_stream: bool,
+    skipped_log: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -69,6 +70,7 @@ impl Ledger {
             is_durable: true,
             is_zero: true,
             may_stream: false,
+            skipped_log: false,
         };
         Self {
             regions,
@@ -124,6 +126,7 @@ impl Ledger {
             is_durable: false,
             is_zero,
             may_stream,
+            skipped_log: false,
         });
         write
     }
@@ -150,6 +153,19 @@ impl Ledger {
         self.for_preceding(write, |version| version.hidden = version.hidden.min(now));
         if fua {
             self.make_durable(write);
+        }
+    }
+
+    pub fn note_skipped_log(&mut self, write: usize) {
+        self.writes[write].skipped_log = true;
+    }
+
+    /// The process is killed, and the devices keep their power. That undoes no answered write that went by the log.
+    pub fn keep_logged(&mut self) {
+        for write in self.first_live..self.writes.len() {
+            if self.writes[write].answered != NEVER && !self.writes[write].skipped_log {
+                self.make_durable(write);
+            }
         }
     }
 

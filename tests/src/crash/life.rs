@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spindown::faults::Chore;
 use spindown::policies::{DiskId, WakeCause};
-use spindown::{Buffer, Completion, Error, EventKind, JobKind, Request, Simulator};
+use spindown::{Buffer, Completion, Error, ErrorKind, EventKind, JobKind, Request, Simulator};
 
 use super::history::History;
 
@@ -40,6 +40,9 @@ pub(super) enum Job {
         is_zero: bool,
     },
     Discard(Range<u64>),
+    Warm(Range<u64>),
+    Pin(Range<u64>),
+    Unpin(Range<u64>),
     Flush,
     Chore(Chore),
     /// Another policy takes over.
@@ -78,15 +81,27 @@ impl<'a> Life<'a> {
         let History { ledger, array, trace, random, .. } = &mut *self.history;
         let (tag, mut version) = (ledger.tick(), 0);
         let buffer = |bytes: &Range<u64>| Buffer::new((bytes.end - bytes.start) as usize);
+        let is_metadata = random.u8(..16) == 0;
+        let hinted = |request: Request| if is_metadata { Request::Metadata(request.into()) } else { request };
         match &job {
             Job::Read(bytes) | Job::Probe(bytes, _) => {
-                self.simulator.submit(tag, Request::Read { offset: bytes.start, buffer: buffer(bytes) });
+                self.simulator
+                    .submit(tag, hinted(Request::Read { offset: bytes.start, buffer: buffer(bytes) }));
             }
+            Job::Warm(bytes) => self
+                .simulator
+                .submit(tag, Request::Warm { offset: bytes.start, len: bytes.end - bytes.start }),
+            Job::Pin(bytes) => {
+                self.simulator.submit(tag, Request::Pin { offset: bytes.start, len: bytes.end - bytes.start })
+            }
+            Job::Unpin(bytes) => self
+                .simulator
+                .submit(tag, Request::Unpin { offset: bytes.start, len: bytes.end - bytes.start }),
             &Job::Write { ref bytes, fua, is_zero } => {
                 let mut buffer = buffer(bytes);
                 let may_stream = buffer.len() as u64 >= STREAM_BYTES && !fua && !array.config.log.every_write;
                 version = ledger.begin_write(bytes, (!is_zero).then_some(&mut buffer), may_stream);
-                self.simulator.submit(tag, Request::Write { offset: bytes.start, buffer, fua });
+                self.simulator.submit(tag, hinted(Request::Write { offset: bytes.start, buffer, fua }));
             }
             Job::Discard(bytes) => {
                 version = ledger.begin_write(bytes, None, false);
@@ -104,7 +119,10 @@ impl<'a> Life<'a> {
         self.in_flight.insert(tag, (job, version));
     }
 
-    fn check(&mut self, Completion { tag, result, buffer, .. }: Completion) -> Result<(), String> {
+    fn check(
+        &mut self,
+        Completion { tag, result, buffer, skipped_log, .. }: Completion,
+    ) -> Result<(), String> {
         let History { ledger, harm, trace, report, .. } = &mut *self.history;
         let (job, version) = self.in_flight.remove(&tag).ok_or("a request was answered twice".to_owned())?;
         trace.note(format_args!("{:?} #{tag} answered {result:?}", self.simulator.now()));
@@ -112,6 +130,9 @@ impl<'a> Life<'a> {
             Job::Chore(Chore::Replace { .. } | Chore::Readmit(_)) => harm.end_replacing(result.is_ok()),
             Job::Chore(Chore::Copy(_)) => harm.is_copying = false,
             _ => {}
+        }
+        if skipped_log {
+            ledger.note_skipped_log(version);
         }
         let bytes_read = buffer.as_deref().unwrap_or_default();
         match (&job, result) {
@@ -154,8 +175,12 @@ impl<'a> Life<'a> {
             (Job::Chore(Chore::Scrub | Chore::Copy(_) | Chore::ClearUnused), Err(Error::Cancelled)) => {
                 report.count("path: job cancelled")
             }
-            (Job::Chore(_), Ok(())) => {}
-            (Job::Read(_), Err(Error::Unreadable { .. })) if harm.is_ruined || harm.may_halt => {
+            (Job::Chore(_) | Job::Warm(_) | Job::Pin(_) | Job::Unpin(_), Ok(())) => {}
+            (Job::Warm(_) | Job::Pin(_), Err(error))
+                if matches!(error.kind(), ErrorKind::NoRoomInCache | ErrorKind::Closed) => {}
+            (Job::Read(_) | Job::Warm(_) | Job::Pin(_), Err(Error::Unreadable { .. }))
+                if harm.is_ruined || harm.may_halt =>
+            {
                 report.count("path: read refused beyond redundancy");
             }
             (_, Err(Error::NoSpace(_) | Error::TooManyFailures(_))) if harm.may_halt => {

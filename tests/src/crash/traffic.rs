@@ -110,7 +110,10 @@ impl Life<'_> {
                 Job::Write { bytes: self.place(STREAM_BYTES..3 * STREAM_BYTES), fua: false, is_zero }
             }
             0..56 => Job::Write { bytes: self.place(lens), fua, is_zero },
-            56..80 => Job::Read(self.place(lens)),
+            56..77 => Job::Read(self.place(lens)),
+            77 => Job::Warm(self.place(1..3 * STREAM_BYTES)),
+            78 => Job::Pin(self.place(lens)),
+            79 => Job::Unpin(self.place(1..3 * STREAM_BYTES)),
             80..85 => Job::Discard(self.place(lens)),
             85 if random.u8(..16) == 0 => Job::Discard(0..self.simulator.capacity()),
             85 => Job::Discard(self.place(STREAM_BYTES..3 * STREAM_BYTES)),

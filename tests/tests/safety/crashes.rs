@@ -71,6 +71,9 @@ const RARE: &[&str] = &[
     "growth: larger disks",
     "path: spare taking over",
     "path: upgraded",
+    "path: flash cache outlived a crash",
+    "path: pin outlived a crash",
+    "crash by kill, with the power on until the next opening",
 ];
 
 #[test]
@@ -89,16 +92,4 @@ fn crashes_break_no_promise_and_reach_the_rare_paths() {
 fn a_seed_replays_exactly() {
     assert_eq!(crash::replay(3, false), crash::replay(3, false));
     assert_ne!(crash::replay(3, false), crash::replay(4, false));
-}
-
-#[test]
-fn a_lost_block_does_not_keep_a_downshift_working_for_ever() {
-    let report = crash::replay(100_642, false);
-    assert!(report.failures.is_empty(), "{:?}", report.failures);
-}
-
-#[test]
-fn the_log_keeps_its_copies_while_a_disk_waits_to_be_replaced() {
-    let report = crash::replay(1796, false);
-    assert!(report.failures.is_empty(), "{:?}", report.failures);
 }

@@ -1,6 +1,6 @@
 //! Members that are not what they should be are named, and their replacements are filled.
 
-use spindown::faults::Mishap;
+use spindown::faults::{Chore, Mishap};
 use spindown::{Error, ErrorKind, Health};
 
 use super::*;
@@ -169,5 +169,27 @@ fn a_crash_at_any_step_of_replacing_the_nvram_leaves_an_array_that_opens() {
         shelf.cut_power();
         shelf.crash_after(u64::MAX);
         assert!(holds(&mut open(&config, shelf), 0, 4096, 2));
+    }
+}
+
+#[test]
+fn a_disk_that_was_closed_half_rebuilt_and_then_was_away_is_not_just_caught_up() {
+    for version in [1, 2] {
+        let config = array("always-on", "raid5", "");
+        let mut simulator = open(&config, Shelf::create_in_format(&config, version).unwrap());
+        write(&mut simulator, 0, 32 << 20, 1);
+        simulator.replace("d0").unwrap();
+        let mut shelf = simulator.close().unwrap();
+        shelf.seed_faults(0);
+        shelf.inject(0, Mishap::Die(0));
+        let (mut simulator, mut done) = (open(&config, shelf), Vec::new());
+        simulator.shelf().inject(0, Mishap::Recover);
+        simulator.begin(0, Chore::Readmit(0));
+        simulator.wait(None, &mut done);
+        simulator.wait_for_rebuild().unwrap();
+        assert!(
+            simulator.status().health == Health::Ok && holds(&mut simulator, 0, 32 << 20, 1),
+            "format {version}"
+        );
     }
 }

@@ -16,13 +16,13 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use spindown_policies::{
-    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Limits, Purpose, Setup, Way,
+    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Limits, Purpose, Setup, WakeCause, Way,
 };
 
 use crate::config::LogConfig;
-use crate::format::{ArrayId, Superblock};
+use crate::format::{ArrayId, Memory, Superblock};
 use crate::layout::Layout;
-use crate::{Counters, Event, EventKind};
+use crate::{Counters, Culprit, Event, EventKind};
 pub use block::{Block, Frame};
 pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId};
 pub use notice::{Notice, Top};
@@ -43,6 +43,8 @@ pub struct Settings {
     pub discard_log: bool,
     /// The time since 1970 at which the core's own time is zero.
     pub started: Duration,
+    /// How many seconds local time is ahead of that.
+    pub utc_offset_s: i64,
     /// The disks that are asked, while they sleep, whether something else has woken them.
     pub polled: DiskSet,
     /// How long a transfer may take. Zero is for ever.
@@ -73,6 +75,8 @@ pub struct Base {
     top: Weak<dyn Top>,
     phase: Cell<Phase>,
     counters: RefCell<Counters>,
+    /// The last read that needed the disks, and the last write.
+    suspects: Cell<[Option<Culprit>; 2]>,
     events: RefCell<Vec<Event>>,
     remarks: RefCell<Vec<Remark>>,
 }
@@ -98,6 +102,7 @@ impl Base {
             top,
             phase: Cell::new(Phase::Opening),
             counters: RefCell::default(),
+            suspects: Cell::default(),
             events: RefCell::default(),
             remarks: RefCell::default(),
         })
@@ -126,6 +131,26 @@ impl Base {
     /// The time since 1970.
     pub fn wall_time(&self) -> Duration {
         self.settings.started + self.now()
+    }
+
+    pub fn local_time(&self) -> Duration {
+        let time = self.wall_time();
+        Duration::new(time.as_secs().saturating_add_signed(self.settings.utc_offset_s), time.subsec_nanos())
+    }
+
+    /// Wakes for `cause`, which is a read or a write, are put down to `request` from now on.
+    pub fn suspect(&self, cause: WakeCause, request: Culprit) {
+        let mut suspects = self.suspects.get();
+        suspects[usize::from(cause == WakeCause::Write)] = Some(request);
+        self.suspects.set(suspects);
+    }
+
+    pub fn culprit(&self, cause: WakeCause) -> Option<Culprit> {
+        match cause {
+            WakeCause::Read => self.suspects.get()[0],
+            WakeCause::Write => self.suspects.get()[1],
+            _ => None,
+        }
     }
 
     pub fn signal(&self) -> Signal {
@@ -166,7 +191,11 @@ impl Base {
     }
 
     pub fn emit(&self, disk: DiskId, kind: EventKind) {
-        self.events.borrow_mut().push(Event { time: self.now(), disk: disk.index(), kind });
+        self.emit_blaming(disk, kind, None);
+    }
+
+    pub fn emit_blaming(&self, disk: DiskId, kind: EventKind, culprit: Option<Culprit>) {
+        self.events.borrow_mut().push(Event { time: self.now(), disk: disk.index(), kind, culprit });
     }
 
     pub fn take_events(&self, events: &mut Vec<Event>) {
@@ -198,6 +227,11 @@ impl Base {
     /// Tells the policy, once whatever is running now has stopped.
     pub fn post(&self, event: policies::Event) {
         self.top().post(event);
+    }
+
+    /// What the policy has learned, unless that is nothing.
+    pub fn policy_memory(&self) -> Option<Memory> {
+        self.top().policy_memory()
     }
 
     pub fn report_access(&self, access: Access) {

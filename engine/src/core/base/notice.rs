@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use spindown_policies::{Access, AccessKind, BlockId, DiskId, Event, Purpose, Way};
 
+use crate::format::Memory;
+
 /// News that a part has for later ones. It does not know who acts on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -28,6 +30,7 @@ pub trait Top {
     fn notice(&self, notice: Notice);
     fn tell(&self, event: &Event);
     fn post(&self, event: Event);
+    fn policy_memory(&self) -> Option<Memory>;
     fn report_access(&self, access: Access);
     fn report_accesses(&self, range: Range<u64>, kind: AccessKind);
     /// There is at least one way. The answer may be any number.

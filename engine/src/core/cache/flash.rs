@@ -9,8 +9,8 @@ use std::rc::Rc;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, Purpose, Role, WakeCause};
 
 use super::Caches;
-use super::index::{Index, LINE, bit, within};
-use crate::core::base::{Base, Block, Signal};
+use super::index::{Class, Index, LINE, bit, within};
+use crate::core::base::{Base, Block, Semaphore, Signal};
 use crate::core::disks::all;
 
 /// The blocks that may wait in RAM to be written.
@@ -21,8 +21,12 @@ pub(super) struct Flash {
     lines: usize,
     /// Some policy has wanted the cache since the array was opened.
     pub is_wanted: Cell<bool>,
+    /// How often the queue has been written.
+    rounds: Cell<u64>,
     pub index: RefCell<Index>,
     pub changed: Signal,
+    /// Held while pages of the index are written, so that an older one never follows a newer.
+    pub saving: Semaphore,
 }
 
 /// Where the flash cache has a block.
@@ -35,11 +39,14 @@ impl Flash {
     pub fn new(base: &Base) -> Self {
         let disks: Vec<_> = base.layout.with_role(Role::Flash).iter().collect();
         let lines: u64 = disks.iter().map(|&disk| base.layout.places(disk).lines).sum();
+        let lines_per_page = disks.first().map_or(1, |&disk| base.layout.places(disk).lines_per_page);
         Self {
             disks,
             lines: lines.min(u32::MAX.into()) as usize,
+            rounds: Cell::new(0),
             is_wanted: Cell::new(base.setup().flash_cache),
-            index: RefCell::default(),
+            index: RefCell::new(Index::new(lines_per_page as usize)),
+            saving: Semaphore::new(&base.exec, 1),
             changed: base.signal(),
         }
     }
@@ -93,12 +100,15 @@ impl Caches {
     }
 
     /// Keeps a place for a base that is about to be read. [`Caches::deliver_to_flash`] must follow.
-    pub fn expect_in_flash(&self, block: BlockId) -> bool {
+    pub fn expect_in_flash(&self, block: BlockId, purpose: Purpose) -> bool {
         if !self.uses_flash() {
             return false;
         }
         let index = &mut *self.flash.index.borrow_mut();
         let Some(number) = index.find_or_take(block, self.flash.capacity()) else { return false };
+        if purpose == Purpose::Read && index.lines[number].class() == Class::Unread {
+            index.set_class(number, Class::Read);
+        }
         let line = &mut index.lines[number];
         if line.reads_in_flight == u16::MAX {
             return false;
@@ -111,12 +121,13 @@ impl Caches {
         let index = &mut *self.flash.index.borrow_mut();
         let Some(number) = index.find(block) else { return };
         let line = &mut index.lines[number];
+        let is_kept = line.class() >= Class::Metadata;
         let is_wanted = (line.changed | line.valid) & bit(block) == 0;
         line.reads_in_flight -= 1;
         if line.reads_in_flight == 0 {
             line.changed = 0;
         }
-        let has_room = purpose == Purpose::Prefetch || index.queued.len() < 2 * MOST_QUEUED;
+        let has_room = purpose == Purpose::Prefetch || is_kept || index.queued.len() < 2 * MOST_QUEUED;
         if let Some(bytes) = bytes.filter(|_| is_wanted && has_room) {
             index.store(number, block, bytes);
             self.flash.changed.notify();
@@ -127,11 +138,11 @@ impl Caches {
         if !self.uses_flash() {
             return;
         }
+        let has_room = self.flash.index.borrow().queued.len() < 2 * MOST_QUEUED || self.is_kept(block);
         let index = &mut *self.flash.index.borrow_mut();
         let is_data =
             || self.layout.stripe(block).is_some_and(|stripe| stripe.shard(block.disk()) < stripe.data);
-        let bytes = bytes
-            .filter(|_| index.queued.len() < 2 * MOST_QUEUED && is_data() && !self.layout.is_replica(block));
+        let bytes = bytes.filter(|_| has_room && is_data() && !self.layout.is_replica(block));
         let found = if bytes.is_some() {
             index.find_or_take(block, self.flash.capacity())
         } else {
@@ -164,6 +175,16 @@ impl Caches {
         self.flash.changed.until(|| self.flash.index.borrow().queued.len() < MOST_QUEUED).await;
     }
 
+    /// Waits until all the blocks that are queued for flash are there.
+    pub async fn wait_until_written(&self) {
+        let rounds = self.flash.rounds.get();
+        let is_written = || {
+            let index = self.flash.index.borrow();
+            index.queued.is_empty() && index.being_written.is_empty() || self.flash.rounds.get() >= rounds + 2
+        };
+        self.flash.changed.until(is_written).await;
+    }
+
     pub async fn run_flash_writer(self: Rc<Self>) {
         loop {
             self.flash.changed.until(|| !self.flash.index.borrow().queued.is_empty()).await;
@@ -193,6 +214,7 @@ impl Caches {
             };
             all(runs.filter(|run| self.disks.healthy().contains(run[0].0.0)).map(write)).await;
             self.flash.index.borrow_mut().being_written.clear();
+            self.flash.rounds.update(|rounds| rounds + 1);
             self.flash.changed.notify();
         }
     }

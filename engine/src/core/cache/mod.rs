@@ -5,6 +5,7 @@
 
 mod flash;
 mod index;
+mod kept;
 mod ram;
 mod saved;
 
@@ -17,6 +18,7 @@ use super::base::{Base, Block};
 use super::disks::Disks;
 use crate::layout::Layout;
 pub use flash::InFlash;
+pub use index::Class;
 use ram::Ram;
 
 pub struct Caches {

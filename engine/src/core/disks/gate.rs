@@ -11,8 +11,8 @@ use spindown_policies::{DiskId, DiskSet, Event, Joules, ModeId, Power, Step, Wak
 
 use super::Disks;
 use super::wear::Wear;
-use crate::EventKind;
 use crate::core::base::{Action, Base, Notice, Remark, STALL, Signal};
+use crate::{Culprit, EventKind};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(60);
 const WAKE_ATTEMPTS: usize = 3;
@@ -31,6 +31,8 @@ pub trait Demand {
 pub(super) struct Gate {
     pub wear: Wear,
     pub wakes: BTreeMap<WakeCause, u64>,
+    /// The request behind the wake that has been asked for.
+    culprit: Option<Culprit>,
     ladder: Vec<Step>,
     /// Go to the last rung without waiting.
     hurried: bool,
@@ -139,6 +141,7 @@ impl Disks {
             self.device(disk, |device| matches!(device.power, Power::Entering(_) | Power::Asleep(_)));
         if is_down && !self.is_coming(disk) {
             self.device(disk, |device| device.wanted = Some(cause));
+            self.gate(disk, |gate| gate.culprit = self.base.culprit(cause));
             self.stir_gate(disk);
         }
     }
@@ -344,7 +347,7 @@ impl Disks {
             }
         });
         self.set_power(disk, Power::Waking(from), mode.wake_joules);
-        self.base.emit(disk, EventKind::Waking(cause));
+        self.base.emit_blaming(disk, EventKind::Waking(cause), self.gate(disk, |gate| gate.culprit.take()));
         self.base.post(Event::Waking(disk, cause));
     }
 

@@ -1,6 +1,6 @@
 //! What the policy and the user are shown of a member's work, power and wear.
 
-use spindown_policies::{DiskId, DiskView, Joules};
+use spindown_policies::{DiskId, DiskView, Joules, Role};
 
 use super::Disks;
 use crate::{DiskStatus, Smart};
@@ -34,6 +34,13 @@ impl Disks {
         self.device(disk, |device| {
             status.power = device.energy.name().to_string();
             status.joules = device.energy.joules(self.base.now());
+            if self.layout.role(disk) == Role::Data {
+                let (model, now) = (self.base.info.model(disk), self.base.now());
+                let at_work =
+                    (model.active_watts.0 - model.idle_watts.0) * device.energy.busy(now).as_secs_f64();
+                status.always_on_joules =
+                    at_work + model.idle_watts.0 * (now - self.base.settings.opened).as_secs_f64();
+            }
             status.reads = device.reads;
             status.writes = device.writes;
             status.flushes = device.flushes;

@@ -141,14 +141,6 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
     Superblock {
         member: moved(old.member).unwrap_or_default(),
         absences: old.absences.iter().filter_map(absence).collect(),
-        flash_index: if shape.ids == old.shape.ids
-            && shape.flash_bytes == old.shape.flash_bytes
-            && shape.slot_bytes == old.shape.slot_bytes
-        {
-            old.flash_index
-        } else {
-            (0, 0)
-        },
         shape,
         members,
         gears,

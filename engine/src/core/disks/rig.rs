@@ -28,6 +28,10 @@ impl Top for Recorder {
 
     fn post(&self, _: Event) {}
 
+    fn policy_memory(&self) -> Option<crate::format::Memory> {
+        None
+    }
+
     fn report_access(&self, _: Access) {}
 
     fn report_accesses(&self, _: Range<u64>, _: AccessKind) {}
@@ -68,6 +72,7 @@ impl Rig {
             full: false,
             discard_log: false,
             started: Duration::ZERO,
+            utc_offset_s: 0,
             polled: DiskSet::EMPTY,
             deadline: Duration::ZERO,
             opened: Duration::ZERO,

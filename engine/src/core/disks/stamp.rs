@@ -4,10 +4,10 @@ use spindown_policies::{DiskId, WakeCause};
 
 use super::Disks;
 use crate::Buffer;
-use crate::format::{BLOCK, Lanes, STAMP_OFFSET, Stamp};
+use crate::format::{BLOCK, Lanes, Memory, STAMP_OFFSET, Stamp};
 
 impl Disks {
-    /// Notes on an awake disk how worn it is, and how far the log is `durable`.
+    /// Notes on an awake disk how worn it is, how far the log is `durable`, and what the policy has learned.
     pub async fn write_stamp(&self, disk: DiskId, durable: Lanes<u64>) {
         if self.is_halted() || self.base.is_closed() {
             return;
@@ -16,17 +16,20 @@ impl Disks {
         let stamp = Stamp { durable, wear, spin_ups };
         let mut bytes = Buffer::scratch(BLOCK);
         stamp.encode(self.base.array, &mut bytes);
+        if let Some(memory) = self.base.policy_memory() {
+            memory.encode(self.base.array, &mut bytes);
+        }
         self.write_at(disk, STAMP_OFFSET, bytes.into(), true, WakeCause::Destage.into()).await;
     }
 
-    /// Takes in a disk's wear, and gives how far it has seen the log reach. The read starts at once.
-    pub fn load_stamp(&self, disk: DiskId) -> impl Future<Output = Lanes<u64>> {
+    /// Takes in a disk's wear, and gives how far it has seen the log reach, and a policy's memory. The read starts at once.
+    pub fn load_stamp(&self, disk: DiskId) -> impl Future<Output = (Lanes<u64>, Option<Memory>)> {
         let read = self.read_at(disk, STAMP_OFFSET, BLOCK, WakeCause::Operator.into());
         async move {
-            let stamp = read.bytes().await.and_then(|bytes| Stamp::decode(self.base.array, &bytes));
-            let stamp = stamp.unwrap_or_default();
+            let Some(bytes) = read.bytes().await else { return (Lanes::default(), None) };
+            let stamp = Stamp::decode(self.base.array, &bytes).unwrap_or_default();
             self.gate(disk, |gate| gate.wear.restore(self.base.wall_time(), &stamp.wear, stamp.spin_ups));
-            stamp.durable
+            (stamp.durable, Memory::decode(self.base.array, &bytes))
         }
     }
 }

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskId};
 
 use super::Homes;
@@ -18,6 +19,8 @@ use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST};
 
 /// 24 MiB, which covers 24 GiB of blocks.
 const MOST_PAGES: usize = 6144;
+/// The most pages that are read at once.
+const MOST_TOGETHER: u64 = 16;
 
 pub struct Page {
     first: BlockId,
@@ -111,9 +114,29 @@ impl Homes {
             page.used.set(true);
             return page.clone();
         }
+        // Whoever has just used the page before is likely to want the rest of the zone, which costs no more seeks.
+        let places = self.layout.places(block.disk());
+        let is_cached = |row: u64| self.pages.borrow().cached.contains_key(&BlockId::new(block.disk(), row));
+        let goes_on =
+            [1, 2].iter().all(|back| first.row().checked_sub(back * ROWS_PER_PAGE).is_some_and(is_cached));
+        let zone_end = (first.row() + 1)
+            .next_multiple_of(places.zone_rows.min(MOST_TOGETHER * ROWS_PER_PAGE))
+            .min(places.rows);
+        let later = (first.row() + ROWS_PER_PAGE..zone_end)
+            .step_by(ROWS_PER_PAGE as usize)
+            .take_while(|&row| goes_on && !is_cached(row));
+        let pages = SmallVec::<[_; 1]>::from_iter(
+            [first.row()].into_iter().chain(later).map(|row| self.new_page(BlockId::new(block.disk(), row))),
+        );
+        let (page, homes) = (pages[0].clone(), self.me.upgrade().expect("a part lives in an `Rc`"));
+        self.base.exec.spawn(homes.load_pages(pages, self.has_pages(block), why));
+        page
+    }
+
+    fn new_page(&self, first: BlockId) -> Rc<Page> {
         let page = Rc::new(Page {
             first,
-            salt: self.salt(block.disk()),
+            salt: self.salt(first.disk()),
             may_retry: false.into(),
             sum: 0.into(),
             bytes: OnceCell::new(),
@@ -122,17 +145,31 @@ impl Homes {
             loaded: self.base.signal(),
         });
         self.pages.borrow_mut().insert(page.clone());
-        let homes = self.me.upgrade().expect("a part lives in an `Rc`");
-        self.base.exec.spawn(homes.load_page(page.clone(), self.has_pages(block), why));
         page
     }
 
-    async fn load_page(self: Rc<Self>, page: Rc<Page>, exists: bool, why: Why) {
-        let (first, mut read) = (page.first, None);
-        if exists || self.base.settings.full && self.layout.holds(first) {
-            let offset = self.layout.places(first.disk()).page_offset(first.row());
-            read = self.disks.read_at(first.disk(), offset, BLOCK, why).bytes().await.filter(|_| exists);
+    /// `pages` lie next to each other.
+    async fn load_pages(self: Rc<Self>, pages: SmallVec<[Rc<Page>; 1]>, exist: bool, why: Why) {
+        let (first, count) = (pages[0].first, pages.len());
+        let is_read = exist || self.base.settings.full && self.layout.holds(first);
+        let read = |nth: usize, count: usize| {
+            let offset = self.layout.places(first.disk()).page_offset(pages[nth].first.row());
+            self.disks.read_at(first.disk(), offset, count * BLOCK, why).bytes()
+        };
+        let together = if is_read { read(0, count).await } else { None };
+        for (nth, page) in pages.iter().enumerate() {
+            let own = match &together {
+                Some(bytes) => Some(Buffer::from(&bytes[nth * BLOCK..][..BLOCK])),
+                // One bad sector fails them all.
+                None if is_read && count > 1 => read(nth, 1).await,
+                None => None,
+            };
+            self.take_in(page, own.filter(|_| exist), exist).await;
         }
+    }
+
+    async fn take_in(self: &Rc<Self>, page: &Rc<Page>, mut read: Option<Buffer>, exists: bool) {
+        let first = page.first;
         page.may_retry.set(read.is_none());
         if let Some(sum) = self.sum_of(first).filter(|_| exists) {
             page.sum.set(sum);

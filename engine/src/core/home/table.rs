@@ -24,7 +24,7 @@ impl Homes {
     }
 
     /// The sum that the page of `block` must have, unless the format has none.
-    pub(super) fn sum_of(&self, block: BlockId) -> Option<u32> {
+    pub fn sum_of(&self, block: BlockId) -> Option<u32> {
         Some(self.sums.borrow().get(block.disk().index())?.get((block.row() / ROWS_PER_PAGE) as u32))
     }
 

@@ -56,6 +56,12 @@ impl HomeLock<'_> {
         is_durable
     }
 
+    /// Writes the bytes of `blocks` alone. Their images must stay until a [`HomeLock::write`] has their checksums.
+    pub async fn write_bytes(&self, blocks: &[Homecoming], why: Why) -> bool {
+        self.homes.wait_for_readers(self.disk).await;
+        !self.homes.disks.is_halted() && all(self.homes.start_data_writes(self.disk, blocks, why)).await
+    }
+
     /// Makes `pages` durable, and with them the `writes` that have been started.
     async fn change_pages<'a>(&'a self, pages: &[Change<'_>], mut writes: Vec<Ticket<'a>>, why: Why) -> bool {
         let (homes, disk) = (self.homes, self.disk);

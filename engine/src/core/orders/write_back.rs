@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use spindown_policies::{BlockId, DiskId};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
 use super::Orders;
 use crate::core::base::END_ROW;
@@ -17,12 +17,16 @@ const MOST_BLOCKS: u64 = 2560;
 const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
 const BATCH_CHECKSUMS: usize = 32_768;
+/// Checksums cost a few seeks, so batches that lie close together share those: up to this many blocks, and this
+/// part of the log, whose room they hold meanwhile.
+const MOST_SHARING: u64 = 16_384;
+const SHARES_IN_LOG: u64 = 32;
 
 impl Orders {
     pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
         while self.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
-            cursor = self.write_back_batch(disk, cursor).await;
+            cursor = self.write_back_run(disk, cursor).await;
             self.dispatch();
         }
         self.amend(|book| book.end_write_back(disk));
@@ -51,9 +55,41 @@ impl Orders {
     }
 
     /// Writes back images from the row `cursor` on, and gives the row to go on from.
-    async fn write_back_batch(&self, disk: DiskId, cursor: u64) -> u64 {
-        let (cause, images) = (self.book().cause(), self.next_batch(disk, cursor));
-        let Some(&(last, _)) = images.last() else { return 0 };
+    async fn write_back_run(&self, disk: DiskId, mut cursor: u64) -> u64 {
+        let most = (self.log.capacity() / BLOCK_BYTES / SHARES_IN_LOG)
+            .clamp(*BATCH_BLOCKS.start(), MOST_SHARING) as usize;
+        // Their bytes are at home, and their checksums are not.
+        let mut written = Vec::new();
+        loop {
+            let images = self.next_batch(disk, cursor);
+            let rows = match (images.first(), images.last()) {
+                (Some(first), Some(last)) => first.0..last.0 + 1,
+                _ if written.is_empty() => return 0,
+                _ => cursor..cursor,
+            };
+            let is_dense = images.len() > most / 64 && rows.end - rows.start <= 2 * images.len() as u64;
+            let may_go_on = is_dense
+                && written.len() + 2 * images.len() <= most
+                && !self.base.setup().pace_writes
+                && self.book().write_back().contains(disk);
+            cursor = rows.end;
+            if !self.write_back_batch(disk, images, &mut written, may_go_on).await {
+                return cursor;
+            }
+            self.dispatch();
+        }
+    }
+
+    /// Says whether the run goes on: then only the bytes are written, and `images` join `written`. Otherwise all of
+    /// both become durable.
+    async fn write_back_batch(
+        &self,
+        disk: DiskId,
+        images: Vec<(u64, Image)>,
+        written: &mut Vec<(u64, Image)>,
+        may_go_on: bool,
+    ) -> bool {
+        let cause = self.book().cause();
         let (mut staged, mut wants) = (Vec::with_capacity(images.len()), Vec::new());
         for &(row, _) in images.iter().filter(|(_, image)| matches!(image.stored, Stored::Log(..))) {
             let bytes = self.store.images().staged(BlockId::new(disk, row)).cloned();
@@ -62,12 +98,24 @@ impl Orders {
             }
             staged.push(bytes);
         }
-        let mut fetched = self.reads.fetch(&wants, How::maintenance(cause)).await.blocks.into_iter();
+        let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await.blocks;
+        // A block whose bytes are lost gets another checksum than its image has.
+        let goes_on = may_go_on && fetched.iter().all(Result::is_ok);
+        let mut fetched = fetched.into_iter();
         let mut staged = staged.into_iter();
 
         // An image that is still the same has been all along, so these are its bytes.
         let lock = self.homes.lock(disk).await;
-        let (mut blocks, mut taken) = (Vec::with_capacity(images.len()), Vec::with_capacity(images.len()));
+        let is_current = |row, image| self.store.images().get(BlockId::new(disk, row)) == Some(image);
+        let mut blocks = Vec::with_capacity(images.len());
+        if !goes_on {
+            written.retain(|&(row, image)| is_current(row, image));
+            blocks.extend(written.iter().map(|&(row, image)| Homecoming {
+                row,
+                digest: image.digest,
+                bytes: None,
+            }));
+        }
         for (row, image) in images {
             let mut block = Homecoming { row, digest: image.digest, bytes: None };
             if matches!(image.stored, Stored::Log(..)) {
@@ -79,16 +127,23 @@ impl Orders {
                     block = Homecoming::new(row, None);
                 }
             }
-            if self.store.images().get(BlockId::new(disk, row)) == Some(image) {
+            if is_current(row, image) {
                 blocks.push(block);
-                taken.push((row, image));
+                written.push((row, image));
             }
         }
-        if lock.write(&blocks, cause.into()).await {
-            for (row, image) in taken {
-                self.store.went_home(BlockId::new(disk, row), image);
-            }
+
+        if goes_on {
+            let is_written = lock.write_bytes(&blocks, cause.into()).await;
+            blocks.iter().for_each(|block| self.store.unstage(BlockId::new(disk, block.row)));
+            return is_written;
+        } else if !lock.write(&blocks, cause.into()).await {
+            return false;
         }
-        last + 1
+        self.store.note_new_sums(written.iter().map(|&(row, _)| BlockId::new(disk, row)));
+        for (row, image) in written.drain(..) {
+            self.store.went_home(BlockId::new(disk, row), image);
+        }
+        false
     }
 }

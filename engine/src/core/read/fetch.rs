@@ -113,8 +113,11 @@ impl Reads {
         }
         let base = if hidden { None } else { Some(planner.choose(want.block, purpose).ok_or(Lost::Base)?) };
         let from_disks = matches!(base, Some(Node::Load(Source::Home { .. }) | Node::Decode(..)));
-        let is_worth_a_copy = purpose == Purpose::Read && from_disks || purpose == Purpose::Prefetch;
-        let to_flash = is_worth_a_copy && self.caches.expect_in_flash(want.block);
+        let is_worth_a_copy = match purpose {
+            Purpose::Read => from_disks || !hidden && self.caches.is_kept(want.block),
+            _ => purpose == Purpose::Prefetch,
+        };
+        let to_flash = is_worth_a_copy && self.caches.expect_in_flash(want.block, purpose);
         Ok(Plan { index, base, pieces: first..pieces.len(), to_flash })
     }
 

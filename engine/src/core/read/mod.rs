@@ -9,6 +9,7 @@ mod load;
 mod plan;
 mod prefetch;
 mod request;
+mod warm;
 
 use std::rc::Rc;
 

@@ -89,6 +89,7 @@ impl Reads {
     }
 
     pub fn start_prefetching(self: &Rc<Self>) {
+        self.base.exec.spawn(self.clone().refill_kept());
         for _ in 0..TASKS {
             self.base.exec.spawn(self.clone().run_prefetch());
         }

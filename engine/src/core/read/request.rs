@@ -10,7 +10,7 @@ use super::{How, Reads, Want};
 use crate::buffer::Whereabouts;
 use crate::core::base::Notice;
 use crate::format::BLOCK;
-use crate::{Error, Request, Result};
+use crate::{Culprit, Error, Request, Result};
 
 /// Reads hold at most this many blocks in flight, all told, and a long one goes in steps.
 pub(super) const MOST_BLOCKS_IN_FLIGHT: usize = 8192;
@@ -20,6 +20,8 @@ pub const LOOKUPS: usize = 32;
 
 /// Takes the bytes of a read.
 pub trait Sink {
+    /// Whom they are for.
+    fn client(&self) -> u64;
     /// Whether anybody still waits for them.
     fn is_wanted(&self) -> bool;
     /// These lie `at` bytes into the read.
@@ -58,8 +60,11 @@ impl Reads {
     }
 
     /// Counts hits and misses, and tells the policy of a read that needs the disks.
-    fn classify(&self, range: &Range<u64>, wants: &[Want]) {
+    fn classify(&self, range: &Range<u64>, wants: &[Want], request: Culprit) {
         let mut missed = DiskSet::EMPTY;
+        if self.caches.uses_flash() {
+            self.caches.note_read(wants.iter().map(|want| want.block));
+        }
         for Want { block, bytes } in wants {
             let hidden = bytes.as_ref().is_some_and(|bytes| self.store.pending().covers(*block, bytes));
             let tier = if hidden { Tier::Log } else { self.tier(*block) };
@@ -75,6 +80,7 @@ impl Reads {
             self.propagate_on_demand(*block);
         }
         if !missed.is_empty() {
+            self.base.suspect(WakeCause::Read, request);
             self.base.tell(&Event::Missed(range.clone(), missed));
         }
     }
@@ -99,7 +105,11 @@ impl Reads {
             if !out.is_wanted() {
                 return Err(Error::Cancelled);
             }
-            self.classify(&step, &wants);
+            self.classify(
+                &step,
+                &wants,
+                Culprit { offset: range.start, len: range.end - range.start, client: out.client() },
+            );
             let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
             for (want, block) in wants.into_iter().zip(fetched.blocks) {
                 let (Some(bytes), Ok(block)) = (want.bytes, block) else {

@@ -137,6 +137,10 @@ impl Images {
         }
     }
 
+    pub(super) fn unstage(&mut self, block: BlockId) {
+        self.staged.remove(&block);
+    }
+
     pub(super) fn insert(&mut self, log: &impl Holds, block: BlockId, image: Image) {
         if image.is_settled() {
             log.hold(Lane::Journal, image.lsn, 1);

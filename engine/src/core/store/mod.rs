@@ -27,6 +27,7 @@ use super::cache::Caches;
 use super::disks::Disks;
 use super::home::Homes;
 use super::log::Log;
+use crate::format::{FLASH_LINE_BLOCKS, ROWS_PER_PAGE};
 use crate::layout::{Band, Layout};
 use gears::Gears;
 use images::Images;
@@ -119,6 +120,35 @@ impl Store {
         self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
     }
 
+    /// `blocks` have gone home, in order. Their pages' sums have changed with them.
+    pub fn note_new_sums(&self, blocks: impl Iterator<Item = BlockId>) {
+        let mut last = None;
+        for block in blocks.filter(|block| last.replace(block.row() / ROWS_PER_PAGE) != last) {
+            self.caches.note_new_sum(block);
+        }
+    }
+
+    /// For the line of the flash cache that starts with `first`: the sum of its checksum page, and a bit for each
+    /// block whose base is what that page describes.
+    pub fn vouch_for_line(&self, first: BlockId) -> (u32, u16) {
+        let Some(sum) = self.homes.sum_of(first).filter(|_| self.layout.holds(first)) else { return (0, 0) };
+        let (disk, rows) = (first.disk(), first.row()..first.row() + FLASH_LINE_BLOCKS);
+        let bits =
+            |rows: &mut dyn Iterator<Item = u64>| rows.fold(0, |bits, row| bits | 1 << (row - first.row()));
+        let at_home = bits(&mut rows.clone().filter(|&row| self.is_at_home(BlockId::new(disk, row))));
+        (sum, at_home & !bits(&mut self.images().within(disk, rows).map(|(row, _)| row)))
+    }
+
+    /// Whether the flash cache must keep some of `band` current, which a stream would not do.
+    pub fn has_pins(&self, band: &Band) -> bool {
+        self.caches.has_pins(band)
+    }
+
+    /// The bytes of the image of `block` have been written home, and need not wait in RAM for their checksum.
+    pub fn unstage(&self, block: BlockId) {
+        self.images.borrow_mut().unstage(block);
+    }
+
     /// Whether every base in `band`, which lies in one zone of one of its disks, is zero because nothing was ever written
     /// there. The band's disks must be a whole set, or more.
     pub fn is_blank(&self, band: &Band) -> bool {
@@ -129,6 +159,20 @@ impl Store {
                 && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
         };
         (band.disks - self.disks.failed()).iter().all(is_blank) && !self.windows().logged().overlap(band)
+    }
+
+    /// Whether `band` reads as zeros, because nothing in its zones was ever written and nothing is pending for it.
+    pub fn is_unwritten(&self, band: &Band) -> bool {
+        let is_whole = (band.disks - self.disks.healthy()).is_empty() && !self.layout.has_gears();
+        let disks = band
+            .disks
+            .iter()
+            .flat_map(|disk| if is_whole { DiskSet::only(disk) } else { self.layout.set_of(disk).disks });
+        let disks: DiskSet = disks.collect();
+        let zone_rows = disks.iter().map(|disk| self.layout.places(disk).zone_rows).min().unwrap_or(1);
+        !self.base.settings.full
+            && band.disks.iter().all(|disk| self.pending().first_in(disk, band.rows.clone()).is_none())
+            && self.is_blank(&Band { disks, rows: band.rows.start / zone_rows * zone_rows..band.rows.end })
     }
 
     /// The zones that are not blank on `disks`, from the row `from` on.

@@ -85,15 +85,17 @@ impl Core {
     async fn recover(&self, found: &Superblock) -> Result<()> {
         self.store.set_gear_state(&found.gears);
         self.store.count_missed_from(found);
-        let mut stamped = Lanes::default();
+        let (mut stamped, mut memories) = (Lanes::default(), Vec::new());
         for disk in self.base.info.data_disks() - self.disks.failed() {
             let stamp = self.disks.load_stamp(disk);
             self.homes.load(disk).await;
-            stamped = stamped.max(stamp.await);
+            let (durable, memory) = stamp.await;
+            stamped = stamped.max(durable);
+            memories.extend(memory);
         }
+        self.remind(&memories);
         if found.clean {
             self.log.start_empty(found.tail);
-            self.caches.load_flash_index(found.flash_index).await;
         } else if self.base.settings.discard_log {
             self.log.discard(found).await;
             let gears = self.store.without_replicas(found.gears.clone(), self.base.info.data_disks());
@@ -113,7 +115,10 @@ impl Core {
                 self.store.forget_member(disk);
             }
         }
-        self.vouch_for_disks(found.clean).await
+        self.vouch_for_disks(found.clean).await?;
+        let closed_with = if found.clean { found.flash_index } else { (0, 0) };
+        self.caches.load_flash_index(closed_with, &|first| self.store.vouch_for_line(first)).await;
+        Ok(())
     }
 
     /// Records that the array is open.
@@ -143,6 +148,8 @@ impl Core {
         exec.spawn(self.writes.clone().run_reclaim());
         exec.spawn(self.upkeep.clone().run_repairs());
         exec.spawn(self.caches.clone().run_flash_writer());
+        let store = self.store.clone();
+        exec.spawn(self.caches.clone().run_index_saver(move |first| store.vouch_for_line(first)));
         self.reads.start_prefetching();
     }
 
@@ -187,7 +194,12 @@ impl Core {
         let data = self.log.lock(Lane::Data).await;
         data.close_area(why).await?;
         if !self.log.is_needed(Lane::Data) {
-            let flash_lines = self.caches.save_flash_index().await;
+            let flash_lines = self.caches.save_whole_index(&|first| self.store.vouch_for_line(first)).await;
+            if self.memory().is_some() {
+                for disk in (self.base.info.data_disks() - self.disks.failed()).iter().take(2) {
+                    self.log.stamp(disk).await;
+                }
+            }
             self.disks.flush(self.layout.all() - self.disks.failed(), why).await;
             self.disks.membership_settled().await?;
             let is_empty = !self.log.is_needed(Lane::Journal) && self.store.windows().logged().is_empty();

@@ -28,7 +28,7 @@ use super::store::Store;
 use super::update::Updates;
 use super::upkeep::Upkeep;
 use super::write::Writes;
-use crate::format::Superblock;
+use crate::format::{Memory, Superblock};
 use crate::layout::Layout;
 use crate::{Event, JobControl, Smart};
 pub use policy::Tuning;
@@ -258,6 +258,10 @@ impl Top for Core {
 
     fn post(&self, event: policies::Event) {
         self.host.post(event);
+    }
+
+    fn policy_memory(&self) -> Option<Memory> {
+        self.memory()
     }
 
     fn report_access(&self, access: Access) {

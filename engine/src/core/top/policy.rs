@@ -15,7 +15,7 @@ use spindown_policies::{
 
 use super::Core;
 use crate::core::base::{Base, Phase, Remark, Signal, Top};
-use crate::format::Lane;
+use crate::format::{Lane, Memory};
 use crate::{EventKind, Result};
 
 /// A timer that is set for the past fires no sooner than this after the last one, so that time passes.
@@ -91,6 +91,28 @@ impl Core {
         }
     }
 
+    /// What the policy has learned, unless that is nothing. Before the array is open, it may not have been told its past.
+    pub(super) fn memory(&self) -> Option<Memory> {
+        if self.base.phase() == Phase::Opening {
+            return None;
+        }
+        let (policy, bytes) =
+            self.with_policy(|policy| (crc32fast::hash(policy.name().as_bytes()), policy.memory()))?;
+        Some(Memory { millis: self.base.wall_time().as_millis() as u64, policy, bytes })
+            .filter(|it| !it.bytes.is_empty())
+    }
+
+    /// Gives the policy the newest of `memories` that is its own.
+    pub(super) fn remind(&self, memories: &[Memory]) {
+        self.with_policy(|policy| {
+            let own =
+                memories.iter().filter(|memory| memory.policy == crc32fast::hash(policy.name().as_bytes()));
+            if let Some(newest) = own.max_by_key(|memory| memory.millis) {
+                policy.recall(&newest.bytes);
+            }
+        });
+    }
+
     /// The policy is called only while the array is open. Wakes that it orders are put down to `cause`.
     pub(super) fn call<T>(
         &self,
@@ -141,7 +163,9 @@ impl Core {
         self.disks.check_writable()?;
         let place = self.base.setup().log;
         self.base.retune(policy.setup(), limits);
+        let memory = self.memory();
         self.host.policy.replace(policy);
+        self.remind(memory.as_slice());
         self.host.origin.set(self.base.now());
         self.host
             .disks_at_origin

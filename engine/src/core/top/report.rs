@@ -9,10 +9,11 @@ use spindown_policies::{
 
 use super::Core;
 use crate::config::ArrayConfig;
+use crate::core::cache::Class;
 use crate::core::disks::Assembly;
 use crate::format::{FLASH_LINE_BLOCKS, MemberState};
 use crate::layout::Layout;
-use crate::{DiskStatus, Error, Health, LogStatus, Status};
+use crate::{DiskStatus, Error, FlashCacheStatus, Health, LogStatus, Status};
 
 /// What the engine and a policy spend on keeping track of one cached block.
 const INDEX_BYTES: u64 = 192;
@@ -116,7 +117,16 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
         Ok(()) => Health::Ok,
     };
     let log = LogStatus { capacity_bytes: layout.shape.log_bytes, ..LogStatus::default() };
+    // A filesystem can align itself to one group only.
+    let first = layout
+        .groups
+        .first()
+        .map(|group| &group.shape)
+        .filter(|group| group.is_striped() && group.data_disks() > 1);
+    let chunk_bytes = first.map_or(1, |group| group.chunk_rows) * BLOCK_BYTES;
     Status {
+        chunk_bytes,
+        stripe_bytes: chunk_bytes * first.map_or(1, |group| group.data_disks() as u64),
         id: assembly.superblock.array,
         format: layout.shape.version,
         health,
@@ -147,6 +157,12 @@ impl Core {
         let now = self.host.since_origin(self.base.now());
         let ask = || self.with_policy(|policy| (policy.name().to_owned(), policy.counters_at(now)));
         (status.policy, status.policy_counters) = ask().or_else(ask).unwrap_or_default();
+        status.flash_cache = FlashCacheStatus {
+            capacity_bytes: if self.caches.uses_flash() { self.base.info.flash_cache_bytes } else { 0 },
+            data_bytes: self.caches.bytes_of(Class::Read) + self.caches.bytes_of(Class::Unread),
+            metadata_bytes: self.caches.bytes_of(Class::Metadata),
+            pinned_bytes: self.caches.bytes_of(Class::Pinned),
+        };
         status.uptime = self.base.now();
         status.was_clean = self.disks.was_clean();
         status.counters = self.base.counters();
@@ -159,6 +175,13 @@ impl Core {
             each.kept_up = self.disks.why_up(disk, self.work_for(disk));
         }
         status
+    }
+
+    /// Whether `range` of the volume is known to read as zeros.
+    pub fn is_range_unwritten(&self, range: std::ops::Range<u64>) -> bool {
+        let end = range.end.min(self.layout.capacity()).next_multiple_of(BLOCK_BYTES);
+        let bands = self.layout.bands(range.start / BLOCK_BYTES * BLOCK_BYTES..end);
+        !self.base.is_closing() && bands.iter().all(|band| self.store.is_unwritten(band))
     }
 
     /// Whether nothing but zeros has ever been written to the volume.

@@ -10,9 +10,10 @@ use spindown_policies::{AccessKind, DiskId, Event, WakeCause};
 
 use super::{Core, Tuning};
 use crate::core::base::{Base, Signal, Top};
+use crate::core::cache::Class;
 use crate::core::read::{LOOKUPS, Sink};
 use crate::format::Superblock;
-use crate::{Buffer, Completion, Error, Request, Result, ScrubProgress, ScrubReport};
+use crate::{Buffer, Completion, Culprit, Error, Request, Result, ScrubProgress, ScrubReport};
 
 /// The core has no room for another request while this many are in flight, or this many bytes.
 const MOST_REQUESTS: usize = 4096;
@@ -70,12 +71,15 @@ struct Admission {
     token: Token,
     arrived: Duration,
     bytes: u64,
+    skipped_log: bool,
 }
 
 pub(super) struct Requests {
     /// Commands count too.
     in_flight: Cell<usize>,
     bytes_in_flight: Cell<u64>,
+    /// When the last stalled request was answered.
+    wait_ended: Cell<Option<Duration>>,
     finished: Signal,
     /// The reads that have a task. One that has been cancelled has no buffer.
     reads: RefCell<Slab<(Token, Option<Buffer>)>>,
@@ -88,6 +92,7 @@ impl Requests {
         Self {
             in_flight: Cell::new(0),
             bytes_in_flight: Cell::new(0),
+            wait_ended: Cell::new(None),
             finished: base.signal(),
             reads: RefCell::default(),
             replies: RefCell::default(),
@@ -115,6 +120,10 @@ impl Requests {
 struct Destination<'a>(&'a Requests, usize);
 
 impl Sink for Destination<'_> {
+    fn client(&self) -> u64 {
+        self.0.reads.borrow()[self.1].0.client
+    }
+
     fn is_wanted(&self) -> bool {
         self.0.reads.borrow()[self.1].1.is_some()
     }
@@ -166,8 +175,11 @@ impl Core {
         }
     }
 
-    fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>, stalled: bool) {
-        let completion = Completion { tag: token.tag, result, buffer, stalled };
+    fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>) {
+        self.send(token, Completion::new(token.tag, result, buffer));
+    }
+
+    fn send(&self, token: Token, completion: Completion) {
         self.requests.replies.borrow_mut().push(Reply { client: token.client, completion, scrub: None });
     }
 
@@ -176,7 +188,11 @@ impl Core {
             Request::Read { offset, buffer } | Request::Write { offset, buffer, .. } => {
                 (*offset, buffer.len() as u64)
             }
-            Request::Discard { offset, len } => (*offset, *len),
+            Request::Discard { offset, len }
+            | Request::Warm { offset, len }
+            | Request::Pin { offset, len }
+            | Request::Unpin { offset, len } => (*offset, *len),
+            Request::Metadata(request) => return self.range_of(request),
             Request::Flush => (0, 0),
         };
         let capacity = self.layout.capacity();
@@ -223,33 +239,58 @@ impl Core {
         }
         let range = match self.range_of(&request) {
             Ok(range) => range,
-            Err(error) => return self.reply(token, Err(error), request.into_buffer(), false),
+            Err(error) => return self.reply(token, Err(error), request.into_buffer()),
         };
-        let bytes = if matches!(request, Request::Discard { .. }) { 0 } else { range.end - range.start };
-        let admission = Admission { token, arrived: self.base.now(), bytes };
-        self.requests.begin(bytes);
+        let (mut request, mut is_metadata) = (request, false);
+        while let Request::Metadata(inner) = request {
+            (request, is_metadata) = (*inner, self.caches.uses_flash());
+        }
+        let has_bytes = matches!(request, Request::Read { .. } | Request::Write { .. });
+        let admission = Admission {
+            token,
+            arrived: self.base.now(),
+            skipped_log: false,
+            bytes: if has_bytes { range.end - range.start } else { 0 },
+        };
+        self.requests.begin(admission.bytes);
+        if is_metadata && has_bytes {
+            self.caches.keep_metadata(self.layout.spans(range.clone()).map(|span| span.block));
+        }
         match request {
-            Request::Read { buffer, .. } => self.start_read(admission, range, buffer),
-            Request::Write { buffer, fua, .. } => self.start_write(admission, range, buffer, fua),
+            Request::Read { buffer, .. } => self.start_read(admission, range, buffer, is_metadata),
+            Request::Write { buffer, fua, .. } => {
+                let may_stream = !is_metadata && self.writes.may_stream(admission.bytes, fua);
+                self.start_write(admission, range, buffer, fua, may_stream);
+            }
+            Request::Warm { .. } => self.start_warming(admission, range, Class::Read),
+            Request::Pin { .. } => self.start_warming(admission, range, Class::Pinned),
+            Request::Unpin { .. } => self.spawn(|core| async move {
+                core.reads.unpin(range).await;
+                core.end_unhurried(admission, Ok(()));
+            }),
             Request::Discard { .. } => self.spawn(|core| async move {
                 let result = core.writes.discard(range).await;
                 core.answer(admission, result, None);
             }),
-            Request::Flush => self.spawn(|core| async move {
+            Request::Flush | Request::Metadata(_) => self.spawn(|core| async move {
                 let result = core.writes.flush().await;
                 core.answer(admission, result, None);
             }),
         }
     }
 
-    fn start_read(&self, admission: Admission, range: Range<u64>, mut buffer: Buffer) {
+    fn start_read(&self, admission: Admission, range: Range<u64>, mut buffer: Buffer, is_metadata: bool) {
         self.base.count(|counters| {
             counters.reads += 1;
             counters.read_bytes += admission.bytes;
         });
+        if is_metadata {
+            self.tell(&Event::Metadata);
+        }
         self.tell(&Event::Read(range.clone()));
         self.report_accesses(range.clone(), AccessKind::Read);
-        if self.reads.read_from_cache(range.clone(), &mut buffer) {
+        // Metadata must reach the flash although RAM has it.
+        if !is_metadata && self.reads.read_from_cache(range.clone(), &mut buffer) {
             return self.answer(admission, Ok(()), Some(buffer));
         }
         let key = self.requests.reads.borrow_mut().insert((admission.token, Some(buffer)));
@@ -263,19 +304,44 @@ impl Core {
         });
     }
 
-    fn start_write(&self, admission: Admission, range: Range<u64>, buffer: Buffer, fua: bool) {
+    fn start_write(
+        &self,
+        admission: Admission,
+        range: Range<u64>,
+        buffer: Buffer,
+        fua: bool,
+        may_stream: bool,
+    ) {
         self.base.count(|counters| {
             counters.writes += 1;
             counters.written_bytes += admission.bytes;
         });
         self.tell(&Event::Write(range.clone()));
-        if !self.writes.may_stream(admission.bytes, fua) {
+        self.base.suspect(
+            WakeCause::Write,
+            Culprit { offset: range.start, len: admission.bytes, client: admission.token.client },
+        );
+        if !may_stream {
             self.report_accesses(range.clone(), AccessKind::Write);
         }
         self.spawn(|core| async move {
-            let (result, buffer) = core.writes.write(range, buffer, fua).await;
-            core.answer(admission, result, Some(buffer));
+            let (result, buffer) = core.writes.write(range, buffer, fua, may_stream).await;
+            let skipped_log = matches!(result, Ok(true));
+            core.answer(Admission { skipped_log, ..admission }, result.map(drop), Some(buffer));
         });
+    }
+
+    fn start_warming(&self, admission: Admission, range: Range<u64>, class: Class) {
+        self.spawn(|core| async move {
+            let result = core.reads.warm(range, class).await;
+            core.end_unhurried(admission, result);
+        });
+    }
+
+    /// Answers a request that is expected to take long, and so is never stalled.
+    fn end_unhurried(&self, admission: Admission, result: Result<()>) {
+        self.reply(admission.token, result, None);
+        self.requests.end(0);
     }
 
     /// Answers a read that is in flight at once, and says whether there was one. What it has already
@@ -285,7 +351,7 @@ impl Core {
         let Some((_, read)) = reads.iter_mut().find(|(_, read)| read.0 == token && read.1.is_some()) else {
             return false;
         };
-        self.reply(token, Err(Error::Cancelled), read.1.take(), false);
+        self.reply(token, Err(Error::Cancelled), read.1.take());
         true
     }
 
@@ -295,13 +361,26 @@ impl Core {
             counters.stalled_requests += u64::from(stalled);
             counters.failed_requests += u64::from(result.is_err());
         });
+        if stalled && buffer.is_some() {
+            self.tell(&Event::Stalled);
+        }
+        if stalled && self.requests.wait_ended.replace(Some(self.base.now())) < Some(admission.arrived) {
+            self.base.count(|counters| counters.waits += 1);
+            self.tell(&Event::Waited);
+        }
         if buffer.is_some() {
-            if stalled {
-                self.tell(&Event::Stalled);
-            }
             self.tell(&Event::Answered(self.base.now() - admission.arrived));
         }
-        self.reply(admission.token, result, buffer, stalled);
+        self.send(
+            admission.token,
+            Completion {
+                tag: admission.token.tag,
+                result,
+                buffer,
+                stalled,
+                skipped_log: admission.skipped_log,
+            },
+        );
         self.requests.end(admission.bytes);
     }
 
@@ -312,7 +391,7 @@ impl Core {
             return parked.push(Parked::Command(token, command));
         }
         if self.base.is_closing() {
-            return self.reply(token, Err(Error::Closed), None, false);
+            return self.reply(token, Err(Error::Closed), None);
         }
         // Closing waits for all that is in flight, and so is no part of it.
         let is_close = matches!(command, Command::Close);

@@ -11,6 +11,10 @@ impl View for Core {
         self.host.since_origin(self.base.now())
     }
 
+    fn local_time(&self) -> Duration {
+        self.base.local_time()
+    }
+
     fn disk(&self, disk: DiskId) -> DiskView {
         if !self.layout.all().contains(disk) {
             return DiskView::default();

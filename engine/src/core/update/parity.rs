@@ -12,6 +12,9 @@ use crate::core::read::{How, Lost, Want};
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
 
+/// A shorter run takes less time to transfer than to seek.
+const LEAST_RUN_BLOCKS: usize = 256;
+
 /// What a change stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Reason {
@@ -50,6 +53,12 @@ impl Update<'_> {
     }
 }
 
+/// Whether `changes` are mostly a long run of rows on one disk, as a large file on a `span` is.
+fn is_one_run(changes: &[Change]) -> bool {
+    let follows = |pair: &&[Change]| pair[0].target.bits() + 1 == pair[1].target.bits();
+    changes.len() >= LEAST_RUN_BLOCKS && 8 * changes.windows(2).filter(follows).count() >= 7 * changes.len()
+}
+
 impl Mutator<'_> {
     /// The parities of `stripe` that are kept current.
     fn parities(&self, stripe: &Stripe<'_>) -> impl Iterator<Item = BlockId> {
@@ -75,7 +84,7 @@ impl Mutator<'_> {
     }
 
     /// Asks the policy whether to update the parity directly.
-    fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change]) -> bool {
+    fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change], is_in_run: bool) -> bool {
         for block in self.parities(&stripe) {
             self.base.report_access(Access::new(block, AccessKind::Parity));
         }
@@ -95,14 +104,15 @@ impl Mutator<'_> {
             if !direct {
                 inputs.extend(changes.iter().filter(is_partial).map(|change| change.target));
             }
-            if let Some(way) = self.reads.quote(kind, inputs.iter().copied()) {
+            if let Some(mut way) = self.reads.quote(kind, inputs.iter().copied()) {
+                way.contends = direct && is_in_run && way.reads > 0;
                 ways.push(way);
             }
         }
         self.base.ask(Purpose::Parity, &ways).is_some_and(|chosen| ways[chosen].kind == WayKind::DirectUpdate)
     }
 
-    fn plan_update<'a>(&'a self, changes: &'a [Change]) -> Update<'a> {
+    fn plan_update<'a>(&'a self, changes: &'a [Change], is_in_run: bool) -> Update<'a> {
         let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
         let mut cleared = DiskSet::EMPTY;
         if self.layout.is_replica(changes[0].target) {
@@ -111,7 +121,7 @@ impl Mutator<'_> {
             };
             cleared = stripe.blocks().take(stripe.data).filter(is_cleared).map(BlockId::disk).collect();
         }
-        Update { stripe, changes, direct: self.prefers_direct(stripe, changes), cleared }
+        Update { stripe, changes, direct: self.prefers_direct(stripe, changes, is_in_run), cleared }
     }
 
     /// Journals `changes`, in which those of one stripe are adjacent, with the parity that they need.
@@ -126,8 +136,9 @@ impl Mutator<'_> {
         };
         // Each with where its wants lie.
         let mut updates = Vec::with_capacity(changes.len());
+        let is_run = is_one_run(changes);
         for changes in changes.chunk_by(same_stripe) {
-            updates.push((self.plan_update(changes), 0..0));
+            updates.push((self.plan_update(changes, is_run), 0..0));
         }
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
         for is_last_try in [false, true] {

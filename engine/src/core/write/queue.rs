@@ -137,14 +137,20 @@ impl Writes {
         self.disks.check_writable()
     }
 
-    /// With [`Writes::may_stream`], the policy is told here of the blocks that go by the log.
-    pub async fn write(&self, range: Range<u64>, buffer: Buffer, fua: bool) -> (Result<()>, Buffer) {
-        let (buffer, may_stream) = (Arc::new(buffer), self.may_stream(range.end - range.start, fua));
+    /// If it `may_stream`, the policy is told here of the blocks that go by the log. Says whether any skipped it.
+    pub async fn write(
+        &self,
+        range: Range<u64>,
+        buffer: Buffer,
+        fua: bool,
+        may_stream: bool,
+    ) -> (Result<bool>, Buffer) {
+        let buffer = Arc::new(buffer);
         let slice = |part: &Range<u64>| Slice {
             buffer: buffer.clone(),
             range: (part.start - range.start) as usize..(part.end - range.start) as usize,
         };
-        let (mut at, mut last_job, mut result) = (range.start, 0, Ok(()));
+        let (mut at, mut last_job, mut result) = (range.start, 0, Ok(false));
         let mut log = |part: Range<u64>| {
             if !part.is_empty() {
                 if may_stream {
@@ -161,13 +167,13 @@ impl Writes {
             at = part.end;
             // Boxed, so that the task of a small write stays small.
             match Box::pin(self.stream(part.start, slice(&part), band)).await {
-                Ok(true) => {}
+                Ok(true) => result = Ok(true),
                 Ok(false) => log(part),
                 Err(error) => result = Err(error),
             }
         }
         log(at..range.end);
-        let result = result.and(self.wait_for_job(last_job).await);
+        let result = self.wait_for_job(last_job).await.and(result);
         (result, Arc::unwrap_or_clone(buffer))
     }
 
@@ -179,7 +185,7 @@ impl Writes {
             let zeros = Buffer::new((edge.end - edge.start) as usize);
             last_job = self.enqueue(Work::Write(edge.start, zeros.into()), false);
         }
-        for band in self.layout.bands(start..end) {
+        for band in self.layout.bands(start..end).into_iter().filter(|band| !self.store.is_unwritten(band)) {
             last_job = self.enqueue(Work::Zero(band), false);
         }
         self.wait_for_job(last_job).await?;

@@ -60,6 +60,7 @@ impl Writes {
     fn is_streamable(&self, band: &Band) -> bool {
         (band.disks - (self.disks.healthy() & self.disks.handy())).is_empty()
             && self.store.first_obstacle(band).is_none()
+            && !self.store.has_pins(band)
     }
 
     /// The first row of `band` that no open window has.

@@ -1,0 +1,186 @@
+//! Clients that go through the volume in order, such as a film's player.
+//!
+//! A *run* is requests that follow on from each other. It is *steady* once it has outlasted a wake. A file goes on
+//! in another run wherever its next extent lies, and nothing tells where that is.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::memory::Words;
+
+/// The ends of lone requests are kept in a table of 2 to the power of this.
+const END_BITS: u32 = 10;
+const MOST_RUNS: usize = 16;
+const MOST_LENGTHS: usize = 16;
+const MOST_WARMED: usize = 4096;
+/// A client with several requests in flight sends them this far out of order.
+const SLACK_BYTES: u64 = 2 << 20;
+/// A run is steady only once it has come this far.
+const LEAST_BYTES: u64 = 512 << 10;
+/// A player that fills its buffer in bursts may be silent for this long, or for twice its longest pause.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// No run is waited for longer.
+const MOST_PATIENCE: Duration = Duration::from_secs(600);
+
+pub(super) struct Run {
+    start: u64,
+    /// Where its next request is expected.
+    pub next: u64,
+    bytes: u64,
+    began: Duration,
+    last: Duration,
+    longest_pause: Duration,
+    /// Flash has, or is getting, all from `next` up to here.
+    pub ahead: u64,
+    /// It is being read ahead of, piece by piece.
+    pub is_filling: bool,
+}
+
+impl Run {
+    fn len(&self) -> u64 {
+        self.next - self.start
+    }
+
+    fn is_dense(&self) -> bool {
+        self.len() >= LEAST_BYTES && 2 * self.bytes >= self.len()
+    }
+
+    fn ends(&self) -> Duration {
+        self.last + (2 * self.longest_pause).clamp(PATIENCE, MOST_PATIENCE)
+    }
+
+    pub fn bytes_per_s(&self) -> f64 {
+        self.len() as f64 / (self.last - self.began).as_secs_f64().max(1.0)
+    }
+}
+
+pub(super) struct Streams {
+    /// How long a run must last to be steady.
+    steady: Duration,
+    ends: Box<[u64; 1 << END_BITS]>,
+    runs: Vec<Run>,
+    /// Those of the last steady runs that have ended.
+    lengths: VecDeque<u64>,
+    /// What the user has had copied to flash. A client that reads there needs no disk.
+    warmed: VecDeque<Range<u64>>,
+    /// Until when some client counts as reading steadily.
+    pub flowing_until: Duration,
+}
+
+fn slot(offset: u64) -> usize {
+    (offset.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - END_BITS)) as usize
+}
+
+impl Streams {
+    pub fn new(steady: Duration) -> Self {
+        Self {
+            steady,
+            ends: Box::new([u64::MAX; _]),
+            runs: Vec::new(),
+            lengths: VecDeque::new(),
+            warmed: VecDeque::new(),
+            flowing_until: Duration::ZERO,
+        }
+    }
+
+    /// Notes a request, and gives the length of its run.
+    pub fn follow(&mut self, now: Duration, bytes: &Range<u64>) -> u64 {
+        let len = bytes.end - bytes.start;
+        let goes_on = |run: &&mut Run| bytes.start.abs_diff(run.next) <= run.bytes.min(SLACK_BYTES);
+        if let Some(run) = self.runs.iter_mut().find(goes_on) {
+            run.bytes += len;
+            if bytes.end > run.next {
+                run.longest_pause = run.longest_pause.max(now - run.last);
+                (run.next, run.last) = (bytes.end, now);
+            }
+            return run.len();
+        }
+        if self.ends[slot(bytes.start)] == bytes.start {
+            self.begin(now, bytes);
+        }
+        self.ends[slot(bytes.end)] = bytes.end;
+        len
+    }
+
+    fn begin(&mut self, now: Duration, &Range { start, end }: &Range<u64>) {
+        if self.runs.len() == MOST_RUNS {
+            let least = (0..MOST_RUNS).min_by_key(|&index| self.runs[index].len()).unwrap_or(0);
+            self.runs.swap_remove(least);
+        }
+        let (began, last, longest_pause) = (now, now, Duration::ZERO);
+        self.runs.push(Run {
+            start,
+            next: end,
+            bytes: end - start,
+            began,
+            last,
+            longest_pause,
+            ahead: end,
+            is_filling: false,
+        });
+    }
+
+    pub fn note_warming(&mut self, bytes: Range<u64>) {
+        match self.warmed.back_mut() {
+            Some(last) if last.end == bytes.start => last.end = bytes.end,
+            _ => self.warmed.push_back(bytes),
+        }
+        self.warmed.drain(..self.warmed.len().saturating_sub(MOST_WARMED));
+    }
+
+    /// Forgets the runs that have ended, and works out [`Streams::flowing_until`]. `in_flash` tells of an offset.
+    pub fn review(&mut self, now: Duration, in_flash: impl Fn(u64) -> bool) {
+        for run in self.runs.extract_if(.., |run| now > run.last + MOST_PATIENCE) {
+            if run.is_dense() && run.last - run.began >= self.steady {
+                self.lengths.push_back(run.len());
+            }
+        }
+        self.lengths.drain(..self.lengths.len().saturating_sub(MOST_LENGTHS));
+        for run in self.runs.iter_mut().filter(|run| run.is_dense()) {
+            let warmed = self.warmed.iter().rfind(|bytes| bytes.contains(&(run.next - 1)));
+            if warmed.is_some_and(|bytes| {
+                in_flash(run.next - 1) || in_flash(bytes.start) || now < run.began + PATIENCE
+            }) {
+                run.ahead = u64::MAX;
+                continue;
+            } else if run.ahead == u64::MAX {
+                run.ahead = run.next;
+            }
+            // A short run counts while a steady one has just stopped, since it may be the file's next extent.
+            if run.last - run.began >= self.steady
+                || run.began < self.flowing_until && now < self.flowing_until
+            {
+                self.flowing_until = self.flowing_until.max(run.ends());
+            }
+        }
+    }
+
+    /// Takes every client to have stopped.
+    pub fn forget(&mut self) {
+        self.runs.clear();
+        self.flowing_until = Duration::ZERO;
+    }
+
+    /// The steady runs that go on, each with the offset that it will hardly pass, if enough have been seen to end.
+    pub fn steady(&mut self, now: Duration) -> impl Iterator<Item = (&mut Run, u64)> {
+        let (steady, lengths) = (self.steady, &self.lengths);
+        let is_steady =
+            move |run: &&mut Run| run.is_dense() && run.last - run.began >= steady && now < run.ends();
+        self.runs.iter_mut().filter(is_steady).map(move |run| {
+            let longer = || lengths.iter().filter(|&&len| len > run.len());
+            let longest = longer().max().filter(|_| longer().count() > 2);
+            let end = longest.map_or(u64::MAX, |len| run.start + len + len / 4);
+            (run, end)
+        })
+    }
+
+    pub fn write(&self, words: &mut Vec<u32>) {
+        words.push(self.lengths.len() as u32);
+        words.extend(self.lengths.iter().map(|len| (len >> 20) as u32));
+    }
+
+    pub fn read(&mut self, words: &mut Words<'_>) {
+        self.lengths = words.list(|words| u64::from(words.take()) << 20).into();
+    }
+}
