@@ -21,7 +21,12 @@ fn each_result_is_that_policys_replay_with_its_saving() {
     }
     let joules = |report: &Value| number(&report["energy"]["joules"]);
     assert_near(number(&result["saving"]), 1.0 - joules(&timer) / joules(&always_on), 1e-9);
-    assert_near(number(&result["kwh_per_year"]), number(&timer["energy"]["watts"]) * 8.766, 1e-9);
+    let baseline_watts = number(&always_on["energy"]["watts"]);
+    assert_near(
+        number(&result["kwh_per_year"]),
+        baseline_watts * joules(&timer) / joules(&always_on) * 8.766,
+        1e-9,
+    );
     // Nine lulls in three hours each end in a spin-up.
     assert_near(number(&result["spin_ups_per_day"]), 72.0, 0.01);
     assert_near(number(&result["years_to_rating"]), 50_000.0 / 72.0 / 365.25, 0.01);

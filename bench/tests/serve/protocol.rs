@@ -25,7 +25,7 @@ fn every_way_through_the_handshake_gives_the_same_export() {
     assert_eq!(client.option(3, &[]), [(2, vec![0; 4]), (ACK, vec![])]);
     let (unsupported, invalid) = (1 << 31 | 1, 1 << 31 | 3);
     let overlong_name = [0xff; 6];
-    for (option, data, error) in [(5, &[][..], unsupported), (8, &[], unsupported), (3, b"x", invalid)] {
+    for (option, data, error) in [(5, &[][..], unsupported), (99, &[], unsupported), (3, b"x", invalid)] {
         assert_eq!(client.option(option, data)[0].0, error);
     }
     for data in [&[][..], &overlong_name, &[0, 0, 0, 0, 0, 1], &[0; 7]] {
@@ -198,10 +198,11 @@ fn a_client_that_takes_no_replies_holds_up_neither_others_nor_the_close() {
 }
 
 #[test]
-fn a_client_past_the_limit_is_turned_away_until_another_leaves() {
+fn a_client_past_the_limit_is_turned_away_until_one_that_writes_leaves() {
     let rig = Rig::created(RAID5);
     let server = rig.serve("");
     let mut clients: Vec<_> = (0..64).map(|_| server.client()).collect();
+    clients.iter_mut().for_each(|client| client.write(BLOCK as u64, &blocks(1, 1, 1)));
     let is_greeted = || UnixStream::connect(&server.socket).unwrap().read(&mut [0]).unwrap() == 1;
     assert!(!is_greeted());
     clients.pop();

@@ -112,6 +112,10 @@ impl Shelf {
     /// After a crash during a copy, lists the successor if the array would count on it, as a server does.
     pub(super) fn settle_succession(&mut self, config: &ArrayConfig) {
         let Some(position) = self.copied else { return };
+        if let Some(frailty) = self.devices.last_mut().and_then(|successor| successor.frailty.as_mut()) {
+            frailty.cache.begin_flush();
+            frailty.cache.end_flush(true);
+        }
         let mut candidates = Vec::from_iter(self.devices.iter_mut().map(Device::probe));
         candidates.swap_remove(position);
         let counts = |assembly: Assembly| {

@@ -53,6 +53,11 @@ spin_ups_per_day = 1
 unloads_per_day = 2_000
 stall_share = "50%"
 parallel_wakes = 4
+waits_per_day = 7
+protect_streams = false
+ready_hours = "18:00-23:30"
+read_ahead_per_day = "3GB"
+
 
 [io]
 io_uring = false
@@ -91,6 +96,9 @@ fn every_key_reaches_its_field() {
     (log.bytes, log.parity, log.survives_only, log.every_write) = (Some(2 << 30), Some(3), Some(1), true);
     (limits.spin_ups_per_day, limits.unloads_per_day, limits.stall_share, limits.parallel_wakes) =
         (1, 2000, 0.5, 4);
+    (limits.waits_per_day, limits.protect_streams, limits.read_ahead_per_day) =
+        (Some(7), false, Some(3_000_000_000));
+    limits.ready_hours = Some("18:00-23:30".parse().unwrap());
     (io.io_uring, io.direct, io.sqpoll) = (false, false, true);
     policy_params.insert("idle-b".into(), [("timeout".into(), "1min".into())].into());
     policy_params.insert("mine".into(), [("weights".into(), "1,2.5".into())].into());

@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use spindown::config::{AddAs, ArrayConfig, Draft};
 use spindown::{GrowOptions, Space, Volume};
 
-use super::companion;
 use super::replace::REWRITING;
+use super::{companion, flush_members};
 use crate::service::{Service, spares_of};
 use crate::{Error, Result};
 
@@ -155,6 +155,7 @@ pub(super) fn settle(array_file: &Path) -> Result<()> {
     let failed = |error| Error::failed(format_args!("cannot settle {}: {error}", path.display()));
     let (draft, saved) =
         (Draft::new(array_file, fs::read(&path).map_err(failed)?), ArrayConfig::load(array_file)?);
+    draft.config(&[]).iter().chain([&saved]).for_each(flush_members);
     if Volume::inspect(&saved).is_err() {
         if !draft.config(&[]).is_ok_and(|config| Volume::inspect(&config).is_ok()) {
             return Ok(());

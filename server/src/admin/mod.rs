@@ -236,6 +236,14 @@ pub fn listed_path(array_file: &Path, name: impl AsRef<Path>) -> PathBuf {
     array_file.parent().unwrap_or(array_file).join(name)
 }
 
+/// Makes durable what a killed server has left in the devices' caches. An array file must not follow superblocks
+/// that a power cut could still take back. A device that cannot be flushed will fail when the array opens.
+fn flush_members(config: &ArrayConfig) {
+    for path in config.paths() {
+        let _ = std::fs::File::open(path).and_then(|device| device.sync_data());
+    }
+}
+
 /// The path of a hidden file that belongs to `array_file`: the same by whatever name that is reached.
 pub fn companion(array_file: &Path, ending: &str) -> Result<PathBuf> {
     let path = array_file.canonicalize();

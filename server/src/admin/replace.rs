@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
 use spindown::{DiskStatus, Health, Volume};
 
-use super::{companion, listed_path};
+use super::{companion, flush_members, listed_path};
 use crate::service::Service;
 use crate::{Error, Result};
 
@@ -181,6 +181,7 @@ impl Change {
         let mut listed = listed.chain(config.nvram.as_mut().map(|nvram| &mut nvram.path));
         let Some(path) = listed.find(|path| is_same(path, &self.old)) else { return Ok(false) };
         path.clone_from(&self.new);
+        flush_members(&config);
         let disks = Volume::inspect(&config).map(|status| status.disks).unwrap_or_default();
         Ok(member_at(&disks, array_file, &self.new).is_some_and(|disk| disk.health != Health::Failed))
     }

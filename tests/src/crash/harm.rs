@@ -216,7 +216,7 @@ impl Harm {
     }
 
     /// Decides what the next opening finds. Says whether a dead member has come back.
-    pub fn at_rest(&mut self, shelf: &mut Shelf, is_clean: bool) -> bool {
+    pub fn at_rest(&mut self, shelf: &mut Shelf, is_clean: bool, may_overwhelm: bool) -> bool {
         let back = self.doomed & DiskSet::from_bits(self.random.u128(..) & self.random.u128(..));
         // Whichever members the engine has dropped, it may need all the others.
         let back = if self.excess.is_empty() { back } else { self.doomed };
@@ -244,7 +244,7 @@ impl Harm {
         {
             self.doom(shelf, nvram, Mishap::Die(0));
         }
-        if self.random.u8(..24) == 0 {
+        if self.random.u8(..24) == 0 && may_overwhelm {
             self.overwhelm(shelf, false);
         }
         !back.is_empty()

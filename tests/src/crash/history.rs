@@ -223,7 +223,7 @@ impl History {
                 self.trace.note(format_args!("growth: {}", growth.name));
                 self.growth = Some(growth);
             } else {
-                self.harm.at_rest(&mut shelf, self.is_clean);
+                self.harm.at_rest(&mut shelf, self.is_clean, true);
             }
             return Ok(shelf);
         }
@@ -247,7 +247,7 @@ impl History {
             return Err(format!("the engine never stops working ({stage})"));
         }
         let cuts_power = self.random.u8(..5) > 0 && !self.keeps_power;
-        if !cuts_power && self.random.bool() {
+        if !cuts_power && self.random.bool() && self.harm.excess.is_empty() && !self.harm.may_halt {
             self.keeps_power = true;
             self.ledger.keep_logged();
             self.report.count("crash by kill, with the power on until the next opening");
@@ -258,7 +258,7 @@ impl History {
         }
         self.ledger.crash();
         // Until it is known which members the array has, none can be picked to be lost.
-        if self.growth.is_none() && self.harm.at_rest(&mut shelf, false) {
+        if self.growth.is_none() && self.harm.at_rest(&mut shelf, false, !self.keeps_power) {
             self.report.count("path: dead device back");
         }
         self.report.crashes += 1;

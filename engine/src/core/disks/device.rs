@@ -239,7 +239,9 @@ impl Disks {
 
     pub(super) fn enqueue(&self, op: Op, why: Why) {
         let disk = op.disk;
-        if self.has_failed(disk) || self.is_halted() && self.is_hung(self.bay(disk)) {
+        // After a halt some writes have failed with no member dropped, so a later one might build on what is not there.
+        let is_refused = matches!(op.action, Action::Write { .. }) || self.is_hung(self.bay(disk));
+        if self.has_failed(disk) || self.is_halted() && is_refused {
             return self.tickets.resolve(op.ticket, None);
         }
         self.device(disk, |device| device.held[usize::from(why.urgent)].push_back(op));

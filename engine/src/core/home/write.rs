@@ -33,7 +33,9 @@ impl HomeLock<'_> {
     pub async fn write(&self, blocks: &[Homecoming], why: Why) -> bool {
         let (homes, disk) = (self.homes, self.disk);
         assert!(blocks.is_sorted_by(|a, b| a.row < b.row), "blocks go home in order, each once");
-        let is_held = |block: &Homecoming| block.row < homes.layout.places(disk).rows;
+        let is_held = |block: &Homecoming| {
+            block.row < homes.layout.places(disk).rows || block.digest == ZERO_DIGEST && block.bytes.is_none()
+        };
         assert!(blocks.last().is_none_or(is_held), "no block lies past the end of its disk");
         homes.wait_for_readers(disk).await;
         let pages = homes.pages_for(disk, blocks, why);

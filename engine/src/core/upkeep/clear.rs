@@ -1,11 +1,12 @@
-//! Clearing the rows that gears have been given up on, so that they can join the volume as zeros.
+//! Clearing the rows that are about to join the volume, so that they read as zeros: those that gears have been
+//! given up on, and those that a disk's last checksum page describes past the disk's end.
 
 use spindown_policies::{BlockId, DiskSet, WakeCause};
 
 use super::Upkeep;
 use crate::core::base::Block;
 use crate::core::home::Homecoming;
-use crate::format::ROWS_PER_PAGE;
+use crate::format::{ROWS_PER_PAGE, ZERO_DIGEST};
 use crate::{JobKind, Result};
 
 impl Upkeep {
@@ -16,6 +17,12 @@ impl Upkeep {
         let mut zones = Vec::new();
         for (disk, from) in disks {
             zones.extend(self.store.written(DiskSet::only(disk), from).map(|rows| (disk, rows)));
+        }
+        for disk in self.layout.groups.iter().flat_map(|group| group.disks()) {
+            let end = self.layout.places(disk).rows;
+            if self.store.written(DiskSet::only(disk), end - 1).next().is_some() {
+                zones.push((disk, end..end.next_multiple_of(ROWS_PER_PAGE)));
+            }
         }
         let mut left = zones.iter().map(|(_, rows)| rows.end - rows.start).sum();
         let mut job = self.jobs.begin(JobKind::Clear, None, DiskSet::EMPTY);
@@ -28,9 +35,13 @@ impl Upkeep {
                 let page = self.homes.page(BlockId::new(disk, first), WakeCause::Repair.into());
                 page.loaded().await;
                 let own = first.max(rows.start)..(first + ROWS_PER_PAGE).min(rows.end);
-                let is_occupied =
-                    |&row: &u64| page.digest(BlockId::new(disk, row)) != Some(Block::Zero.digest());
-                blocks.extend(own.filter(is_occupied).map(|row| Homecoming::new(row, Some(Block::Zero))));
+                let is_occupied = |&row: &u64| page.digest(BlockId::new(disk, row)) != Some(ZERO_DIGEST);
+                let bytes = |row| (row < self.layout.places(disk).rows).then_some(Block::Zero);
+                blocks.extend(own.filter(is_occupied).map(|row| Homecoming {
+                    row,
+                    digest: ZERO_DIGEST,
+                    bytes: bytes(row),
+                }));
             }
             if !blocks.is_empty() {
                 self.homes.write(disk, &blocks, WakeCause::Repair).await;
