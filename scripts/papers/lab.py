@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 ROOT = Path(__file__).resolve().parents[2]
 WORK = ROOT / "target/papers"
@@ -55,7 +55,7 @@ class Lab:
         self.runs: dict[str, Run] = {}
         self.trace_locks: dict[str, threading.Lock] = {}
 
-    def __enter__(self) -> "Lab":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -134,9 +134,9 @@ class Figure:
             row, column = divmod(index, self.columns)
             parts += [f'<g transform="translate({column * WIDTH} {y + 14 + row * HEIGHT})">', *draw(panel, colours), "</g>"]
         height = y + 14 + HEIGHT * math.ceil(len(self.panels) / self.columns)
+        frame = f'viewBox="0 0 {width} {height}" width="{width}"'
         return "\n".join([
-            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
-            'font-family="sans-serif" font-size="11">',
+            f'<svg xmlns="http://www.w3.org/2000/svg" {frame} font-family="sans-serif" font-size="11">',
             f'<title>{escape(self.title)}</title><rect width="100%" height="100%" fill="white"/>',
             *parts,
             "</svg>\n",
