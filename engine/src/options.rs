@@ -98,6 +98,7 @@ impl OpenOptions {
         let policy = self.take_policy(config, &info, future)?;
         let settings = Settings {
             log: config.log,
+            checksum_cache_bytes: config.checksum_cache_bytes,
             full: self.full,
             discard_log: self.discard_log,
             started,

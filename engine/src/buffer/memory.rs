@@ -53,6 +53,14 @@ impl Memory {
         Ok(*lender.downcast().expect("its type has just been checked"))
     }
 
+    pub fn is_borrowed(&self) -> bool {
+        self.lender.is_some()
+    }
+
+    pub fn start(&self) -> NonNull<u8> {
+        self.start
+    }
+
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: all of the capacity is initialised and ours.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.capacity) }

@@ -1,16 +1,21 @@
 //! Owned memory that is aligned for direct I/O, and recycled so that steady I/O does not allocate.
 
+mod divided;
 mod memory;
 mod pool;
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
+pub(crate) use divided::Divided;
 use memory::Memory;
 pub(crate) use pool::arena;
 
 /// Bytes that a request owns while it is in flight. They are aligned to 4 KiB, unless they are
 /// [borrowed](Buffer::borrow).
+///
+/// A long read may go straight into it. If that read is cancelled, or a disk fails to answer it, the completion then
+/// has another buffer of the same length. A borrowed one always comes back itself.
 pub struct Buffer {
     memory: Memory,
     len: usize,
@@ -18,27 +23,17 @@ pub struct Buffer {
     own: usize,
 }
 
-/// Where some bytes lay that may soon be copied. They need not be there any longer.
-#[derive(Clone, Copy)]
-pub(crate) struct Whereabouts(usize);
-
-impl Whereabouts {
-    pub fn of(bytes: &[u8]) -> Self {
-        Self(bytes.as_ptr().addr())
-    }
-
-    /// Has the processor start to load them. After the first KiB it goes on by itself.
-    pub fn prefetch(self) {
-        for line in (self.0..self.0 + 1024).step_by(64) {
-            #[cfg(target_arch = "x86_64")]
-            // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
-            unsafe {
-                use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-                _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(line));
-            }
-            #[cfg(not(target_arch = "x86_64"))]
-            let _ = line;
+/// Has the processor start to load `bytes`. After the first KiB it goes on by itself.
+pub(crate) fn prefetch(bytes: &[u8]) {
+    for line in bytes.iter().take(1024).step_by(64) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(line).cast());
         }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = line;
     }
 }
 

@@ -149,10 +149,11 @@ pub(super) fn directory_of(file: &Path) -> &Path {
 fn array(root: &Node, base_dir: &Path) -> Result<ArrayConfig, ConfigError> {
     let root = Field::root(root).section(SECTIONS)?;
     let mut config = ArrayConfig::new(Vec::new());
-    if let Some(array) = root.section("array", &["id", "policy", "cache"])? {
+    if let Some(array) = root.section("array", &["id", "policy", "cache", "checksum_cache"])? {
         config.id = array.get("id", str::parse)?;
         array.set("policy", |name| Ok(policy_name(name)), &mut config.policy)?;
         array.set("cache", cache_bytes, &mut config.cache_bytes)?;
+        array.set("checksum_cache", cache_bytes, &mut config.checksum_cache_bytes)?;
     }
     // One group too many is enough for validation to refuse, and each may cost the reading of a model file.
     for field in root.field("group").iter().flat_map(Field::items).take(MAX_MEMBERS + 1) {

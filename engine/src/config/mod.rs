@@ -42,6 +42,8 @@ pub struct ArrayConfig {
     pub policy_params: BTreeMap<String, Params>,
     /// RAM for data blocks. 0 turns the cache off and `u64::MAX` is unlimited.
     pub cache_bytes: u64,
+    /// RAM for the disks' checksums, of which each MiB covers a GiB of blocks. Those of the flash cache get as much again.
+    pub checksum_cache_bytes: u64,
     /// The groups, which are joined end to end.
     pub groups: Vec<GroupConfig>,
     /// Devices for the log and the read cache.
@@ -234,6 +236,7 @@ impl ArrayConfig {
             policy: "auto".to_owned(),
             policy_params: BTreeMap::new(),
             cache_bytes: 256 << 20,
+            checksum_cache_bytes: 24 << 20,
             groups,
             flash: None,
             nvram: None,

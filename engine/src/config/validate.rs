@@ -29,8 +29,12 @@ impl ArrayConfig {
     pub fn validate(&self) -> Result<(), ConfigError> {
         require(!self.groups.is_empty(), "", || "the array has no disks; add a [[group]]".to_owned())?;
         require(!self.policy.is_empty(), "array.policy", || "the name is empty".to_owned())?;
-        if !matches!(self.cache_bytes, 0 | u64::MAX) {
-            check_size("array.cache", self.cache_bytes, BLOCK_BYTES)?;
+        for (key, bytes) in
+            [("array.cache", self.cache_bytes), ("array.checksum_cache", self.checksum_cache_bytes)]
+        {
+            if !matches!(bytes, 0 | u64::MAX) {
+                check_size(key, bytes, BLOCK_BYTES)?;
+            }
         }
         self.check_member_count()?;
         for (index, group) in self.groups.iter().enumerate() {

@@ -25,10 +25,10 @@ mod base;
 mod disks;
 // Areas, records and the lanes' locks.
 mod log;
-// Blocks at home, and their checksums.
-mod home;
 // Copies in RAM and on flash.
 mod cache;
+// Blocks at home, and their checksums.
+mod home;
 // Where each version of a block lies.
 mod store;
 // Getting a block by the way that the policy prefers.

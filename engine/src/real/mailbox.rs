@@ -1,6 +1,7 @@
 //! Where a client's replies wait for it, and the three ways to learn of them: a condition variable, a
 //! waker and a descriptor.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::sync::OnceLock;
@@ -12,6 +13,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::bell::event_counter;
 use crate::Completion;
 use crate::core::Reply;
+
+thread_local! {
+    /// The list that this thread last emptied, for its room.
+    static SPARE: Cell<Vec<Reply>> = const { Cell::new(Vec::new()) };
+}
 
 #[derive(Default)]
 struct Contents {
@@ -105,8 +111,18 @@ impl Mailbox {
     /// Waits for a reply or `timeout`, and adds all that there are to `done`.
     pub fn take_all(&self, timeout: Option<Duration>, done: &mut Vec<Completion>) {
         let mut contents = self.wait(timeout);
-        done.extend(contents.replies.drain(..).map(|reply| reply.completion));
+        // The engine puts replies here under its own lock, so the copying is done outside this one.
+        let mut replies =
+            std::mem::replace(&mut contents.replies, SPARE.try_with(Cell::take).unwrap_or_default());
         self.update_flag(&mut contents);
+        drop(contents);
+        let mut rest = replies.drain(..);
+        while let Some(reply) = rest.next() {
+            rest.as_slice().iter().take(1).for_each(Reply::prefetch);
+            done.push(reply.finish());
+        }
+        drop(rest);
+        SPARE.try_with(|spare| spare.set(replies)).ok();
     }
 
     /// Waits for the one reply that it will get.

@@ -131,7 +131,7 @@ impl Running {
         let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
         if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
             self.install(&mut workers, other_bay, file, control)?;
-            let copy = || self.command(Command::Copy(disk, name.clone())).completion.result;
+            let copy = || self.command(Command::Copy(disk, name.clone())).finish().result;
             let copied = parking_lot::MutexGuard::unlocked(&mut workers, copy);
             let (left_bay, successor_has_hung) =
                 self.hub.step(|core| (core.other_bay(disk), core.is_hung(other_bay)));
@@ -146,7 +146,7 @@ impl Running {
             }
             claimed = Some(self.claim(disk, path, &options)?);
         }
-        self.command(Command::Retire(disk)).completion.result?;
+        self.command(Command::Retire(disk)).finish().result?;
         if claimed.is_none() {
             self.check_answers(bay, &name)?;
         }
@@ -156,7 +156,7 @@ impl Running {
             None => self.claim(disk, path, &options.overwrite(true))?,
         };
         self.install(&mut workers, bay, file, control)?;
-        self.command(Command::Adopt(disk, name)).completion.result
+        self.command(Command::Adopt(disk, name)).finish().result
     }
 
     fn superblock_of(&self, file: &Opened) -> Result<(Box<Superblock>, usize)> {
@@ -195,7 +195,7 @@ impl Running {
         drop(look);
 
         let (bay, _) = self.bays(&workers, disk)?;
-        self.command(Command::Retire(disk)).completion.result?;
+        self.command(Command::Retire(disk)).finish().result?;
         self.check_answers(bay, &name)?;
         self.detach(&mut workers, bay);
         let (file, control) = self.open_as(disk, &path, own_device.as_ref())?;
@@ -205,6 +205,6 @@ impl Running {
             return Err(busy(&name, "is being changed by another program"));
         }
         self.install(&mut workers, bay, file, control)?;
-        self.command(Command::Readmit(name, own, sound_copy)).completion.result.map(|()| true)
+        self.command(Command::Readmit(name, own, sound_copy)).finish().result.map(|()| true)
     }
 }

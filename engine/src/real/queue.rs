@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::Volume;
 use super::lent::LentRing;
 use super::mailbox::Mailbox;
-use crate::core::{Tagged, Token};
+use crate::core::{Reply, Tagged, Token};
 use crate::{Completion, Request};
 
 /// Many requests in flight at once. One thread may submit while another waits.
@@ -140,7 +140,7 @@ pub struct Pending(pub(super) Arc<Mailbox>);
 impl Pending {
     /// Blocks until the request has completed.
     pub fn wait(self) -> Completion {
-        self.0.take_one().completion
+        self.0.take_one().finish()
     }
 }
 
@@ -148,7 +148,7 @@ impl Future for Pending {
     type Output = Completion;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Completion> {
-        self.0.poll_one(cx).map(|reply| reply.completion)
+        self.0.poll_one(cx).map(Reply::finish)
     }
 }
 

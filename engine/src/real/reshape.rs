@@ -95,7 +95,7 @@ impl Running {
         let had_gears = self.hub.step(|core| core.layout().has_gears());
         for _ in 0..1 + usize::from(had_gears) {
             if self.prepare_growth(config, &devices, options.overwrite)? {
-                self.command(Command::ClearUnused).completion.result?;
+                self.command(Command::ClearUnused).finish().result?;
                 self.hand_over(&mut workers, config, devices.clone(), Reshape::Grow)?;
             }
         }
@@ -118,7 +118,7 @@ impl Running {
         } else if has_hung {
             Err(Error::refused(ErrorKind::Busy, "a member has yet to answer"))
         } else {
-            self.command(Command::Wake).completion.result
+            self.command(Command::Wake).finish().result
         }
     }
 
@@ -185,9 +185,9 @@ impl Running {
         how: Reshape,
     ) -> Result<()> {
         let (old, old_devices) = (self.present_config(), self.own_devices.lock().clone());
-        self.command(Command::Drain).completion.result?;
+        self.command(Command::Drain).finish().result?;
         self.hub.step(|core| core.park(Vec::new()));
-        let closed = self.command(Command::Close).completion.result;
+        let closed = self.command(Command::Close).finish().result;
         let mut reopen = |config: &ArrayConfig, devices: &OwnDevices, reshape| {
             for bay in 0..workers.len() {
                 self.detach(workers, bay);

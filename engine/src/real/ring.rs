@@ -153,17 +153,26 @@ impl Ring {
             true => (types::Fd(0), squeue::Flags::FIXED_FILE),
             false => (types::Fd(lease.file.as_raw_fd()), squeue::Flags::empty()),
         };
-        let is_registered = |bytes: &[u8]| self.has_arena && arena().contains(&bytes.as_ptr().addr());
+        let is_registered = |address: usize| self.has_arena && arena().contains(&address);
         let entry = match &mut op.action {
-            Action::Read { offset, buffer } => {
-                let (rest, offset) = (&mut buffer[op.done..], *offset + op.done as u64);
-                match is_registered(rest) {
-                    true => opcode::ReadFixed::new(file, rest.as_mut_ptr(), rest.len() as u32, 0)
+            Action::Read { offset, parts } => {
+                let offset = *offset + op.done as u64;
+                vectors.clear();
+                let vector =
+                    |rest: &mut [u8]| libc::iovec { iov_base: rest.as_mut_ptr().cast(), iov_len: rest.len() };
+                vectors.extend(Op::unread(parts, op.done).map(vector));
+                match vectors[..] {
+                    [only] if is_registered(only.iov_base.addr()) => {
+                        opcode::ReadFixed::new(file, only.iov_base.cast(), only.iov_len as u32, 0)
+                            .offset(offset)
+                            .build()
+                    }
+                    [only] => opcode::Read::new(file, only.iov_base.cast(), only.iov_len as u32)
                         .offset(offset)
                         .build(),
-                    false => {
-                        opcode::Read::new(file, rest.as_mut_ptr(), rest.len() as u32).offset(offset).build()
-                    }
+                    _ => opcode::Readv::new(file, vectors.as_ptr(), vectors.len() as u32)
+                        .offset(offset)
+                        .build(),
                 }
             }
             Action::Write { offset, parts, fua } => {
@@ -172,7 +181,7 @@ impl Ring {
                 vectors.extend(Op::unwritten(parts, op.done).map(vector));
                 match Op::unwritten(parts, op.done)
                     .next()
-                    .filter(|only| vectors.len() == 1 && is_registered(only))
+                    .filter(|only| vectors.len() == 1 && is_registered(only.as_ptr().addr()))
                 {
                     Some(only) => opcode::WriteFixed::new(file, only.as_ptr(), only.len() as u32, 0)
                         .offset(offset)

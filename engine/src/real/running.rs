@@ -256,7 +256,7 @@ impl Running {
         let mut workers = self.workers.lock();
         self.attach_all(&mut workers, members)?;
         self.share_a_ring(&workers);
-        self.command(Command::Open).completion.result
+        self.command(Command::Open).finish().result
     }
 
     /// Opens another core in the place of one whose members have been let go. It parks what arrives.
@@ -268,7 +268,7 @@ impl Running {
         *self.opened.lock() = (Arc::new(tuned.config.clone()), Arc::new(info));
         (*self.tuned.lock(), *self.own_devices.lock()) = (tuned, own_devices);
         self.attach_all(workers, members)?;
-        self.command(Command::Open).completion.result?;
+        self.command(Command::Open).finish().result?;
         self.capacity.store(capacity, Ordering::Relaxed);
         Ok(())
     }
@@ -391,7 +391,7 @@ impl Running {
             let policy = build_policy(new, &info, None)?;
             check_for_real(new, &*policy)?;
             let tuning = Tuning { policy, limits: info.limits, cache_blocks: info.cache_blocks };
-            self.command(Command::Retune(tuning.into())).completion.result?;
+            self.command(Command::Retune(tuning.into())).finish().result?;
             tuned.is_own = false;
         }
         self.hub.step(|core| core.set_deadline(new.io.deadline));
@@ -404,7 +404,7 @@ impl Running {
         if self.threads.lock().is_empty() {
             return Ok(());
         }
-        let result = self.command(Command::Close).completion.result;
+        let result = self.command(Command::Close).finish().result;
         self.stop_with(&mut workers);
         result
     }
@@ -437,6 +437,7 @@ fn fixed_difference(old: &ArrayConfig, new: &ArrayConfig) -> Option<&'static str
     let io = |IoConfig { io_uring, direct, sqpoll, .. }| (io_uring, direct, sqpoll);
     let differences = [
         (devices(old) != devices(new), "a disk model or a power method"),
+        (old.checksum_cache_bytes != new.checksum_cache_bytes, "array.checksum_cache"),
         (log(old.log) != log(new.log), "[log]"),
         (io(old.io) != io(new.io), "io_uring, direct or sqpoll under [io]"),
     ];

@@ -2,7 +2,7 @@
 //! mapping that serves NVRAM.
 
 use std::fs::File;
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Read};
 
 use crossbeam_channel::Receiver;
 use memmap2::MmapMut;
@@ -11,6 +11,8 @@ use smallvec::SmallVec;
 use super::device::{Device, call};
 use super::hub::Hub;
 use crate::core::{Action, Fault, Op};
+
+const CLAIMS_TOO_MUCH: &str = "it claims more bytes than it was asked for";
 
 /// Serves `ops` one at a time until they end. `transfer` gives the bytes that it moved. A file must keep
 /// its `least_bytes`.
@@ -65,7 +67,7 @@ pub(super) fn conclude(
 ) -> Result<(), Fault> {
     let result = match outcome {
         Ok(bytes) if bytes <= op.len() - op.done => op.advance(bytes),
-        Ok(_) => Err(Fault::Medium(io::Error::other("it claims more bytes than it was asked for"))),
+        Ok(_) => Err(Fault::Medium(io::Error::other(CLAIMS_TOO_MUCH))),
         Err(error) => Err(error.into()),
     };
     if result.is_err() {
@@ -76,8 +78,19 @@ pub(super) fn conclude(
 
 pub(super) fn on_device(device: &dyn Device, op: &mut Op) -> io::Result<usize> {
     match &mut op.action {
-        Action::Read { offset, buffer } => {
-            device.read_bytes(*offset + op.done as u64, &mut buffer[op.done..])
+        Action::Read { offset, parts } => {
+            let mut filled = 0;
+            for part in Op::unread(parts, op.done) {
+                let bytes = device.read_bytes(*offset + (op.done + filled) as u64, part)?;
+                if bytes > part.len() {
+                    return Err(io::Error::other(CLAIMS_TOO_MUCH));
+                }
+                filled += bytes;
+                if bytes < part.len() {
+                    break;
+                }
+            }
+            Ok(filled)
         }
         Action::Write { offset, parts, fua } => {
             let parts: SmallVec<[_; 8]> = Op::unwritten(parts, op.done).map(IoSlice::new).collect();
@@ -99,10 +112,9 @@ pub(super) fn on_mapping(file: &File, memory: &mut MmapMut, op: &mut Op) -> io::
     }
     let (len, past_the_end) = (op.len(), || io::Error::from(io::ErrorKind::UnexpectedEof));
     match &mut op.action {
-        Action::Read { offset, buffer } => {
-            buffer.copy_from_slice(
-                memory.get(*offset as usize..*offset as usize + len).ok_or_else(past_the_end)?,
-            );
+        Action::Read { offset, parts } => {
+            let mut rest = memory.get(*offset as usize..*offset as usize + len).ok_or_else(past_the_end)?;
+            Op::unread(parts, 0).try_for_each(|part| rest.read_exact(part))?;
         }
         Action::Write { offset, parts, fua } => {
             let mut rest =

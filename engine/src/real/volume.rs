@@ -112,7 +112,7 @@ impl Volume {
     }
 
     fn command(&self, command: Command) -> Result<()> {
-        self.0.0.command(command).completion.result
+        self.0.0.command(command).finish().result
     }
 
     /// The size of the volume in bytes. It changes when the array [grows](Volume::grow).
@@ -262,7 +262,8 @@ impl Volume {
     /// As [`Volume::scrub`].
     pub fn resume_scrub(&self, progress: ScrubProgress) -> Result<ScrubReport> {
         let reply = self.0.0.command(Command::Scrub(progress));
-        reply.completion.result.map(|()| reply.scrub.map(|report| *report).unwrap_or_default())
+        let report = reply.scrub.as_deref().copied().unwrap_or_default();
+        reply.finish().result.map(|()| report)
     }
 
     /// Puts the device at `new` in the place of the member called `old`. A file that does not exist is made.

@@ -7,13 +7,13 @@ use std::collections::VecDeque;
 
 use fastrand::Rng;
 
-use super::store::Store;
+use super::store::{Excerpt, Store};
 use crate::format::SECTOR;
 
 #[derive(Clone)]
 struct Write {
     offset: u64,
-    before: Vec<u8>,
+    before: Excerpt,
     after: Vec<u8>,
     /// It is on the medium, and is listed only because it lies over writes that are not.
     is_forced: bool,
@@ -44,8 +44,7 @@ impl WriteCache {
         if is_forced && !self.writes.iter().any(overlaps) {
             return store.write(offset, &bytes);
         }
-        let mut before = vec![0; bytes.len()];
-        store.read(offset, &mut before);
+        let before = store.excerpt(offset, bytes.len());
         store.write(offset, &bytes);
         self.writes.push_back(Write { offset, before, after: bytes, is_forced });
     }
@@ -68,7 +67,7 @@ impl WriteCache {
     }
 
     pub fn lose(&mut self, store: &mut Store, random: &mut Rng) -> Losses {
-        self.writes.iter().rev().for_each(|write| store.write(write.offset, &write.before));
+        self.writes.iter().rev().for_each(|write| store.restore(&write.before));
         self.flushed += self.writes.len() as u64;
         // Chances in 8. Some cuts lose all and some nothing, which fair draws would hardly ever do.
         let (keep, tear) = [(0, 0), (8, 0), (4, 0), (3, 3), (6, 2), (0, 8)][random.usize(..6)];

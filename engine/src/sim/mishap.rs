@@ -319,8 +319,8 @@ impl Device {
                 frailty.count("fault: unreadable sector", 1);
                 Err(medium("a sector cannot be read"))
             }
-            Action::Read { buffer, .. } => {
-                store.read(start, &mut buffer[op.done..][..len]);
+            Action::Read { parts, .. } => {
+                store.read_parts(start, len, Op::unread(parts, op.done));
                 Ok(())
             }
             _ => frailty.write(store, &self.places, op, len),

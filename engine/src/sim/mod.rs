@@ -57,7 +57,7 @@ pub struct Simulator {
     /// When each busy bay is done.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
     answers: VecDeque<(Duration, Completion)>,
-    command_reply: Option<Reply>,
+    command_reply: Option<Result<Option<ScrubReport>>>,
     awaited: Vec<Completion>,
     /// The member that a chore is replacing, and how.
     retiring: (DiskId, Swap),
@@ -344,7 +344,7 @@ impl Simulator {
         self.settle();
         loop {
             if let Some(reply) = self.command_reply.take() {
-                return reply.completion.result.map(|()| reply.scrub.map(|report| *report));
+                return reply;
             } else if !self.step(None) {
                 return Err(Error::Refused(
                     "the simulation has nothing left to do, yet the command is unfinished".into(),
@@ -392,19 +392,21 @@ impl Simulator {
         }
         self.engine.take_replies(&mut self.replies);
         let (mut retired, mut has_copied) = (None, false);
-        for reply in self.replies.drain(..) {
-            if reply.client == COMMANDS {
-                (self.command_reply, self.is_open) = (Some(reply), true);
-            } else if reply.client == AWAITED {
-                self.awaited.push(reply.completion);
-            } else if reply.client == RETIREMENTS && reply.completion.result.is_ok() {
-                retired = Some(reply.completion.tag);
+        for mut reply in self.replies.drain(..) {
+            let (client, scrub, completion) = (reply.client, reply.scrub.take(), reply.finish());
+            if client == COMMANDS {
+                self.command_reply = Some(completion.result.map(|()| scrub.map(|report| *report)));
+                self.is_open = true;
+            } else if client == AWAITED {
+                self.awaited.push(completion);
+            } else if client == RETIREMENTS && completion.result.is_ok() {
+                retired = Some(completion.tag);
             } else {
-                has_copied |= reply.client == COPIES;
-                if let Some(report) = reply.scrub {
+                has_copied |= client == COPIES;
+                if let Some(report) = scrub {
                     self.last_scrub = *report;
                 }
-                self.answers.push_back((self.now + ANSWER_TIME, reply.completion));
+                self.answers.push_back((self.now + ANSWER_TIME, completion));
             }
         }
         self.engine.take_ops(&mut self.ops);

@@ -175,7 +175,9 @@ impl Device {
             {
                 return Err(Fault::Medium(io::Error::other("past the end of the device")));
             }
-            Action::Read { offset, buffer } => self.store.read(*offset + done as u64, &mut buffer[done..]),
+            Action::Read { offset, parts } => {
+                self.store.read_parts(*offset + done as u64, len, Op::unread(parts, done))
+            }
             Action::Write { offset, parts, .. } => {
                 let mut at = *offset + done as u64;
                 for part in Op::unwritten(parts, done) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use spindown_policies::BLOCK_BYTES;
 
-use super::sparse::{Blocks, LINE};
+use super::sparse::{Blocks, LINE, Lines};
 use crate::coding::is_zero;
 use crate::format::{BLOCK, Places, Salt, ZERO_DIGEST};
 
@@ -22,6 +22,14 @@ pub(super) struct Store {
     blocks: Blocks,
     new_pages: VecDeque<u64>,
     pub prefilled: Option<Prefilled>,
+}
+
+/// What some bytes of a device were. It is as sparse as they.
+#[derive(Clone)]
+pub(super) struct Excerpt {
+    offset: u64,
+    len: usize,
+    blocks: Vec<(u64, Lines)>,
 }
 
 /// Splits `len` bytes at `offset` into a block's number and the bytes within it.
@@ -109,6 +117,32 @@ impl Store {
                 self.read_block(number, &mut block);
                 part.copy_from_slice(&block[within]);
             }
+        }
+    }
+
+    pub fn excerpt(&self, offset: u64, len: usize) -> Excerpt {
+        let stored = |(number, _)| Some((number, self.blocks.get(number)?.clone()));
+        Excerpt { offset, len, blocks: parts(offset, len).filter_map(stored).collect() }
+    }
+
+    pub fn restore(&mut self, excerpt: &Excerpt) {
+        let (mut stored, mut block) = (excerpt.blocks.iter().peekable(), [0; BLOCK]);
+        for (number, within) in parts(excerpt.offset, excerpt.len) {
+            match stored.next_if(|stored| stored.0 == number) {
+                Some((_, lines)) => lines.read(0, &mut block),
+                None if self.blocks.get(number).is_none() => continue,
+                None => self.prefill(number, &mut block).unwrap_or_else(|| block.fill(0)),
+            }
+            self.write_block(number, within.start, &block[within]);
+        }
+    }
+
+    /// Fills `parts` one after another, with no more than `len` bytes.
+    pub fn read_parts<'a>(&self, mut offset: u64, mut len: usize, parts: impl Iterator<Item = &'a mut [u8]>) {
+        for part in parts {
+            let count = part.len().min(len);
+            self.read(offset, &mut part[..count]);
+            (offset, len) = (offset + count as u64, len - count);
         }
     }
 

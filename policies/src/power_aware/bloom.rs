@@ -17,12 +17,12 @@ pub(super) struct Bloom {
 impl Bloom {
     /// A filter that remembers at least the last `capacity` distinct blocks.
     pub fn new(capacity: u64) -> Self {
-        let words = (capacity * BITS_PER_BLOCK).div_ceil(64) as usize;
-        Self { newer: vec![0; words], older: vec![0; words], added: 0, capacity }
+        Self { newer: Vec::new(), older: Vec::new(), added: 0, capacity }
     }
 
     /// Adds `block`. Returns whether it is certainly new, or was forgotten.
     pub fn add(&mut self, block: BlockId) -> bool {
+        self.newer.resize((self.capacity * BITS_PER_BLOCK).div_ceil(64) as usize, 0);
         let (hash, bits) = (mix(block.bits()), self.newer.len() as u128 * 64);
         let stride = mix(hash);
         let (mut in_newer, mut in_older) = (true, true);
@@ -30,13 +30,13 @@ impl Bloom {
             let bit = ((u128::from(hash.wrapping_add(stride.wrapping_mul(round))) * bits) >> 64) as usize;
             let (word, mask) = (bit / 64, 1 << (bit % 64));
             in_newer &= self.newer[word] & mask != 0;
-            in_older = in_older && self.older[word] & mask != 0;
+            in_older = in_older && self.older.get(word).is_some_and(|word| word & mask != 0);
             self.newer[word] |= mask;
         }
         self.added += u64::from(!in_newer);
         if self.added == self.capacity {
             std::mem::swap(&mut self.newer, &mut self.older);
-            self.newer.fill(0);
+            self.newer.clear();
             self.added = 0;
         }
         !in_newer && !in_older

@@ -64,6 +64,8 @@ impl Array {
     pub fn draw(seed: u64, random: &mut Rng) -> Self {
         let mut pick = |values: &[&'static str]| values[random.usize(..values.len())];
         let mut text = format!("[array]\ncache = '{}'\n", pick(&["0", "64KiB", "1MiB"]));
+        let mut rare = Rng::with_seed(!seed);
+        text += ["", "checksum_cache = 0\n", "checksum_cache = '16KiB'\n"][seed as usize / ARRAYS.len() % 3];
         let mut add =
             |table: std::fmt::Arguments<'_>| writeln!(text, "{table}").expect("a string takes any text");
         for (keys, disks) in ARRAYS[seed as usize % ARRAYS.len()] {
@@ -90,7 +92,6 @@ impl Array {
             "[log]\nsize = '1MiB'\nevery_write = {}",
             pick(&["true", "false", "false", "false"])
         ));
-        let mut rare = Rng::with_seed(!seed);
         match rare.u8(..12) {
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
             1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),

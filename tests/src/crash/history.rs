@@ -319,8 +319,8 @@ impl Life<'_> {
             self.history.harm.ruin(self.simulator.shelf());
         }
         let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));
-        // Only an array that is closed can grow, and only a calm one is given the chance.
-        let may_grow = self.history.array.format > 1 && self.history.random.u8(..8) == 0;
+        // Only an array that is closed can grow or be upgraded, and only a calm one is given the chance.
+        let may_grow = self.history.random.u8(..8) == 0;
         self.work(count / 2)?;
         if may_grow && !self.history.is_armed {
             self.drain_to(0)?;

@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod members;
 mod restarts;
+mod sizes;
 mod upkeep;
 
 use std::time::Duration;

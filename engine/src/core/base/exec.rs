@@ -117,6 +117,27 @@ impl Executor {
     }
 }
 
+/// Awaits two futures side by side.
+pub async fn both<A, B>(first: impl Future<Output = A>, second: impl Future<Output = B>) -> (A, B) {
+    let (mut first, mut second, mut outputs) = (pin!(first), pin!(second), (Poll::Pending, Poll::Pending));
+    poll_fn(|cx| {
+        if outputs.0.is_pending() {
+            outputs.0 = first.as_mut().poll(cx);
+        }
+        if outputs.1.is_pending() {
+            outputs.1 = second.as_mut().poll(cx);
+        }
+        match std::mem::replace(&mut outputs, (Poll::Pending, Poll::Pending)) {
+            (Poll::Ready(first), Poll::Ready(second)) => Poll::Ready((first, second)),
+            unfinished => {
+                outputs = unfinished;
+                Poll::Pending
+            }
+        }
+    })
+    .await
+}
+
 /// Tells waiting tasks that something may have changed.
 pub struct Signal {
     exec: Rc<Executor>,

@@ -24,9 +24,9 @@ use crate::format::{ArrayId, Memory, Superblock};
 use crate::layout::Layout;
 use crate::{Counters, Culprit, Event, EventKind};
 pub use block::{Block, Frame};
-pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId};
+pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both};
 pub use notice::{Notice, Top};
-pub use op::{Action, Fault, Op, Slice, Slices};
+pub use op::{Action, Buffers, Fault, Op, Slice, Slices};
 pub use remark::Remark;
 pub use runs::{END_ROW, Runs};
 
@@ -37,6 +37,8 @@ pub const STALL: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub log: LogConfig,
+    /// RAM for checksum pages. The digests of the flash cache get as much again.
+    pub checksum_cache_bytes: u64,
     /// Pay for every block as if the volume were full: read and write blocks of zeros like any other.
     pub full: bool,
     /// Open without the log, and lose what is in it.

@@ -31,14 +31,15 @@ impl From<Buffer> for Slice {
 }
 
 pub type Slices = SmallVec<[Slice; 1]>;
+pub type Buffers = SmallVec<[Buffer; 1]>;
 
 #[derive(Debug)]
 pub enum Action {
+    /// The parts of a transfer lie one after another on the device.
     Read {
         offset: u64,
-        buffer: Buffer,
+        parts: Buffers,
     },
-    /// The parts lie one after another on the device.
     Write {
         offset: u64,
         parts: Slices,
@@ -62,6 +63,19 @@ pub enum Action {
 }
 
 impl Action {
+    /// A read into memory of its own.
+    pub fn read(offset: u64, len: usize) -> Self {
+        Self::Read { offset, parts: Buffers::from_buf([Buffer::scratch(len)]) }
+    }
+
+    /// What such a read has brought.
+    pub fn into_bytes(self) -> Option<Buffer> {
+        match self {
+            Self::Read { mut parts, .. } => parts.pop(),
+            _ => None,
+        }
+    }
+
     /// How long a power command takes on a disk with these modes.
     pub fn delay(&self, modes: &[Mode]) -> Duration {
         match *self {
@@ -101,7 +115,7 @@ impl Op {
 
     pub fn len(&self) -> usize {
         match &self.action {
-            Action::Read { buffer, .. } => buffer.len(),
+            Action::Read { parts, .. } => parts.iter().map(|part| part.len()).sum(),
             Action::Write { parts, .. } => parts.iter().map(|part| part.range.len()).sum(),
             _ => 0,
         }
@@ -116,13 +130,25 @@ impl Op {
             return if bytes == 0 { Err(stuck()) } else { Ok(()) };
         }
         match (&mut self.digests, &self.action) {
-            (Some(digests), Action::Read { buffer, .. }) => digests.extend(buffer.chunks(BLOCK).map(digest)),
+            (Some(digests), Action::Read { parts, .. }) => {
+                digests.reserve(self.done / BLOCK);
+                digests.extend(parts.iter().flat_map(|part| part.chunks(BLOCK)).map(digest));
+            }
             (Some(digests), Action::Write { parts, .. }) => {
                 digests.extend(parts.iter().flat_map(|part| part.bytes().chunks(BLOCK)).map(digest));
             }
             _ => {}
         }
         Ok(())
+    }
+
+    /// What is left of a read's parts.
+    pub fn unread(parts: &mut [Buffer], mut done: usize) -> impl Iterator<Item = &mut [u8]> {
+        parts.iter_mut().filter_map(move |part| {
+            let skipped = done.min(part.len());
+            done -= skipped;
+            Some(&mut part[skipped..]).filter(|rest| !rest.is_empty())
+        })
     }
 
     /// What is left of a write's parts.

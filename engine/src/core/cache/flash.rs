@@ -1,15 +1,18 @@
 //! The flash cache: copies of bases.
 //!
-//! Each block is checked against a digest kept in RAM, so a line that was damaged or given away just
-//! misses.
+//! Each block is checked against a digest that RAM has or vouches for, so a line that was damaged or given away
+//! just misses.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, Purpose, Role, WakeCause};
 
 use super::Caches;
-use super::index::{Class, Index, LINE, bit, within};
+use super::index::Index;
+use super::lines::{Class, LINE, bit, within};
+use super::saved::{PAGES_AT_ONCE, SavedPage};
 use crate::core::base::{Base, Block, Semaphore, Signal};
 use crate::core::disks::all;
 
@@ -27,12 +30,19 @@ pub(super) struct Flash {
     pub changed: Signal,
     /// Held while pages of the index are written, so that an older one never follows a newer.
     pub saving: Semaphore,
+    /// The pages of the index that are being read back.
+    pub loading: RefCell<FxHashMap<usize, Rc<SavedPage>>>,
 }
 
 /// Where the flash cache has a block.
 pub enum InFlash {
     Queued(Block),
-    At { disk: DiskId, offset: u64, digest: u32 },
+    /// Without a digest, [`Caches::ask_for_digest`] gets it.
+    At {
+        disk: DiskId,
+        offset: u64,
+        digest: Option<u32>,
+    },
 }
 
 impl Flash {
@@ -42,10 +52,11 @@ impl Flash {
         let lines_per_page = disks.first().map_or(1, |&disk| base.layout.places(disk).lines_per_page);
         Self {
             disks,
-            lines: lines.min(u32::MAX.into()) as usize,
+            lines: lines.min((u32::MAX - 1).into()) as usize,
             rounds: Cell::new(0),
             is_wanted: Cell::new(base.setup().flash_cache),
-            index: RefCell::new(Index::new(lines_per_page as usize)),
+            index: RefCell::new(Index::new(lines_per_page as usize, base.settings.checksum_cache_bytes)),
+            loading: RefCell::default(),
             saving: Semaphore::new(&base.exec, 1),
             changed: base.signal(),
         }
@@ -61,6 +72,13 @@ impl Flash {
     }
 }
 
+impl Index {
+    /// Whether RAM can take another block that nobody waits for.
+    pub fn has_room(&self) -> bool {
+        self.queued.len() < 2 * MOST_QUEUED && self.digests.excess() < 4 * PAGES_AT_ONCE
+    }
+}
+
 impl Caches {
     pub fn uses_flash(&self) -> bool {
         self.flash.capacity() > 0
@@ -71,32 +89,35 @@ impl Caches {
         (disk, self.layout.places(disk).line_offset(line) + within(block) as u64 * BLOCK_BYTES)
     }
 
+    /// The line and the position in it of the block at this place.
+    pub(super) fn line_at(&self, disk: DiskId, offset: u64) -> (usize, usize) {
+        let turn = disk.index() - self.flash.disks[0].index();
+        let block = ((offset - self.layout.places(disk).line_offset(0)) / BLOCK_BYTES) as usize;
+        (block / LINE * self.flash.disks.len() + turn, block % LINE)
+    }
+
     /// Finds `block`, and counts that as a use of its line.
     pub fn use_flash(&self, block: BlockId) -> Option<InFlash> {
         let index = &mut *self.flash.index.borrow_mut();
-        let number = index.find(block)?;
-        let line = &mut index.lines[number];
-        if line.valid & bit(block) == 0 {
-            return None;
-        }
-        line.used = true;
+        let number = index.find_valid(block)?;
+        index.line_mut(number).set_used(true);
         if let Some(bytes) = index.queued.get(&block).or_else(|| index.being_written.get(&block)) {
             return Some(InFlash::Queued(bytes.clone()));
         }
-        let ((disk, offset), digest) = (self.flash_place(number, block), line.digests[within(block)]);
+        let ((disk, offset), digest) =
+            (self.flash_place(number, block), index.digests.get(number, within(block)));
         self.disks.healthy().contains(disk).then_some(InFlash::At { disk, offset, digest })
     }
 
     pub fn flash_has(&self, block: BlockId) -> bool {
-        let index = self.flash.index.borrow();
         let works = |number| self.disks.healthy().contains(self.flash.deal(number).0);
-        index.find(block).is_some_and(|number| works(number) && index.lines[number].valid & bit(block) != 0)
+        self.flash.index.borrow().find_valid(block).is_some_and(works)
     }
 
     /// Whether some of the line of `block` is being fetched.
     pub fn flash_expects(&self, block: BlockId) -> bool {
         let index = self.flash.index.borrow();
-        index.find(block).is_some_and(|number| index.lines[number].reads_in_flight > 0)
+        index.find(block).is_some_and(|number| index.filling.contains_key(&number))
     }
 
     /// Keeps a place for a base that is about to be read. [`Caches::deliver_to_flash`] must follow.
@@ -106,28 +127,24 @@ impl Caches {
         }
         let index = &mut *self.flash.index.borrow_mut();
         let Some(number) = index.find_or_take(block, self.flash.capacity()) else { return false };
-        if purpose == Purpose::Read && index.lines[number].class() == Class::Unread {
+        if purpose == Purpose::Read && index.lines()[number].class() == Class::Unread {
             index.set_class(number, Class::Read);
         }
-        let line = &mut index.lines[number];
-        if line.reads_in_flight == u16::MAX {
-            return false;
-        }
-        line.reads_in_flight += 1;
+        index.filling.entry(number).or_default().reads += 1;
         true
     }
 
     pub fn deliver_to_flash(&self, block: BlockId, bytes: Option<&Block>, purpose: Purpose) {
         let index = &mut *self.flash.index.borrow_mut();
-        let Some(number) = index.find(block) else { return };
-        let line = &mut index.lines[number];
-        let is_kept = line.class() >= Class::Metadata;
-        let is_wanted = (line.changed | line.valid) & bit(block) == 0;
-        line.reads_in_flight -= 1;
-        if line.reads_in_flight == 0 {
-            line.changed = 0;
+        let number = index.find(block).expect("a line that is being filled stays");
+        let (line, filling) =
+            (index.lines()[number], index.filling.get_mut(&number).expect("it is expected"));
+        let is_wanted = (filling.changed | line.valid) & bit(block) == 0;
+        filling.reads -= 1;
+        if filling.reads == 0 {
+            index.filling.remove(&number);
         }
-        let has_room = purpose == Purpose::Prefetch || is_kept || index.queued.len() < 2 * MOST_QUEUED;
+        let has_room = purpose == Purpose::Prefetch || line.class() >= Class::Metadata || index.has_room();
         if let Some(bytes) = bytes.filter(|_| is_wanted && has_room) {
             index.store(number, block, bytes);
             self.flash.changed.notify();
@@ -138,7 +155,7 @@ impl Caches {
         if !self.uses_flash() {
             return;
         }
-        let has_room = self.flash.index.borrow().queued.len() < 2 * MOST_QUEUED || self.is_kept(block);
+        let has_room = self.flash.index.borrow().has_room() || self.is_kept(block);
         let index = &mut *self.flash.index.borrow_mut();
         let is_data =
             || self.layout.stripe(block).is_some_and(|stripe| stripe.shard(block.disk()) < stripe.data);
@@ -149,10 +166,9 @@ impl Caches {
             index.find(block)
         };
         let Some(number) = found else { return };
-        let line = &mut index.lines[number];
-        line.valid &= !bit(block);
-        if line.reads_in_flight > 0 {
-            line.changed |= bit(block);
+        index.line_mut(number).valid &= !bit(block);
+        if let Some(filling) = index.filling.get_mut(&number) {
+            filling.changed |= bit(block);
         }
         if let Some(bytes) = bytes {
             index.store(number, block, bytes);
@@ -160,19 +176,18 @@ impl Caches {
         }
     }
 
-    /// What was read at this place did not have this digest.
-    pub fn distrust_flash(&self, disk: DiskId, offset: u64, digest: u32) {
-        let Some(turn) = self.flash.disks.iter().position(|&other| other == disk) else { return };
-        let block = ((offset - self.layout.places(disk).line_offset(0)) / BLOCK_BYTES) as usize;
-        let line = &mut self.flash.index.borrow_mut().lines[block / LINE * self.flash.disks.len() + turn];
-        if line.digests[block % LINE] == digest {
-            line.valid &= !(1 << (block % LINE));
+    /// What was read at this place did not have this digest. `None` stands for the one that flash itself has.
+    pub fn distrust_flash(&self, disk: DiskId, offset: u64, digest: Option<u32>) {
+        let ((number, position), index) = (self.line_at(disk, offset), &mut *self.flash.index.borrow_mut());
+        if index.digests.get(number, position) == digest {
+            index.line_mut(number).valid &= !(1 << position);
         }
     }
 
-    /// Waits until the blocks that are queued for flash leave room for more.
+    /// Waits until the blocks and the digests that are queued for flash leave room for more.
     pub async fn wait_for_flash(&self) {
-        self.flash.changed.until(|| self.flash.index.borrow().queued.len() < MOST_QUEUED).await;
+        let has_room = |index: &Index| index.queued.len() < MOST_QUEUED && index.has_room();
+        self.flash.changed.until(|| has_room(&self.flash.index.borrow())).await;
     }
 
     /// Waits until all the blocks that are queued for flash are there.

@@ -1,65 +1,43 @@
-//! What the flash cache holds: lines of 16 rows, and which of them goes next.
+//! What the flash cache holds, and which line goes next.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 use spindown_policies::BlockId;
 
+use super::digests::Digests;
+use super::lines::{Class, Line, Lines, bit, within};
 use crate::core::base::Block;
-use crate::format::FLASH_LINE_BLOCKS;
 
-pub(super) const LINE: usize = FLASH_LINE_BLOCKS as usize;
 /// Unread lines go first, oldest first, while they are more than this part of the cache. That much is left for
 /// what has only just been read ahead.
 const UNREAD_PART: usize = 4;
+/// Unread lines that find the list of runs this long are left to the clock.
+const MOST_UNREAD_RUNS: usize = 1 << 20;
 /// The most of the cache that metadata may take, and that may be pinned.
 const METADATA_PART: usize = 4;
 pub(super) const PINNED_PART: usize = 2;
 
-/// Why a line is there, from the weakest claim to the strongest. These are their codes in the saved index.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
-    /// It was read ahead or written, and no request has read it.
-    #[default]
-    Unread,
-    Read,
-    Metadata,
-    Pinned,
-}
-
-impl Class {
-    pub(super) const ALL: [Self; 4] = [Self::Unread, Self::Read, Self::Metadata, Self::Pinned];
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Line {
-    pub first: BlockId,
-    pub digests: [u32; LINE],
-    /// A bit for each block.
-    pub valid: u16,
-    /// Blocks that have changed since a read that is still in flight began.
-    pub changed: u16,
-    pub reads_in_flight: u16,
-    pub used: bool,
-    class: Class,
-}
-
-impl Line {
-    pub fn class(&self) -> Class {
-        self.class
-    }
-}
-
+/// A line that reads in flight are going to fill.
 #[derive(Default)]
+pub(super) struct Filling {
+    pub reads: u32,
+    /// A bit for each block that has changed since one of them began.
+    pub changed: u16,
+}
+
 pub(super) struct Index {
-    pub lines: Vec<Line>,
-    by_first: FxHashMap<BlockId, u32>,
+    lines: Lines,
+    pub digests: Digests,
+    /// By line.
+    pub filling: FxHashMap<usize, Filling>,
     /// The clock's hands: over data, and over metadata.
     hands: [usize; 2],
     /// How many lines each class has.
     counts: [usize; Class::ALL.len()],
     /// The lines in the order in which they were taken. Some have been read since.
-    unread: VecDeque<u32>,
+    unread: VecDeque<Range<u32>>,
     /// How many lines one saved page has, and the pages that are out of date.
     pub lines_per_page: usize,
     pub unsaved: BTreeSet<usize>,
@@ -69,41 +47,60 @@ pub(super) struct Index {
     pub being_written: FxHashMap<BlockId, Block>,
 }
 
-/// The position of `block` in its line.
-pub(super) fn within(block: BlockId) -> usize {
-    (block.row() % FLASH_LINE_BLOCKS) as usize
-}
-
-pub(super) fn bit(block: BlockId) -> u16 {
-    1 << within(block)
-}
-
-fn first_of_line(block: BlockId) -> BlockId {
-    BlockId::new(block.disk(), block.row() - within(block) as u64)
-}
-
 impl Index {
-    pub fn new(lines_per_page: usize) -> Self {
-        Self { lines_per_page, ..Self::default() }
+    pub fn new(lines_per_page: usize, digest_bytes: u64) -> Self {
+        Self {
+            lines: Lines::new(),
+            digests: Digests::new(lines_per_page, digest_bytes),
+            filling: FxHashMap::default(),
+            hands: [0; _],
+            counts: [0; _],
+            unread: VecDeque::new(),
+            lines_per_page,
+            unsaved: BTreeSet::new(),
+            last_unsaved: None,
+            queued: FxHashMap::default(),
+            being_written: FxHashMap::default(),
+        }
     }
 
-    /// Adds the next line of a saved index. One that is `None`, or is there already, is free.
-    pub fn restore(&mut self, saved: Option<(Line, Class)>) {
-        let number = self.lines.len() as u32;
-        let saved = saved.filter(|(line, _)| !self.by_first.contains_key(&line.first));
-        self.by_first.extend(saved.iter().map(|(line, _)| (line.first, number)));
-        match saved.as_ref().map(|saved| saved.1) {
-            None => self.unread.push_front(number),
-            Some(Class::Unread) => self.unread.push_back(number),
-            Some(_) => {}
+    pub fn lines(&self) -> &[Line] {
+        self.lines.all()
+    }
+
+    pub fn line_mut(&mut self, number: usize) -> &mut Line {
+        self.lines.get_mut(number)
+    }
+
+    /// The numbers of the lines that a page of the saved index has.
+    pub fn on_page(&self, page: usize) -> Range<usize> {
+        page * self.lines_per_page..self.lines().len().min((page + 1) * self.lines_per_page)
+    }
+
+    /// The blocks of a line whose digests are only on flash.
+    pub fn unknown_in(&self, number: usize) -> u16 {
+        let known = self.digests.of_page(number / self.lines_per_page).get(number % self.lines_per_page);
+        self.lines()[number].valid & !known.map_or(0, |known| known.bits)
+    }
+
+    /// Adds the next line of a saved index: its first block, its valid blocks and its class. One that is `None`,
+    /// or is there already, is free.
+    pub fn restore(&mut self, saved: Option<(BlockId, u16, Class)>, capacity: usize) {
+        self.lines.reserve(capacity);
+        self.lines.push_free();
+        if let Some((first, valid, class)) = saved.filter(|saved| self.find(saved.0).is_none()) {
+            let number = self.take(first, class, capacity);
+            self.line_mut(number).valid = valid;
         }
-        let (line, class) = saved.unwrap_or_default();
-        self.counts[class as usize] += 1;
-        self.lines.push(Line { class, ..line });
     }
 
     pub fn find(&self, block: BlockId) -> Option<usize> {
-        self.by_first.get(&first_of_line(block)).map(|&number| number as usize)
+        self.lines.find(block)
+    }
+
+    /// The line in which `block` is valid.
+    pub fn find_valid(&self, block: BlockId) -> Option<usize> {
+        self.find(block).filter(|&number| self.lines()[number].valid & bit(block) != 0)
     }
 
     pub fn count(&self, class: Class) -> usize {
@@ -119,16 +116,16 @@ impl Index {
     }
 
     pub fn set_class(&mut self, number: usize, class: Class) {
-        let old = std::mem::replace(&mut self.lines[number].class, class);
-        self.counts[old as usize] -= 1;
+        self.counts[self.lines()[number].class() as usize] -= 1;
         self.counts[class as usize] += 1;
+        self.line_mut(number).set_class(class);
         self.touch(number);
     }
 
     /// Gives a line at least this class. Metadata that is past its share makes room among its own.
     pub fn promote(&mut self, number: usize, class: Class, capacity: usize) {
-        self.lines[number].used = true;
-        if self.lines[number].class >= class {
+        self.line_mut(number).set_used(true);
+        if self.lines()[number].class() >= class {
             return;
         }
         if class == Class::Metadata
@@ -144,33 +141,48 @@ impl Index {
         if let Some(number) = self.find(block) {
             return Some(number);
         }
-        if self.lines.len() < capacity {
-            self.restore(None);
+        if self.lines().len() < capacity {
+            self.restore(None, capacity);
+        } else if !self.lines.has_free() {
+            let number = self.next_unread(capacity).or_else(|| self.turn_clock(false))?;
+            self.counts[self.lines()[number].class() as usize] -= 1;
+            self.lines.free(number);
         }
-        let number =
-            self.next_free().or_else(|| self.next_unread(capacity)).or_else(|| self.turn_clock(false))?;
-        if self.find(self.lines[number].first) == Some(number) {
-            self.by_first.remove(&self.lines[number].first);
-        }
-        self.set_class(number, Class::Unread);
-        self.lines[number] = Line { first: first_of_line(block), ..Line::default() };
-        self.by_first.insert(first_of_line(block), number as u32);
-        self.unread.push_back(number as u32);
-        self.unread.drain(..self.unread.len().saturating_sub(2 * capacity));
+        let number = self.take(block, Class::Unread, capacity);
+        self.touch(number);
         Some(number)
     }
 
-    fn next_free(&mut self) -> Option<usize> {
-        let number = *self.unread.front()? as usize;
-        let is_free = self.find(self.lines[number].first) != Some(number);
-        self.unread.pop_front_if(|_| is_free).map(|_| number)
+    fn take(&mut self, block: BlockId, class: Class, capacity: usize) -> usize {
+        let number = self.lines.take(block);
+        self.line_mut(number).set_class(class);
+        self.counts[class as usize] += 1;
+        if class == Class::Unread {
+            self.list_as_unread(number as u32, capacity);
+        }
+        number
+    }
+
+    fn list_as_unread(&mut self, number: u32, capacity: usize) {
+        let is_full = self.unread.len() >= MOST_UNREAD_RUNS.min(2 * capacity);
+        let are_few = self.count(Class::Unread) <= capacity / UNREAD_PART;
+        match self.unread.back_mut() {
+            Some(run) if run.end == number => return run.end += 1,
+            _ if !is_full => {}
+            // A list that is full of lines which have since been read is of no use.
+            _ if are_few => drop(self.unread.pop_front()),
+            _ => return,
+        }
+        self.unread.push_back(number..number + 1);
     }
 
     fn next_unread(&mut self, capacity: usize) -> Option<usize> {
         while self.count(Class::Unread) > capacity / UNREAD_PART {
-            let number = self.unread.pop_front()? as usize;
-            if self.lines[number].class == Class::Unread && self.lines[number].reads_in_flight == 0 {
-                return Some(number);
+            match self.unread.front_mut()?.next().map(|number| number as usize) {
+                None => drop(self.unread.pop_front()),
+                Some(number) if self.lines()[number].class() != Class::Unread => {}
+                Some(number) if self.filling.contains_key(&number) => {}
+                number => return number,
             }
         }
         None
@@ -178,14 +190,14 @@ impl Index {
 
     /// The next line of data, or of metadata, that has not been used since the hand last passed, and that no read is filling.
     fn turn_clock(&mut self, is_metadata: bool) -> Option<usize> {
-        let (hand, count) = (&mut self.hands[usize::from(is_metadata)], self.lines.len());
+        let (hand, count) = (&mut self.hands[usize::from(is_metadata)], self.lines.all().len());
         for _ in 0..2 * count {
             let number = *hand % count;
-            let line = &mut self.lines[number];
+            let line = self.lines.get_mut(number);
             *hand = number + 1;
             let is_eligible =
-                if is_metadata { line.class == Class::Metadata } else { line.class < Class::Metadata };
-            if is_eligible && !std::mem::take(&mut line.used) && line.reads_in_flight == 0 {
+                if is_metadata { line.class() == Class::Metadata } else { line.class() < Class::Metadata };
+            if is_eligible && !line.set_used(false) && !self.filling.contains_key(&number) {
                 return Some(number);
             }
         }
@@ -193,9 +205,9 @@ impl Index {
     }
 
     pub fn store(&mut self, number: usize, block: BlockId, bytes: &Block) {
-        let (line, bytes) = (&mut self.lines[number], bytes.detached());
-        line.valid |= bit(block);
-        line.digests[within(block)] = bytes.digest();
+        let bytes = bytes.detached();
+        self.line_mut(number).valid |= bit(block);
+        self.digests.set(number, within(block), bytes.digest());
         self.queued.insert(block, bytes);
         self.touch(number);
     }
@@ -206,6 +218,7 @@ mod tests {
     use spindown_policies::DiskId;
 
     use super::*;
+    use crate::format::FLASH_LINE_BLOCKS;
 
     fn line(number: u64) -> BlockId {
         BlockId::new(DiskId::new(0), number * FLASH_LINE_BLOCKS)
@@ -213,7 +226,7 @@ mod tests {
 
     /// A cache of 8 lines that has taken these in turn. Gives the positions of those that are left.
     fn left_of(classes: &[Class]) -> Vec<u64> {
-        let mut index = Index::new(51);
+        let mut index = Index::new(51, 0);
         for (nth, &class) in (0..).zip(classes) {
             let number = index.find_or_take(line(nth), 8).unwrap();
             index.promote(number, class, 8);
@@ -235,13 +248,13 @@ mod tests {
 
     #[test]
     fn the_clock_passes_over_lines_that_were_used_or_are_being_filled() {
-        let mut index = Index::new(51);
+        let mut index = Index::new(51, 0);
         for number in 0..3 {
             assert_eq!(index.find_or_take(line(number), 3), Some(number as usize));
             index.set_class(number as usize, Class::Read);
         }
-        index.lines[0].reads_in_flight = 1;
-        index.lines[1].used = true;
+        index.filling.insert(0, Filling::default());
+        index.line_mut(1).set_used(true);
         assert_eq!(index.find_or_take(line(3), 3), Some(2));
         index.set_class(2, Class::Read);
         assert_eq!(index.find_or_take(line(4), 3), Some(1));

@@ -3,7 +3,8 @@
 use spindown_policies::{BLOCK_BYTES, BlockId};
 
 use super::Caches;
-use super::index::{Class, LINE, PINNED_PART, within};
+use super::index::PINNED_PART;
+use super::lines::{Class, LINE, within};
 use crate::layout::Band;
 
 const LINE_BYTES: u64 = LINE as u64 * BLOCK_BYTES;
@@ -29,7 +30,7 @@ impl Caches {
 
     fn class_of(&self, block: BlockId) -> Option<Class> {
         let index = self.flash.index.borrow();
-        index.find(block).map(|number| index.lines[number].class())
+        index.find(block).map(|number| index.lines()[number].class())
     }
 
     /// The bytes that pinning `blocks` would add.
@@ -46,7 +47,7 @@ impl Caches {
             match index.find_or_take(block, capacity) {
                 Some(number)
                     if class < Class::Pinned
-                        || index.lines[number].class() == class
+                        || index.lines()[number].class() == class
                         || index.count(class) < capacity / PINNED_PART =>
                 {
                     index.promote(number, class, capacity);
@@ -74,8 +75,9 @@ impl Caches {
     /// Lets go of the pinned lines that have a row in `bands`.
     pub fn unpin(&self, bands: &[Band]) {
         let index = &mut *self.flash.index.borrow_mut();
-        for number in 0..index.lines.len() {
-            let (first, class) = (index.lines[number].first, index.lines[number].class());
+        for number in 0..index.lines().len() {
+            let (first, class) =
+                (index.lines()[number].first().unwrap_or_default(), index.lines()[number].class());
             let line = || Band { rows: first.row()..first.row() + LINE as u64, ..Band::only(first) };
             if class == Class::Pinned && bands.iter().any(|band| band.overlaps(&line())) {
                 index.set_class(number, Class::Read);
@@ -97,8 +99,9 @@ impl Caches {
     /// The blocks that line `number` is to keep and lacks. `None` past the last line.
     pub fn lacking(&self, number: usize) -> Option<impl Iterator<Item = BlockId> + use<>> {
         let index = self.flash.index.borrow();
-        let line = index.lines.get(number)?;
-        let (first, lacking) = (line.first, if line.class() >= Class::Metadata { !line.valid } else { 0 });
+        let line = index.lines().get(number)?;
+        let (first, lacking) =
+            (line.first().unwrap_or_default(), if line.class() >= Class::Metadata { !line.valid } else { 0 });
         Some(
             (0..LINE as u64)
                 .filter(move |nth| lacking >> nth & 1 == 1)

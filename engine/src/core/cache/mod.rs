@@ -3,14 +3,17 @@
 //! It owns both indexes. It promises that a copy is never older than its block's base, as long as it is
 //! told of [every change](Caches::base_changed), and that it is never the only copy of anything.
 
+mod digests;
 mod flash;
 mod index;
 mod kept;
+mod lines;
+mod pages;
 mod ram;
 mod saved;
 
 use std::cell::{Ref, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use spindown_policies::BlockId;
 
@@ -18,10 +21,12 @@ use super::base::{Base, Block};
 use super::disks::Disks;
 use crate::layout::Layout;
 pub use flash::InFlash;
-pub use index::Class;
+pub use lines::Class;
 use ram::Ram;
+pub use saved::AwaitedDigest;
 
 pub struct Caches {
+    me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
     disks: Rc<Disks>,
@@ -31,7 +36,8 @@ pub struct Caches {
 
 impl Caches {
     pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
-        Rc::new(Self {
+        Rc::new_cyclic(|me| Self {
+            me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
             disks: disks.clone(),

@@ -52,6 +52,11 @@ impl Ram {
         *self = Self { tick: self.tick, ..Self::new(capacity) };
     }
 
+    /// Whether the policy wants `block` here.
+    pub fn has_place(&self, block: BlockId) -> bool {
+        self.places.contains_key(&block)
+    }
+
     /// The base of `block`.
     pub fn get(&self, block: BlockId) -> Option<&Block> {
         match self.places.get(&block)? {

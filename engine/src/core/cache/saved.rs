@@ -4,27 +4,70 @@
 //! of the checksum page over its rows. If the disk has that sum again at the next open, its homes have the same
 //! digests. So a line proves by itself that it is current, however old its page is.
 //!
-//! Format 1 has no sums. There, only a clean close saves the index, and the next open makes it void.
+//! Format 1 has no sums. There, only the pages of a clean close are believed, and the next open makes them void.
 
+use std::cell::OnceCell;
 use std::rc::Rc;
 use std::time::Duration;
 
 use spindown_policies::{BlockId, DiskId, WakeCause};
 
 use super::Caches;
-use super::index::{Class, LINE, Line, within};
+use super::lines::{Class, LINE, within};
 use crate::Buffer;
-use crate::core::disks::{Ticket, all};
+use crate::core::base::{Permit, Signal};
+use crate::core::disks::{Ticket, Why, all};
 use crate::format::{BLOCK, ROWS_PER_PAGE, Reader, Writer};
 
-const PAGES_AT_ONCE: usize = 256;
+pub(super) const PAGES_AT_ONCE: usize = 256;
 /// Changes gather for this long.
 const DELAY: Duration = Duration::from_secs(2);
 /// In the place where format 1 has the epoch.
 const LASTING: u64 = u64::from_le_bytes(*b"SPINLINE");
+/// There too, in a page of format 1 that is written only to make room in RAM.
+const PASSING: u64 = u64::from_le_bytes(*b"SPINPASS");
 
 /// For the line that starts with a block: the sum of its checksum page, and a bit for each block whose base is at home.
 pub type Voucher<'a> = &'a dyn Fn(BlockId) -> (u32, u16);
+
+/// A line as a page has it. Only format 2 has a sum.
+struct SavedLine {
+    first: Option<BlockId>,
+    valid: u16,
+    sum: Option<u32>,
+    class: u8,
+    digests: [u32; LINE],
+}
+
+/// A page that is being read back for its digests. It has none if it was not as it had been written.
+pub(super) struct SavedPage {
+    digests: OnceCell<Vec<[u32; LINE]>>,
+    loaded: Signal,
+}
+
+impl SavedPage {
+    async fn digests(&self) -> &[[u32; LINE]] {
+        self.loaded.until(|| self.digests.get().is_some()).await;
+        self.digests.get().map_or(&[], Vec::as_slice)
+    }
+}
+
+/// The digest that a block had when it was asked for, whatever becomes of its line.
+pub struct AwaitedDigest {
+    page: Rc<SavedPage>,
+    line: usize,
+    position: usize,
+}
+
+impl AwaitedDigest {
+    pub async fn get(&self) -> Option<u32> {
+        self.page.digests().await.get(self.line).map(|digests| digests[self.position])
+    }
+}
+
+fn seal_of(page: &[u8]) -> u32 {
+    page.last_chunk().copied().map_or(0, u32::from_le_bytes)
+}
 
 impl Caches {
     fn is_lasting(&self) -> bool {
@@ -36,63 +79,146 @@ impl Caches {
         (disk, self.layout.places(disk).index_offset(page))
     }
 
-    fn write_index_page(&self, page: usize, vouch: Voucher<'_>) -> Ticket<'_> {
-        let (mut fields, index) = (Writer::default(), self.flash.index.borrow());
-        fields.u64(if self.is_lasting() { LASTING } else { self.disks.epoch() }).u32(page as u32);
-        for line in index.lines.iter().skip(page * index.lines_per_page).take(index.lines_per_page) {
-            fields.block(line.first);
+    /// Starts to get the digest of the block at this place, which RAM does not have.
+    pub fn ask_for_digest(&self, disk: DiskId, offset: u64, why: Why) -> AwaitedDigest {
+        let ((number, position), per_page) =
+            (self.line_at(disk, offset), self.flash.index.borrow().lines_per_page);
+        AwaitedDigest { page: self.load_page(number / per_page, why), line: number % per_page, position }
+    }
+
+    fn load_page(&self, page: usize, why: Why) -> Rc<SavedPage> {
+        let start = || {
+            let saved = Rc::new(SavedPage { digests: OnceCell::new(), loaded: self.base.signal() });
+            let caches = self.me.upgrade().expect("a part lives in an `Rc`");
+            self.base.exec.spawn(caches.read_back(page, saved.clone(), why));
+            saved
+        };
+        self.flash.loading.borrow_mut().entry(page).or_insert_with(start).clone()
+    }
+
+    /// The page is not written meanwhile. If it is not the last one written, the blocks that needed it are given up.
+    async fn read_back(self: Rc<Self>, page: usize, saved: Rc<SavedPage>, why: Why) {
+        let (disk, offset) = self.index_place(page);
+        let bytes = self.disks.read_at(disk, offset, BLOCK, why).bytes().await;
+        let index = &mut *self.flash.index.borrow_mut();
+        let sound = bytes.filter(|bytes| Some(seal_of(bytes)) == index.digests.seal(page));
+        let lines = sound.and_then(|bytes| self.decode(&bytes, page, index.lines_per_page));
+        let digests = Vec::from_iter(lines.iter().flat_map(|(_, lines)| lines).map(|line| line.digests));
+        if digests.is_empty() {
+            for number in index.on_page(page) {
+                index.line_mut(number).valid &= !index.unknown_in(number);
+            }
+        } else {
+            index.digests.merge(page, &digests);
+        }
+        self.flash.loading.borrow_mut().remove(&page);
+        assert!(saved.digests.set(digests).is_ok(), "a page is loaded once");
+        saved.loaded.notify();
+    }
+
+    /// The token of a page, and its first `count` lines.
+    fn decode(&self, bytes: &[u8], page: usize, count: usize) -> Option<(u64, Vec<SavedLine>)> {
+        let mut fields = Reader(self.base.array.unseal(bytes)?);
+        let token = fields.u64().filter(|_| fields.u32() == Some(page as u32))?;
+        let line = |fields: &mut Reader<'_>| {
+            let (first, valid) = (fields.block(), fields.u16()?);
+            let (sum, class) = if self.is_lasting() {
+                (Some(fields.u32()?), fields.u8()?)
+            } else {
+                (None, Class::Read as u8)
+            };
+            let digests = [(); LINE].map(|()| fields.u32().unwrap_or(0));
+            Some(SavedLine { first, valid, sum, class, digests })
+        };
+        Some((token, fields.list(count, line)?))
+    }
+
+    /// RAM must have all the digests of the page.
+    fn write_index_page(&self, page: usize, token: u64, vouch: Voucher<'_>) -> Option<Ticket<'_>> {
+        let (mut fields, index) = (Writer::default(), &mut *self.flash.index.borrow_mut());
+        fields.u64(token).u32(page as u32);
+        for (number, known) in index.on_page(page).zip(index.digests.of_page(page)) {
+            assert_eq!(index.unknown_in(number), 0, "a page is written with all its digests");
+            let line = index.lines()[number];
+            let first = line.first().unwrap_or_default();
+            fields.block(first);
             if self.is_lasting() {
-                let (sum, at_home) = vouch(line.first);
+                let (sum, at_home) = if line.valid == 0 { (0, 0) } else { vouch(first) };
                 fields.u16(line.valid & at_home).u32(sum).u8(line.class() as u8);
             } else {
                 fields.u16(line.valid);
             }
-            for digest in line.digests {
+            for digest in known.digests {
                 fields.u32(digest);
             }
         }
         let (mut bytes, (disk, offset)) = (Buffer::scratch(BLOCK), self.index_place(page));
         fields.fill(&mut bytes);
         self.base.array.seal(&mut bytes);
-        self.disks.write_at(disk, offset, bytes.into(), false, WakeCause::Prefetch.into())
+        index.digests.set_seal(page, seal_of(&bytes));
+        let works = self.disks.healthy().contains(disk) && !self.disks.is_halted();
+        works.then(|| self.disks.write_at(disk, offset, bytes.into(), false, WakeCause::Prefetch.into()))
     }
 
     /// Writes the pages that have changed by now, where that makes them last.
     pub async fn save_index(&self, vouch: Voucher<'_>) {
         if self.is_lasting() {
-            self.write_unsaved(vouch).await;
+            self.write_unsaved(self.flash.saving.lock().await, LASTING, vouch).await;
         }
     }
 
-    async fn write_unsaved(&self, vouch: Voucher<'_>) {
-        let _alone = self.flash.saving.lock().await;
+    async fn write_unsaved(&self, _saving: Permit<'_>, token: u64, vouch: Voucher<'_>) {
         let pages = {
             let index = &mut *self.flash.index.borrow_mut();
             index.last_unsaved = None;
             Vec::from_iter(std::mem::take(&mut index.unsaved))
         };
         for pages in pages.chunks(PAGES_AT_ONCE) {
-            let works = |page: &&usize| {
-                self.disks.healthy().contains(self.index_place(**page).0) && !self.disks.is_halted()
-            };
-            all(pages.iter().filter(works).map(|&page| self.write_index_page(page, vouch))).await;
+            let mut loads = Vec::new();
+            for &page in pages {
+                let index = &mut *self.flash.index.borrow_mut();
+                index.digests.begin_saving(page);
+                let lacks_some = index.on_page(page).any(|number| index.unknown_in(number) != 0);
+                if lacks_some || self.flash.loading.borrow().contains_key(&page) {
+                    loads.push(self.load_page(page, WakeCause::Prefetch.into()));
+                }
+            }
+            for load in loads {
+                load.digests().await;
+            }
+            all(pages.iter().filter_map(|&page| self.write_index_page(page, token, vouch))).await;
+            for &page in pages {
+                self.flash.index.borrow_mut().digests.end_saving(page);
+            }
+            self.flash.changed.notify();
         }
     }
 
     pub async fn run_index_saver(self: Rc<Self>, vouch: impl Fn(BlockId) -> (u32, u16)) {
-        while self.is_lasting() {
-            self.flash.changed.until(|| !self.flash.index.borrow().unsaved.is_empty()).await;
-            self.base.exec.sleep(DELAY).await;
-            self.write_unsaved(&vouch).await;
+        let has_changes = || !self.flash.index.borrow().unsaved.is_empty();
+        let exceeds = |sheets| has_changes() && self.flash.index.borrow().digests.excess() > sheets;
+        loop {
+            self.flash.changed.until(|| self.is_lasting() && has_changes() || exceeds(0)).await;
+            let crowding = self.flash.changed.until(|| exceeds(PAGES_AT_ONCE));
+            self.base.exec.until(Some(self.base.now() + DELAY), crowding).await;
+            let token = if self.is_lasting() { LASTING } else { PASSING };
+            self.write_unsaved(self.flash.saving.lock().await, token, &vouch).await;
         }
     }
 
     /// Saves the index for a clean close. Gives the number of lines, where the superblock must vouch for them.
     pub async fn save_whole_index(&self, vouch: Voucher<'_>) -> u64 {
         self.wait_until_written().await;
-        let count = if self.is_lasting() { 0 } else { self.flash.index.borrow().lines.len() };
-        (0..count).for_each(|number| self.flash.index.borrow_mut().touch(number));
-        self.write_unsaved(vouch).await;
+        if self.is_lasting() {
+            self.save_index(vouch).await;
+            return 0;
+        }
+        let saving = self.flash.saving.lock().await;
+        let count = self.flash.index.borrow().lines().len();
+        for number in 0..count {
+            self.flash.index.borrow_mut().touch(number);
+        }
+        self.write_unsaved(saving, self.disks.epoch(), vouch).await;
         count as u64
     }
 
@@ -110,28 +236,24 @@ impl Caches {
         self.flash.changed.notify();
     }
 
-    /// A line that has no block left is free, unless its blocks are to be fetched again.
-    fn read_line(&self, fields: &mut Reader<'_>, vouch: Voucher<'_>) -> Option<(Line, Class)> {
-        let (mut line, first, saved) = (Line::default(), fields.block(), fields.u16()?);
-        let (sum, class) =
-            if self.is_lasting() { (Some(fields.u32()?), fields.u8()?) } else { (None, Class::Read as u8) };
-        line.digests = [(); LINE].map(|()| fields.u32().unwrap_or(0));
-        line.first = first.filter(|&first| within(first) == 0 && self.layout.holds(first))?;
-        line.valid = match sum.map(|sum| (sum, vouch(line.first))) {
-            None => saved,
-            Some((sum, (present_sum, at_home))) if sum == present_sum => saved & at_home,
+    /// What is still true of a line. One that has no block left is free, unless its blocks are to be fetched again.
+    fn believe(&self, line: &SavedLine, vouch: Voucher<'_>) -> Option<(BlockId, u16, Class)> {
+        let first = line.first.filter(|&first| within(first) == 0 && self.layout.holds(first))?;
+        let valid = match line.sum.map(|sum| (sum, vouch(first))) {
+            None => line.valid,
+            Some((sum, (present_sum, at_home))) if sum == present_sum => line.valid & at_home,
             Some(_) => 0,
         };
-        let class = *Class::ALL.get(usize::from(class))?;
-        (line.valid != 0 || class >= Class::Metadata).then_some((line, class))
+        let class = *Class::ALL.get(usize::from(line.class))?;
+        (valid != 0 || class >= Class::Metadata).then_some((first, valid, class))
     }
 
     /// Takes in the saved index, as far as it is still true. `closed_with` is what a clean close left in the
     /// superblock. A page that cannot be read only leaves lines empty.
     pub async fn load_flash_index(&self, closed_with: (u64, u64), vouch: Voucher<'_>) {
         let (token, count) = if self.is_lasting() { (LASTING, u64::MAX) } else { closed_with };
-        let (count, per_page) =
-            (count.min(self.flash.capacity() as u64) as usize, self.flash.index.borrow().lines_per_page);
+        let (capacity, per_page) = (self.flash.capacity(), self.flash.index.borrow().lines_per_page);
+        let count = count.min(capacity as u64) as usize;
         let read = |page| {
             let (disk, offset) = self.index_place(page);
             (page, self.disks.read_at(disk, offset, BLOCK, WakeCause::Operator.into()))
@@ -142,18 +264,18 @@ impl Caches {
             let mut is_any_there = false;
             for (page, read) in Vec::from_iter((first..pages.min(first + PAGES_AT_ONCE)).map(read)) {
                 let Some(bytes) = read.bytes().await else { continue };
-                let mut fields = Reader(self.base.array.unseal(&bytes).unwrap_or_default());
-                if (fields.u64(), fields.u32()) == (Some(token), Some(page as u32)) {
-                    is_any_there = true;
-                    let index = &mut *self.flash.index.borrow_mut();
-                    for number in index.lines.len()..count.min((page + 1) * per_page) {
-                        index.restore(if number < page * per_page {
-                            None
-                        } else {
-                            self.read_line(&mut fields, vouch)
-                        });
-                    }
+                let decoded = self.decode(&bytes, page, per_page.min(count - page * per_page));
+                let Some((_, lines)) = decoded.filter(|decoded| decoded.0 == token) else { continue };
+                is_any_there = true;
+                let index = &mut *self.flash.index.borrow_mut();
+                while index.lines().len() < page * per_page {
+                    index.restore(None, capacity);
                 }
+                for line in &lines {
+                    index.restore(self.believe(line, vouch), capacity);
+                }
+                index.digests.set_seal(page, seal_of(&bytes));
+                index.digests.merge(page, &Vec::from_iter(lines.iter().map(|line| line.digests)));
             }
             if !is_any_there {
                 return;

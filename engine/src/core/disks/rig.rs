@@ -69,6 +69,7 @@ impl Rig {
         let superblock = Superblock::first(ArrayId(1), Shape::new(&config, &[64 << 20; 3], VERSION).unwrap());
         let settings = Settings {
             log: config.log,
+            checksum_cache_bytes: config.checksum_cache_bytes,
             full: false,
             discard_log: false,
             started: Duration::ZERO,
@@ -126,8 +127,10 @@ impl Rig {
     fn perform(&mut self, op: &mut Op) -> Result<(), Fault> {
         let (disk, len) = (op.disk, op.len());
         let name = match &mut op.action {
-            Action::Read { offset, buffer } => {
-                for (at, out) in (*offset..).step_by(512).zip(buffer.chunks_mut(512)) {
+            Action::Read { offset, parts } => {
+                for (at, out) in
+                    (*offset..).step_by(512).zip(Op::unread(parts, 0).flat_map(|part| part.chunks_mut(512)))
+                {
                     out.copy_from_slice(self.sectors.get(&(disk, at)).map_or(&[0; 512], |sector| sector));
                 }
                 "read"

@@ -140,10 +140,7 @@ impl Succession<'_> {
     }
 
     async fn read(&self, offset: u64, len: usize) -> Option<Buffer> {
-        match self.on_successor(|| Action::Read { offset, buffer: Buffer::scratch(len) }).await.ok()?.action {
-            Action::Read { buffer, .. } => Some(buffer),
-            _ => None,
-        }
+        self.on_successor(|| Action::read(offset, len)).await.ok()?.action.into_bytes()
     }
 
     async fn write_superblocks(&self, superblock: &Superblock) -> Result<()> {

@@ -12,7 +12,7 @@ use spindown_policies::WakeCause;
 
 use super::deadline::Flight;
 use crate::Buffer;
-use crate::core::base::{Action, Block, Executor, Op, TaskId};
+use crate::core::base::{Block, Executor, Op, TaskId};
 use crate::format::BLOCK;
 
 /// Why an operation is done.
@@ -145,17 +145,13 @@ impl Drop for Ticket<'_> {
 impl Ticket<'_> {
     /// The bytes that a read brought.
     pub async fn bytes(self) -> Option<Buffer> {
-        match self.await?.action {
-            Action::Read { buffer, .. } => Some(buffer),
-            _ => None,
-        }
+        self.await?.action.into_bytes()
     }
 
     /// What [`Disks::read_blocks`](super::Disks::read_blocks) brought.
     pub async fn blocks(self) -> Option<Raw> {
         let op = self.await?;
-        let Action::Read { buffer, .. } = op.action else { return None };
-        Some(Raw { buffer: Arc::new(buffer), digests: op.digests? })
+        Some(Raw { buffer: Arc::new(op.action.into_bytes()?), digests: op.digests? })
     }
 }
 

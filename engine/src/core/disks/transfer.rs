@@ -5,7 +5,7 @@ use spindown_policies::{DiskId, DiskSet, WakeCause};
 
 use super::{Disks, Ticket, Why, all};
 use crate::Buffer;
-use crate::core::base::{Action, Block, Op, Slice, Slices};
+use crate::core::base::{Action, Block, Buffers, Op, Slice, Slices};
 
 impl Disks {
     /// With `digests`, the finished operation has those of its blocks.
@@ -22,13 +22,17 @@ impl Disks {
     }
 
     pub fn read_at(&self, disk: DiskId, offset: u64, len: usize, why: Why) -> Ticket<'_> {
-        self.start(disk, Action::Read { offset, buffer: Buffer::scratch(len) }, None, why)
+        self.start(disk, Action::read(offset, len), None, why)
     }
 
     /// Reads whole blocks, for [`Ticket::blocks`].
     pub fn read_blocks(&self, disk: DiskId, offset: u64, bytes: u64, why: Why) -> Ticket<'_> {
-        let action = Action::Read { offset, buffer: Buffer::scratch(bytes as usize) };
-        self.start(disk, action, Some(SmallVec::new()), why)
+        self.start(disk, Action::read(offset, bytes as usize), Some(SmallVec::new()), why)
+    }
+
+    /// Fills `parts`, which are whole blocks. The finished operation has their digests.
+    pub fn read_and_digest(&self, disk: DiskId, offset: u64, parts: Buffers, why: Why) -> Ticket<'_> {
+        self.start(disk, Action::Read { offset, parts }, Some(SmallVec::new()), why)
     }
 
     /// Reads what can be read, `step` bytes at a time if need be. The rest is filled with ones, which no

@@ -21,6 +21,7 @@ use std::rc::{Rc, Weak};
 use spindown_policies::DiskId;
 
 use super::base::{Base, Generation, Permit, Readers, Semaphore};
+use super::cache::Caches;
 use super::disks::Disks;
 use super::log::Log;
 use crate::format::{Salt, ZoneMap};
@@ -34,6 +35,7 @@ pub struct Homes {
     layout: Rc<Layout>,
     disks: Rc<Disks>,
     log: Rc<Log>,
+    caches: Rc<Caches>,
     pages: RefCell<pages::Pages>,
     zones: RefCell<Vec<ZoneMap>>,
     /// For each disk of a group, from format 2 on.
@@ -50,7 +52,7 @@ pub struct HomeLock<'a> {
 }
 
 impl Homes {
-    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>, log: &Rc<Log>) -> Rc<Self> {
+    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>, log: &Rc<Log>, caches: &Rc<Caches>) -> Rc<Self> {
         let count = base.layout.member_count();
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
@@ -58,8 +60,8 @@ impl Homes {
             layout: base.layout.clone(),
             disks: disks.clone(),
             log: log.clone(),
-
-            pages: RefCell::default(),
+            caches: caches.clone(),
+            pages: RefCell::new(pages::Pages::new(base.settings.checksum_cache_bytes)),
             zones: RefCell::new(vec![ZoneMap::new(false); count]),
             sums: RefCell::new(
                 (base.info.data_disks().iter().filter(|_| base.layout.shape.has_sums()))
@@ -101,7 +103,12 @@ mod tests {
     const DISK: DiskId = DiskId::new(0);
 
     fn homes(rig: &Rig) -> Rc<Homes> {
-        Homes::new(&rig.base, &rig.disks, &Log::new(&rig.base, &rig.disks))
+        Homes::new(
+            &rig.base,
+            &rig.disks,
+            &Log::new(&rig.base, &rig.disks),
+            &Caches::new(&rig.base, &rig.disks),
+        )
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! The cache of checksum pages.
 //!
 //! A page is read once however many wait for it. A page that someone holds stays cached, so nobody
-//! reads a page from disk while it is being written.
+//! reads a page from disk while it is being written. Once RAM is full, the pages that reads need go to flash too.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
-use spindown_policies::{BlockId, DiskId};
+use spindown_policies::{BlockId, DiskId, WakeCause};
 
 use super::Homes;
 use crate::Buffer;
@@ -17,8 +17,6 @@ use crate::core::base::Signal;
 use crate::core::disks::Why;
 use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST};
 
-/// 24 MiB, which covers 24 GiB of blocks.
-const MOST_PAGES: usize = 6144;
 /// The most pages that are read at once.
 const MOST_TOGETHER: u64 = 16;
 
@@ -32,6 +30,8 @@ pub struct Page {
     may_retry: Cell<bool>,
     /// The sum of what it holds, from format 2 on.
     pub(super) sum: Cell<u32>,
+    /// It came from flash, so nothing is known of what its disk has.
+    is_copy: Cell<bool>,
     used: Cell<bool>,
     loaded: Signal,
 }
@@ -50,13 +50,22 @@ impl Page {
         self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block.row()))
     }
 
+    /// Ends its loading. With `sum`, it has that from now on.
+    fn finish(&self, bytes: &[u8], sum: Option<u32>) {
+        let mut own = Buffer::lasting(BLOCK);
+        own.copy_from_slice(bytes);
+        self.sum.update(|old| sum.unwrap_or(old));
+        assert!(self.bytes.set(RefCell::new(own)).is_ok(), "a page is loaded once");
+        self.loaded.notify();
+    }
+
     pub(super) fn bytes(&self) -> &RefCell<Buffer> {
         self.bytes.get().expect("a page is loaded before it is changed")
     }
 }
 
-#[derive(Default)]
 pub(super) struct Pages {
+    most: usize,
     cached: FxHashMap<BlockId, Rc<Page>>,
     clock: VecDeque<BlockId>,
 }
@@ -66,6 +75,15 @@ fn first_of_page(block: BlockId) -> BlockId {
 }
 
 impl Pages {
+    pub fn new(bytes: u64) -> Self {
+        let most = usize::try_from(bytes).unwrap_or(usize::MAX) / BLOCK;
+        Self { most, cached: FxHashMap::default(), clock: VecDeque::new() }
+    }
+
+    fn is_full(&self) -> bool {
+        self.cached.len() >= self.most
+    }
+
     fn insert(&mut self, page: Rc<Page>) {
         self.make_room();
         let first = page.first;
@@ -76,7 +94,7 @@ impl Pages {
 
     fn make_room(&mut self) {
         for _ in 0..2 * self.clock.len() {
-            let Some(first) = self.clock.pop_front_if(|_| self.cached.len() >= MOST_PAGES) else { return };
+            let Some(first) = self.clock.pop_front_if(|_| self.cached.len() >= self.most) else { return };
             let Some(page) = self.cached.get(&first) else { continue };
             let was_used = page.used.take();
             if was_used || Rc::strong_count(page) > 1 {
@@ -107,9 +125,12 @@ impl Homes {
     /// The checksum page of `block`. If it is not cached, it starts to load.
     pub fn page(&self, block: BlockId, why: Why) -> Rc<Page> {
         let first = first_of_page(block);
-        // A page that could not be read is tried again, once those who saw it fail have let go.
-        let is_usable =
-            |page: &&Rc<Page>| !(page.unreadable.get() && page.may_retry.get()) || Rc::strong_count(page) > 1;
+        // A page that could not be read is tried again, once those who saw it fail have let go. A scrub is to see the disk's own.
+        let is_usable = |page: &&Rc<Page>| {
+            let is_no_use = page.unreadable.get() && page.may_retry.get()
+                || page.is_copy.get() && why.cause == WakeCause::Repair;
+            !is_no_use || Rc::strong_count(page) > 1
+        };
         if let Some(page) = self.pages.borrow().cached.get(&first).filter(is_usable) {
             page.used.set(true);
             return page.clone();
@@ -141,6 +162,7 @@ impl Homes {
             sum: 0.into(),
             bytes: OnceCell::new(),
             unreadable: false.into(),
+            is_copy: false.into(),
             used: false.into(),
             loaded: self.base.signal(),
         });
@@ -151,6 +173,13 @@ impl Homes {
     /// `pages` lie next to each other.
     async fn load_pages(self: Rc<Self>, pages: SmallVec<[Rc<Page>; 1]>, exist: bool, why: Why) {
         let (first, count) = (pages[0].first, pages.len());
+        if exist
+            && count == 1
+            && why.cause != WakeCause::Repair
+            && self.load_through_flash(&pages[0], why).await
+        {
+            return;
+        }
         let is_read = exist || self.base.settings.full && self.layout.holds(first);
         let read = |nth: usize, count: usize| {
             let offset = self.layout.places(first.disk()).page_offset(pages[nth].first.row());
@@ -166,6 +195,38 @@ impl Homes {
             };
             self.take_in(page, own.filter(|_| exist), exist).await;
         }
+    }
+
+    fn has_its_sum(&self, first: BlockId, bytes: &[u8]) -> bool {
+        self.sum_of(first) == Some(self.salt(first.disk()).sum(bytes, first.row()))
+    }
+
+    /// Takes `page` from flash, or else from its disk and to flash with its neighbours. Says whether either worked.
+    async fn load_through_flash(&self, page: &Page, why: Why) -> bool {
+        let (first, Some(together)) = (page.first, self.caches.pages_kept_together()) else { return false };
+        if let Some(bytes) =
+            self.caches.read_page(first, why).await.filter(|bytes| self.has_its_sum(first, bytes))
+        {
+            page.is_copy.set(true);
+            page.finish(&bytes, self.sum_of(first));
+            return true;
+        } else if why.cause != WakeCause::Read || !self.pages.borrow().is_full() {
+            return false;
+        }
+        let (disk, places) = (first.disk(), self.layout.places(first.disk()));
+        let start = first.row() - first.row() % (together * ROWS_PER_PAGE);
+        let read = self.disks.read_at(disk, places.page_offset(start), together as usize * BLOCK, why);
+        let (Some(all), mut is_loaded) = (read.bytes().await, false) else { return false };
+        for (row, bytes) in (start..places.rows).step_by(ROWS_PER_PAGE as usize).zip(all.chunks(BLOCK)) {
+            if self.has_its_sum(BlockId::new(disk, row), bytes) {
+                self.caches.keep_page(BlockId::new(disk, row), bytes);
+                if row == first.row() {
+                    page.finish(bytes, self.sum_of(first));
+                    is_loaded = true;
+                }
+            }
+        }
+        is_loaded
     }
 
     async fn take_in(self: &Rc<Self>, page: &Rc<Page>, mut read: Option<Buffer>, exists: bool) {
@@ -185,16 +246,11 @@ impl Homes {
             }
         }
         page.unreadable.set(exists && read.is_none());
-        let mut bytes = Buffer::lasting(BLOCK);
-        match read {
-            Some(read) => bytes.copy_from_slice(&read),
-            None if exists => {
-                page.salt.fill(&mut bytes, first.row(), LOST_DIGEST);
-                page.sum.set(page.salt.sum(&bytes, first.row()));
-            }
-            None => page.salt.fill(&mut bytes, first.row(), ZERO_DIGEST),
+        if let Some(read) = read {
+            return page.finish(&read, None);
         }
-        assert!(page.bytes.set(RefCell::new(bytes)).is_ok(), "a page is loaded once");
-        page.loaded.notify();
+        let mut bytes = [0; BLOCK];
+        page.salt.fill(&mut bytes, first.row(), if exists { LOST_DIGEST } else { ZERO_DIGEST });
+        page.finish(&bytes, exists.then(|| page.salt.sum(&bytes, first.row())));
     }
 }

@@ -71,6 +71,9 @@ impl HomeLock<'_> {
         for (page, blocks) in pages {
             page.loaded().await;
             let (sum, is_unguarded) = homes.enter_digests(page, blocks);
+            if homes.caches.has_page(page.first()) {
+                homes.caches.keep_page(page.first(), &page.bytes().borrow());
+            }
             match homes.sum_of(page.first()) {
                 Some(old) if old != sum.sum || sum.is_changing() => sums.push(sum),
                 None if is_unguarded => to_confirm.push(&**page),

@@ -8,12 +8,13 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
 use super::Reads;
 use crate::core::base::{Block, Generation};
+use crate::core::cache::AwaitedDigest;
 use crate::core::disks::{Ticket, Why};
 use crate::core::home::Page;
 use crate::core::log::Stretch;
 use crate::format::{BLOCK, Lane, ROWS_PER_PAGE, ZERO_DIGEST};
 
-const MOST_RUN_BYTES: u64 = 1 << 20;
+pub(super) const MOST_RUN_BYTES: u64 = 1 << 20;
 /// Background work reads across a gap of up to this size, which is cheaper than another operation.
 const GAP_BYTES: u64 = 32 << 10;
 /// It starts no run with gaps once one load holds this much in them.
@@ -27,10 +28,11 @@ pub(super) enum Source {
         block: BlockId,
         digest: Option<u32>,
     },
+    /// Without a digest, the saved index has it.
     Flash {
         disk: DiskId,
         offset: u64,
-        digest: u32,
+        digest: Option<u32>,
     },
     Log {
         lane: Lane,
@@ -53,8 +55,16 @@ struct Gaps {
     bytes_left: u64,
 }
 
+/// Where the digests come from that the sources of a run do not have themselves.
+#[derive(Default)]
+struct Checks {
+    pages: SmallVec<[Rc<Page>; 1]>,
+    /// One for each such source on flash.
+    saved: Vec<AwaitedDigest>,
+}
+
 enum Run<'a> {
-    Device { read: Ticket<'a>, pages: SmallVec<[Rc<Page>; 1]>, _reader: Option<Rc<Generation>> },
+    Device { read: Ticket<'a>, checks: Checks, _reader: Option<Rc<Generation>> },
     Log(Stretch<'a>),
 }
 
@@ -109,12 +119,21 @@ impl Reads {
             Space::Log(lane) => return (count, Run::Log(self.log.read(lane, start..end, why))),
             Space::Device(disk) => disk,
         };
-        let mut pages = SmallVec::<[Rc<Page>; 1]>::new();
+        let mut checks = Checks::default();
         for source in &sources[..count] {
-            if let Source::Home { block, digest: None } = *source
-                && pages.last().is_none_or(|page| block.row() >= page.first().row() + ROWS_PER_PAGE)
-            {
-                pages.push(self.homes.page(block, why));
+            match *source {
+                Source::Home { block, digest: None }
+                    if checks
+                        .pages
+                        .last()
+                        .is_none_or(|page| block.row() >= page.first().row() + ROWS_PER_PAGE) =>
+                {
+                    checks.pages.push(self.homes.page(block, why));
+                }
+                Source::Flash { disk, offset, digest: None } => {
+                    checks.saved.push(self.caches.ask_for_digest(disk, offset, why));
+                }
+                _ => {}
             }
         }
         let reader = match sources[0] {
@@ -125,7 +144,7 @@ impl Reads {
             count,
             Run::Device {
                 read: self.disks.read_blocks(disk, start, end - start, why),
-                pages,
+                checks,
                 _reader: reader,
             },
         )
@@ -154,18 +173,35 @@ impl Reads {
                         blocks.push(bytes.map(|bytes| Block::verified(&bytes, digest)));
                     }
                 }
-                Run::Device { read, pages, _reader } => {
-                    let raw = read.blocks().await;
-                    for page in &pages {
+                Run::Device { read, checks, _reader } => {
+                    let (raw, mut saved) = (read.blocks().await, checks.saved.iter());
+                    for page in &checks.pages {
                         page.loaded().await;
                     }
+                    let start = self.place_of(&sources[0]).1.start;
                     for source in sources {
-                        blocks.push(match &raw {
-                            Some(raw) => {
-                                self.check(source, &pages, Some(raw.get(self.distance(&sources[0], source))))
+                        let expected = match *source {
+                            Source::Home { block, digest: None } => {
+                                let page =
+                                    checks.pages.iter().rfind(|page| page.first().row() <= block.row());
+                                page.and_then(|page| page.digest(block))
                             }
-                            None => self.load_alone(source, &pages, sources.len() > 1, why).await,
-                        });
+                            Source::Flash { digest: None, .. } => {
+                                saved.next().expect("it was asked for").get().await
+                            }
+                            Source::Home { digest, .. } | Source::Flash { digest, .. } => digest,
+                            Source::Log { digest, .. } => Some(digest),
+                        };
+                        let found = match &raw {
+                            // Nothing is stored for zeros.
+                            _ if expected == Some(ZERO_DIGEST) => Some((Block::Zero, ZERO_DIGEST)),
+                            Some(raw) => Some(
+                                raw.get(((self.place_of(source).1.start - start) / BLOCK_BYTES) as usize),
+                            ),
+                            None if sources.len() > 1 => self.load_alone(source, why).await,
+                            None => None,
+                        };
+                        blocks.push(found.filter(|found| Some(found.1) == expected).map(|found| found.0));
                     }
                 }
             }
@@ -173,30 +209,9 @@ impl Reads {
         blocks
     }
 
-    fn distance(&self, from: &Source, to: &Source) -> usize {
-        ((self.place_of(to).1.start - self.place_of(from).1.start) / BLOCK_BYTES) as usize
-    }
-
     /// One bad sector fails a whole run, so each of its blocks gets a read of its own.
-    async fn load_alone(&self, source: &Source, pages: &[Rc<Page>], again: bool, why: Why) -> Option<Block> {
+    async fn load_alone(&self, source: &Source, why: Why) -> Option<(Block, u32)> {
         let (Space::Device(disk), Range { start: offset, .. }) = self.place_of(source) else { return None };
-        let raw =
-            if again { self.disks.read_blocks(disk, offset, BLOCK_BYTES, why).blocks().await } else { None };
-        self.check(source, pages, raw.map(|raw| raw.get(0)))
-    }
-
-    fn check(&self, source: &Source, pages: &[Rc<Page>], found: Option<(Block, u32)>) -> Option<Block> {
-        let expected = match *source {
-            Source::Home { block, digest: None } => {
-                pages.iter().rfind(|page| page.first().row() <= block.row())?.digest(block)?
-            }
-            Source::Home { digest: Some(digest), .. }
-            | Source::Flash { digest, .. }
-            | Source::Log { digest, .. } => digest,
-        };
-        if expected == ZERO_DIGEST {
-            return Some(Block::Zero);
-        }
-        found.filter(|found| found.1 == expected).map(|found| found.0)
+        self.disks.read_blocks(disk, offset, BLOCK_BYTES, why).blocks().await.map(|raw| raw.get(0))
     }
 }

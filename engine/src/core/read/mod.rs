@@ -4,11 +4,13 @@
 //! lists the valid ways and lets the policy choose. It promises that every byte it gives has passed its
 //! checksum and was current at some moment of the call, and that damage which it meets is reported.
 
+mod copies;
 mod fetch;
 mod load;
 mod plan;
 mod prefetch;
 mod request;
+mod straight;
 mod warm;
 
 use std::rc::Rc;
@@ -20,6 +22,7 @@ use super::home::Homes;
 use super::log::Log;
 use super::store::Store;
 use crate::layout::Layout;
+pub use copies::Copies;
 pub use fetch::{Fetched, How, Lost, Want};
 pub use request::{LOOKUPS, Sink};
 

@@ -7,7 +7,7 @@ use std::ops::Deref;
 
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
-use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, Way, WayKind};
+use spindown_policies::{Access, AccessKind, BlockId, DiskId, DiskSet, Purpose, Way, WayKind};
 
 use super::Reads;
 use super::load::Source;
@@ -248,15 +248,8 @@ impl Planner<'_> {
         ways
     }
 
-    /// Whether nothing could serve `block` better than its home.
     fn is_plain(&self, block: BlockId) -> bool {
-        let part = self.part;
-        let handy = part.disks.handy().contains(block.disk());
-        let set = part.layout.set_of(block.disk());
-        self.verify
-            || handy
-                && !part.base.setup().weigh_every_read
-                && (set.redundancy == 0 || set.disks.len() - set.redundancy > 1)
+        self.verify || self.part.is_plain(block.disk())
     }
 
     /// The way that disturbs the least, without asking the policy.
@@ -309,6 +302,14 @@ pub(super) enum Tier {
 }
 
 impl Reads {
+    /// Whether nothing could serve the blocks of `disk` better than their homes.
+    pub(super) fn is_plain(&self, disk: DiskId) -> bool {
+        let set = self.layout.set_of(disk);
+        self.disks.handy().contains(disk)
+            && !self.base.setup().weigh_every_read
+            && (set.redundancy == 0 || set.disks.len() - set.redundancy > 1)
+    }
+
     pub(super) fn tier(&self, block: BlockId) -> Tier {
         match (Planner { part: self, bad: &FxHashSet::default(), verify: false }).nearest(block) {
             Nearest::Near(Node::Ready(_)) => Tier::Memory,

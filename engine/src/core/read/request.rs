@@ -6,11 +6,11 @@ use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskSet, Event, Purpose, WakeCause};
 
 use super::plan::Tier;
-use super::{How, Reads, Want};
-use crate::buffer::Whereabouts;
+use super::straight::disks_of;
+use super::{Copies, How, Reads, Want};
 use crate::core::base::Notice;
 use crate::format::BLOCK;
-use crate::{Culprit, Error, Request, Result};
+use crate::{Buffer, Culprit, Error, Request, Result};
 
 /// Reads hold at most this many blocks in flight, all told, and a long one goes in steps.
 pub(super) const MOST_BLOCKS_IN_FLIGHT: usize = 8192;
@@ -24,39 +24,33 @@ pub trait Sink {
     fn client(&self) -> u64;
     /// Whether anybody still waits for them.
     fn is_wanted(&self) -> bool;
-    /// These lie `at` bytes into the read.
-    fn put(&self, at: usize, bytes: &[u8]);
+    /// Their buffer, if it is still there and `suits`. [`Sink::give_back`] must follow.
+    fn take(&self, suits: impl FnOnce(&Buffer) -> bool) -> Option<Buffer>;
+    fn give_back(&self, buffer: Buffer);
 }
 
 impl Reads {
-    /// Where the cache has the first block of `request`, if that is a read.
-    pub fn foresee(&self, request: &Request) -> Option<Whereabouts> {
-        let Request::Read { offset, .. } = *request else { return None };
-        let block = (offset < self.layout.capacity()).then(|| self.layout.locate(offset).0)?;
-        self.caches.ram().get(block).map(|bytes| Whereabouts::of(bytes))
+    /// Looks up the first block of `request`, if that is a read, so that the processor has it at hand later.
+    pub fn foresee(&self, request: &Request) {
+        if let Request::Read { offset, .. } = *request
+            && offset < self.layout.capacity()
+        {
+            std::hint::black_box(
+                self.caches.ram().get(self.layout.locate(offset).0).map(|bytes| bytes.as_ptr()),
+            );
+        }
     }
 
-    /// Serves a read at once if RAM has all of it. Otherwise it may leave anything in `out`.
-    pub fn read_from_cache(&self, range: Range<u64>, mut out: &mut [u8]) -> bool {
+    /// Serves a read at once if RAM has all of it.
+    pub fn read_from_cache(&self, range: Range<u64>) -> Option<Copies> {
         let (cache, pending, mut hits) = (self.caches.ram(), self.store.pending(), 0);
-        let (mut spans, mut found) = (self.layout.spans(range), SmallVec::<[&[u8]; LOOKUPS]>::new());
-        while !out.is_empty() {
-            for span in spans.by_ref().take(LOOKUPS) {
-                let Some(bytes) = cache.get(span.block).filter(|_| !pending.touches(span.block)) else {
-                    return false;
-                };
-                found.push(&bytes[span.bytes]);
-            }
-            for bytes in &found {
-                let part;
-                (part, out) = out.split_at_mut(bytes.len());
-                part.copy_from_slice(bytes);
-            }
-            hits += found.len() as u64;
-            found.clear();
+        let mut copies = Copies::default();
+        for span in self.layout.spans(range) {
+            copies.push(cache.get(span.block).filter(|_| !pending.touches(span.block))?.clone(), span.bytes);
+            hits += 1;
         }
         self.base.count(|counters| counters.cache_hits += hits);
-        true
+        Some(copies)
     }
 
     /// Counts hits and misses, and tells the policy of a read that needs the disks.
@@ -79,9 +73,13 @@ impl Reads {
             }
             self.propagate_on_demand(*block);
         }
-        if !missed.is_empty() {
+        self.report_miss(range, missed, request);
+    }
+
+    fn report_miss(&self, range: &Range<u64>, disks: DiskSet, request: Culprit) {
+        if !disks.is_empty() {
             self.base.suspect(WakeCause::Read, request);
-            self.base.tell(&Event::Missed(range.clone(), missed));
+            self.base.tell(&Event::Missed(range.clone(), disks));
         }
     }
 
@@ -94,32 +92,58 @@ impl Reads {
         }
     }
 
-    pub async fn read(&self, range: Range<u64>, out: &impl Sink) -> Result<()> {
+    /// Fills the buffer of `out`, but for what it gives.
+    pub async fn read(&self, range: Range<u64>, out: &impl Sink) -> Result<Copies> {
+        let request = Culprit { offset: range.start, len: range.end - range.start, client: out.client() };
         let mut at = range.start;
         while at < range.end {
             let step = at..range.end.min((at + STEP_BYTES) / BLOCK as u64 * BLOCK as u64);
-            let spans = self.layout.spans(step.clone());
-            let wants: SmallVec<[_; 2]> =
-                spans.map(|span| Want { block: span.block, bytes: Some(span.bytes) }).collect();
-            let _room = self.room.acquire(wants.len()).await;
+            let blocks = step.end.div_ceil(BLOCK as u64) - step.start / BLOCK as u64;
+            let _room = self.room.acquire(blocks as usize).await;
             if !out.is_wanted() {
                 return Err(Error::Cancelled);
             }
-            self.classify(
-                &step,
-                &wants,
-                Culprit { offset: range.start, len: range.end - range.start, client: out.client() },
-            );
+            let mut is_classified = false;
+            if let Some(chunks) = self.straight_chunks(&step)
+                && let Some(buffer) = out.take(|buffer| {
+                    buffer.is_divisible() && at.abs_diff(range.start).is_multiple_of(BLOCK as u64)
+                })
+            {
+                self.base.count(|counters| counters.cache_misses += blocks);
+                self.report_miss(&step, disks_of(&chunks), request);
+                let mut divided = buffer.divide((at - range.start) as usize);
+                let is_sound = self.read_straight(&chunks, &mut divided).await;
+                out.give_back(divided.rejoin());
+                if is_sound {
+                    at = step.end;
+                    continue;
+                }
+                is_classified = true;
+            }
+            let spans = self.layout.spans(step.clone());
+            let mut wants = SmallVec::<[_; 2]>::with_capacity(blocks as usize);
+            wants.extend(spans.map(|span| Want { block: span.block, bytes: Some(span.bytes) }));
+            if !is_classified {
+                self.classify(&step, &wants, request);
+            }
             let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
+            let mut copies = Copies::with_capacity(wants.len());
             for (want, block) in wants.into_iter().zip(fetched.blocks) {
                 let (Some(bytes), Ok(block)) = (want.bytes, block) else {
                     self.base.note_lost(want.block.disk(), 1);
                     return Err(Error::Unreadable { offset: at });
                 };
-                out.put((at - range.start) as usize, &block[bytes.clone()]);
                 at += bytes.len() as u64;
+                copies.push(block, bytes);
+            }
+            if at == range.end {
+                return Ok(copies);
+            } else if let Some(mut buffer) = out.take(|_| true) {
+                // They would hold their memory for as long as the read goes on.
+                copies.carry_out(&mut buffer[..(at - range.start) as usize]);
+                out.give_back(buffer);
             }
         }
-        Ok(())
+        Ok(Copies::default())
     }
 }

@@ -82,8 +82,8 @@ impl Engine {
             let base = Base::new(&assembly.superblock, info, settings, policy.setup(), me.clone());
             let disks = Disks::new(&base, assembly);
             let log = Log::new(&base, &disks);
-            let homes = Homes::new(&base, &disks, &log);
             let caches = Caches::new(&base, &disks);
+            let homes = Homes::new(&base, &disks, &log, &caches);
             let store = Store::new(&base, &disks, &log, &homes, &caches);
             let reads = Reads::new(&base, &disks, &log, &homes, &caches, &store);
             let orders = Orders::new(&base, &disks, &log, &homes, &store, &reads);

@@ -5,13 +5,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use slab::Slab;
-use smallvec::SmallVec;
 use spindown_policies::{AccessKind, DiskId, Event, WakeCause};
 
 use super::{Core, Tuning};
 use crate::core::base::{Base, Signal, Top};
 use crate::core::cache::Class;
-use crate::core::read::{LOOKUPS, Sink};
+use crate::core::read::{Copies, LOOKUPS, Sink};
 use crate::format::Superblock;
 use crate::{Buffer, Completion, Culprit, Error, Request, Result, ScrubProgress, ScrubReport};
 
@@ -55,8 +54,28 @@ pub enum Command {
 #[derive(Debug)]
 pub struct Reply {
     pub client: u64,
-    pub completion: Completion,
+    completion: Completion,
+    copies: Copies,
     pub scrub: Option<Box<ScrubReport>>,
+}
+
+impl Reply {
+    fn new(token: Token, completion: Completion) -> Self {
+        Self { client: token.client, completion, copies: Copies::default(), scrub: None }
+    }
+
+    /// Call it a little before [`Reply::finish`].
+    pub fn prefetch(&self) {
+        self.copies.prefetch();
+    }
+
+    /// Does what is left of a read's copying. It needs nothing of the core.
+    pub fn finish(mut self) -> Completion {
+        if let Some(buffer) = &mut self.completion.buffer {
+            self.copies.carry_out(buffer);
+        }
+        self.completion
+    }
 }
 
 /// What has arrived while one core hands over to the next.
@@ -74,6 +93,15 @@ struct Admission {
     skipped_log: bool,
 }
 
+/// A read that has a task.
+struct Reading {
+    token: Token,
+    len: usize,
+    /// Unless the disks have it, or it has been given back.
+    buffer: Option<Buffer>,
+    is_cancelled: bool,
+}
+
 pub(super) struct Requests {
     /// Commands count too.
     in_flight: Cell<usize>,
@@ -81,8 +109,7 @@ pub(super) struct Requests {
     /// When the last stalled request was answered.
     wait_ended: Cell<Option<Duration>>,
     finished: Signal,
-    /// The reads that have a task. One that has been cancelled has no buffer.
-    reads: RefCell<Slab<(Token, Option<Buffer>)>>,
+    reads: RefCell<Slab<Reading>>,
     replies: RefCell<Vec<Reply>>,
     parked: RefCell<Option<Vec<Parked>>>,
 }
@@ -121,18 +148,24 @@ struct Destination<'a>(&'a Requests, usize);
 
 impl Sink for Destination<'_> {
     fn client(&self) -> u64 {
-        self.0.reads.borrow()[self.1].0.client
+        self.0.reads.borrow()[self.1].token.client
     }
 
     fn is_wanted(&self) -> bool {
-        self.0.reads.borrow()[self.1].1.is_some()
+        !self.0.reads.borrow()[self.1].is_cancelled
     }
 
-    fn put(&self, at: usize, bytes: &[u8]) {
-        if let Some(buffer) = &mut self.0.reads.borrow_mut()[self.1].1 {
-            buffer[at..][..bytes.len()].copy_from_slice(bytes);
-        }
+    fn take(&self, suits: impl FnOnce(&Buffer) -> bool) -> Option<Buffer> {
+        self.0.reads.borrow_mut()[self.1].buffer.take_if(|buffer| suits(buffer))
     }
+
+    fn give_back(&self, buffer: Buffer) {
+        self.0.reads.borrow_mut()[self.1].buffer = Some(buffer);
+    }
+}
+
+fn nothing_to_copy<T>(_: T) -> Copies {
+    Copies::default()
 }
 
 impl Core {
@@ -176,11 +209,10 @@ impl Core {
     }
 
     fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>) {
-        self.send(token, Completion::new(token.tag, result, buffer));
-    }
-
-    fn send(&self, token: Token, completion: Completion) {
-        self.requests.replies.borrow_mut().push(Reply { client: token.client, completion, scrub: None });
+        self.requests
+            .replies
+            .borrow_mut()
+            .push(Reply::new(token, Completion::new(token.tag, result, buffer)));
     }
 
     fn range_of(&self, request: &Request) -> Result<Range<u64>> {
@@ -205,20 +237,17 @@ impl Core {
 
     /// Submits `requests` of one client from the front: the first `least`, and more while there is room.
     pub fn submit_some(&self, client: u64, requests: &mut Tagged, least: usize) {
-        let mut cached = SmallVec::<[_; LOOKUPS]>::new();
         for position in 0.. {
             if position >= least && !self.has_room() {
                 return;
             }
             if position % LOOKUPS == 0 {
                 // The processor waits for memory once for all of these.
-                let ahead = requests.as_slice().iter().skip(1).take(LOOKUPS);
-                cached = ahead.map(|(_, request)| self.reads.foresee(request)).collect();
+                for (_, request) in requests.as_slice().iter().skip(1).take(LOOKUPS) {
+                    self.reads.foresee(request);
+                }
             }
             let Some((tag, request)) = requests.next() else { return };
-            if let Some(Some(next)) = cached.get(position % LOOKUPS) {
-                next.prefetch();
-            }
             self.submit(Token { client, tag }, request);
         }
     }
@@ -270,16 +299,16 @@ impl Core {
             }),
             Request::Discard { .. } => self.spawn(|core| async move {
                 let result = core.writes.discard(range).await;
-                core.answer(admission, result, None);
+                core.answer(admission, result.map(nothing_to_copy), None);
             }),
             Request::Flush | Request::Metadata(_) => self.spawn(|core| async move {
                 let result = core.writes.flush().await;
-                core.answer(admission, result, None);
+                core.answer(admission, result.map(nothing_to_copy), None);
             }),
         }
     }
 
-    fn start_read(&self, admission: Admission, range: Range<u64>, mut buffer: Buffer, is_metadata: bool) {
+    fn start_read(&self, admission: Admission, range: Range<u64>, buffer: Buffer, is_metadata: bool) {
         self.base.count(|counters| {
             counters.reads += 1;
             counters.read_bytes += admission.bytes;
@@ -290,16 +319,19 @@ impl Core {
         self.tell(&Event::Read(range.clone()));
         self.report_accesses(range.clone(), AccessKind::Read);
         // Metadata must reach the flash although RAM has it.
-        if !is_metadata && self.reads.read_from_cache(range.clone(), &mut buffer) {
-            return self.answer(admission, Ok(()), Some(buffer));
+        if !is_metadata && let Some(copies) = self.reads.read_from_cache(range.clone()) {
+            return self.answer(admission, Ok(copies), Some(buffer));
         }
-        let key = self.requests.reads.borrow_mut().insert((admission.token, Some(buffer)));
+        let reading =
+            Reading { token: admission.token, len: buffer.len(), buffer: Some(buffer), is_cancelled: false };
+        let key = self.requests.reads.borrow_mut().insert(reading);
         self.spawn(|core| async move {
             let result = core.reads.read(range, &Destination(&core.requests, key)).await;
-            let (_, buffer) = core.requests.reads.borrow_mut().remove(key);
-            match buffer {
-                Some(buffer) => core.answer(admission, result, Some(buffer)),
-                None => core.requests.end(admission.bytes),
+            let reading = core.requests.reads.borrow_mut().remove(key);
+            if reading.is_cancelled {
+                core.requests.end(admission.bytes);
+            } else {
+                core.answer(admission, result, reading.buffer);
             }
         });
     }
@@ -327,7 +359,7 @@ impl Core {
         self.spawn(|core| async move {
             let (result, buffer) = core.writes.write(range, buffer, fua, may_stream).await;
             let skipped_log = matches!(result, Ok(true));
-            core.answer(Admission { skipped_log, ..admission }, result.map(drop), Some(buffer));
+            core.answer(Admission { skipped_log, ..admission }, result.map(nothing_to_copy), Some(buffer));
         });
     }
 
@@ -348,14 +380,20 @@ impl Core {
     /// asked of the disks goes on, and keeps its room until that has ended.
     pub fn cancel(&self, token: Token) -> bool {
         let mut reads = self.requests.reads.borrow_mut();
-        let Some((_, read)) = reads.iter_mut().find(|(_, read)| read.0 == token && read.1.is_some()) else {
+        let Some((_, read)) = reads.iter_mut().find(|(_, read)| read.token == token && !read.is_cancelled)
+        else {
             return false;
         };
-        self.reply(token, Err(Error::Cancelled), read.1.take());
+        read.is_cancelled = true;
+        self.reply(
+            token,
+            Err(Error::Cancelled),
+            Some(read.buffer.take().unwrap_or_else(|| Buffer::new(read.len))),
+        );
         true
     }
 
-    fn answer(&self, admission: Admission, result: Result<()>, buffer: Option<Buffer>) {
+    fn answer(&self, admission: Admission, result: Result<Copies>, buffer: Option<Buffer>) {
         let stalled = self.disks.was_stalled(admission.arrived);
         self.base.count(|counters| {
             counters.stalled_requests += u64::from(stalled);
@@ -371,16 +409,13 @@ impl Core {
         if buffer.is_some() {
             self.tell(&Event::Answered(self.base.now() - admission.arrived));
         }
-        self.send(
-            admission.token,
-            Completion {
-                tag: admission.token.tag,
-                result,
-                buffer,
-                stalled,
-                skipped_log: admission.skipped_log,
-            },
-        );
+        let (result, copies) = match result {
+            Ok(copies) => (Ok(()), copies),
+            Err(error) => (Err(error), Copies::default()),
+        };
+        let Admission { token, skipped_log, .. } = admission;
+        let completion = Completion { tag: token.tag, result, buffer, stalled, skipped_log };
+        self.requests.replies.borrow_mut().push(Reply { copies, ..Reply::new(token, completion) });
         self.requests.end(admission.bytes);
     }
 
@@ -406,7 +441,7 @@ impl Core {
                 Err(error) => (Err(error), None),
             };
             let completion = Completion::new(token.tag, result, None);
-            core.requests.replies.borrow_mut().push(Reply { client: token.client, completion, scrub });
+            core.requests.replies.borrow_mut().push(Reply { scrub, ..Reply::new(token, completion) });
             if !is_close {
                 core.requests.end(0);
             }

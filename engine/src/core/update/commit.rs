@@ -2,9 +2,9 @@
 
 use spindown_policies::{BLOCK_BYTES, BlockId, DestageOrder, DiskSet, WakeCause};
 
-use super::Mutator;
 use super::clusters::ClusterPlan;
 use super::parity::{Change, Reason};
+use super::{Mutator, Updates};
 use crate::Result;
 use crate::core::base::{Base, END_ROW};
 use crate::core::log::Log;
@@ -38,21 +38,27 @@ pub(super) struct Sweep {
     pub began_with: Outlook,
 }
 
-impl Mutator<'_> {
+impl Updates {
     /// The pending blocks that one batch takes.
     fn batch_blocks(&self) -> usize {
-        (BATCH_IMAGES / (1 + self.layout.redundancy())).max(64).min(paced_batch_blocks(self.base, self.log))
+        (BATCH_IMAGES / (1 + self.base.layout.redundancy()))
+            .max(64)
+            .min(paced_batch_blocks(&self.base, &self.log))
     }
 
     pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
-        self.drop_blank_discards();
         let pending = self.store.pending();
         let band = |disks: DiskSet| Band {
             disks,
             rows: 0..disks.iter().map(|disk| pending.end(disk)).max().unwrap_or(0),
         };
-        let bands =
-            self.layout.sets.iter().map(|set| band(set.disks & disks)).filter(|band| !band.rows.is_empty());
+        let bands = self
+            .base
+            .layout
+            .sets
+            .iter()
+            .map(|set| band(set.disks & disks))
+            .filter(|band| !band.rows.is_empty());
         Sweep {
             bands: bands.collect(),
             order: self.base.setup().destage_order,
@@ -124,7 +130,13 @@ impl Mutator<'_> {
     }
 
     /// Commits what is pending for `blocks`, and gives the bytes of it that are stuck.
-    pub(super) async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
+    pub(super) async fn commit(&self, blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
+        self.lock_blocks(&blocks).await.commit(blocks, cause).await
+    }
+}
+
+impl Mutator<'_> {
+    async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
         blocks.sort_unstable_by_key(|block| {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
@@ -164,7 +176,7 @@ impl Mutator<'_> {
         })
     }
 
-    /// Forgets discards of space that was never written.
+    /// Forgets discards of space that was never written. It needs the journal, so that no window is opening over them.
     pub(super) fn drop_blank_discards(&self) {
         if self.base.settings.full {
             return;

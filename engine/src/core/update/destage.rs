@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use spindown_policies::{BLOCK_BYTES, DiskSet, WakeCause};
 
+use super::Updates;
 use super::commit::{Sweep, paced_batch_blocks};
-use super::{Mutator, Updates};
 use crate::Result;
 
 /// Images beyond one for each block of the log. Discards make images that take no room in it.
@@ -39,10 +39,8 @@ impl Updates {
         let mut sweep = None;
         loop {
             self.orders.wait_until(|_| self.has_batch(sweep.is_some())).await;
-            let mutator = self.lock().await;
             self.orders.amend(|book| book.begin_batch());
-            let outcome = self.destage_batch(&mutator, &mut sweep).await;
-            drop(mutator);
+            let outcome = self.destage_batch(&mut sweep).await;
             if matches!(outcome, Ok(true)) {
                 self.base.exec.sleep(PAUSE).await;
             }
@@ -55,27 +53,28 @@ impl Updates {
     }
 
     /// Does some of each kind of work that is ordered. Says whether damage kept any from being done.
-    async fn destage_batch(&self, mutator: &Mutator<'_>, sweep: &mut Option<Sweep>) -> Result<bool> {
+    async fn destage_batch(&self, sweep: &mut Option<Sweep>) -> Result<bool> {
         let (orders, mut met_damage) = (&self.orders, false);
         let cause = orders.book().cause();
         if orders.amend(|book| book.take_tidy()) {
-            mutator.drop_blank_discards();
+            self.lock_journal().await.drop_blank_discards();
         }
         if self.store.images().total() > self.base.layout.shape.log_bytes / BLOCK_BYTES + EXTRA_IMAGES {
-            mutator.write_all_back(WakeCause::LogFull).await?;
+            self.lock_journal().await.write_all_back(WakeCause::LogFull).await?;
         }
         let blocks = orders.amend(|book| book.take_blocks());
         if !blocks.is_empty() {
-            met_damage |= mutator.commit(blocks, cause).await? > 0;
+            met_damage |= self.commit(blocks, cause).await? > 0;
         }
         if sweep.is_none()
             && let Some(disks) = orders.amend(|book| book.begin_sweep())
         {
-            *sweep = Some(mutator.begin_sweep(disks));
+            self.lock_journal().await.drop_blank_discards();
+            *sweep = Some(self.begin_sweep(disks));
         }
         if let Some(current) = sweep {
             let disks = orders.book().sweeping();
-            if !mutator.continue_sweep(current, disks, cause).await? {
+            if !self.continue_sweep(current, disks, cause).await? {
                 let is_stuck = current.stuck_bytes > 0;
                 met_damage |= is_stuck;
                 self.stuck_bytes.set(current.stuck_bytes);
@@ -84,7 +83,9 @@ impl Updates {
                 *sweep = None;
             }
         }
-        met_damage |= mutator.shift_batch(cause).await?;
+        if self.base.layout.has_gears() {
+            met_damage |= self.lock().await.shift_batch(cause).await?;
+        }
         Ok(met_damage)
     }
 }

@@ -60,18 +60,19 @@ impl Item {
 impl Mutator<'_> {
     /// Ends the journal's open area, if there is one.
     pub async fn close_area(&self, why: Why) -> Result<()> {
-        self.appender.close_area(why).await
+        self.hold_journal().await.close_area(why).await
     }
 
     /// Room for a record of `need` bytes. If there is none, write-back makes it.
     pub async fn journal_room(&self, need: usize, hint: DiskSet, why: Why) -> Result<usize> {
+        let appender = self.hold_journal().await;
         loop {
             self.disks.check_writable()?;
-            if let Some(room) = self.appender.room_at_hand(need, Claim::Journal, hint) {
+            if let Some(room) = appender.room_at_hand(need, Claim::Journal, hint) {
                 return Ok(room);
             }
             self.bound_stale_homes(why.cause).await?;
-            if self.appender.open_area(Claim::Journal, hint, why).await?.is_none() {
+            if appender.open_area(Claim::Journal, hint, why).await?.is_none() {
                 let had_images = self.store.images().total() > 0;
                 self.write_all_back(WakeCause::LogFull).await?;
                 if !had_images {
@@ -88,13 +89,14 @@ impl Mutator<'_> {
                 if !missed.is_empty() {
                     record.entry(Entry::Missed(missed));
                 }
-                self.appender.append(record, true, why).await?;
+                appender.append(record, true, why).await?;
             }
         }
     }
 
     /// Takes every image home. No more can come meanwhile.
     pub async fn write_all_back(&self, cause: WakeCause) -> Result<()> {
+        let _journal = self.hold_journal().await;
         let work = async {
             self.orders.write_back(self.base.info.data_disks());
             self.orders.wait_until(|_| self.store.images().total() == 0 || self.disks.is_halted()).await;
@@ -105,9 +107,17 @@ impl Mutator<'_> {
 
     /// Makes `items` durable, and then makes them count.
     pub async fn journal(&self, items: &[Item], cause: WakeCause) -> Result<()> {
-        let why = Why::urgent(cause);
+        if items.is_empty() {
+            return Ok(());
+        }
+        let (appender, why) = (self.hold_journal().await, Why::urgent(cause));
         let changed = |item: &Item| if let Item::Image(block, _) = item { Some(block.disk()) } else { None };
-        let hint = items.iter().filter_map(changed).collect::<DiskSet>() & self.orders.book().write_back();
+        let mut hint =
+            items.iter().filter_map(changed).collect::<DiskSet>() & self.orders.book().write_back();
+        if !self.store.windows().logged().is_empty() {
+            // A stream would wait for the journal while a disk wakes.
+            hint = DiskSet::EMPTY;
+        }
         let units = items.split_inclusive(|item| matches!(item, Item::End));
         let mut units =
             units.map(|unit| (unit.len(), unit.iter().map(Item::most_bytes).sum::<usize>())).peekable();
@@ -123,7 +133,7 @@ impl Mutator<'_> {
             (batch, rest) = rest.split_at(count);
             let record = self.encode(batch);
             if !record.is_empty() {
-                self.store.apply_journal(&self.appender.append(record, true, why).await?);
+                self.store.apply_journal(&appender.append(record, true, why).await?);
             }
             self.follow_up(batch);
             self.orders.dispatch();
@@ -138,6 +148,10 @@ impl Mutator<'_> {
         for item in items {
             match item {
                 Item::Image(block, bytes) => {
+                    assert!(
+                        self.stripes.has(self.layout, *block),
+                        "a base is changed by the mutator of its stripe"
+                    );
                     last = match bytes {
                         Bytes::New(bytes, origin) => {
                             match (origin.map_or_else(|| bytes.digest(), |origin| origin.1), origin) {

@@ -1,7 +1,8 @@
 //! The right to change a stripe, and the task that uses it to work through the orders.
 //!
-//! Whatever changes a base needs a [`Mutator`], and there is one at a time. It promises that:
+//! Whatever changes a base needs a [`Mutator`] for its stripe. It promises that:
 //!
+//! - no two mutators have the same stripe, and one that waits for its disks keeps no other from the journal;
 //! - the new bases of a stripe, parity included, are in one durable record before any of them goes home;
 //! - parity covers only writes that are durable;
 //! - no stream is in a stripe while it is changed.
@@ -12,10 +13,13 @@ mod destage;
 mod gears;
 mod journal;
 mod parity;
+mod reserve;
 mod settle;
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+
+use spindown_policies::BlockId;
 
 use super::base::Base;
 use super::cache::Caches;
@@ -26,8 +30,9 @@ use super::orders::Orders;
 use super::read::Reads;
 use super::store::Store;
 use crate::format::Lane;
-use crate::layout::Layout;
+use crate::layout::{Band, Layout};
 pub use journal::{Bytes, Item};
+use reserve::{Reservation, Reservations, Stripes};
 
 pub struct Updates {
     base: Rc<Base>,
@@ -38,10 +43,11 @@ pub struct Updates {
     store: Rc<Store>,
     reads: Rc<Reads>,
     orders: Rc<Orders>,
+    reservations: Reservations,
     stuck_bytes: Cell<u64>,
 }
 
-/// The right to change bases. It is the journal's lock.
+/// The right to change the bases of some stripes.
 pub struct Mutator<'a> {
     base: &'a Base,
     layout: &'a Layout,
@@ -52,7 +58,10 @@ pub struct Mutator<'a> {
     store: &'a Store,
     reads: &'a Reads,
     orders: &'a Orders,
-    appender: Appender<'a>,
+    /// The journal's lock while one of its calls has that, and where it has it for life.
+    journal: RefCell<Weak<Appender<'a>>>,
+    _journal_for_life: Option<Rc<Appender<'a>>>,
+    stripes: Reservation<'a>,
 }
 
 impl Updates {
@@ -76,13 +85,43 @@ impl Updates {
             store: store.clone(),
             reads: reads.clone(),
             orders: orders.clone(),
+            reservations: Reservations::new(base.signal()),
             stuck_bytes: Cell::new(0),
         })
     }
 
+    /// Every stripe, and the journal.
     pub async fn lock(&self) -> Mutator<'_> {
+        self.mutator(Stripes::all(), true).await
+    }
+
+    /// The journal and no stripe. That is enough to settle streams and close windows, and no window opens meanwhile.
+    pub async fn lock_journal(&self) -> Mutator<'_> {
+        self.mutator(Stripes::default(), true).await
+    }
+
+    pub async fn lock_band(&self, band: &Band) -> Mutator<'_> {
+        self.lock_some(Stripes::of_band(&self.base.layout, band)).await
+    }
+
+    pub async fn lock_blocks(&self, blocks: &[BlockId]) -> Mutator<'_> {
+        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks)).await
+    }
+
+    /// Gears tie stripes to others far away, and whoever has the journal may have to propagate. So with gears there is
+    /// one mutator at a time.
+    async fn lock_some(&self, stripes: Stripes) -> Mutator<'_> {
+        if self.base.layout.has_gears() { self.lock().await } else { self.mutator(stripes, false).await }
+    }
+
+    /// Whoever needs both takes the stripes first.
+    async fn mutator(&self, stripes: Stripes, has_journal: bool) -> Mutator<'_> {
+        let stripes = self.reservations.take(stripes).await;
+        let journal = if has_journal { Some(Rc::new(self.log.lock(Lane::Journal).await)) } else { None };
         Mutator {
-            appender: self.log.lock(Lane::Journal).await,
+            journal: RefCell::new(journal.as_ref().map_or_else(Weak::new, Rc::downgrade)),
+            _journal_for_life: journal,
+            stripes,
             base: &self.base,
             layout: &self.base.layout,
             disks: &self.disks,
@@ -98,5 +137,24 @@ impl Updates {
     /// The pending bytes that damage kept the last sweep from committing.
     pub fn stuck_bytes(&self) -> u64 {
         self.stuck_bytes.get()
+    }
+}
+
+impl<'a> Mutator<'a> {
+    /// The journal's lock, which this mutator may have already.
+    pub async fn hold_journal(&self) -> Rc<Appender<'a>> {
+        let held = self.journal.borrow().upgrade();
+        if let Some(journal) = held {
+            return journal;
+        }
+        let journal = Rc::new(self.log.lock(Lane::Journal).await);
+        self.journal.replace(Rc::downgrade(&journal));
+        journal
+    }
+
+    /// Takes the rows after `band`, which it has, toward the row `end`, as far as nobody wants them. Gives the row
+    /// that it has reached.
+    pub fn extend(&self, band: &Band, end: u64) -> u64 {
+        self.stripes.extend(self.layout, band, end)
     }
 }

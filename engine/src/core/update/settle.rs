@@ -10,6 +10,7 @@ use crate::format::{Content, Entry};
 impl Mutator<'_> {
     /// Flushes the streams that have landed, and journals their checksums.
     pub async fn settle(&self, cause: WakeCause) -> Result<()> {
+        let _journal = self.hold_journal().await;
         let landed = self.store.take_landed();
         let (disks, open) = (landed.disks(), self.store.windows().open().to_vec());
         self.disks.flush(disks - self.disks.failed(), Why::urgent(cause)).await;
@@ -38,6 +39,7 @@ impl Mutator<'_> {
 
     /// Ends all streams. None starts until a mutator opens a window again.
     pub async fn close_windows(&self, cause: WakeCause) -> Result<()> {
+        let _journal = self.hold_journal().await;
         if self.store.windows().logged().is_empty() {
             return Ok(());
         }

@@ -116,6 +116,11 @@ impl Running {
         self.jobs.disks.check_writable()
     }
 
+    /// Whether a long batch should end early, because requests have come or the job is to stop.
+    pub fn is_disturbed(&self) -> bool {
+        self.jobs.moment().1 > self.batch.1 || self.entry(|entry| entry.job.paused) || self.check().is_err()
+    }
+
     /// Books a batch that did `work`, and waits until the next may begin. While requests come, a batch is
     /// followed by a pause as long as itself, up to a second.
     pub async fn end_batch(&mut self, work: u64, left: u64) -> Result<()> {

@@ -9,15 +9,26 @@ use spindown_policies::{BlockId, DiskId, DiskSet, Event, WakeCause};
 
 use super::Upkeep;
 use super::jobs::Running;
-use crate::core::base::END_ROW;
+use crate::core::base::{END_ROW, both};
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
+use crate::core::update::Mutator;
 use crate::format::{Lane, MemberState, ROWS_PER_PAGE};
 use crate::layout::Band;
 use crate::{Error, ErrorKind, EventKind, JobKind, Result};
 
 /// The cursor is recorded after this many rows, or after a sixteenth of a small disk.
-const MOST_UNRECORDED_ROWS: u64 = 1 << 18;
+const MOST_UNRECORDED_ROWS: u64 = 1 << 19;
+/// Checksums cost several long seeks, so they follow the blocks once in this many pages while the array is idle.
+const MOST_BATCH_PAGES: u64 = 256;
+
+/// What the disk lacks under one checksum page.
+struct Step {
+    blocks: Vec<Homecoming>,
+    end: u64,
+    /// The rows that it counts for in the job's progress.
+    work: u64,
+}
 
 impl Upkeep {
     pub(super) fn rebuild_failure(&self, disks: DiskSet) -> Error {
@@ -84,9 +95,9 @@ impl Upkeep {
         let most_unrecorded = (self.layout.places(disk).rows / 16).min(MOST_UNRECORDED_ROWS);
         let mut unrecorded = 0;
         while !self.base.is_closing()
-            && let Some(rows) = self.rebuild_batch(disk).await?
+            && let Some(rows) = self.rebuild_batch(disk, job).await?
         {
-            unrecorded += ROWS_PER_PAGE;
+            unrecorded += rows.max(ROWS_PER_PAGE);
             if unrecorded >= most_unrecorded {
                 unrecorded = 0;
                 self.disks.record_change();
@@ -108,38 +119,78 @@ impl Upkeep {
         )
     }
 
-    /// Gives how many rows it has dealt with, or `None` once the disk is full or has failed.
-    async fn rebuild_batch(&self, disk: DiskId) -> Result<Option<u64>> {
-        let (mutator, cause) = (self.updates.lock().await, WakeCause::Repair);
-        self.disks.check_writable()?;
-        let MemberState::Rebuilding(cursor) = self.disks.state(disk) else { return Ok(None) };
-        let Some(band) = self.next_to_fill(disk, cursor) else {
-            self.disks.finish_rebuild(disk);
-            self.store.caught_up(disk);
+    /// Reconstructs the next step from the row `from` on, if there is one that ends by the row `limit`.
+    async fn read_step(
+        &self,
+        mutator: &Mutator<'_>,
+        disk: DiskId,
+        from: u64,
+        limit: u64,
+    ) -> Result<Option<Step>> {
+        let Some(band) = self.next_to_fill(disk, from).filter(|band| band.rows.end <= limit) else {
             return Ok(None);
         };
-        let mut rows = self.occupied_rows(&mutator, &band).await?;
+        let mut rows = self.occupied_rows(mutator, &band).await?;
         let lacking = self.store.missed(disk, |missed| {
             rows.retain(|&row| missed.contains(row));
-            missed.within(cursor..band.rows.end).map(|(run, ())| run.end - run.start).sum()
+            missed.within(from..band.rows.end).map(|(run, ())| run.end - run.start).sum()
         });
         let blocks = rows.into_iter().map(|row| BlockId::new(disk, row));
         let wants: Vec<_> = blocks
             .filter(|&block| self.layout.holds(block) && self.layout.stripe(block).is_some())
             .map(Want::base)
             .collect();
-        let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await;
+        let fetched = self.reads.fetch(&wants, How::maintenance(WakeCause::Repair)).await;
         self.base.note_lost(disk, fetched.blocks.iter().filter(|bytes| bytes.is_err()).count() as u64);
-        let blocks = wants.iter().zip(fetched.blocks);
-        let blocks: Vec<_> =
-            blocks.map(|(want, bytes)| Homecoming::new(want.block.row(), bytes.ok())).collect();
         // Once another disk has failed too, "lost" may only mean "not here just now".
         self.disks.check_writable()?;
-        if self.homes.write(disk, &blocks, cause).await && !self.disks.has_failed(disk) {
-            self.store.caught_up_to(disk, band.rows.end);
-            self.disks.advance_rebuild(disk, band.rows.end);
-        }
+        let blocks = wants.iter().zip(fetched.blocks);
+        Ok(Some(Step {
+            blocks: blocks.map(|(want, bytes)| Homecoming::new(want.block.row(), bytes.ok())).collect(),
+            end: band.rows.end,
+            work: lacking.unwrap_or(band.rows.end - band.rows.start),
+        }))
+    }
+
+    /// Writes each step while the next is read, and then all their checksums. Gives how many rows it has dealt
+    /// with, or `None` once the disk is full or has failed.
+    async fn rebuild_batch(&self, disk: DiskId, job: &Running) -> Result<Option<u64>> {
+        let MemberState::Rebuilding(cursor) = self.disks.state(disk) else { return Ok(None) };
+        let pages = (self.layout.places(disk).pages() / 16).clamp(2, MOST_BATCH_PAGES);
+        let limit =
+            self.next_to_fill(disk, cursor).map_or(END_ROW, |first| first.rows.start + pages * ROWS_PER_PAGE);
+        let mutator = self
+            .updates
+            .lock_band(&Band { disks: self.layout.set_of(disk).disks, rows: cursor..limit })
+            .await;
         self.disks.check_writable()?;
-        Ok(Some(lacking.unwrap_or(band.rows.end - band.rows.start)))
+        if self.disks.has_failed(disk) {
+            return Ok(None);
+        } else if limit == END_ROW && self.next_to_fill(disk, cursor).is_none() {
+            self.disks.finish_rebuild(disk);
+            self.store.caught_up(disk);
+            return Ok(None);
+        }
+        let (mut checksums, mut reached, mut work) = (Vec::new(), cursor, 0);
+        let mut next = self.read_step(&mutator, disk, cursor, limit).await?;
+        while let Some(step) = next {
+            let is_last = job.is_disturbed() || self.orders.is_destaging() || limit == END_ROW;
+            let write = async {
+                self.homes.lock(disk).await.write_bytes(&step.blocks, WakeCause::Repair.into()).await
+            };
+            let read = self.read_step(&mutator, disk, step.end, if is_last { step.end } else { limit });
+            let (is_written, read) = both(write, read).await;
+            next = read?;
+            if !is_written {
+                return self.disks.check_writable().map(|()| Some(0));
+            }
+            checksums.extend(step.blocks.into_iter().map(|block| Homecoming { bytes: None, ..block }));
+            (reached, work) = (step.end, work + step.work);
+        }
+        if self.homes.write(disk, &checksums, WakeCause::Repair).await && !self.disks.has_failed(disk) {
+            self.store.caught_up_to(disk, reached);
+            self.disks.advance_rebuild(disk, reached);
+        }
+        self.disks.check_writable().map(|()| Some(work))
     }
 }

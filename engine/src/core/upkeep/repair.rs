@@ -82,7 +82,7 @@ impl Upkeep {
         if self.repairs.log.take() {
             self.scrub_log().await?;
         }
-        let mutator = self.updates.lock().await;
+        let mutator = self.updates.lock_blocks(&blocks).await;
         let (stale, suspects): (Vec<_>, Vec<_>) =
             blocks.into_iter().partition(|&block| self.store.gears().is_stale_home(block));
         for blocks in stale.chunk_by(|a, b| a.disk() == b.disk()) {

@@ -99,7 +99,7 @@ impl Upkeep {
     }
 
     async fn scrub_band(&self, band: &Band, report: &mut ScrubReport) -> Result<()> {
-        let mutator = self.updates.lock().await;
+        let mutator = self.updates.lock_band(band).await;
         let rows = self.occupied_rows(&mutator, band).await?;
         let blocks: Vec<_> =
             band.disks.iter().flat_map(|disk| rows.iter().map(move |&row| BlockId::new(disk, row))).collect();

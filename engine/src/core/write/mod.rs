@@ -80,7 +80,7 @@ impl Writes {
     pub async fn flush(&self) -> Result<()> {
         self.log.sync(WakeCause::Write).await?;
         if !self.store.windows().logged().is_empty() {
-            let mutator = self.updates.lock().await;
+            let mutator = self.updates.lock_journal().await;
             if !self.store.windows().landed().is_empty() {
                 mutator.settle(WakeCause::Write).await?;
             }

@@ -11,6 +11,8 @@ use crate::core::base::STALL;
 const TO_REACH_SOLID: Duration = Duration::from_millis(200);
 /// On a disk, it may also have to wait for a destage's I/O.
 const TO_REACH_DISKS: Duration = Duration::from_millis(500);
+/// Held writes that came within this time of each other go on together.
+const TOGETHER: Duration = Duration::from_millis(100);
 /// Room is made to last this many times as long as it is expected to have to.
 const CAUTION: u32 = 4;
 
@@ -27,7 +29,10 @@ pub(super) struct Pace {
 impl Writes {
     /// Spaces records so that the free room would last until more can be expected: after the wakes
     /// that are under way, and after the destage, which may well take as long again as it has so far.
-    pub(super) async fn pace(&self, pace: &mut Pace, oldest_write: Duration) {
+    ///
+    /// Gives the latest arrival that the next record may take. If that record is early only because a write can wait no
+    /// longer, it leaves out those that can.
+    pub(super) async fn pace(&self, pace: &mut Pace, oldest_write: Duration) -> Duration {
         let (now, head, tail) = (self.base.now(), self.log.head().data, self.log.tail().data);
         if tail != pace.tail || !self.orders.is_destaging() {
             (pace.tail, pace.stuck_since) = (tail, now);
@@ -47,6 +52,7 @@ impl Writes {
             self.base.exec.sleep(due - now).await;
         }
         (pace.head, pace.last_record) = (head, self.base.now());
+        if spaced > self.base.now() { oldest_write + TOGETHER } else { Duration::MAX }
     }
 
     /// The age past which the oldest write is not held. It leaves time to write all that is queued twice over.

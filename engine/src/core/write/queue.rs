@@ -71,9 +71,9 @@ impl Queue {
 }
 
 impl Batch {
-    fn take(jobs: &VecDeque<Job>, room: usize) -> Self {
+    fn take(jobs: &VecDeque<Job>, room: usize, latest: Duration) -> Self {
         let (mut batch, mut left) = (Self::default(), room - Header::BYTES);
-        for job in jobs {
+        for job in jobs.iter().take_while(|job| job.arrived <= latest) {
             match &job.work {
                 Work::Zero(_) if left < Entry::BAND_ENTRY_BYTES => break,
                 Work::Zero(band) => {
@@ -197,11 +197,13 @@ impl Writes {
         let (queue, mut pace) = (&self.queue, Pace::default());
         loop {
             queue.queued.until(|| !queue.jobs.borrow().is_empty()).await;
-            if self.base.setup().pace_writes {
-                let oldest = queue.jobs.borrow()[0].arrived;
-                self.pace(&mut pace, oldest).await;
-            }
-            match self.write_record().await {
+            let oldest = queue.jobs.borrow()[0].arrived;
+            let latest = if self.base.setup().pace_writes {
+                self.pace(&mut pace, oldest).await
+            } else {
+                Duration::MAX
+            };
+            match self.write_record(latest).await {
                 Ok(true) => {}
                 Ok(false) => self.wait_for_room().await,
                 Err(_) => break,
@@ -222,8 +224,8 @@ impl Writes {
         stripe.blocks().skip(stripe.data).chain([block]).map(BlockId::disk).collect()
     }
 
-    /// Writes the front of the queue, unless the log has no room.
-    async fn write_record(&self) -> Result<bool> {
+    /// Writes the front of the queue, as far as it had come by `latest`, unless the log has no room.
+    async fn write_record(&self, latest: Duration) -> Result<bool> {
         self.disks.check_writable()?;
         if !self.admits_writes() {
             return Ok(false);
@@ -232,7 +234,7 @@ impl Writes {
         let Some(room) = appender.room(LEAST_ROOM, Claim::Write, self.hint(), WakeCause::Write).await? else {
             return Ok(false);
         };
-        let batch = Batch::take(&self.queue.jobs.borrow(), room.min(MOST_RECORD_BYTES));
+        let batch = Batch::take(&self.queue.jobs.borrow(), room.min(MOST_RECORD_BYTES), latest);
         let record = appender.append(self.encode(&batch), batch.fua, WakeCause::Write.into()).await?;
         self.store.apply_data(&record);
         self.finish(&batch, record.span.end);
@@ -288,12 +290,16 @@ mod tests {
             arrived: Duration::ZERO,
         };
         let jobs = VecDeque::from([job(0, 512, false), job(3584, 3 * BLOCK, true)]);
-        let batch = Batch::take(&jobs, Header::BYTES + 2 * piece_bytes(512) + 2 * piece_bytes(BLOCK) - 1);
+        let batch = Batch::take(
+            &jobs,
+            Header::BYTES + 2 * piece_bytes(512) + 2 * piece_bytes(BLOCK) - 1,
+            Duration::MAX,
+        );
         assert_eq!(
             (batch.whole_jobs, batch.partial_bytes, batch.entries, batch.fua),
             (1, 512 + BLOCK, 3, false)
         );
-        let batch = Batch::take(&jobs, MOST_RECORD_BYTES);
+        let batch = Batch::take(&jobs, MOST_RECORD_BYTES, Duration::MAX);
         assert_eq!((batch.whole_jobs, batch.partial_bytes, batch.entries, batch.fua), (2, 0, 5, true));
     }
 }

@@ -72,7 +72,8 @@ impl Writes {
     pub(super) async fn stream(&self, offset: u64, bytes: Slice, band: Band) -> Result<bool> {
         self.disks.check_writable()?;
         while self.is_streamable(&band) && self.first_closed_row(&band).is_some() {
-            let mutator = self.updates.lock().await;
+            let mutator = self.updates.lock_band(&band).await;
+            let _journal = mutator.hold_journal().await;
             if self.is_streamable(&band) && !self.open_window(&mutator, &band).await? {
                 return Ok(false);
             }
@@ -195,6 +196,7 @@ impl Writes {
                 .tier_end(BlockId::new(disk, start))
                 .min(band.disks.iter().map(|disk| self.layout.places(disk).rows).fold(u64::MAX, u64::min)),
         );
+        let end = end.min(mutator.extend(band, end.max(band.rows.end)));
         let mut window = Band { disks: band.disks, rows: start..end };
         let mut open = self.store.windows().open().clone();
         let limits = [open.first_overlap(&window), self.store.first_obstacle(&window)];
@@ -234,7 +236,7 @@ impl Writes {
         loop {
             self.store.wait_for_windows(|windows| !windows.logged().is_empty()).await;
             self.base.exec.until(Some(idle_from()), self.store.wait_for_windows(|_| is_due())).await;
-            let mutator = self.updates.lock().await;
+            let mutator = self.updates.lock_journal().await;
             let settled = if self.base.now() >= idle_from() {
                 self.streams.rows_ahead.set(0);
                 mutator.close_windows(WakeCause::Destage).await

@@ -1,0 +1,42 @@
+//! The copying into a read's buffer, which is left to the caller's own thread.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::core::base::Block;
+
+/// Bytes of blocks that fill the end of a buffer, in order.
+#[derive(Debug, Default)]
+pub struct Copies(SmallVec<[(Block, Range<u16>); 1]>);
+
+impl Copies {
+    pub(super) fn with_capacity(blocks: usize) -> Self {
+        Self(SmallVec::with_capacity(blocks))
+    }
+
+    pub(super) fn push(&mut self, block: Block, bytes: Range<usize>) {
+        self.0.push((block, bytes.start as u16..bytes.end as u16));
+    }
+
+    /// Has the processor start to load the first.
+    pub fn prefetch(&self) {
+        if let Some((block, _)) = self.0.first() {
+            crate::buffer::prefetch(block);
+        }
+    }
+
+    /// Copies them so that they end where `out` does.
+    pub fn carry_out(self, out: &mut [u8]) {
+        let start = out.len() - self.0.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        let mut rest = &mut out[start..];
+        for (block, bytes) in &self.0 {
+            let part;
+            (part, rest) = rest.split_at_mut(bytes.len());
+            match block {
+                Block::Zero => part.fill(0),
+                _ => part.copy_from_slice(&block[bytes.start.into()..bytes.end.into()]),
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Arrays whose checksums outgrow RAM, and groups that must not wait for each other.
+
+use std::time::Duration;
+
+use spindown::faults::Chore;
+use spindown::{Buffer, Request, Simulator, Storage};
+
+use super::{FLASH, array, create, holds, open, pause, write};
+
+const MIB: u64 = 1 << 20;
+
+fn disk_reads(simulator: &Simulator) -> u64 {
+    simulator.status().disks[..4].iter().map(|disk| disk.reads).sum()
+}
+
+#[test]
+fn checksum_pages_that_ram_has_no_room_for_come_from_flash_and_follow_writes() {
+    let mut config =
+        array("ssd-cache", "raid0", &format!("{FLASH}\n[policy.ssd-cache]\ndesign = 'measured'"));
+    config.checksum_cache_bytes = 0;
+    let mut simulator = create(&array("always-on", "raid0", FLASH));
+    // One block under each of the first eight checksum pages of the first disk, and some beside those.
+    for nth in 0..8 {
+        simulator.write_at(&[1; 1 << 20], nth * 16 * MIB).unwrap();
+    }
+    let mut simulator = open(&config, simulator.close().unwrap());
+    let before = disk_reads(&simulator);
+    assert!((0..8).all(|nth| holds(&mut simulator, nth * 16 * MIB, 4096, 1)));
+    assert_eq!(disk_reads(&simulator) - before, 8 + 1);
+
+    write(&mut simulator, 4096, 4096, 2);
+    simulator.drain().unwrap();
+    assert!(holds(&mut simulator, 16 * MIB + 8192, 4096, 1));
+    let before = disk_reads(&simulator);
+    assert!(holds(&mut simulator, 8192, 4096, 1) && holds(&mut simulator, 4096, 4096, 2));
+    assert_eq!(disk_reads(&simulator) - before, 1);
+}
+
+#[test]
+fn digests_that_ram_has_no_room_for_come_back_from_flash_and_wake_no_disk() {
+    let mut config = array("auto", "raid5", FLASH);
+    (config.cache_bytes, config.checksum_cache_bytes) = (0, 0);
+    let mut simulator = create(&config);
+    simulator.write_at(&vec![1; 12 << 20], 0).unwrap();
+    simulator.warm(0, 12 * MIB).unwrap();
+    write(&mut simulator, 5 * MIB, 4096, 2);
+    simulator.drain().unwrap();
+    pause(&mut simulator, 10);
+    for is_restarted in [false, true] {
+        simulator = if is_restarted { open(&config, simulator.close().unwrap()) } else { simulator };
+        simulator.sleep().unwrap();
+        let before = disk_reads(&simulator);
+        assert!(holds(&mut simulator, 0, 5 << 20, 1) && holds(&mut simulator, 5 * MIB, 4096, 2));
+        assert!(holds(&mut simulator, 6 * MIB, 6 << 20, 1));
+        assert_eq!(disk_reads(&simulator), before, "restarted: {is_restarted}");
+    }
+}
+
+#[test]
+fn a_stream_and_its_flush_do_not_wait_for_another_groups_spin_up() {
+    let config = array("timer", "raid5", "[[group]]\nlayout = 'raid5'\ndisks = 4\ndisk_size = '1GiB'");
+    for is_scrubbed in [false, true] {
+        let mut simulator = create(&config);
+        let (far, stripes) = (simulator.capacity() - 64 * MIB, [1; 768 << 10]);
+        simulator.write_at(&stripes, far).unwrap();
+        simulator.write_at(&stripes, 0).unwrap();
+        simulator.drain().unwrap();
+        let mut simulator = open(&config, simulator.close().unwrap());
+        simulator.sleep().unwrap();
+        assert!(holds(&mut simulator, 0, stripes.len(), 1));
+        simulator.write_at(&stripes, 0).unwrap();
+        simulator.flush().unwrap();
+        pause(&mut simulator, 30);
+        if is_scrubbed {
+            simulator.begin(1, Chore::Scrub);
+        } else {
+            simulator.write_durably_at(&[2; 512], far).unwrap();
+        }
+        for nth in 1..60 {
+            let start = simulator.now();
+            simulator.write_at(&stripes, nth * stripes.len() as u64).unwrap();
+            simulator.flush().unwrap();
+            assert!(simulator.now() - start < Duration::from_secs(1), "{is_scrubbed}: stream {nth}");
+            simulator.pause(Duration::from_millis(300));
+        }
+        assert!(simulator.status().disks[4..].iter().any(|disk| disk.spin_ups > 0));
+    }
+}
+
+#[test]
+fn a_long_read_fills_the_callers_own_buffer_and_a_cancelled_one_gives_another() {
+    let mut config = array("always-on", "raid5", "");
+    config.cache_bytes = 0;
+    let (mut simulator, mut bytes) = (create(&config), vec![0; 6 << 20]);
+    fastrand::Rng::with_seed(1).fill(&mut bytes);
+    simulator.write_at(&bytes, 0).unwrap();
+    simulator.drain().unwrap();
+    let buffer = Buffer::new(5 << 20);
+    let address = buffer.as_ptr();
+    let buffer = simulator.request(Request::Read { offset: 8192, buffer }).buffer.unwrap();
+    assert!(buffer.as_ptr() == address && buffer[..] == bytes[8192..][..5 << 20]);
+
+    let mut done = Vec::new();
+    simulator.submit(7, Request::Read { offset: 0, buffer });
+    assert!(simulator.cancel(7));
+    simulator.wait(None, &mut done);
+    pause(&mut simulator, 1);
+    let other = done.pop().unwrap().buffer.unwrap();
+    assert!(other.as_ptr() != address && other[..] == vec![0; 5 << 20]);
+}
