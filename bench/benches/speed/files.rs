@@ -5,14 +5,14 @@ use std::path::Path;
 use crate::tools::{MIB, Result, Run, SPINDOWN, filled_array, in_turns, run};
 use crate::{Target, row};
 
-const TIMED: &str = "--time_based --runtime=3";
+pub const TIMED: &str = "--time_based --runtime=3";
 const BARE: &str = "--name=bare --filename=b0:b1:b2:b3:b4 --size=1280m";
 
-fn iops(run: &Run) -> f64 {
+pub fn iops(run: &Run) -> f64 {
     run.total("iops") / 1e3
 }
 
-fn rate(run: &Run) -> f64 {
+pub fn rate(run: &Run) -> f64 {
     run.total("bw_bytes") / MIB
 }
 
@@ -43,23 +43,21 @@ pub fn measure(directory: &Path) -> Result<()> {
     let sequential = "--rw=read --bs=1m --iodepth=8";
     let runs = both(rate, sequential)?;
     row("1 MiB sequential read, depth 8", "MiB/s", (rate(&runs.0), rate(&runs.1)), Target::AtLeast(0.8));
-    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::Reported);
+    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
 
     let runs = both(rate, "--rw=write --bs=1m --iodepth=8")?;
     let rates = (rate(&runs.0), rate(&runs.1) * 0.8);
     row("1 MiB sequential write, depth 8 (4/5 of fio)", "MiB/s", rates, Target::AtLeast(0.8));
-    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::Reported);
+    row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
 
     let hits = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
+    let cached = |threads: u8| {
+        let job = format!("--iodepth=32 --numjobs={threads} --group_reporting {hits}");
+        run(SPINDOWN, directory, &format!("run --array array.toml --set array.cache=256MiB {job}"))
+    };
     let runs = in_turns(
         iops,
-        || {
-            run(
-                SPINDOWN,
-                directory,
-                &format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}"),
-            )
-        },
+        || cached(1),
         || {
             run(
                 "fio",
@@ -72,8 +70,10 @@ pub fn measure(directory: &Path) -> Result<()> {
         "4 KiB cache hits, depth 32 (psync, page cache)",
         "k/s",
         (iops(&runs.0), iops(&runs.1)),
-        Target::AtLeast(2.0),
+        Target::AtLeast(2.5),
     );
+    let runs = in_turns(iops, || cached(2), || cached(1))?;
+    row("  with two threads (one)", "k/s", (iops(&runs.0), iops(&runs.1)), Target::AtLeast(1.6));
 
     // The time is the whole process's, so it includes taking the log home.
     let random = "--rw=randwrite --bs=4k --iodepth=32";
@@ -81,7 +81,7 @@ pub fn measure(directory: &Path) -> Result<()> {
     let written = ours(&format!("{random} --io_size=4g --set array.cache=64MiB"))?;
     let bare = iops(&before).midpoint(iops(&fio(&format!("{random} {TIMED}"))?));
     let rates = (written.total("total_ios") / written.seconds / 1e3, bare / 4.0);
-    row("4 KiB random write, depth 32 (1/4 of fio)", "k/s", rates, Target::AtLeast(1.0));
+    row("4 KiB random write, depth 32 (1/4 of fio)", "k/s", rates, Target::AtLeast(1.5));
     row("  CPU time for each request", "us", cpu_per(&(written, before), "total_ios", 1e6), Target::Reported);
 
     // A member that has been missed once is stale, so the degraded array is a second one.

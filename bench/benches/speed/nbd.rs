@@ -46,6 +46,18 @@ impl Drop for Server {
     }
 }
 
+/// The time that the machine's processors have spent waiting for I/O, and all their time.
+fn cpu_ticks() -> Result<(f64, f64)> {
+    let text = std::fs::read_to_string("/proc/stat")?;
+    let ticks = text
+        .split_whitespace()
+        .skip(1)
+        .take(8)
+        .map(str::parse)
+        .collect::<std::result::Result<Vec<f64>, _>>()?;
+    Ok((ticks[4], ticks.iter().sum()))
+}
+
 pub fn measure(directory: &Path) -> Result<()> {
     filled_array(directory)?;
     run("fio", directory, "--name=fill --filename=bare --size=256m --rw=write --bs=1m --end_fsync=1")?;
@@ -86,8 +98,11 @@ pub fn measure(directory: &Path) -> Result<()> {
         let runs = in_turns(figure, || client("ours", &job), || client("theirs", &job))?;
         row(work, unit, (figure(&runs.0), figure(&runs.1)), Target::AtLeast(1.0));
     }
-    let (before, idle) = (server.sleeps()?, Duration::from_secs(10));
+    let (before, ticks, idle) = (server.sleeps()?, cpu_ticks()?, Duration::from_secs(10));
     std::thread::sleep(idle);
+    let (waiting, all) = cpu_ticks()?;
+    let iowait = 100.0 * (waiting - ticks.0) / (all - ticks.1);
+    row("The machine's iowait beside an idle server (1%)", "%", (iowait, 1.0), Target::AtMost(1.0));
     let wakes = (server.sleeps()? - before).max(0.0) / idle.as_secs_f64();
     row("Thread wakes of an idle server (the limit)", "1/s", (wakes, 2.0), Target::AtMost(1.0));
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use spindown::config::ArrayConfig;
 use spindown::{Buffer, OpenOptions, Request, Volume};
@@ -11,6 +12,8 @@ use crate::{Target, row};
 
 /// The argument that makes the benchmark run one case, whose name follows.
 pub const CHILD: &str = "--resident";
+
+const LARGE_FLASH: &str = "large-flash";
 
 /// Each place costs the files its checksum pages, so the addresses gather in this many, all over the volume.
 const PLACES: u64 = 1024;
@@ -61,8 +64,32 @@ fn fill_cache(volume: &Volume, bytes: u64) -> Result<()> {
     keep_in_flight(volume, 4, offsets.map(|offset| Request::Read { offset, buffer: ones.clone() }))
 }
 
+/// Takes every line of 2 TB of flash, by warming space that was never written. That stores no block, so it fits in
+/// RAM. Prints the longest time that 16 MiB of it took.
+fn fill_large_flash() -> Result<()> {
+    let text = "[array]\ncache = 0\n[flash]\ndisks = ['s0.img', 's1.img']\ndisk_size = '1TB'\n\
+                [[group]]\nlayout = 'raid1'\ndisks = ['d0.img', 'd1.img']\ndisk_size = '4TB'\npower = 'none'\n";
+    let config = ArrayConfig::parse(text, ".", &[])?;
+    Volume::create(&config, false)?;
+    let (volume, mut longest) = (Volume::open(&config)?, Duration::ZERO);
+    let capacity = volume.status().flash_cache.capacity_bytes;
+    for offset in (0..capacity + (1 << 30)).step_by(16 << 20) {
+        let started = Instant::now();
+        volume.submit(Request::Warm { offset, len: 16 << 20 }).wait().result?;
+        longest = longest.max(started.elapsed());
+    }
+    if volume.status().flash_cache.data_bytes != capacity {
+        return Err("the cache is not full".into());
+    }
+    println!("{{\"longest_ms\": {}}}", longest.as_secs_f64() * 1e3);
+    std::process::exit(0)
+}
+
 /// Runs a case in the present directory, and prints what the rule needs to know.
 pub fn child(name: &str) -> Result<()> {
+    if name == LARGE_FLASH {
+        return fill_large_flash();
+    }
     let case = [BUSY, CACHED, FEW, MANY].into_iter().find(|case| case.name == name).ok_or("no such case")?;
     let disks: Vec<_> = (0..8).map(|disk| format!("d{disk}.img")).collect();
     let text = format!(
@@ -97,21 +124,34 @@ pub fn child(name: &str) -> Result<()> {
 }
 
 pub fn measure() -> Result<()> {
-    let run = |case: &Case| {
+    let run = |name: &str| {
         // Few filesystems but tmpfs take a file of 20 TB.
         let directory = tempfile::tempdir_in(Path::new("/dev/shm"))?;
-        run_with(Command::new(std::env::current_exe()?).current_dir(&directory).args([CHILD, case.name]))
+        run_with(Command::new(std::env::current_exe()?).current_dir(&directory).args([CHILD, name]))
     };
     for (work, case) in
         [("Resident memory, 8 x 20 TB (the rule)", BUSY), ("  with a full cache of 1 GiB", CACHED)]
     {
-        let run = run(&case)?;
-        let indexes = 48.0 * run.number("/ranges") + 16.0 * run.number("/flash_bytes") / 4096.0;
+        let run = run(case.name)?;
+        let indexes = 48.0 * run.number("/ranges") + 16.0 * run.number("/flash_bytes") / 65_536.0;
         let rule = (case.cache_bytes as f64 + indexes) / MIB + 128.0;
         row(work, "MiB", (run.peak_bytes / MIB, rule), Target::AtMost(1.0));
     }
-    let (few, many) = (run(&FEW)?, run(&MANY)?);
+    let (few, many) = (run(FEW.name)?, run(MANY.name)?);
     let each = (many.peak_bytes - few.peak_bytes) / (many.number("/ranges") - few.number("/ranges"));
     row("  for each logged range (the rule)", "bytes", (each, 48.0), Target::AtMost(1.0));
+    let full = run(LARGE_FLASH)?;
+    row(
+        "  with a full flash cache of 2 TB (512 MiB)",
+        "MiB",
+        (full.peak_bytes / MIB, 512.0),
+        Target::AtMost(1.0),
+    );
+    row(
+        "  the longest step in filling it (100 ms)",
+        "ms",
+        (full.number("/longest_ms"), 100.0),
+        Target::AtMost(1.0),
+    );
     Ok(())
 }
