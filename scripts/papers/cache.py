@@ -1,9 +1,9 @@
 """Power-aware caching, on the traces of its Table 2."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from .lab import WORK, Lab, Run, counter, quicker, saving
-from .plot import Figure, Panel
+from .plot import Figure, Panel, Reported
 
 ARRIVALS = {"Exponential": "", "Pareto": " --pareto"}
 # The main comparison has the paper's million requests. So that they end in time, the sweeps have fewer.
@@ -11,12 +11,9 @@ SWEEP = "table2 --requests=200000"
 ONLINE = ("pa-lru", "pb-lru")
 
 
-Reported = Mapping[object, Sequence[float]]
-
-
 def replay(lab: Lab, trace: str, policy: str, *settings: str) -> Run:
     """On the paper's 24 disks, with room for our log. Like the paper's policies, `auto` may stall any request."""
-    return lab.replay(trace, "jbod24", policy,  "limits.stall_share=1", "group.disk_size=20GB", *settings)
+    return lab.replay(trace, "jbod24", policy, "limits.stall_share=1", "group.disk_size=20GB", *settings)
 
 
 def replacement(lab: Lab) -> Figure:
@@ -48,17 +45,18 @@ def writing(lab: Lab) -> Figure:
     for title, arrivals in ARRIVALS.items():
         by_share = [f"{SWEEP}{arrivals} --rate=4 --writes={share / 100}" for share in shares]
         by_gap = [f"{SWEEP}{arrivals} --rate={1000 / gap} --writes=0.5" for gap in gaps]
-        sweeps: Sequence[tuple[Sequence[str], Sequence[int], str, Reported]] = (
-            (by_share, shares, "% writes, at 250 ms; marks: wb, then wtdu to wbeu", {20: (0, 5), 100: (55, 65)}),
-            (by_gap, gaps, "ms between requests, half writes; marks: wb", dict.fromkeys(gaps, (0, 10))),
+        sweeps: Sequence[tuple[Sequence[str], Sequence[str], Sequence[int], str, Reported]] = (
+            (["wb"], by_share, shares, "% writes, at 250 ms", {20: (0, 5), 100: (20,)}),
+            (["wbeu", "wtdu"], by_share, shares, "% writes, at 250 ms", {100: (55, 65)}),
+            (["wb", "wbeu", "wtdu"], by_gap, gaps, "ms between requests, half writes; marks: wb", dict.fromkeys(gaps, (0, 10))),
         )
-        for traces, places, axis, reported in sweeps:
+        for names, traces, places, axis, reported in sweeps:
             series = {
                 name: [saving(replay(lab, trace, name), replay(lab, trace, "lru")) for trace in traces]
-                for name in ("wb", "wbeu", "wtdu", "auto")
+                for name in (*names, "auto")
             }
             panels.append(Panel(title, "% energy under write-through", axis, places, series, reported))
-    return Figure("cache-writes", "Power-aware caching: write policies", 2, panels)
+    return Figure("cache-writes", "Power-aware caching: write policies", 3, panels)
 
 
 def model_with(spin_up_joules: float) -> str:

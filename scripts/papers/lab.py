@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import subprocess
 import threading
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from typing import Any, Self
 ROOT = Path(__file__).resolve().parents[2]
 WORK = ROOT / "target/papers"
 # A simulation may hold a few GiB.
-MOST_AT_ONCE = 4
+USUAL_JOBS = min(len(os.sched_getaffinity(0)), 4)
 # The papers set no limit on wear.
 NO_WEAR_LIMIT = ("limits.spin_ups_per_day=1000000", "limits.unloads_per_day=1000000")
 
@@ -45,13 +46,16 @@ def capture(command: Sequence[str], path: Path) -> None:
 class Lab:
     """Starts each distinct command once."""
 
-    def __init__(self) -> None:
+    def __init__(self, jobs: int) -> None:
         WORK.mkdir(parents=True, exist_ok=True)
-        self.spindown = os.environ.get("SPINDOWN", str(ROOT / "target/release/spindown"))
         build = ["cargo", "build", "--quiet", "--release", "-p", "spindown-bench"]
         if "SPINDOWN" not in os.environ and subprocess.run(build, cwd=ROOT, check=False).returncode != 0:
             raise LabError("the build failed")
-        self.pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_AT_ONCE))
+        named = os.environ.get("SPINDOWN", str(ROOT / "target/release/spindown"))
+        if (found := shutil.which(named)) is None:
+            raise LabError(f"{named} is no program; set SPINDOWN to a spindown binary")
+        self.spindown = found
+        self.pool = ThreadPoolExecutor(jobs)
         self.runs: dict[str, Run] = {}
         self.trace_locks: dict[str, threading.Lock] = {}
 

@@ -1,31 +1,35 @@
 """PARAID under rising load, through its gear shifts, and at its peak."""
 
 import csv
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from .lab import WORK, Lab, Run, Value, latency, saving
-from .plot import Figure, Panel
+from .lab import WORK, Lab, Run, Value, latency_ratio, saving
+from .plot import Figure, Panel, Reported
 
-WEB = "steady --writes=0.02 --kib=44 --gigabytes=0.255"
+WEB = "steady --writes=0.02 --kib=44 --gigabytes=0.255 --requests=95000"
 # The paper gives cello99's share of writes. Its sizes are those that the RIMAC paper gives.
 CELLO = "steady --writes=0.42 --kib=12 --gigabytes=1.023"
-SECONDS = 600
+# The paper's 1.5 million requests at each rate would take too long.
+CELLO_SECONDS = 600
 RAMP_MINUTES = range(40)
 # 100,000 transactions of two operations, on 20,000 files of PostMark's default sizes.
 POSTMARK = "--name=postmark --rw=randrw --bsrange=512-10k --size=100m --io_size=1000m --iodepth=32 --norandommap"
 
 
-def at_rates(lab: Lab, title: str, load: str, array: str, rates: tuple[int, ...], most: float) -> list[Panel]:
-    """Energy and latency at the paper's rates, and at two lower ones. `most` is its saving at its lowest."""
-    places = (rates[0] // 4, rates[0] // 2, *rates)
-    traces = [f"{load} --rate={rate} --requests={rate * SECONDS}" for rate in places]
-    runs = {name: [lab.replay(trace, array, name) for trace in traces] for name in ("paraid", "auto", "always-on")}
-    savings = {name: list(map(saving, runs[name], runs["always-on"])) for name in ("paraid", "auto")}
-    latencies = {name: list(map(latency, each)) for name, each in runs.items()}
+def at_rates(lab: Lab, title: str, array: str, traces: Mapping[int, str], saved: Reported, slower: Reported) -> list[Panel]:
+    """Energy and latency with the trace for each rate."""
+    runs = {
+        name: [lab.replay(f"{trace} --rate={rate}", array, name) for rate, trace in traces.items()]
+        for name in ("always-on", "paraid", "auto")
+    }
+    bases, rates, axis = runs.pop("always-on"), list(traces), "requests a second"
+    savings = {name: list(map(saving, each, bases)) for name, each in runs.items()}
+    ratios = {name: list(map(latency_ratio, each, bases)) for name, each in runs.items()}
     return [
-        Panel(title, "% energy under always-on", "requests a second", places, savings, {rates[0]: (most,)}),
-        Panel(title, "mean latency, ms", "requests a second", places, latencies, log=True),
+        Panel(title, "% energy under always-on", axis, rates, savings, saved),
+        Panel(title, "mean latency, times always-on's", axis, rates, ratios, slower, log=True),
     ]
 
 
@@ -64,12 +68,15 @@ def postmark(lab: Lab) -> Panel:
     top = "limits.spin_ups_per_day=0"
     series = {name: [longer(start(f"policy={name}", *more)) for more in ([top], [])] for name in ("paraid", "auto")}
     places = ("top gear", "any gear")
-    reported: dict[object, tuple[float]] = {places[0]: (0,), places[1]: (13,)}
+    reported: Reported = {places[0]: (0,), places[1]: (13,)}
     return Panel("Like PostMark, flat out", "% longer than RAID-5", "paraid starts in its lowest, if it may", places, series, reported, joined=False)
 
 
 def figures(lab: Lab) -> list[Figure]:
     """The web server, cello99, the shifts and the peak."""
-    web = at_rates(lab, "Like the web server, RAID-0", WEB, "paraid0", (60, 121, 241), 34)
-    cello = at_rates(lab, "Like cello99, RAID-5", CELLO, "paraid5", (274, 548, 1020), 13)
+    # Each has the paper's three rates, and two lower ones.
+    traces = dict.fromkeys((15, 30, 60, 121, 241), WEB)
+    web = at_rates(lab, "Like the web server, RAID-0", "paraid0", traces, {60: (34,)}, {60: (2.42,), 241: (1.027,)})
+    traces = {rate: f"{CELLO} --requests={rate * CELLO_SECONDS}" for rate in (68, 137, 274, 548, 1020)}
+    cello = at_rates(lab, "Like cello99, RAID-5", "paraid5", traces, {274: (13,)}, {274: (1.26,)})
     return [Figure("paraid", "PARAID: rising load and peak", 3, [*web, ramp(lab), *cello, postmark(lab)])]

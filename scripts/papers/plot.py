@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
+from typing import Any
 
 from .lab import Value
 
@@ -13,17 +14,20 @@ LEFT, RIGHT, TOP, BOTTOM = 52, 14, 42, 44
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 PAPER = "the paper"
 
+# The value or the range that a paper reports at a place.
+Reported = Mapping[Any, Sequence[float]]
+
 
 @dataclass
 class Panel:
-    """Some series over the same places. `paper` has the value or the range that the paper reports at a place."""
+    """Some series over the same places."""
 
     title: str
     unit: str
     axis: str
     places: Sequence[object]
     series: Mapping[str, Sequence[Value]]
-    paper: Mapping[object, Sequence[float]] = field(default_factory=dict)
+    paper: Reported = field(default_factory=dict)
     # Whether the places are steps of one quantity, so that lines join them.
     joined: bool = True
     # Whether values that lie far apart get a logarithmic axis.

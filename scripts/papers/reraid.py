@@ -1,6 +1,6 @@
 """RERAID against GRAID, ERAID and RAID-10, with logs that fill several times."""
 
-from .lab import NO_WEAR_LIMIT, Lab, Run, Value, counter, latency, saving, time_share
+from .lab import NO_WEAR_LIMIT, Lab, Run, Value, counter, latency, quicker, saving, time_share
 from .plot import Figure, Panel
 
 # The paper's Table 3: the share of writes, requests a second and their mean size. The last is its all-write case.
@@ -11,7 +11,7 @@ LOADS = {
     "Rsrch": (0.91, 21.17, 8.93),
     "writes": (1.0, 21.17, 8.93),
 }
-DESTAGE_SHARES: dict[object, tuple[float]] = {"Web": (6.36,), "User": (4.65,), "Mds": (3.57,), "Rsrch": (2.19,)}
+DESTAGE_SHARES = {"Web": (6.36,), "User": (4.65,), "Mds": (3.57,), "Rsrch": (2.19,)}
 LOG_GIB = (0.25, 0.5, 1, 2)
 REPAIR_DAYS = (1, 2, 4, 7, 10)
 # Each policy's array.
@@ -39,6 +39,9 @@ def figures(lab: Lab) -> list[Figure]:
     runs = {policy: [replay(lab, load, policy, 1) for load in loads] for policy in ARRAYS}
     savings = {name: list(map(saving, each, runs["always-on"])) for name, each in runs.items() if name != "always-on"}
     latencies = {name: list(map(latency, each)) for name, each in runs.items()}
+    rivals = {name: runs[name] for name in ("reraid", "auto")}
+    graid_savings = {name: list(map(saving, each, runs["graid"])) for name, each in rivals.items()}
+    graid_gains = {name: list(map(quicker, each, runs["graid"])) for name, each in rivals.items()}
     shares = {name: [time_share(run, "destage_ms") for run in runs[name]] for name in ("reraid", "graid", "eraid")}
     sized = {
         "reraid": [replay(lab, "Web", "reraid", size) for size in LOG_GIB],
@@ -54,12 +57,14 @@ def figures(lab: Lab) -> list[Figure]:
     four, web, axis = "With a log of 1 GiB", "Like Web, by the log's size", "log, GiB"
     panels = [
         Panel(four, "% energy under RAID-10", "like", loads, savings, dict.fromkeys(loads[:4], (44.4,)), joined=False),
-        Panel(four, "mean latency, ms", "like", loads, latencies, joined=False, log=True),
+        Panel(four, "% energy under GRAID", "like", loads, graid_savings, dict.fromkeys(loads[:4], (16.7,)), joined=False),
         Panel(four, "% of the time in destage", "like", loads, shares, DESTAGE_SHARES, joined=False),
+        Panel(four, "mean latency, ms", "like", loads, latencies, joined=False, log=True),
+        Panel(four, "% mean latency under GRAID", "like", loads, graid_gains, {"writes": (69.1,)}, joined=False),
+        Panel("Mean time to data loss", "years, modelled", "days to repair", REPAIR_DAYS, years, log=True),
         Panel(web, "% energy under RAID-10", axis, LOG_GIB, sized_savings),
         Panel(web, "mean latency, ms", axis, LOG_GIB, sized_latencies),
         Panel(web, "% of the time in destage", axis, LOG_GIB, sized_shares, {1: DESTAGE_SHARES["Web"]}),
         Panel(web, "destages", axis, LOG_GIB, destages),
-        Panel("Mean time to data loss", "years, modelled", "days to repair", REPAIR_DAYS, years, log=True),
     ]
     return [Figure("reraid", "RERAID: destage, log size and reliability; always-on is RAID-10", 3, panels)]

@@ -13,6 +13,8 @@ LOADS = {
 }
 # The sizes that the paper ran, with its ranges of energy and latency saved.
 REPORTED = (((32, 64), (14, 15), (29, 30)), ((64, 128), (33, 34), (2, 6)), ((128, 256), (13, 16), (5, 14)))
+# Its Table 5: a size, and the parity hits without second chance and with it.
+PARITY_HITS = ((64, (9.2, 22.2)), (128, (10.6, 15.1)), (256, (3.3, 5.8)))
 
 
 def parity_hits(run: Run) -> Value:
@@ -23,7 +25,7 @@ def parity_hits(run: Run) -> Value:
 def figures(lab: Lab) -> list[Figure]:
     """A row of panels for each load."""
     panels = []
-    for (title, (trace, chunk)), (sizes, energy, time) in zip(LOADS.items(), REPORTED, strict=True):
+    for (title, (trace, chunk)), (sizes, energy, time), table in zip(LOADS.items(), REPORTED, PARITY_HITS, strict=True):
 
         def runs(policy: str, *more: str, trace: str = trace, chunk: str = chunk) -> list[Run]:
             # Half of the total is NVRAM. Of the RAM, 8 MiB hold parity, where the policy keeps that apart.
@@ -43,5 +45,5 @@ def figures(lab: Lab) -> list[Figure]:
             Panel(title, "mean latency, times rimac-base's", axis, SIZES, times, dict.fromkeys(sizes, ratios), log=True),
         ]
         hits = {name: list(map(parity_hits, each)) for name, each in own.items()}
-        panels.append(Panel(title, "% of parity found in the cache", axis, SIZES, hits))
+        panels.append(Panel(title, "% of parity found in the cache", f"{axis}; marks: without, with", SIZES, hits, dict([table])))
     return [Figure("rimac", "RIMAC: cache size and second chance", 3, panels)]
