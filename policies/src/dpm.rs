@@ -13,6 +13,7 @@ use crate::{DiskModel, Joules, ModeId, Step, Watts};
 struct Line {
     mode: Option<ModeId>,
     watts: Watts,
+    wake: Duration,
     round_trip: Duration,
     round_trip_joules: Joules,
 }
@@ -40,11 +41,13 @@ pub(crate) struct Dpm {
 
 impl Dpm {
     pub fn new(model: &DiskModel) -> Self {
-        let (round_trip, round_trip_joules) = Default::default();
-        let mut lines = vec![Line { mode: None, watts: model.idle_watts, round_trip, round_trip_joules }];
+        let (wake, round_trip, round_trip_joules) = Default::default();
+        let watts = model.idle_watts;
+        let mut lines = vec![Line { mode: None, watts, wake, round_trip, round_trip_joules }];
         lines.extend(model.modes.iter().enumerate().map(|(index, mode)| Line {
             mode: Some(ModeId(index)),
             watts: mode.watts,
+            wake: mode.wake,
             round_trip: mode.enter + mode.wake,
             round_trip_joules: mode.enter_joules + mode.wake_joules,
         }));
@@ -84,6 +87,12 @@ impl Dpm {
             };
         }
         joules
+    }
+
+    /// How long the wake takes that ends an idle period under Practical DPM. `None` if the disk is awake.
+    pub fn wake_after(&self, idle: Duration) -> Option<Duration> {
+        let (_, line) = self.envelope.iter().rfind(|&&(from, _)| from < idle)?;
+        line.mode.map(|_| line.wake)
     }
 
     /// LE(t): an idle period under Oracle DPM.

@@ -7,12 +7,13 @@ use crate::dpm::Dpm;
 
 /// The energy that one disk would have used in this epoch, at each size from 0 units to all of them.
 ///
-/// A miss at one size is a miss at all smaller ones, so sizes fall into runs that share their last
-/// miss. Working on runs makes an access cost constant time on average.
+/// A miss at one size is a miss at all smaller ones, so sizes fall into a few runs in which the disk
+/// has been idle since the same time. That is the end of the last wake, not the miss that began it:
+/// a wake's energy already covers its time.
 pub(super) struct Estimate {
     dpm: Dpm,
     miss_joules: f64,
-    /// The size before which each run ends, and its last miss. The smallest sizes come last.
+    /// The size before which each run ends, and when its disk fell or will fall idle. In ascending size.
     runs: Vec<(usize, Duration)>,
     /// The energy at each size, less that at the size before.
     steps: Vec<f64>,
@@ -27,25 +28,47 @@ impl Estimate {
 
     /// An access that misses at the first `sizes` sizes.
     pub fn miss(&mut self, now: Duration, sizes: usize) {
-        let mut start = 0;
-        while let Some(&(end, last)) = self.runs.last().filter(|_| start < sizes) {
-            let joules = self.dpm.practical(now.saturating_sub(last)).0 + self.miss_joules;
-            self.steps[start] += joules;
-            start = end.min(sizes);
-            self.steps[start] -= joules;
-            if end <= sizes {
-                self.runs.pop();
-            }
+        let count = self.runs.partition_point(|&(end, _)| end < sizes);
+        if let Some(&(_, since)) = self.runs.get(count).filter(|&&(end, _)| end > sizes) {
+            self.runs.insert(count, (sizes, since));
         }
-        self.runs.push((sizes, now));
+        self.serve(now, count + 1, true);
+    }
+
+    /// A write that goes to the disk at the sizes where that is awake, and otherwise waits in the log.
+    pub fn deferred_write(&mut self, now: Duration) {
+        self.serve(now, self.runs.len(), false);
+    }
+
+    /// Has the disk serve an access in the first `runs` runs.
+    fn serve(&mut self, now: Duration, runs: usize, may_wake: bool) {
+        let mut start = 0;
+        for (end, since) in self.runs.iter_mut().take(runs) {
+            let idle = now.saturating_sub(*since);
+            let wake = self.dpm.wake_after(idle);
+            if may_wake || wake.is_none() {
+                let joules = self.dpm.practical(idle).0 + self.miss_joules;
+                self.steps[start] += joules;
+                self.steps[*end] -= joules;
+                *since = now.saturating_add(wake.unwrap_or_default()).max(*since);
+            }
+            start = *end;
+        }
+        self.runs.dedup_by(|later, earlier| {
+            let is_same = later.1 == earlier.1;
+            if is_same {
+                earlier.0 = later.0;
+            }
+            is_same
+        });
     }
 
     /// Ends the epoch and gives its energy by size. The idle periods that are still open count up to
     /// now, and the next epoch counts the rest of them.
     pub fn close(&mut self, now: Duration) -> Vec<f64> {
         let (mut open, mut start) = (vec![0.0; self.steps.len()], 0);
-        for &(end, last) in self.runs.iter().rev() {
-            let joules = self.dpm.practical(now.saturating_sub(last)).0;
+        for &(end, since) in &self.runs {
+            let joules = self.dpm.practical(now.saturating_sub(since)).0;
             open[start] += joules;
             open[end] -= joules;
             start = end;
@@ -68,20 +91,42 @@ mod tests {
     fn the_estimate_matches_a_separate_account_for_each_size() {
         let (model, mut roll, mut now) = (ultrastar(5), dice(2), Duration::ZERO);
         let (mut estimate, dpm) = (Estimate::new(&model, 7), Dpm::new(&model));
-        let (mut last, mut spent, mut estimated) = ([now; 8], [0.0; 8], [0.0; 8]);
+        let (mut since, mut spent, mut estimated) = ([now; 8], [0.0; 8], [0.0; 8]);
         for round in 1..=600 {
             now += seconds(roll(200) as f64 / 10.0);
-            let sizes = 1 + roll(8) as usize;
-            estimate.miss(now, sizes);
+            let is_read = roll(4) > 0;
+            let sizes = if is_read { 1 + roll(8) as usize } else { 8 };
+            if is_read {
+                estimate.miss(now, sizes)
+            } else {
+                estimate.deferred_write(now)
+            }
             for size in 0..sizes {
-                spent[size] += dpm.practical(now - std::mem::replace(&mut last[size], now)).0;
+                let idle = now.saturating_sub(since[size]);
+                let wake = dpm.wake_after(idle);
+                if is_read || wake.is_none() {
+                    spent[size] += dpm.practical(idle).0 + estimate.miss_joules;
+                    since[size] = since[size].max(now + wake.unwrap_or_default());
+                }
             }
             if round % 200 == 0 {
                 estimated.iter_mut().zip(estimate.close(now)).for_each(|(sum, joules)| *sum += joules);
             }
         }
         for size in 0..8 {
-            assert!((spent[size] + dpm.practical(now - last[size]).0 - estimated[size]).abs() < 1e-6);
+            let open = dpm.practical(now.saturating_sub(since[size])).0;
+            assert!((spent[size] + open - estimated[size]).abs() < 1e-6);
         }
+    }
+
+    #[test]
+    fn the_time_of_a_wake_is_paid_for_once() {
+        let mut estimate = Estimate::new(&ultrastar(1), 0);
+        estimate.miss_joules = 0.0;
+        estimate.miss(seconds(100.0), 1);
+        estimate.close(seconds(100.0));
+        // The wake takes 10.9 s, and a miss during it changes nothing. Then come 5 s at 10.2 W.
+        estimate.miss(seconds(105.0), 1);
+        assert!((estimate.close(seconds(115.9))[0] - 51.0).abs() < 1e-6);
     }
 }

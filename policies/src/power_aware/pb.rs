@@ -1,8 +1,9 @@
 //! PB-LRU (section 4.2): one partition for each disk, sized each epoch for the least total energy.
 //!
-//! A Mattson stack, or for other bases than LRU a row of shadow caches, says at which partition sizes an access would have missed, and so what each size
-//! would have cost. A multiple-choice knapsack then picks the sizes. Partitions shrink lazily: one that
-//! is over its size gives up a block whenever another needs one.
+//! A Mattson stack, or for other bases than LRU a row of shadow caches, says at which partition sizes an
+//! access would have missed, and so what each size would have cost. A multiple-choice knapsack then picks
+//! the sizes. Partitions shrink lazily: one that is over its size gives up a block whenever another needs
+//! one.
 
 use std::time::Duration;
 
@@ -74,6 +75,7 @@ struct Partitions {
     unit_blocks: usize,
     epoch_requests: u64,
     writes_through: bool,
+    defers_writes: bool,
     requests: u64,
     last_arrival: Duration,
     epochs: u64,
@@ -108,6 +110,7 @@ pub(super) fn build(array: &ArrayInfo, params: &Reader<'_>, writes: &Writes) -> 
         epoch_requests,
         requests: 0,
         writes_through: writes.writes_through(),
+        defers_writes: writes.defers(),
         last_arrival: Duration::ZERO,
         epochs: 0,
         errors: Errors::default(),
@@ -154,6 +157,8 @@ impl Replacement for Partitions {
             // A write that goes through reaches the disk at any size.
             let depth = depth.filter(|_| kind == AccessKind::Read);
             own.estimate.miss(now, depth.map_or(self.units, |depth| depth / self.unit_blocks) + 1);
+        } else if self.defers_writes {
+            own.estimate.deferred_write(now);
         }
         if own.blocks.contains(block) {
             own.blocks.touch(block);

@@ -148,6 +148,11 @@ impl Writes {
         self.kind == Kind::Through || self.kind == Kind::Back && self.is_uncached
     }
 
+    /// Whether a write goes straight home if its disk is awake, and only then.
+    pub fn defers(&self) -> bool {
+        self.kind == Kind::Deferred
+    }
+
     pub fn setup(&self) -> Setup {
         let is_through = self.kind == Kind::Through;
         let write_behind_bytes = is_through.then_some(BACKLOG_BYTES);

@@ -40,6 +40,22 @@ fn power_aware_replacement_lets_the_quiet_disks_sleep() {
 }
 
 #[test]
+fn pb_lru_estimates_the_energy_of_disks_that_sleep_and_wake_to_a_few_percent() {
+    let disk_bytes = spindown::describe(&config("jbod24", SMALL)).unwrap().capacity_bytes() / 4;
+    for writes in ["wt", "wtdu"] {
+        let (mut roll, mut time) = (dice(3), 0.0);
+        // Each disk is asked about every 12 s, which is between its shallowest mode and its deepest.
+        let io = |_| {
+            time += (1 + roll(600)) as f64 / 100.0;
+            (time, if roll(5) == 0 { WRITE } else { READ }, roll(4) * disk_bytes + roll(1000) * BLOCK)
+        };
+        let changes = format!("policy.pb-lru.epoch_requests=1000 policy.pb-lru.writes={writes}");
+        let error = run(&changes, &Vec::from_iter((0..5000).map(io))).counter("mean_estimate_error_ppm");
+        assert!((1..50_000).contains(&error), "{writes}: {error}");
+    }
+}
+
+#[test]
 fn the_offline_policies_miss_as_they_planned_and_no_less_than_an_unlimited_cache() {
     let load = skewed();
     let unlimited = run("policy=lru cache=unlimited", &load).status().counters.cache_misses;
