@@ -88,8 +88,9 @@ fn eraid_keeps_one_copy_and_refuses_real_devices() {
 
 #[test]
 fn mcfd_and_larger_clusters_read_the_log_in_fewer_pieces() {
+    // The writes lie close together, so that few of the reads are of checksums.
     let reads = |changes: &str| {
-        let rig = Rig::after("reraid", &format!("cache=0 {changes}"), &steady(20, 200, 10_000_000, 100));
+        let rig = Rig::after("reraid", &format!("cache=0 {changes}"), &steady(20, 200, 100_000, 100));
         rig.status().disks.iter().map(|disk| disk.reads).sum::<u64>()
     };
     let [plain, small, large] = ["mcfd=false", "cluster=64KiB", "cluster=1MiB"]

@@ -44,7 +44,9 @@ fn the_standby_disk_wakes_only_at_its_own_mark_and_stalls_nothing() {
 #[test]
 fn a_load_past_the_knee_brings_the_disk_back_until_it_passes() {
     let mut rig = settled("policy.rimac.epoch_requests=2000 policy.rimac.knee=30%");
-    rig.play(&steady(30, 200, 1 << 20, 0));
+    // A read takes about 3.4 ms, and one in five becomes four. So 1.2 disks' time is 220 requests a second.
+    assert_eq!((rig.play(&steady(30, 150, 1 << 20, 0)).asleep().len(), rig.spin_ups()), (1, 0));
+    rig.play(&steady(31, 300, 1 << 20, 0));
     assert_eq!((rig.asleep().len(), rig.spin_ups()), (0, 1));
     assert_eq!(rig.idle(200).asleep().len(), 1);
 }
