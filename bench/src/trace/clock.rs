@@ -86,6 +86,8 @@ pub struct Timeline {
     events: u64,
     /// Those at the same time as the one before.
     ties: u64,
+    /// The shortest step between two times that differ, and how often it was taken.
+    finest: Option<(Duration, u64)>,
     first: Duration,
     last: Duration,
     last_place: Place,
@@ -96,6 +98,11 @@ impl Timeline {
     pub fn observe(&mut self, event: &Event) {
         let length = event.time - self.last;
         self.ties += u64::from(self.events > 0 && length.is_zero());
+        match &mut self.finest {
+            _ if self.events == 0 || length.is_zero() => {}
+            Some((step, count)) if *step <= length => *count += u64::from(*step == length),
+            finest => *finest = Some((length, 1)),
+        }
         if self.events == 0 {
             self.first = event.time;
         } else if length > self.longest.length {
@@ -126,10 +133,12 @@ impl Timeline {
         let may_differ =
             !fixed_clock && certainty != Certainty::Named && unit != TimeUnit::Second && !span.is_zero();
         let is_crammed = may_differ && self.events >= FEW_EVENTS && rate > ABSURD_TABLE_RATE;
-        // A clock that is much coarser than the requests stamps most of them alike.
+        // A clock that is much coarser than the requests stamps most of them alike, or one tick apart.
+        let tick = Duration::from_nanos(unit.nanoseconds());
+        let ticks = self.finest.filter(|&(step, _)| step == tick).map_or(0, |(_, count)| count);
         let is_coarse = may_differ
             && self.events >= ENOUGH_EVENTS
-            && self.ties > self.events / 2
+            && self.ties + ticks > self.events / 2
             && unit != TimeUnit::Millisecond;
         let too_fast = self.events >= 1000 && rate > ABSURD_RATE || is_crammed || is_coarse;
         if span > max_span && !(stands_out && gap > MAX_GAP) {

@@ -132,7 +132,7 @@ fn unusual_decimal(text: &str) -> Result<Decimal, Flaw> {
 }
 
 /// Whether `text` starts like `1,234,567`, in any country's manner.
-fn is_grouped(text: &str) -> bool {
+pub fn is_grouped(text: &str) -> bool {
     let mut groups = text.split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']);
     groups.next().is_some_and(|first| first.len() <= 3 && digits(first).is_some())
         && groups.next().is_some_and(|second| second.len() == 3 && digits(second).is_some())

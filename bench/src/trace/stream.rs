@@ -108,6 +108,10 @@ impl Stream<'_> {
         (unit, units().map(|unit| unit.1).fold(certainty, Certainty::max))
     }
 
+    pub fn ambiguous_time(&self) -> Option<&str> {
+        self.readers.sources().iter().find_map(|reader| reader.ambiguous_time())
+    }
+
     pub fn dropped(&self) -> Dropped {
         self.readers.sources().iter().map(|reader| reader.dropped()).fold(Dropped::default(), Dropped::plus)
     }

@@ -88,6 +88,12 @@ pub fn survey(trace: &mut Trace, progress: &ProgressBar, notes: &mut Vec<String>
     notes.extend(
         timeline.judge(name, (unit, certainty), format.has_fixed_clock(), |place| trace.locate(place))?,
     );
+    notes.extend(stream.ambiguous_time().map(|time| {
+        format!(
+            "{name}: times such as `{time}` are read as having three decimals. If that mark separates thousands, \
+             save the trace without it"
+        )
+    }));
     let setback = stream.worst_setback();
     if setback.length > USUAL_DISORDER {
         notes.push(format!("{}; the records are played in time order", trace.describe(setback)));

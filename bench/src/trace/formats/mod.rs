@@ -254,6 +254,11 @@ pub trait Describe {
     fn dropped(&self) -> Dropped {
         Dropped::default()
     }
+
+    /// One of its times, if the decimal mark in each of them could as well separate thousands.
+    fn ambiguous_time(&self) -> Option<&str> {
+        None
+    }
 }
 
 pub trait Reader: Describe + Send {
@@ -323,6 +328,10 @@ impl<S: Syntax> Describe for Text<S> {
 
     fn dropped(&self) -> Dropped {
         self.syntax.dropped()
+    }
+
+    fn ambiguous_time(&self) -> Option<&str> {
+        self.syntax.ambiguous_time()
     }
 }
 

@@ -56,6 +56,8 @@ pub struct Table {
     shape: Option<Shape>,
     hosts: Names,
     saw_fraction: bool,
+    /// The first time with a fraction, while each such time could be a whole number of thousands.
+    ambiguous_time: Option<String>,
     /// The times would be dates, if they counted in a coarser or a finer unit.
     is_dated_otherwise: bool,
     offset_unit_bytes: u64,
@@ -73,6 +75,7 @@ impl Table {
             shape: None,
             hosts: Names::default(),
             saw_fraction: false,
+            ambiguous_time: None,
             is_dated_otherwise: false,
             offset_unit_bytes: schema.offset_unit_bytes,
             size_unit_bytes: schema.size_unit_bytes,
@@ -189,7 +192,7 @@ impl Table {
         let cell = |column| shape.positions.cell(column, cells);
         let count = |what, column| cell(column).map_or(Ok(0), |text| number::whole(what, text));
         let time = cell(Column::Time).unwrap_or_default();
-        self.saw_fraction = self.saw_fraction || time.bytes().any(|byte| matches!(byte, b'.' | b','));
+        self.note_fraction(time, shape.separator);
         let time = number::time(time, self.unit.unwrap_or(self.schema.unit))?;
         let device = |column| {
             let number = count("volume", column)?;
@@ -221,6 +224,21 @@ impl Table {
         let event = Event::checked(time, VolumeId { major, minor }, kind, Stage::Queued, offset, length)?;
         self.dropped.unplayable += u64::from(event.is_none());
         Ok(event)
+    }
+
+    fn note_fraction(&mut self, time: &str, separator: Separator) {
+        let is_settled = self.saw_fraction && self.ambiguous_time.is_none();
+        if is_settled || !time.contains(['.', ',']) {
+            return;
+        }
+        // Semicolons separate the cells where the point groups thousands, and elsewhere the comma may.
+        let grouping = if separator == Separator::Byte(b';') { '.' } else { ',' };
+        if !time.contains(grouping) || time.starts_with('0') || !number::is_grouped(time) {
+            self.ambiguous_time = None;
+        } else if !self.saw_fraction {
+            self.ambiguous_time = Some(time.to_owned());
+        }
+        self.saw_fraction = true;
     }
 
     /// Whether a line among the records is an empty row, a row of totals, or the header of a joined file.
@@ -276,6 +294,10 @@ impl Describe for Table {
 
     fn dropped(&self) -> Dropped {
         self.dropped
+    }
+
+    fn ambiguous_time(&self) -> Option<&str> {
+        self.ambiguous_time.as_deref()
     }
 }
 

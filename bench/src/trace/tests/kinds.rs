@@ -90,6 +90,10 @@ fn a_clock_in_another_unit_is_asked_about() {
     let bursts: String =
         (0..100).map(|row| format!("1,{},2a,4096,{row}\n", 5_000_000 + row / 4 * 100)).collect();
     assert_noted(&open(&[bursts]).unwrap(), "the time unit is in doubt");
+    // Milliseconds, of which a third tie and a third follow at once.
+    let steps: String =
+        (0..99).map(|row| format!("1,{},2a,4096,{row}\n", 5_000_000 + row / 3 * 100 + row % 3 / 2)).collect();
+    assert_noted(&open(&[steps]).unwrap(), "in ms 3.2 s");
     let milliseconds = "4,W,0,512,1580000000000\n4,R,0,512,1580000090000\n";
     assert_noted(&open(&[milliseconds]).unwrap(), "in ms 90 s");
 }
@@ -218,6 +222,24 @@ fn any_table_is_read_once_its_columns_are_named() {
             list.parse::<crate::trace::formats::Columns>().is_err_and(|error| error.contains(cause)),
             "{list}"
         );
+    }
+}
+
+#[test]
+fn a_decimal_mark_that_may_separate_thousands_is_named() {
+    for (separator, times, doubted) in [
+        (",", ["900", "\"1,500\"", "\"4,000\""], Some("1,500")),
+        (";", ["900", "1.500", "4.000"], Some("1.500")),
+        ("\t", ["1,500", "2,250", "4,000"], Some("1,500")),
+        (";", ["1,500", "2,250", "4,000"], None),
+        (",", ["1.500", "2.250", "4.000"], None),
+        (";", ["1.500", "2.25", "4.000"], None),
+        (";", ["0.500", "1.500", "4.000"], None),
+    ] {
+        let text = times.map(|time| [time, "R", "8", "8", "a\n"].join(separator)).concat();
+        let set = open_with(&text, columns("time:s,op,offset:sectors,size:sectors,volume")).unwrap();
+        let named = set.notes().iter().find(|note| note.contains("separates thousands"));
+        assert_eq!(named.and_then(|note| note.split('`').nth(1)), doubted, "{text}");
     }
 }
 
