@@ -35,10 +35,14 @@ impl ArrayArgs {
     /// What is recorded of the last `span`. No disk is touched.
     pub fn usage(&self, span: Duration) -> Result<Usage> {
         let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(span).as_secs_f64();
-        match Client::connect(&self.file)? {
-            Some(server) => Ok(server.perform(&Action::Usage(since), |_| ())?.usage.unwrap_or_default()),
-            None => self.overrides.load(&self.file).map(|_| Usage::load(&self.file, since)),
+        let usage = match Client::connect(&self.file)? {
+            Some(server) => server.perform(&Action::Usage(since), |_| ())?.usage.unwrap_or_default(),
+            None => Usage::load(&self.overrides.load(&self.file)?, since)?,
+        };
+        if usage.damaged_lines > 0 {
+            note(format_args!("damaged lines of the record are left out: {}", usage.damaged_lines));
         }
+        Ok(usage)
     }
 
     pub fn perform(&self, action: &Action) -> Result<Outcome> {

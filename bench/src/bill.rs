@@ -14,6 +14,8 @@ use crate::table::{self, figure, or_dash, percent, years};
 
 const SOURCE: &str = "Energy is modelled from the disks' power states, not metered. Always on is the same disks doing the \
     same work without ever resting, and with no flash. Only the time in which the server ran is counted.";
+const LEGEND: &str = "<p class='legend faint'><span><i style='background:var(--accent)'></i>used</span> \
+    <span><i style='background:var(--resting)'></i>saved</span></p>\n";
 /// A shorter record says little about a year.
 const LEAST_FOR_A_YEAR_S: f64 = 86_400.0;
 /// A longer one is shown by the day.
@@ -108,11 +110,9 @@ impl Bill {
             ])];
         };
         let priced = |kwh: f64| {
-            format!(
-                "{} kWh{}",
-                figure(kwh),
-                self.price.map_or(String::new(), |price| format!(", worth {:.2}", price * kwh))
-            )
+            // Adding zero takes the sign off a sum that has been rounded to nothing.
+            let worth = |price: f64| format!(", worth {:.2}", (price * kwh * 100.0).round() / 100.0 + 0.0);
+            format!("{} kWh{}", figure(kwh), self.price.map_or(String::new(), worth))
         };
         let span = human_duration(Duration::try_from_secs_f64(self.seconds).unwrap_or_default());
         let mut rows = vec![
@@ -209,10 +209,7 @@ impl Bill {
         }));
         let mut body = format!("<dl>\n{summary}</dl>\n<p class=faint>{SOURCE}</p>\n");
         if !self.steps.is_empty() {
-            body += &format!(
-                "<h2>Power</h2>\n<p class=faint>The dark part was used, and the light part saved.</p>\n{}",
-                self.chart()
-            );
+            body += &format!("<h2>Power</h2>\n{LEGEND}{}", self.chart());
         }
         if !self.disks.is_empty() {
             body += &format!(

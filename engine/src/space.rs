@@ -74,7 +74,9 @@ fn reason(layout: &Layout, disk: DiskId, size: u64) -> &'static str {
             "a group with gears uses its disks as far as the smallest, and keeps replicas"
         }
         Kind::Span if is_parity(layout, disk) && is_whole => "no data disk is as large as this parity",
-        Kind::Span => "a span uses its disks as far as its smallest parity disk; list the largest disks last",
+        Kind::Span => {
+            "a span uses its disks as far as its smallest parity disk, so the largest should be parity"
+        }
         Kind::Raid1 | Kind::Raid10 if !is_whole => {
             "a mirror of it is smaller; list disks of one size side by side"
         }

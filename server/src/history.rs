@@ -58,20 +58,33 @@ pub struct Facts {
 pub struct History {
     path: Option<PathBuf>,
     facts: Mutex<Facts>,
+    flaw: Option<String>,
 }
 
 impl History {
     /// What is known of the array `id`. Without an array file, it lasts only as long as this does.
     pub fn load(array_file: Option<&Path>, id: Option<ArrayId>) -> Self {
         let path = array_file.and_then(|file| companion(file, "history").ok());
-        let read = |path| {
-            serde_json::from_reader::<_, Facts>(BufReader::new(File::open(path).ok()?).take(MOST_BYTES)).ok()
-        };
-        let mut facts = path.as_ref().and_then(read).unwrap_or_default();
+        let (mut facts, mut flaw) = (Facts::default(), None);
+        if let Some(path) = &path {
+            match read(path) {
+                Ok(found) => facts = found,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => {
+                    let path = path.display();
+                    flaw = Some(format!("cannot read {path}, so past scrubs are forgotten: {error}"));
+                }
+            }
+        }
         if let Some(id) = id.map(|id| id.to_string()).filter(|id| *id != facts.id) {
             facts = Facts { id, ..Facts::default() };
         }
-        Self { path, facts: Mutex::new(facts) }
+        Self { path, facts: Mutex::new(facts), flaw }
+    }
+
+    /// Why the file was of no use, if there was one.
+    pub fn flaw(&self) -> Option<&str> {
+        self.flaw.as_deref()
     }
 
     pub fn facts(&self) -> Facts {
@@ -107,6 +120,10 @@ impl Facts {
         self.bad_sectors.remove(name);
         self.barred.retain(|barred| barred != name);
     }
+}
+
+fn read(path: &Path) -> io::Result<Facts> {
+    Ok(serde_json::from_reader(BufReader::new(File::open(path)?).take(MOST_BYTES))?)
 }
 
 fn save(path: &Path, facts: &Facts) -> io::Result<()> {

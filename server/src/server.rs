@@ -93,6 +93,9 @@ impl Server {
         let events = volume.events();
         describe(&volume);
         let service = Arc::new(Service::new(volume, options.array_file, options.config, options.overrides));
+        if let Some(flaw) = service.history.flaw() {
+            warn!("{flaw}");
+        }
         if let Some(path) = &options.metrics {
             metrics::write(path, &service, true).map_err(|error| {
                 Error::in_file(path.display(), format_args!("cannot write the metrics: {error}"))

@@ -13,8 +13,10 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use spindown::config::ArrayConfig;
 use spindown::{ArrayId, Status, Volume};
 
+use crate::Error;
 use crate::admin::companion;
 
 const INTERVAL: Duration = Duration::from_secs(600);
@@ -85,6 +87,9 @@ pub struct Usage {
     pub wakes: VecDeque<Wake>,
     /// The periods, of about an hour at most.
     pub periods: VecDeque<Period>,
+    /// The lines of the file that were passed over, such as one that a crash has cut short.
+    #[serde(default)]
+    pub damaged_lines: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -134,27 +139,35 @@ impl Period {
 }
 
 impl Usage {
-    /// What is recorded of the array of `array_file` since this time, in seconds since 1970. It asks no server, and
-    /// so may lack the last minutes of one that runs.
-    pub fn load(array_file: impl AsRef<Path>, since: f64) -> Self {
-        companion(array_file.as_ref(), "usage")
-            .map(|path| Self::read(&path, None).since(since))
-            .unwrap_or_default()
+    /// What is recorded of an array since this time, in seconds since 1970. It asks no server, and so may lack the
+    /// last minutes of one that runs. Only an array that was loaded from an array file has a record.
+    ///
+    /// # Errors
+    /// If there is a record, and it cannot be read.
+    pub fn load(config: &ArrayConfig, since: f64) -> crate::Result<Self> {
+        let Some(array_file) = config.file() else { return Ok(Self::default()) };
+        let (path, id) = (companion(array_file, "usage")?, config.id.map(|id| id.to_string()));
+        match Self::read(&path, id.as_deref()) {
+            Ok(usage) => Ok(usage.since(since)),
+            Err(error) => Err(Error::failed(format_args!("cannot read {}: {error}", path.display()))),
+        }
     }
 
-    /// A line that a crash has cut short is passed over.
-    fn read(path: &Path, id: Option<&str>) -> Self {
+    /// Empty if there is no file, or it is of another array than `id`.
+    fn read(path: &Path, id: Option<&str>) -> io::Result<Self> {
         let mut usage = Self::default();
-        let lines = File::open(path)
-            .into_iter()
-            .flat_map(|file| BufReader::new(file.take(MOST_BYTES)).split(b'\n').map_while(Result::ok));
-        for line in lines.filter_map(|line| serde_json::from_slice(&line).ok()) {
-            match line {
-                Line::Array(other) if id.is_some_and(|id| id != other) => break,
-                line => usage.take(line),
+        let file = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(usage),
+            opened => opened?,
+        };
+        for line in BufReader::new(file.take(MOST_BYTES)).split(b'\n') {
+            match serde_json::from_slice(&line?) {
+                Ok(Line::Array(other)) if id.is_some_and(|id| id != other) => break,
+                Ok(line) => usage.take(line),
+                Err(_) => usage.damaged_lines += 1,
             }
         }
-        usage
+        Ok(usage)
     }
 
     fn take(&mut self, line: Line) {
@@ -186,6 +199,7 @@ impl Usage {
                 .filter(|period| period.start + period.seconds > time)
                 .cloned()
                 .collect(),
+            damaged_lines: self.damaged_lines,
         }
     }
 }
@@ -208,7 +222,13 @@ pub(crate) struct Recorder {
 impl Recorder {
     pub fn new(array_file: Option<&Path>, id: ArrayId) -> Self {
         let (id, path) = (id.to_string(), array_file.and_then(|file| companion(file, "usage").ok()));
-        let usage = path.as_ref().map(|path| Usage::read(path, Some(&id))).unwrap_or_default();
+        let mut usage = Usage::default();
+        if let Some(path) = &path {
+            match Usage::read(path, Some(&id)) {
+                Ok(found) => usage = found,
+                Err(error) => tracing::warn!("cannot read {}, so it begins afresh: {error}", path.display()),
+            }
+        }
         Self {
             id,
             path,

@@ -188,6 +188,24 @@ fn the_flash_cache_outlives_a_crash_but_for_what_has_changed() {
 }
 
 #[test]
+fn a_long_listing_wakes_nothing_although_its_read_ahead_is_not_marked() {
+    let mut home = Home::new("raid5", "");
+    let pieces = || (0..64).map(|nth| GIB + nth * MIB / 8);
+    for offset in pieces() {
+        let request = Request::Write { offset, buffer: Buffer::new(128 << 10), fua: true };
+        home.sim.request(Request::Metadata(request.into())).result.unwrap();
+    }
+    home.pause(HOUR_S);
+    home.sleep();
+    let before = home.spin_ups();
+    for offset in pieces() {
+        assert!(!home.read(offset, MIB / 8));
+        home.pause(1);
+    }
+    assert_eq!((home.spin_ups(), home.is_asleep()), (before, true));
+}
+
+#[test]
 fn pins_and_metadata_outlast_a_flood_of_data_and_a_crash() {
     let mut home = Home::new("raid5", "");
     home.sim.pin(0, 2 * MIB).unwrap();

@@ -65,6 +65,24 @@ fn the_report_adds_up_across_restarts_and_keeps_names_as_text() {
 }
 
 #[test]
+fn a_record_of_another_array_is_not_reported_and_one_that_cannot_be_read_is_named() {
+    let rig = Rig::filled(RAID5);
+    assert!(rig.json("report a.toml")["joules"].as_f64() > Some(0.0));
+    rig.edit(".a.toml.usage", "\"joules\"", "joules");
+    rig.refuses("report a.toml", 0, &["damaged lines of the record are left out: 1"]);
+    rig.edit(".a.toml.usage", ",joules", ",\"joules\"");
+    rig.json("create a.toml --force");
+    assert_eq!(rig.json("report a.toml")["joules"], 0.0);
+    rig.remove(".a.toml.usage");
+    std::fs::create_dir(rig.path(".a.toml.usage")).unwrap();
+    rig.refuses("wakes a.toml", 1, &["cannot read", ".a.toml.usage"]);
+    std::fs::write(rig.path(".a.toml.history"), "{\"id\":").unwrap();
+    rig.refuses("check a.toml", 0, &[".a.toml.history, so past scrubs are forgotten"]);
+    let log = rig.serve("").log();
+    assert!(log.contains("usage, so it begins afresh") && log.contains("past scrubs are forgotten"), "{log}");
+}
+
+#[test]
 fn a_link_is_never_put_over_a_file_and_a_kernel_without_ublk_is_explained() {
     let rig = Rig::created(RAID5);
     rig.refuses("serve a.toml --ublk d0.img", 2, &["not a symbolic link"]);

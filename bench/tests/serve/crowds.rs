@@ -31,6 +31,10 @@ fn clients_that_stall_in_large_requests_hold_up_no_other_for_long() {
     std::thread::sleep(Duration::from_millis(500));
     assert!(server.client().read(0, most as usize).starts_with(&contents()));
     server.await_log("holds memory that others wait for");
+    // Their requests come to 1.6 GiB.
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.child.id())).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
+    assert!(peak.unwrap().parse::<usize>().unwrap() << 10 < 300 * MIB, "{status}");
     // One that has sent only a header holds nothing, and may go on.
     crowd[49].put(&vec![1; most as usize]);
     assert_eq!(crowd[49].reply().unwrap(), (0, 0));

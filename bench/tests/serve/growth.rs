@@ -99,6 +99,8 @@ fn a_data_disk_joins_a_span_with_whatever_it_held_and_nothing_is_rebuilt() {
     let change = || {
         rig.refuses("add a.toml new.img", 2, &["new.img", "holds data"]);
         rig.refuses("add a.toml d1.img", 2, &["member already"]);
+        make_file(&rig, "tiny.img", 1);
+        rig.refuses("add a.toml tiny.img", 2, &["tiny.img"]);
         let planned = rig.json("add a.toml new.img --dry-run");
         assert!(
             planned["capacity_before_bytes"] == capacity(&rig) && !rig.text("a.toml").contains("new.img")
@@ -256,4 +258,11 @@ fn init_proposes_a_file_that_create_takes() {
     );
     rig.refuses("init a.toml a b", 2, &["exists"]);
     assert_eq!(rig.json("create a.toml")["capacity_bytes"], proposed["capacity_bytes"]);
+
+    for (name, role) in [("c", "data"), ("p", "parity")] {
+        make_file(&rig, name, 64);
+        rig.json(&format!("add a.toml {name} --as {role}"));
+    }
+    let lines = "\"b\", # 48 MiB, data\n    \"c\",\n    \"big\\\"one\", # 64 MiB, parity\n    \"p\",\n]";
+    assert!(rig.text("a.toml").contains(lines), "{}", rig.text("a.toml"));
 }

@@ -39,10 +39,29 @@ fn refusal(cause: impl std::fmt::Display) -> ConfigError {
     ConfigError::new("", cause)
 }
 
-/// The edits that put `item` at `index` of `list`, which may be one item alone.
-fn insertion(list: &Node, index: usize, item: &str) -> Vec<Edit> {
+/// The indentation of `item` and the end of its line, if it has that line to itself, with its comma and any comment.
+fn own_line<'a>(text: &'a str, item: &Node) -> Option<(&'a str, usize)> {
+    let indentation = text[..item.span.start].rsplit(['\r', '\n']).next()?;
+    let end = item.span.end + text[item.span.end..].find(['\r', '\n'])?;
+    let rest = text[item.span.end..end].split('#').next()?;
+    (indentation.trim().is_empty() && rest.trim() == ",").then_some((indentation, end))
+}
+
+/// The edits that put `item` at `index` of `list`, which may be one item alone. Among items that each have a line,
+/// it gets one too, so that no comment comes to stand beside the wrong device.
+fn insertion(text: &str, list: &Node, index: usize, item: &str) -> Vec<Edit> {
     let at = |offset: usize, text: String| (offset..offset, text);
     let (items, is_alone) = (list.items(), !matches!(list.value, Value::List(_)));
+    if let Some(neighbour) = items.get(index).or(items.last())
+        && let Some((indentation, end)) = own_line(text, neighbour)
+    {
+        let ending = line_ending(text);
+        return vec![if index < items.len() {
+            at(neighbour.span.start, format!("{item},{ending}{indentation}"))
+        } else {
+            at(end, format!("{ending}{indentation}{item},"))
+        }];
+    }
     match (items.get(index), items.last()) {
         (Some(_), _) if is_alone => {
             vec![at(list.span.start, format!("[{item}, ")), at(list.span.end, "]".to_owned())]
@@ -113,11 +132,16 @@ impl Draft {
                 )]);
             };
             let index = disks.items().len().saturating_sub(if role == AddAs::Data { parities } else { 0 });
-            edits.extend(insertion(disks, index, &item));
+            edits.extend(insertion(text, disks, index, &item));
             if let Some(sizes) = table.get("disk_size").filter(|sizes| sizes.items().len() > 1) {
                 let found = path.metadata().ok().map(|found| found.len()).filter(|&len| len > 0);
                 let last = &text[sizes.items()[sizes.items().len() - 1].span.clone()];
-                edits.extend(insertion(sizes, index, &found.map_or(last.to_owned(), |len| len.to_string())));
+                edits.extend(insertion(
+                    text,
+                    sizes,
+                    index,
+                    &found.map_or(last.to_owned(), |len| len.to_string()),
+                ));
             }
             if role == AddAs::Parity {
                 let line_end =

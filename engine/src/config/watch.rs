@@ -63,7 +63,11 @@ fn interval(text: &str) -> Result<Option<Duration>, String> {
     if text.parse::<f64>().is_ok_and(|number| number != 0.0) {
         return Err(format!("`{text}` has no unit; write it like 30d"));
     }
-    let time = parse_duration(text).map_err(|cause| cause + ", or \"never\"")?;
+    if text.trim_end().strip_suffix(['m', 'M']).is_some_and(|number| number.trim().parse::<f64>().is_ok()) {
+        return Err(format!("`{text}` could be minutes or months; write it like 30d or 90min"));
+    }
+    let refusal = |_| format!("`{text}` is not a time; write one like 30d or 12h, or \"never\"");
+    let time = parse_duration(text).map_err(refusal)?;
     Ok(Some(time).filter(|time| !time.is_zero()))
 }
 
@@ -76,12 +80,22 @@ pub(super) fn alerts(
     if let Some(command) = section.field("command") {
         let mut words = command.items();
         let program = words.next().ok_or_else(|| command.error("it names no program"))?;
+        // Otherwise the mistake would show only when an alert is lost.
+        if command.node.scalar().is_some_and(|line| line.trim().contains(char::is_whitespace)) {
+            return Err(
+                command.error("no shell splits it into words; write a list, like [\"logger\", \"-s\"]")
+            );
+        }
         // A bare name is looked for in PATH.
         let base = if program.text()?.contains('/') { base_dir } else { Path::new("") };
         alerts.program = Some(program.path(base)?);
         alerts.arguments = words.map(|word| word.text().map(str::to_owned)).collect::<Result<_, _>>()?;
     }
-    section.set("max_celsius", count, &mut alerts.max_celsius)
+    section.set("max_celsius", celsius, &mut alerts.max_celsius)
+}
+
+fn celsius(text: &str) -> Result<u8, String> {
+    count(text).map_err(|_| format!("`{text}` is not a whole number of degrees from 0 to {}", u8::MAX))
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use spindown_policies::{BLOCK_BYTES, DiskId, DiskSet, Layout as Kind};
 
 use super::shape::{FEWEST_SLOTS, MOST_EXTENTS, MOST_SLOTS};
 use super::{DiskShape, Extent, GroupShape, Shape, adjacent, gears};
-use crate::config::ArrayConfig;
+use crate::config::{ArrayConfig, Members};
 use crate::format::{HEADER_BYTES, LABEL_BYTES, Places, SUMS_IN_HEADER, VERSION};
 use crate::{Error, ErrorKind, Result};
 
@@ -113,7 +113,7 @@ impl Shape {
             shape.groups[number].main_rows =
                 shape.extents_of(number).map(|extent| extent.rows.end).max().unwrap_or(0);
         }
-        shape.checked(config)
+        shape.checked(config, &sizes)
     }
 
     /// This array with all the room that its own members, which have these `sizes`, give it.
@@ -122,7 +122,8 @@ impl Shape {
         self.grown(config, &Vec::from_iter(sizes.iter().enumerate().map(seat)))
     }
 
-    fn checked(self, config: &ArrayConfig) -> Result<Self> {
+    /// `sizes` are those of the groups' disks.
+    fn checked(self, config: &ArrayConfig, sizes: &[u64]) -> Result<Self> {
         let has_data =
             |position: usize| self.extents.iter().any(|extent| extent.disks.contains(DiskId::new(position)));
         let is_filled = |number: usize| {
@@ -141,7 +142,16 @@ impl Shape {
             None if (0..self.groups.len()).all(is_filled) => return Ok(self),
             flaw => flaw.unwrap_or("the disks are"),
         };
-        Err(config.error_at("group.0", format!("{flaw} too small for this layout, chunk and log")).into())
+        let smallest = (0..sizes.len()).min_by_key(|&position| sizes[position]).unwrap_or(0);
+        let number = (0..self.groups.len()).find(|&it| self.positions(it).contains(&smallest)).unwrap_or(0);
+        let mut cause = format!("{flaw} too small for this layout, chunk and log");
+        if flaw == "the disks are"
+            && let Members::Paths(paths) = &config.groups[number].devices.members
+        {
+            let path = paths[smallest - self.positions(number).start].display();
+            cause += &format!("; the smallest is {path}, with {} bytes", sizes[smallest]);
+        }
+        Err(config.error_at(&format!("group.{number}"), cause).into())
     }
 
     /// The log keeps its size, unless the flash is new. Its slots keep theirs, unless a set has outgrown them.

@@ -25,6 +25,10 @@ fn a_fault_is_named_with_its_line() {
         ("[flash]\ndisks = ['a', '']", 6, "must be a path"),
         ("[[flash]]\ndisks = 1", 5, "must be a single table"),
         ("[limits]\nstall_share = nan", 6, "is not a number"),
+        ("[scrub]\nevery = '1m'", 6, "minutes or months"),
+        ("[scrub]\nevery = 'monthly'", 6, "write one like 30d"),
+        ("[alerts]\ncommand = 'mail root'", 6, "write a list"),
+        ("[alerts]\nmax_celsius = 300", 6, "degrees from 0 to 255"),
         ("[log]\nsize = 1.2E+11", 6, "is not a size"),
     ] {
         let error = parse(&format!("{RAID5}{addition}"), &[]).unwrap_err();

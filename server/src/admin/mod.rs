@@ -94,8 +94,11 @@ pub fn perform_offline(
     match action {
         Action::Status | Action::TestAlert => {
             let status = Volume::inspect(config)?;
-            let facts = History::load(config.file(), Some(status.id)).facts();
-            let status = StatusDocument::new(&status, false, &facts, &spares_of(config));
+            let history = History::load(config.file(), Some(status.id));
+            if let Some(flaw) = history.flaw() {
+                on_update(Update::Note(flaw.to_owned()));
+            }
+            let status = StatusDocument::new(&status, false, &history.facts(), &spares_of(config));
             if let Action::TestAlert = action {
                 alerts::test(Some(config), &status.id, &status.health)?;
             }
@@ -115,6 +118,9 @@ pub fn perform_offline(
         on_update(Update::Note(note));
     }
     let service = Service::new(volume, config.file().map(Path::to_owned), Some(config.clone()), Vec::new());
+    if let Some(flaw) = service.history.flaw() {
+        on_update(Update::Note(flaw.to_owned()));
+    }
     let scrub = action.carry_out(&service, &mut on_update)?;
     let (disks, mut status) = (service.volume.status().disks, service.status(false));
     service.volume.close()?;

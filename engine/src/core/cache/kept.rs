@@ -85,6 +85,13 @@ impl Caches {
         }
     }
 
+    /// Whether the volume's byte at `offset` lies in a line of metadata.
+    pub fn has_metadata_at(&self, offset: u64) -> bool {
+        self.bytes_of(Class::Metadata) > 0
+            && offset < self.layout.capacity()
+            && self.class_of(self.layout.locate(offset).0) == Some(Class::Metadata)
+    }
+
     /// Whether the line of `block` is metadata or pinned.
     pub fn is_kept(&self, block: BlockId) -> bool {
         self.bytes_of(Class::Metadata) + self.bytes_of(Class::Pinned) > 0

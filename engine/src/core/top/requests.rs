@@ -313,7 +313,8 @@ impl Core {
             counters.reads += 1;
             counters.read_bytes += admission.bytes;
         });
-        if is_metadata {
+        // ext4 does not mark the inodes that it reads ahead, and a long listing must not look like a film.
+        if is_metadata || self.caches.has_metadata_at(range.start) {
             self.tell(&Event::Metadata);
         }
         self.tell(&Event::Read(range.clone()));
