@@ -1,8 +1,7 @@
 """PARAID under rising load, through its gear shifts, and at its peak."""
 
-import csv
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from .lab import WORK, Lab, Run, Value, latency_ratio, saving
@@ -33,12 +32,18 @@ def at_rates(lab: Lab, title: str, array: str, traces: Mapping[int, str], saved:
     ]
 
 
-def spinning(run: Run, log: Path, minute: int) -> float:
-    """The disks that are not in standby at that time."""
+@cache
+def standbys(run: Run, log: Path) -> list[tuple[float, float]]:
+    """The start and the end of each stay of a disk in standby."""
     run.result()
-    with log.open(newline="") as file:
-        rows = [row for row in csv.DictReader(file) if float(row["start_s"]) <= 60 * (minute + 0.5) < float(row["end_s"])]
-    return sum(row["state"] != "standby" for row in rows)
+    with log.open() as file:
+        rows = (line.split(",") for line in file if line.endswith(",standby\n"))
+        return [(float(start), float(end)) for start, end, *_ in rows]
+
+
+def spinning(run: Run, log: Path, minute: int) -> float:
+    """The disks that are not in standby in the middle of that minute."""
+    return len(run.result()["disks"]) - sum(start <= 60 * (minute + 0.5) < end for start, end in standbys(run, log))
 
 
 def ramp(lab: Lab) -> Panel:
