@@ -81,7 +81,7 @@ fn measure_sequences() -> Result<()> {
     for (work, flash) in [("Sequential writes to a span, drained (one disk)", FLASH), ("  with no flash", "")]
     {
         let mut span = open(&(group("span", "4TB") + flash))?;
-        let write = |nth| Request::Write { offset: nth << 20, buffer: Buffer::new(1 << 20), fua: false };
+        let write = |nth: u64| Request::Write { offset: nth << 20, buffer: Buffer::new(1 << 20), fua: false };
         run(&mut span, 8, (0..16_384).map(write))?;
         span.drain()?;
         row(work, "MiB/s", (16_384.0 / span.now().as_secs_f64(), disk_rate()?), Target::AtLeast(0.85));

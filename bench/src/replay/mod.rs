@@ -12,7 +12,6 @@ mod placement;
 mod player;
 mod request_log;
 mod script;
-mod spares;
 pub mod timeline;
 mod waits;
 pub mod warming;

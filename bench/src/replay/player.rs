@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use spindown::{Completion, Request};
+use spindown::{Buffer, Completion, Request};
 
 use super::request_log::RequestLog;
 use super::script::Step;
-use super::spares::Spares;
 use super::timeline::Timeline;
 use super::waits::Waits;
 use super::warming::Warming;
@@ -62,8 +61,6 @@ struct Player<'a> {
     bytes_in_flight: u64,
     /// When a stalled request last made room for one that was held.
     last_stall: Option<Duration>,
-    /// For reads and for writes. They are kept apart, so that writes stay zeros.
-    spares: [Spares; 2],
     tally: Tally,
     log: Option<&'a mut RequestLog>,
 }
@@ -121,7 +118,6 @@ impl<'a> Player<'a> {
             free_tags: Vec::new(),
             bytes_in_flight: 0,
             last_stall: None,
-            spares: Default::default(),
             tally,
             log,
         })
@@ -145,9 +141,9 @@ impl<'a> Player<'a> {
         self.flights[tag] = flight;
         self.bytes_in_flight += flight.bytes();
         let request = match kind {
-            Kind::Read => Request::Read { offset, buffer: self.spares[0].take(length as usize) },
+            Kind::Read => Request::Read { offset, buffer: Buffer::blank(length as usize) },
             // Traces are captured below the page cache, so each write is durable.
-            Kind::Write => Request::Write { offset, buffer: self.spares[1].take(length as usize), fua: true },
+            Kind::Write => Request::Write { offset, buffer: Buffer::blank(length as usize), fua: true },
             Kind::Flush => Request::Flush,
             Kind::Discard => Request::Discard { offset, len: length },
         };
@@ -163,10 +159,6 @@ impl<'a> Player<'a> {
         let Some(&flight) = self.flights.get(completion.tag as usize) else { return };
         self.free_tags.push(completion.tag as usize);
         self.bytes_in_flight -= flight.bytes();
-        completion
-            .buffer
-            .into_iter()
-            .for_each(|buffer| self.spares[usize::from(flight.step.kind == Kind::Write)].give(buffer));
         if flight.bytes() > 0 {
             let latency = now - flight.due;
             tally.latencies.saturating_record(latency.as_nanos() as u64);

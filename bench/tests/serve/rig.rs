@@ -197,7 +197,15 @@ impl Rig {
     }
 
     pub fn await_health(&self, health: &str) {
-        wait_until(health, || self.status()["health"] == health);
+        let start = Instant::now();
+        loop {
+            let status = self.status();
+            if status["health"] == health {
+                return;
+            }
+            assert!(start.elapsed() < PATIENCE, "waited in vain for {health}: {status}");
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     pub fn edit(&self, name: &str, old: &str, new: &str) {

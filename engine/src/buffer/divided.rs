@@ -36,8 +36,10 @@ impl Buffer {
     }
 
     /// The first part will begin at the byte `from`.
-    pub(crate) fn divide(self, from: usize) -> Divided {
+    pub(crate) fn divide(mut self, from: usize) -> Divided {
         assert!(self.is_divisible() && from <= self.len);
+        // A blank buffer gets memory of its own here.
+        self.memory.bytes_mut();
         Divided { whole: Arc::new(self), kept: from, lent: from }
     }
 }

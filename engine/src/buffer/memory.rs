@@ -1,15 +1,15 @@
-//! The memory of one buffer: pages of the pool, or bytes that a caller has lent.
+//! The memory of one buffer: pages of the pool, bytes that a caller has lent, or the shared zeros.
 
 use std::any::Any;
 use std::mem::ManuallyDrop;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{self, NonNull};
 
-use super::pool;
+use super::{blank, pool};
 
 type Lender = Box<dyn Any + Send>;
 
-/// Bytes that have one owner. Every one of them is initialised.
+/// Bytes that have one owner, unless they are blank and so never written. Every one of them is initialised.
 pub(super) struct Memory {
     start: NonNull<u8>,
     capacity: usize,
@@ -32,6 +32,25 @@ impl Memory {
         let start =
             NonNull::new(ptr::with_exposed_provenance_mut(addresses.start)).expect("nothing is mapped at 0");
         Self { start, capacity: addresses.len(), lender: None }
+    }
+
+    /// At least `len` zeros. As far as the shared ones reach, they take no memory until they are to be changed.
+    pub fn blank(len: usize) -> Self {
+        if len > blank::BYTES {
+            return Self::zeroed(len);
+        }
+        Self { start: blank::start(), capacity: len, lender: None }
+    }
+
+    #[cold]
+    fn zeroed(len: usize) -> Self {
+        let mut memory = Self::take(len, true);
+        memory.bytes_mut()[..len].fill(0);
+        memory
+    }
+
+    fn is_blank(&self) -> bool {
+        self.start == blank::start()
     }
 
     pub fn borrow<T: AsMut<[u8]> + Send + 'static>(lender: T) -> Self {
@@ -67,7 +86,10 @@ impl Memory {
     }
 
     pub fn bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `bytes`, and `&mut self` excludes other access.
+        if self.is_blank() {
+            *self = Self::zeroed(self.capacity);
+        }
+        // SAFETY: as in `bytes`. They are not the shared zeros, so `&mut self` excludes other access.
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.capacity) }
     }
 }
@@ -76,6 +98,7 @@ impl Drop for Memory {
     fn drop(&mut self) {
         let start = self.start.as_ptr().expose_provenance();
         match self.lender {
+            None if self.is_blank() => {}
             // SAFETY: it came from a box, and nothing refers to it or its bytes any longer.
             Some(lender) => drop(unsafe { Box::from_raw(lender.as_ptr()) }),
             // SAFETY: the addresses came from the pool, and their only owner is going.

@@ -1,5 +1,6 @@
 //! Owned memory that is aligned for direct I/O, and recycled so that steady I/O does not allocate.
 
+mod blank;
 mod divided;
 mod memory;
 mod pool;
@@ -7,6 +8,7 @@ mod pool;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
+pub(crate) use blank::is_blank;
 pub(crate) use divided::Divided;
 use memory::Memory;
 pub(crate) use pool::arena;
@@ -43,6 +45,21 @@ impl Buffer {
         let mut buffer = Self::scratch(len);
         buffer.fill(0);
         buffer
+    }
+
+    /// `len` zero bytes that, up to 4 MiB, get memory of their own only when they are first changed. A simulation
+    /// whose data does not matter is quicker with these, and does the same disk operations.
+    pub fn blank(len: usize) -> Self {
+        Self { memory: Memory::blank(len), len, own: len }
+    }
+
+    /// Makes every byte zero, as cheaply as can be.
+    pub(crate) fn clear(&mut self) {
+        if self.memory.is_borrowed() {
+            self.fill(0);
+        } else {
+            *self = Self::blank(self.len);
+        }
     }
 
     /// `len` bytes that may hold anything, for a caller that overwrites them all.
@@ -140,6 +157,18 @@ mod tests {
             let buffer = Buffer::new(len);
             assert_eq!((buffer.len(), buffer.as_ptr().addr() % pool::PAGE), (len, 0));
             assert!(buffer.iter().all(|&byte| byte == 0));
+        }
+    }
+
+    #[test]
+    fn a_change_to_a_blank_buffer_reaches_no_other() {
+        for len in [1, 4096, blank::BYTES, blank::BYTES + 1] {
+            let (mut changed, mut divided) = (Buffer::blank(len), Buffer::blank(len).divide(0));
+            changed[len - 1] = 7;
+            divided.lend(len).fill(8);
+            assert_eq!(changed.iter().position(|&byte| byte != 0), Some(len - 1));
+            assert!(!is_blank(&changed) && divided.rejoin()[0] == 8);
+            assert!(Buffer::blank(len).iter().all(|&byte| byte == 0));
         }
     }
 

@@ -103,6 +103,9 @@ impl Code {
 
 /// Whether every byte is zero.
 pub fn is_zero(bytes: &[u8]) -> bool {
+    if crate::buffer::is_blank(bytes) {
+        return true;
+    }
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") {
         // SAFETY: the CPU has the instructions.

@@ -4,12 +4,13 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use spindown_policies::Layout;
+use spindown_policies::units::format_bytes;
 
 use super::array_file::directory_of;
 use super::rewrite::{line_ending, removal, save, spelling};
 use super::source::Source;
 use super::tree::{Node, Value};
-use super::validate::resolved;
+use super::validate::{LEAST_DISK_BYTES, resolved};
 use super::{ArrayConfig, ConfigError};
 
 /// What a device is added as.
@@ -135,6 +136,10 @@ impl Draft {
             edits.extend(insertion(text, disks, index, &item));
             if let Some(sizes) = table.get("disk_size").filter(|sizes| sizes.items().len() > 1) {
                 let found = path.metadata().ok().map(|found| found.len()).filter(|&len| len > 0);
+                if role != AddAs::Flash && found.is_some_and(|len| len < LEAST_DISK_BYTES) {
+                    let least = format_bytes(LEAST_DISK_BYTES);
+                    return Err(refusal(format_args!("`{}` is smaller than {least}", path.display())));
+                }
                 let last = &text[sizes.items()[sizes.items().len() - 1].span.clone()];
                 edits.extend(insertion(
                     text,

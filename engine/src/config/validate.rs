@@ -13,6 +13,7 @@ use super::{ArrayConfig, ConfigError, Devices, GroupConfig, Members, models};
 pub(super) const MAX_MEMBERS: usize = 128;
 const LEAST_DEADLINE: Duration = Duration::from_millis(100);
 const MIB: u64 = 1 << 20;
+pub(super) const LEAST_DISK_BYTES: u64 = 16 * MIB;
 const MAX_BYTES: u64 = 1 << 50;
 
 type Checked = Result<(), ConfigError>;
@@ -41,7 +42,7 @@ impl ArrayConfig {
             let key = format!("group.{index}");
             check_layout(&key, group)?;
             check_gears(&format!("{key}.gears"), group)?;
-            check_devices(&key, &group.devices, 16 * MIB)?;
+            check_devices(&key, &group.devices, LEAST_DISK_BYTES)?;
         }
         self.flash.iter().try_for_each(|flash| check_devices("flash", flash, 8 * MIB))?;
         self.nvram.iter().try_for_each(|nvram| check_size("nvram.size", nvram.bytes, MIB))?;

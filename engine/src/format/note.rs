@@ -37,10 +37,6 @@ impl PageSum {
         self.steps != [0; SECTORS_PER_PAGE]
     }
 
-    pub fn bytes(&self) -> usize {
-        Self::LEAST_BYTES + 4 * self.steps.iter().filter(|&&step| step != 0).count()
-    }
-
     /// The sum without the steps of the sectors whose bits are set.
     pub fn without(&self, sectors: u8) -> u32 {
         let missed = self.steps.iter().enumerate().filter(|(sector, _)| sectors >> sector & 1 == 1);

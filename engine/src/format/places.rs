@@ -146,6 +146,14 @@ impl Places {
             .then(|| zone * self.zone_rows + page * ROWS_PER_PAGE)
     }
 
+    /// Whether a checksum page lies in these blocks of the device.
+    pub fn has_page_in(&self, blocks: &std::ops::Range<u64>) -> bool {
+        let (first_zone, zone_blocks) = (self.log_end / BLOCK_BYTES, self.zone_pages() + self.zone_rows);
+        let next_zone = first_zone + blocks.start.saturating_sub(first_zone).next_multiple_of(zone_blocks);
+        let is_page = |block: u64| block < blocks.end && self.page_at(block * BLOCK_BYTES).is_some();
+        is_page(blocks.start) || is_page(next_zone)
+    }
+
     /// The row at `offset`, if there is one.
     pub fn row_at(&self, offset: u64) -> Option<u64> {
         let block = offset.checked_sub(self.log_end).filter(|_| self.rows > 0)? / BLOCK_BYTES;

@@ -4,17 +4,19 @@
 //! that a power cut can take the store back and apply only some of their sectors again.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use fastrand::Rng;
 
 use super::store::{Excerpt, Store};
+use crate::core::{Slice, Slices};
 use crate::format::SECTOR;
 
 #[derive(Clone)]
 struct Write {
-    offset: u64,
+    bytes: Range<u64>,
     before: Excerpt,
-    after: Vec<u8>,
+    after: Slices,
     /// It is on the medium, and is listed only because it lies over writes that are not.
     is_forced: bool,
 }
@@ -38,15 +40,14 @@ pub(super) struct Losses {
 }
 
 impl WriteCache {
-    pub fn write(&mut self, store: &mut Store, offset: u64, bytes: Vec<u8>, is_forced: bool) {
-        let end = offset + bytes.len() as u64;
-        let overlaps = |write: &Write| write.offset < end && offset < write.offset + write.after.len() as u64;
+    pub fn write(&mut self, store: &mut Store, bytes: Range<u64>, after: Slices, is_forced: bool) {
+        let overlaps = |write: &Write| write.bytes.start < bytes.end && bytes.start < write.bytes.end;
         if is_forced && !self.writes.iter().any(overlaps) {
-            return store.write(offset, &bytes);
+            return store.write_parts(bytes.start, after.iter().map(Slice::bytes));
         }
-        let before = store.excerpt(offset, bytes.len());
-        store.write(offset, &bytes);
-        self.writes.push_back(Write { offset, before, after: bytes, is_forced });
+        let before = store.excerpt(bytes.start, (bytes.end - bytes.start) as usize);
+        store.write_parts(bytes.start, after.iter().map(Slice::bytes));
+        self.writes.push_back(Write { bytes, before, after, is_forced });
     }
 
     pub fn begin_flush(&mut self) {
@@ -72,13 +73,14 @@ impl WriteCache {
         // Chances in 8. Some cuts lose all and some nothing, which fair draws would hardly ever do.
         let (keep, tear) = [(0, 0), (8, 0), (4, 0), (3, 3), (6, 2), (0, 8)][random.usize(..6)];
         let mut losses = Losses::default();
-        for Write { offset, after, is_forced, .. } in self.writes.drain(..) {
+        for Write { bytes: Range { start: offset, .. }, after, is_forced, .. } in self.writes.drain(..) {
             let fate = random.u8(..8);
             if is_forced || fate < keep {
                 losses.reordered += u64::from(!is_forced && losses.dropped > 0);
-                store.write(offset, &after);
+                store.write_parts(offset, after.iter().map(Slice::bytes));
             } else if fate < keep + tear {
                 losses.torn += 1;
+                let after = Vec::from_iter(after.iter().map(Slice::bytes)).concat();
                 let (way, edge) = (random.u8(..4), random.usize(..=after.len() / SECTOR));
                 for (number, sector) in after.chunks(SECTOR).enumerate() {
                     if [number < edge, number > edge, number != edge, random.bool()][usize::from(way)] {

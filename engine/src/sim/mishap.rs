@@ -11,7 +11,7 @@ use spindown_policies::BLOCK_BYTES;
 use super::cache::WriteCache;
 use super::shelf::Device;
 use super::store::Store;
-use crate::core::{Action, Fault, Op, Slice};
+use crate::core::{Action, Fault, Op, Slice, Slices};
 use crate::format::{Places, SECTOR};
 
 /// A part of a device.
@@ -106,10 +106,17 @@ fn medium(what: &'static str) -> Fault {
     Fault::Medium(io::Error::other(what))
 }
 
-fn next_bytes(parts: &[Slice], done: usize, len: usize) -> Vec<u8> {
-    let mut bytes = Op::unwritten(parts, done).collect::<Vec<_>>().concat();
-    bytes.truncate(len);
-    bytes
+/// The `len` bytes of `parts` from the byte `done` on.
+fn next_bytes(parts: &[Slice], done: usize, len: usize) -> Slices {
+    let (mut start, mut next) = (0, Slices::new());
+    for Slice { buffer, range } in parts {
+        let [from, to] = [done, done + len].map(|at| range.start + at.saturating_sub(start).min(range.len()));
+        if from < to {
+            next.push(Slice { buffer: buffer.clone(), range: from..to });
+        }
+        start += range.len();
+    }
+    next
 }
 
 fn part_at(places: &Places, offset: u64) -> Part {
@@ -203,9 +210,10 @@ impl Frailty {
         self.put(store, offset + op.done as u64, next_bytes(parts, op.done, len), *fua && may_force);
     }
 
-    fn put(&mut self, store: &mut Store, offset: u64, bytes: Vec<u8>, is_forced: bool) {
-        self.unreadable.retain(|sector| !(offset..offset + bytes.len() as u64).contains(sector));
-        self.cache.write(store, offset, bytes, is_forced);
+    fn put(&mut self, store: &mut Store, offset: u64, parts: Slices, is_forced: bool) {
+        let bytes = offset..offset + parts.iter().map(|part| part.range.len() as u64).sum::<u64>();
+        self.unreadable.retain(|sector| !bytes.contains(sector));
+        self.cache.write(store, bytes, parts, is_forced);
     }
 
     fn write(&mut self, store: &mut Store, places: &Places, op: &Op, len: usize) -> Result<(), Fault> {
@@ -320,7 +328,7 @@ impl Device {
                 Err(medium("a sector cannot be read"))
             }
             Action::Read { parts, .. } => {
-                store.read_parts(start, len, Op::unread(parts, op.done));
+                store.read_parts(start, len, parts, op.done);
                 Ok(())
             }
             _ => frailty.write(store, &self.places, op, len),

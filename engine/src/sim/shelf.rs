@@ -175,15 +175,9 @@ impl Device {
             {
                 return Err(Fault::Medium(io::Error::other("past the end of the device")));
             }
-            Action::Read { offset, parts } => {
-                self.store.read_parts(*offset + done as u64, len, Op::unread(parts, done))
-            }
+            Action::Read { offset, parts } => self.store.read_parts(*offset + done as u64, len, parts, done),
             Action::Write { offset, parts, .. } => {
-                let mut at = *offset + done as u64;
-                for part in Op::unwritten(parts, done) {
-                    self.store.write(at, part);
-                    at += part.len() as u64;
-                }
+                self.store.write_parts(*offset + done as u64, Op::unwritten(parts, done));
             }
         }
         op.advance(len - done)

@@ -132,6 +132,14 @@ impl Blocks {
         }
     }
 
+    /// Whether it has none of `numbers`.
+    pub fn lacks(&self, numbers: Range<u64>) -> bool {
+        (numbers.start / 64..numbers.end.div_ceil(64)).all(|first| {
+            let present = self.0.get(&first).map_or(0, |group| group.present);
+            present == 0 || !ones(present).any(|at| numbers.contains(&(first * 64 + at as u64)))
+        })
+    }
+
     pub fn numbers(&self) -> impl Iterator<Item = u64> {
         self.0.iter().flat_map(|(first, group)| ones(group.present).map(move |at| first * 64 + at as u64))
     }

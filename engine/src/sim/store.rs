@@ -5,7 +5,10 @@ use std::collections::VecDeque;
 use spindown_policies::BLOCK_BYTES;
 
 use super::sparse::{Blocks, LINE, Lines};
+use crate::Buffer;
+use crate::buffer::is_blank;
 use crate::coding::is_zero;
+use crate::core::Op;
 use crate::format::{BLOCK, Places, Salt, ZERO_DIGEST};
 
 const MOST_NEW_PAGES: usize = 256;
@@ -122,7 +125,8 @@ impl Store {
 
     pub fn excerpt(&self, offset: u64, len: usize) -> Excerpt {
         let stored = |(number, _)| Some((number, self.blocks.get(number)?.clone()));
-        Excerpt { offset, len, blocks: parts(offset, len).filter_map(stored).collect() }
+        let len_to_see = if self.is_blank(offset, len) { 0 } else { len };
+        Excerpt { offset, len, blocks: parts(offset, len_to_see).filter_map(stored).collect() }
     }
 
     pub fn restore(&mut self, excerpt: &Excerpt) {
@@ -137,16 +141,40 @@ impl Store {
         }
     }
 
-    /// Fills `parts` one after another, with no more than `len` bytes.
-    pub fn read_parts<'a>(&self, mut offset: u64, mut len: usize, parts: impl Iterator<Item = &'a mut [u8]>) {
-        for part in parts {
+    /// Whether these bytes are zeros that take no memory.
+    fn is_blank(&self, offset: u64, len: usize) -> bool {
+        let numbers = offset / BLOCK_BYTES..(offset + len as u64).div_ceil(BLOCK_BYTES);
+        let has_page = |Prefilled { places, .. }: &Prefilled| places.has_page_in(&numbers);
+        !self.prefilled.as_ref().is_some_and(has_page) && self.blocks.lacks(numbers)
+    }
+
+    /// Fills `len` bytes of `parts`, from the byte `done` on, which lies at `offset`.
+    pub fn read_parts(&self, mut offset: u64, mut len: usize, parts: &mut [Buffer], done: usize) {
+        if let [whole] = parts
+            && whole.len() == len
+            && self.is_blank(offset, len)
+        {
+            return whole.clear();
+        }
+        for part in Op::unread(parts, done) {
             let count = part.len().min(len);
             self.read(offset, &mut part[..count]);
             (offset, len) = (offset + count as u64, len - count);
         }
     }
 
+    /// Writes `parts` one after another.
+    pub fn write_parts<'a>(&mut self, mut offset: u64, parts: impl Iterator<Item = &'a [u8]>) {
+        for part in parts {
+            self.write(offset, part);
+            offset += part.len() as u64;
+        }
+    }
+
     pub fn write(&mut self, offset: u64, mut bytes: &[u8]) {
+        if is_blank(bytes) && self.is_blank(offset, bytes.len()) {
+            return;
+        }
         for (number, within) in parts(offset, bytes.len()) {
             let part;
             (part, bytes) = bytes.split_at(within.len());

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use spindown::faults::Chore;
-use spindown::{Buffer, Request, Simulator, Storage};
+use spindown::{Buffer, OpenOptions, Request, Simulator, Storage};
 
-use super::{FLASH, array, create, holds, open, pause, write};
+use super::{FLASH, array, create, holds, open, pause, run, write};
 
 const MIB: u64 = 1 << 20;
 
@@ -107,4 +107,28 @@ fn a_long_read_fills_the_callers_own_buffer_and_a_cancelled_one_gives_another() 
     pause(&mut simulator, 1);
     let other = done.pop().unwrap().buffer.unwrap();
     assert!(other.as_ptr() != address && other[..] == vec![0; 5 << 20]);
+}
+
+#[test]
+fn a_full_array_does_the_same_work_for_blank_buffers_as_for_real_bytes() {
+    for (policy, keys) in [("auto", FLASH), ("auto", ""), ("always-on", "")] {
+        let work = |buffer: fn(usize) -> Buffer| {
+            let config = array(policy, "raid5", keys);
+            let mut simulator = Simulator::new(&config, OpenOptions::new().full(true)).unwrap();
+            let mut random = fastrand::Rng::with_seed(1);
+            for _ in 0..300 {
+                let (offset, buffer) = (random.u64(..8192) * 4096, buffer(512 << random.u8(..11)));
+                let request = match random.u8(..3) {
+                    0 => Request::Read { offset, buffer },
+                    kind => Request::Write { offset, buffer, fua: kind == 1 },
+                };
+                run(&mut simulator, request).result.unwrap();
+                pause(&mut simulator, [0, 0, 1, 900][random.usize(..4)]);
+            }
+            simulator.drain().unwrap();
+            let disks = simulator.status().disks;
+            Vec::from_iter(disks.iter().map(|disk| (disk.reads, disk.writes, disk.flushes, disk.joules)))
+        };
+        assert_eq!(work(Buffer::blank), work(|len| Buffer::from(&vec![7; len][..])), "{policy} {keys}");
+    }
 }

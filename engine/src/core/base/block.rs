@@ -13,11 +13,7 @@ use crate::format::{BLOCK, ZERO_DIGEST, digest};
 /// Enough for what a batch of destage lets go of to serve the next.
 const MOST_RECYCLED: usize = 4096;
 
-static ZEROS: LazyLock<Arc<Buffer>> = LazyLock::new(|| {
-    let mut zeros = Buffer::lasting(BLOCK);
-    zeros.fill(0);
-    Arc::new(zeros)
-});
+static ZEROS: LazyLock<Arc<Buffer>> = LazyLock::new(|| Arc::new(Buffer::blank(BLOCK)));
 static RECYCLED: Mutex<Vec<Arc<Buffer>>> = Mutex::new(Vec::new());
 
 /// The memory of one block. It is recycled, so that steady work does not allocate for each block.

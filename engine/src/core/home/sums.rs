@@ -63,12 +63,10 @@ impl Sums {
         !self.unfiled.contains(&page)
     }
 
-    /// Whether a note has room for `changes` beside what is not filed.
-    pub fn has_room_for(&self, changes: &[PageSum]) -> bool {
+    /// Whether a note has room for `changes`, which take `bytes`, beside what is not filed.
+    pub fn has_room_for(&self, changes: &[PageSum], bytes: usize) -> bool {
         let again = changes.iter().filter(|change| !self.is_filed(change.page)).count();
-        (self.unfiled.len() - again) * PageSum::LEAST_BYTES
-            + changes.iter().map(PageSum::bytes).sum::<usize>()
-            <= Note::ROOM
+        (self.unfiled.len() - again) * PageSum::LEAST_BYTES + bytes <= Note::ROOM
     }
 
     /// The blocks of the table that lack something, in order.
@@ -115,7 +113,7 @@ mod tests {
             let pages = BTreeSet::from_iter((0..random.usize(..90)).map(|_| random.u32(..100_000)));
             let change = |page| PageSum { page, sum: random.u32(..), steps: [0; 8].map(|_| random.u32(..3)) };
             let changes = Vec::from_iter(pages.into_iter().map(change));
-            if !sums.has_room_for(&changes) {
+            if !sums.has_room_for(&changes, changes.len() * PageSum::MOST_BYTES) {
                 sums.note_filed();
             }
             let note = sums.announce(&changes);

@@ -28,9 +28,15 @@ impl Homes {
         Some(self.sums.borrow().get(block.disk().index())?.get((block.row() / ROWS_PER_PAGE) as u32))
     }
 
-    /// Makes it durable that pages are about to change so. Gives the serial of the note.
-    pub(super) async fn announce(&self, disk: DiskId, changes: &[PageSum], why: Why) -> Option<u32> {
-        if !self.with_sums(disk, |sums| sums.has_room_for(changes)) {
+    /// Makes it durable that pages are about to change so, which takes at most `bytes` to say. Gives the serial of the note.
+    pub(super) async fn announce(
+        &self,
+        disk: DiskId,
+        changes: &[PageSum],
+        bytes: usize,
+        why: Why,
+    ) -> Option<u32> {
+        if !self.with_sums(disk, |sums| sums.has_room_for(changes, bytes)) {
             let blocks = self.with_sums(disk, |sums| sums.unfiled_blocks());
             self.write_table(disk, &blocks, why).await.then_some(())?;
             self.with_sums(disk, Sums::note_filed);
@@ -44,7 +50,7 @@ impl Homes {
     /// Writes a note that leaves no page in doubt.
     pub(super) async fn reaffirm(&self, disk: DiskId) {
         if self.disks.flush(DiskSet::only(disk), why()).await
-            && let Some(serial) = self.announce(disk, &[], why()).await
+            && let Some(serial) = self.announce(disk, &[], 0, why()).await
         {
             self.disks.raise_mark(disk, serial);
         }

@@ -75,14 +75,18 @@ impl HomeLock<'_> {
                 homes.caches.keep_page(page.first(), &page.bytes().borrow());
             }
             match homes.sum_of(page.first()) {
-                Some(old) if old != sum.sum || sum.is_changing() => sums.push(sum),
+                // A benchmark writes zeros over zeros, and must not be spared the note.
+                Some(old) if old != sum.sum || sum.is_changing() || homes.base.settings.full => {
+                    sums.push(sum)
+                }
                 None if is_unguarded => to_confirm.push(&**page),
                 _ => {}
             }
         }
         let mut serial = 0;
         if !sums.is_empty() {
-            let Some(announced) = homes.announce(disk, &sums, why).await else {
+            let bytes = pages.iter().map(most_bytes_in_note).sum();
+            let Some(announced) = homes.announce(disk, &sums, bytes, why).await else {
                 all(writes).await;
                 return false;
             };
@@ -110,11 +114,16 @@ impl HomeLock<'_> {
     }
 }
 
-/// How many of the first `pages` a note has room for, however their sectors change.
+/// What a page takes of a note, however its sectors change.
+fn most_bytes_in_note((_, blocks): &Change<'_>) -> usize {
+    (PageSum::LEAST_BYTES + 4 * blocks.len()).min(PageSum::MOST_BYTES)
+}
+
+/// How many of the first `pages` a note has room for.
 fn pages_in_one_note(pages: &[Change<'_>]) -> usize {
     let mut bytes = 0;
-    let fits = |(_, blocks): &&Change<'_>| {
-        bytes += (PageSum::LEAST_BYTES + 4 * blocks.len()).min(PageSum::MOST_BYTES);
+    let fits = |page: &&Change<'_>| {
+        bytes += most_bytes_in_note(page);
         bytes <= Note::ROOM
     };
     pages.iter().take_while(fits).count()

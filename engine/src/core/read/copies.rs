@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use crate::Buffer;
+use crate::buffer::is_blank;
 use crate::core::base::Block;
 
 /// Bytes of blocks that fill the end of a buffer, in order.
@@ -26,10 +28,13 @@ impl Copies {
         }
     }
 
-    /// Copies them so that they end where `out` does.
-    pub fn carry_out(self, out: &mut [u8]) {
-        let start = out.len() - self.0.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
-        let mut rest = &mut out[start..];
+    /// Copies them into `out`, so that they reach up to the byte `end`.
+    pub fn carry_out(self, out: &mut Buffer, end: usize) {
+        if self.0.is_empty() || is_blank(out) && self.0.iter().all(|(block, _)| block.is_zero()) {
+            return;
+        }
+        let start = end - self.0.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        let mut rest = &mut out[start..end];
         for (block, bytes) in &self.0 {
             let part;
             (part, rest) = rest.split_at_mut(bytes.len());

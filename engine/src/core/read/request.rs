@@ -140,7 +140,7 @@ impl Reads {
                 return Ok(copies);
             } else if let Some(mut buffer) = out.take(|_| true) {
                 // They would hold their memory for as long as the read goes on.
-                copies.carry_out(&mut buffer[..(at - range.start) as usize]);
+                copies.carry_out(&mut buffer, (at - range.start) as usize);
                 out.give_back(buffer);
             }
         }

@@ -72,7 +72,8 @@ impl Reply {
     /// Does what is left of a read's copying. It needs nothing of the core.
     pub fn finish(mut self) -> Completion {
         if let Some(buffer) = &mut self.completion.buffer {
-            self.copies.carry_out(buffer);
+            let end = buffer.len();
+            self.copies.carry_out(buffer, end);
         }
         self.completion
     }

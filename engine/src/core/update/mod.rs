@@ -92,31 +92,38 @@ impl Updates {
 
     /// Every stripe, and the journal.
     pub async fn lock(&self) -> Mutator<'_> {
-        self.mutator(Stripes::all(), true).await
+        self.mutator(self.reservations.take(Stripes::all(), false).await, true).await
     }
 
     /// The journal and no stripe. That is enough to settle streams and close windows, and no window opens meanwhile.
     pub async fn lock_journal(&self) -> Mutator<'_> {
-        self.mutator(Stripes::default(), true).await
+        self.mutator(self.reservations.take(Stripes::default(), false).await, true).await
     }
 
     pub async fn lock_band(&self, band: &Band) -> Mutator<'_> {
-        self.lock_some(Stripes::of_band(&self.base.layout, band)).await
+        self.lock_some(Stripes::of_band(&self.base.layout, band), false).await
+    }
+
+    /// The stripes of `band` and the journal, only to open a window there.
+    pub async fn lock_for_window(&self, band: &Band) -> Mutator<'_> {
+        self.lock_some(Stripes::of_band(&self.base.layout, band), true).await
     }
 
     pub async fn lock_blocks(&self, blocks: &[BlockId]) -> Mutator<'_> {
-        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks)).await
+        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks), false).await
     }
 
     /// Gears tie stripes to others far away, and whoever has the journal may have to propagate. So with gears there is
     /// one mutator at a time.
-    async fn lock_some(&self, stripes: Stripes) -> Mutator<'_> {
-        if self.base.layout.has_gears() { self.lock().await } else { self.mutator(stripes, false).await }
+    async fn lock_some(&self, stripes: Stripes, is_for_window: bool) -> Mutator<'_> {
+        if self.base.layout.has_gears() {
+            return self.lock().await;
+        }
+        self.mutator(self.reservations.take(stripes, is_for_window).await, is_for_window).await
     }
 
     /// Whoever needs both takes the stripes first.
-    async fn mutator(&self, stripes: Stripes, has_journal: bool) -> Mutator<'_> {
-        let stripes = self.reservations.take(stripes).await;
+    async fn mutator<'a>(&'a self, stripes: Reservation<'a>, has_journal: bool) -> Mutator<'a> {
         let journal = if has_journal { Some(Rc::new(self.log.lock(Lane::Journal).await)) } else { None };
         Mutator {
             journal: RefCell::new(journal.as_ref().map_or_else(Weak::new, Rc::downgrade)),
@@ -152,8 +159,8 @@ impl<'a> Mutator<'a> {
         journal
     }
 
-    /// Takes the rows after `band`, which it has, toward the row `end`, as far as nobody wants them. Gives the row
-    /// that it has reached.
+    /// Takes the rows after `band`, which it has, toward the row `end`, for its window, as far as they are wanted for
+    /// nothing else. Gives the row that it has reached.
     pub fn extend(&self, band: &Band, end: u64) -> u64 {
         self.stripes.extend(self.layout, band, end)
     }

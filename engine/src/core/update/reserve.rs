@@ -48,9 +48,16 @@ impl Stripes {
     }
 }
 
-/// In the order of their arrival, each with its number.
+struct Wish {
+    number: u64,
+    stripes: Stripes,
+    /// It only opens a window. That is done under the journal's lock, so two such may share stripes.
+    is_for_window: bool,
+}
+
+/// In the order of their arrival.
 pub(super) struct Reservations {
-    list: RefCell<Vec<(u64, Stripes)>>,
+    list: RefCell<Vec<Wish>>,
     last: Cell<u64>,
     released: Signal,
 }
@@ -65,10 +72,10 @@ impl Reservations {
         Self { list: RefCell::default(), last: Cell::new(0), released }
     }
 
-    pub async fn take(&self, stripes: Stripes) -> Reservation<'_> {
+    pub async fn take(&self, stripes: Stripes, is_for_window: bool) -> Reservation<'_> {
         self.last.update(|last| last + 1);
         let reservation = Reservation { among: self, number: self.last.get() };
-        self.list.borrow_mut().push((reservation.number, stripes));
+        self.list.borrow_mut().push(Wish { number: reservation.number, stripes, is_for_window });
         self.released.until(|| reservation.is_granted()).await;
         reservation
     }
@@ -76,32 +83,33 @@ impl Reservations {
 
 impl Reservation<'_> {
     fn position(&self) -> usize {
-        self.among.list.borrow().partition_point(|entry| entry.0 < self.number)
+        self.among.list.borrow().partition_point(|wish| wish.number < self.number)
     }
 
     fn is_granted(&self) -> bool {
         let (list, own) = (self.among.list.borrow(), self.position());
-        !list[..own].iter().any(|earlier| list[own].1.overlap(&earlier.1))
+        !list[..own].iter().any(|earlier| list[own].stripes.overlap(&earlier.stripes))
     }
 
     pub fn has(&self, layout: &Layout, block: BlockId) -> bool {
         let stripe = stripe_of(layout, block);
-        self.among.list.borrow()[self.position()].1.first_of(&(stripe..stripe + 1)).is_some()
+        self.among.list.borrow()[self.position()].stripes.first_of(&(stripe..stripe + 1)).is_some()
     }
 
-    /// Has a reservation of `band` go on toward the row `end`, as far as no other wants those rows. Gives the
-    /// row that it has reached.
+    /// Has a reservation for a window over `band` go on toward the row `end`, as far as those rows are wanted for
+    /// nothing else. Gives the row that it has reached.
     pub fn extend(&self, layout: &Layout, band: &Band, mut end: u64) -> u64 {
         let (own, list) = (self.position(), &mut *self.among.list.borrow_mut());
-        if list[own].1.0 == Stripes::all().0 {
+        if list[own].stripes.0 == Stripes::all().0 {
             return end;
         }
-        for (_, others) in list.iter().filter(|entry| entry.0 != self.number) {
+        assert!(list[own].is_for_window);
+        for Wish { stripes: others, .. } in list.iter().filter(|wish| !wish.is_for_window) {
             for set in sets_of(layout, band.disks) {
                 end = others.first_of(&(set + band.rows.end..set + end)).map_or(end, |first| first - set);
             }
         }
-        list[own].1 = Stripes::of_band(layout, &Band { disks: band.disks, rows: band.rows.start..end });
+        list[own].stripes = Stripes::of_band(layout, &Band { disks: band.disks, rows: band.rows.start..end });
         end
     }
 }
@@ -136,15 +144,15 @@ mod tests {
         let rig = Rig::new();
         let (layout, all) = (&*rig.base.layout, Reservations::new(rig.base.signal()));
         let band = |rows| Band { disks: layout.all(), rows };
-        let wish = |rows| all.take(Stripes::of_band(layout, &band(rows)));
+        let wish = |rows| all.take(Stripes::of_band(layout, &band(rows)), true);
         let blocks = [(2, 40), (0, 7), (1, 8)].map(|(disk, row)| BlockId::new(DiskId::new(disk), row));
-        let first = granted(pin!(all.take(Stripes::of_blocks(layout, &blocks)))).unwrap();
+        let first = granted(pin!(all.take(Stripes::of_blocks(layout, &blocks), false))).unwrap();
         assert_eq!(
             [6, 7, 8, 9].map(|row| first.has(layout, BlockId::new(DiskId::new(2), row))),
             [false, true, true, false]
         );
-        let beside = granted(pin!(wish(9..20))).unwrap();
-        assert_eq!(beside.extend(layout, &band(9..20), 100), 40);
+        let beside = [9..20, 20..30].map(|rows| granted(pin!(wish(rows))).unwrap());
+        assert_eq!(beside[0].extend(layout, &band(9..20), 100), 40);
         drop(beside);
 
         let (mut second, mut third) = (pin!(wish(40..50)), pin!(wish(49..60)));

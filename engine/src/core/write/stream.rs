@@ -72,8 +72,7 @@ impl Writes {
     pub(super) async fn stream(&self, offset: u64, bytes: Slice, band: Band) -> Result<bool> {
         self.disks.check_writable()?;
         while self.is_streamable(&band) && self.first_closed_row(&band).is_some() {
-            let mutator = self.updates.lock_band(&band).await;
-            let _journal = mutator.hold_journal().await;
+            let mutator = self.updates.lock_for_window(&band).await;
             if self.is_streamable(&band) && !self.open_window(&mutator, &band).await? {
                 return Ok(false);
             }
