@@ -51,13 +51,10 @@ pub fn measure(directory: &Path) -> Result<()> {
     row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
 
     let hits = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
-    let cached = |threads: u8| {
-        let job = format!("--iodepth=32 --numjobs={threads} --group_reporting {hits}");
-        run(SPINDOWN, directory, &format!("run --array array.toml --set array.cache=256MiB {job}"))
-    };
+    let cached = format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}");
     let runs = in_turns(
         iops,
-        || cached(1),
+        || run(SPINDOWN, directory, &cached),
         || {
             run(
                 "fio",
@@ -72,8 +69,7 @@ pub fn measure(directory: &Path) -> Result<()> {
         (iops(&runs.0), iops(&runs.1)),
         Target::AtLeast(2.5),
     );
-    let runs = in_turns(iops, || cached(2), || cached(1))?;
-    row("  with two threads (one)", "k/s", (iops(&runs.0), iops(&runs.1)), Target::AtLeast(1.6));
+    crate::threads::measure(directory)?;
 
     // The time is the whole process's, so it includes taking the log home.
     let random = "--rw=randwrite --bs=4k --iodepth=32";

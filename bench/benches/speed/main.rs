@@ -2,7 +2,8 @@
 //!
 //! `cargo bench --bench speed [-- SECTION...]`, with the sections `files`, `large`, `nbd`, `coding`, `simulated`,
 //! `scale`, `memory` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace whose
-//! simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio, nbdkit and ISA-L's shared library.
+//! simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio,
+//! nbdkit and ISA-L's shared library.
 
 mod allocations;
 mod coding;
@@ -13,6 +14,7 @@ mod nbd;
 mod resident;
 mod scale;
 mod simulated;
+mod threads;
 mod tools;
 
 use std::path::PathBuf;

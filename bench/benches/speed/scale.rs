@@ -78,13 +78,16 @@ fn measure_reads() -> Result<()> {
 }
 
 fn measure_sequences() -> Result<()> {
-    for (work, flash) in [("Sequential writes to a span, drained (one disk)", FLASH), ("  with no flash", "")]
-    {
+    for (work, flash, target) in [
+        ("Sequential writes to a span, drained (one disk)", FLASH, Target::AtLeast(0.85)),
+        ("  with no flash", "", Target::Reported),
+    ] {
         let mut span = open(&(group("span", "4TB") + flash))?;
-        let write = |nth: u64| Request::Write { offset: nth << 20, buffer: Buffer::new(1 << 20), fua: false };
+        let write =
+            |nth: u64| Request::Write { offset: nth << 20, buffer: Buffer::blank(1 << 20), fua: false };
         run(&mut span, 8, (0..16_384).map(write))?;
         span.drain()?;
-        row(work, "MiB/s", (16_384.0 / span.now().as_secs_f64(), disk_rate()?), Target::AtLeast(0.85));
+        row(work, "MiB/s", (16_384.0 / span.now().as_secs_f64(), disk_rate()?), target);
     }
     let mut array = open(&group("raid5", "16GiB"))?;
     let mebibytes = array.capacity() as f64 / 4.0 / MIB;

@@ -180,7 +180,11 @@ impl Homes {
         {
             return;
         }
-        let is_read = exist || self.base.settings.full && self.layout.holds(first);
+        // A disk that is being filled has no old pages, even in a volume that counts as full.
+        let is_read = exist
+            || self.base.settings.full
+                && self.layout.holds(first)
+                && self.disks.healthy().contains(first.disk());
         let read = |nth: usize, count: usize| {
             let offset = self.layout.places(first.disk()).page_offset(pages[nth].first.row());
             self.disks.read_at(first.disk(), offset, count * BLOCK, why).bytes()

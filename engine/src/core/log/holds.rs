@@ -22,7 +22,7 @@ impl Holds for Log {
     }
 }
 
-/// Keeps all that was in the data lane when it was made.
+/// Keeps what was in the data lane when it was made, from some LSN on.
 pub struct Pin<'a> {
     log: &'a Log,
     lsns: Range<u64>,
@@ -43,8 +43,8 @@ impl Drop for Pin<'_> {
 }
 
 impl Log {
-    pub fn pin(&self) -> Pin<'_> {
-        let lsns = self.tail().data..self.head().data;
+    pub fn pin(&self, from: u64) -> Pin<'_> {
+        let lsns = from.clamp(self.tail().data, self.head().data)..self.head().data;
         if !lsns.is_empty() {
             self.hold(Lane::Data, lsns.start, 1);
         }

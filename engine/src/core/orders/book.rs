@@ -68,6 +68,11 @@ impl Book {
             || !self.rotate.is_empty()
     }
 
+    /// Whether the sweep is still of `disks`, and no single blocks wait beside it.
+    pub fn is_only_sweeping(&self, disks: DiskSet) -> bool {
+        self.sweeping == disks && self.blocks.is_empty()
+    }
+
     /// What wakes are put down to.
     pub fn cause(&self) -> WakeCause {
         self.forced.last().copied().unwrap_or(WakeCause::Destage)

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::rc::Rc;
+use std::time::Duration;
 
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
@@ -21,6 +22,8 @@ const BATCH_CHECKSUMS: usize = 32_768;
 /// part of the log, whose room they hold meanwhile.
 const MOST_SHARING: u64 = 16_384;
 const SHARES_IN_LOG: u64 = 32;
+/// Those seeks take about this long, so the next batch is waited for no longer.
+const NEXT_COMMIT: Duration = Duration::from_millis(30);
 
 impl Orders {
     pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
@@ -61,13 +64,18 @@ impl Orders {
         // Their bytes are at home, and their checksums are not.
         let mut written = Vec::new();
         loop {
+            if !written.is_empty() {
+                self.wait_for_next_commit(disk, cursor).await;
+            }
             let images = self.next_batch(disk, cursor);
             let rows = match (images.first(), images.last()) {
                 (Some(first), Some(last)) => first.0..last.0 + 1,
                 _ if written.is_empty() => return 0,
                 _ => cursor..cursor,
             };
-            let is_dense = images.len() > most / 64 && rows.end - rows.start <= 2 * images.len() as u64;
+            let follows = !written.is_empty() && !images.is_empty() && rows.start == cursor;
+            let is_dense =
+                (follows || images.len() > most / 64) && rows.end - rows.start <= 2 * images.len() as u64;
             let may_go_on = is_dense
                 && written.len() + 2 * images.len() <= most
                 && !self.base.setup().pace_writes
@@ -78,6 +86,13 @@ impl Orders {
             }
             self.dispatch();
         }
+    }
+
+    /// Waits a moment for images from the row `cursor` on, if a sweep may be about to bring some.
+    async fn wait_for_next_commit(&self, disk: DiskId, cursor: u64) {
+        let has_more = || self.store.images().settled_within(disk, cursor..END_ROW).next().is_some();
+        let comes = self.wait_until(|book| book.sweeping().is_empty() || has_more());
+        self.base.exec.until(Some(self.base.now() + NEXT_COMMIT), comes).await;
     }
 
     /// Says whether the run goes on: then only the bytes are written, and `images` join `written`. Otherwise all of

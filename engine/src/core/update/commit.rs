@@ -1,12 +1,14 @@
 //! Commit: choosing which pending writes parity is to cover next.
 
+use std::cell::{Cell, RefCell};
+
 use spindown_policies::{BLOCK_BYTES, BlockId, DestageOrder, DiskSet, WakeCause};
 
 use super::clusters::ClusterPlan;
 use super::parity::{Change, Reason};
 use super::{Mutator, Updates};
 use crate::Result;
-use crate::core::base::{Base, END_ROW};
+use crate::core::base::{Base, END_ROW, both};
 use crate::core::log::Log;
 use crate::core::orders::Outlook;
 use crate::core::read::Want;
@@ -16,6 +18,8 @@ use crate::layout::Band;
 
 /// Where writes are paced, a batch commits at most this part of the log, since its parity takes room there too.
 const BATCHES_IN_LOG: u64 = 32;
+/// After this many half batches, the destage looks at its other work.
+const MOST_TURNS: u32 = 64;
 
 /// The most blocks that pacing lets a destage commit at once.
 pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
@@ -93,6 +97,40 @@ impl Updates {
         taken.extend(blocks.into_iter().map(|(row, disk)| BlockId::new(disk, row)));
     }
 
+    /// About `count` pending blocks, in equal shares from the fronts of `bands`.
+    fn take_batch(&self, bands: &mut [Band], count: usize) -> Vec<BlockId> {
+        let (share, mut blocks) = (count.div_ceil(bands.len().max(1)), Vec::new());
+        for band in bands {
+            self.take_blocks(band, share, &mut blocks);
+        }
+        blocks
+    }
+
+    /// Whether the disks could read for one batch while another is journalled.
+    fn may_overlap(&self) -> bool {
+        !self.log.devices().is_empty() && !self.base.setup().pace_writes && !self.base.layout.has_gears()
+    }
+
+    /// Keeps two half batches in flight, until other orders come. Gives the bytes that are stuck.
+    async fn commit_in_turns(&self, bands: &mut [Band], disks: DiskSet, cause: WakeCause) -> Result<u64> {
+        let (bands, turns_left) = (RefCell::new(bands), Cell::new(MOST_TURNS));
+        let take_turns = || async {
+            let mut stuck_bytes = 0;
+            while turns_left.get() > 0 && bands.borrow().iter().any(|band| !band.rows.is_empty()) {
+                turns_left.update(|left| left - 1);
+                let blocks = self.take_batch(&mut bands.borrow_mut(), self.batch_blocks() / 2);
+                stuck_bytes += self.commit(blocks, cause).await?;
+                self.orders.wait_until(|_| !self.is_ahead_of_write_back()).await;
+                if !self.orders.book().is_only_sweeping(disks) {
+                    turns_left.set(0);
+                }
+            }
+            Result::<u64>::Ok(stuck_bytes)
+        };
+        let (first, second) = both(take_turns(), take_turns()).await;
+        Ok(first? + second?)
+    }
+
     /// Commits the next batch of the sweep's blocks on `disks`. Says whether there are more.
     pub(super) async fn continue_sweep(
         &self,
@@ -104,27 +142,21 @@ impl Updates {
             band.disks = band.disks & disks;
         }
         sweep.bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
-        let mut take = |count: usize| {
-            let (share, mut blocks) = (count.div_ceil(sweep.bands.len().max(1)), Vec::new());
-            for band in &mut sweep.bands {
-                self.take_blocks(band, share, &mut blocks);
-            }
-            blocks
-        };
-        let mut blocks = match sweep.order {
+        sweep.stuck_bytes += match sweep.order {
             DestageOrder::FewestClusters { memory_bytes } => {
                 if sweep.clusters.as_ref().is_none_or(ClusterPlan::is_done) {
-                    sweep.clusters = Some(self.plan_clusters(take(ClusterPlan::MOST_BLOCKS), memory_bytes));
+                    let blocks = self.take_batch(&mut sweep.bands, ClusterPlan::MOST_BLOCKS);
+                    sweep.clusters = Some(self.plan_clusters(blocks, memory_bytes));
                 }
                 let plan = sweep.clusters.as_mut().expect("there has just been made one");
-                let blocks = plan.next_batch(self.batch_blocks());
+                let mut blocks = plan.next_batch(self.batch_blocks());
                 self.log.load_clusters(plan.held(), cause).await;
-                blocks
+                blocks.retain(|block| disks.contains(block.disk()));
+                self.commit(blocks, cause).await?
             }
-            _ => take(self.batch_blocks()),
+            _ if self.may_overlap() => self.commit_in_turns(&mut sweep.bands, disks, cause).await?,
+            _ => self.commit(self.take_batch(&mut sweep.bands, self.batch_blocks()), cause).await?,
         };
-        blocks.retain(|block| disks.contains(block.disk()));
-        sweep.stuck_bytes += self.commit(blocks, cause).await?;
         let is_planned = sweep.clusters.as_ref().is_some_and(|plan| !plan.is_done());
         Ok(!disks.is_empty() && (is_planned || sweep.bands.iter().any(|band| !band.rows.is_empty())))
     }

@@ -20,9 +20,11 @@ impl Updates {
         let has_work = has_sweep
             || book.has_batch()
             || book.shifts().offload.iter().any(|disk| self.store.can_offload(disk));
-        has_work
-            && !self.must_leave_room(book.write_back(), book.writing())
-            && (book.writing().is_empty() || !self.store.images().is_crowded())
+        has_work && !self.must_leave_room(book.write_back(), book.writing()) && !self.is_ahead_of_write_back()
+    }
+
+    pub(super) fn is_ahead_of_write_back(&self) -> bool {
+        !self.orders.book().writing().is_empty() && self.store.images().is_crowded()
     }
 
     /// Whether a destage must pause, since parity that cannot go home yet would take the room that paced

@@ -129,7 +129,8 @@ impl Mutator<'_> {
     pub(super) async fn change_bases(&self, changes: &[Change], cause: WakeCause) -> Result<Vec<BlockId>> {
         self.fence(changes.iter().map(|change| change.source.block), cause).await?;
         // An origin may die while this waits, and must stay in the log until its image holds it.
-        let pin = self.log.pin();
+        let origins = changes.iter().filter_map(|change| change.origin).map(|(lsn, _)| lsn);
+        let pin = self.log.pin(origins.min().unwrap_or(u64::MAX));
         let same_stripe = |a: &Change, b: &Change| {
             a.target.row() == b.target.row()
                 && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use spindown_policies::{DiskId, DiskSet, Role};
+use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 
 use super::Upkeep;
 use crate::format::{MemberState, Superblock};
@@ -11,6 +11,8 @@ use crate::{Error, ErrorKind, EventKind, Result};
 impl Upkeep {
     /// Lets go of a member, so that another device can take its place.
     pub async fn retire(&self, disk: DiskId) -> Result<()> {
+        // Writes wait while the superblocks change, and should not have to wait for a spin-up too.
+        self.disks.wake_all(self.layout.all(), WakeCause::Membership).await;
         if !self.disks.has_failed(disk) {
             self.drop_working(disk).await?;
         }
