@@ -16,8 +16,9 @@ const MOST_LENGTHS: usize = 16;
 const MOST_WARMED: usize = 4096;
 /// A client with several requests in flight sends them this far out of order.
 const SLACK_BYTES: u64 = 2 << 20;
-/// A run is steady only once it has come this far.
+/// A run is steady only once it has come this far, and in this many steps. Random reads of one file make a few by chance.
 const LEAST_BYTES: u64 = 512 << 10;
+const LEAST_STEPS: u64 = 8;
 /// A player that fills its buffer in bursts may be silent for this long, or for twice its longest pause.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// No run is waited for longer.
@@ -28,6 +29,8 @@ pub(super) struct Run {
     /// Where its next request is expected.
     pub next: u64,
     bytes: u64,
+    /// The requests that have moved it on.
+    steps: u64,
     began: Duration,
     last: Duration,
     longest_pause: Duration,
@@ -43,7 +46,7 @@ impl Run {
     }
 
     fn is_dense(&self) -> bool {
-        self.len() >= LEAST_BYTES && 2 * self.bytes >= self.len()
+        self.len() >= LEAST_BYTES && self.steps >= LEAST_STEPS && 2 * self.bytes >= self.len()
     }
 
     fn ends(&self) -> Duration {
@@ -92,7 +95,7 @@ impl Streams {
             run.bytes += len;
             if bytes.end > run.next {
                 run.longest_pause = run.longest_pause.max(now - run.last);
-                (run.next, run.last) = (bytes.end, now);
+                (run.next, run.last, run.steps) = (bytes.end, now, run.steps + 1);
             }
             return run.len();
         }
@@ -113,6 +116,7 @@ impl Streams {
             start,
             next: end,
             bytes: end - start,
+            steps: 1,
             began,
             last,
             longest_pause,
@@ -182,5 +186,33 @@ impl Streams {
 
     pub fn read(&mut self, words: &mut Words<'_>) {
         self.lengths = words.list(|words| u64::from(words.take()) << 20).into();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// For how many of 3,000 reads, 8 s apart in a file of 1,024 pieces, some client counts as reading steadily.
+    fn protected_reads(mut piece: impl FnMut(u64) -> u64) -> usize {
+        let mut streams = Streams::new(Duration::from_secs(13));
+        let mut is_protected = |nth: u64| {
+            let (now, start) = (Duration::from_secs(8 * nth), piece(nth) % 1024 * (256 << 10));
+            streams.follow(now, &(start..start + (256 << 10)));
+            streams.review(now, |_| false);
+            now < streams.flowing_until
+        };
+        (0..3000).filter(|&nth| is_protected(nth)).count()
+    }
+
+    #[test]
+    fn random_reads_of_one_file_are_not_taken_for_a_stream() {
+        assert_eq!(protected_reads(|nth| nth), 3000 - LEAST_STEPS as usize);
+        let mut state = 1u64;
+        let random = |_| {
+            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            state >> 40
+        };
+        assert_eq!(protected_reads(random), 0);
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Harm {
     pub replacing: Option<DiskId>,
     /// A member is being copied. That is no loss, so anything may happen to it.
     pub is_copying: bool,
+    /// The members whose replacement was begun in this opening.
+    replaced: DiskSet,
     /// Members that have had a fault that one retry gets past. A second might hit the retry.
     shaken: DiskSet,
     /// The array may have stopped, until it is next opened.
@@ -61,6 +63,7 @@ impl Harm {
             excess: DiskSet::EMPTY,
             replacing: None,
             is_copying: false,
+            replaced: DiskSet::EMPTY,
             shaken: DiskSet::EMPTY,
             may_halt: false,
             is_ruined: false,
@@ -220,7 +223,8 @@ impl Harm {
         let back = self.doomed & DiskSet::from_bits(self.random.u128(..) & self.random.u128(..));
         // Whichever members the engine has dropped, it may need all the others.
         let back = if self.excess.is_empty() { back } else { self.doomed };
-        let nvram = self.array.with_role(Role::Nvram) & self.replacing.into_iter().collect();
+        // Even a replacement that failed may have made the array count on the NVRAM again.
+        let nvram = self.array.with_role(Role::Nvram) & std::mem::take(&mut self.replaced);
         self.doomed = self.doomed - back - nvram;
         self.lost |= std::mem::take(&mut self.excess);
         (self.replacing, self.is_copying, self.shaken, self.may_halt) = Default::default();
@@ -291,6 +295,7 @@ impl Harm {
         let nvram = self.array.with_role(Role::Nvram).first().filter(|_| self.random.u8(..4) == 0);
         self.replacing = if sound { nvram.or(self.victim()) } else { self.any(failed) };
         self.lost |= self.replacing.into_iter().collect();
+        self.replaced |= self.replacing.into_iter().collect();
         self.replacing
     }
 
