@@ -1,6 +1,16 @@
 """RERAID against GRAID, ERAID and RAID-10, with logs that fill several times."""
 
-from .lab import NO_WEAR_LIMIT, Lab, Run, Value, counter, latency, quicker, saving, time_share
+from .lab import (
+    NO_WEAR_LIMIT,
+    Lab,
+    Run,
+    Value,
+    counter,
+    latency,
+    quicker,
+    saving,
+    time_share,
+)
 from .plot import Figure, Panel
 
 # The paper's Table 3: the share of writes, requests a second and their mean size. The last is its all-write case.
