@@ -19,6 +19,8 @@ const SLACK_BYTES: u64 = 2 << 20;
 /// A run is steady only once it has come this far, and in this many steps. Random reads of one file make a few by chance.
 const LEAST_BYTES: u64 = 512 << 10;
 const LEAST_STEPS: u64 = 8;
+/// Nobody is listening to a run that is slower than the thinnest audio, so it is not protected.
+const LEAST_BYTES_PER_S: f64 = 64_000.0 / 8.0;
 /// A player that fills its buffer in bursts may be silent for this long, or for twice its longest pause.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// No run is waited for longer.
@@ -141,7 +143,8 @@ impl Streams {
             }
         }
         self.lengths.drain(..self.lengths.len().saturating_sub(MOST_LENGTHS));
-        for run in self.runs.iter_mut().filter(|run| run.is_dense()) {
+        for run in self.runs.iter_mut().filter(|run| run.is_dense() && run.bytes_per_s() >= LEAST_BYTES_PER_S)
+        {
             let warmed = self.warmed.iter().rfind(|bytes| bytes.contains(&(run.next - 1)));
             if warmed.is_some_and(|bytes| {
                 in_flash(run.next - 1) || in_flash(bytes.start) || now < run.began + PATIENCE
@@ -193,11 +196,11 @@ impl Streams {
 mod tests {
     use super::*;
 
-    /// For how many of 3,000 reads, 8 s apart in a file of 1,024 pieces, some client counts as reading steadily.
-    fn protected_reads(mut piece: impl FnMut(u64) -> u64) -> usize {
+    /// For how many of 3,000 reads, `gap_s` apart in a file of 1,024 pieces, some client counts as reading steadily.
+    fn protected_reads(gap_s: u64, mut piece: impl FnMut(u64) -> u64) -> usize {
         let mut streams = Streams::new(Duration::from_secs(13));
         let mut is_protected = |nth: u64| {
-            let (now, start) = (Duration::from_secs(8 * nth), piece(nth) % 1024 * (256 << 10));
+            let (now, start) = (Duration::from_secs(gap_s * nth), piece(nth) % 1024 * (256 << 10));
             streams.follow(now, &(start..start + (256 << 10)));
             streams.review(now, |_| false);
             now < streams.flowing_until
@@ -206,13 +209,18 @@ mod tests {
     }
 
     #[test]
+    fn a_steady_reader_is_protected_unless_it_only_trickles() {
+        assert_eq!(protected_reads(8, |nth| nth), 3000 - LEAST_STEPS as usize);
+        assert_eq!(protected_reads(60, |nth| nth), 0);
+    }
+
+    #[test]
     fn random_reads_of_one_file_are_not_taken_for_a_stream() {
-        assert_eq!(protected_reads(|nth| nth), 3000 - LEAST_STEPS as usize);
         let mut state = 1u64;
         let random = |_| {
             state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
             state >> 40
         };
-        assert_eq!(protected_reads(random), 0);
+        assert_eq!(protected_reads(8, random), 0);
     }
 }
