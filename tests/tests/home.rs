@@ -253,3 +253,15 @@ fn a_span_takes_a_large_file_without_reading_the_disks_that_it_writes() {
     let reads = Vec::from_iter(home.sim.status().disks.iter().map(|disk| disk.reads));
     assert!(4 * reads[0].max(reads[4]) < reads[1].min(reads[2]).min(reads[3]), "{reads:?}");
 }
+
+#[test]
+fn a_trickle_through_what_was_just_written_wakes_nothing() {
+    let mut home = Home::new("raid5", "");
+    home.sim.write_durably_at(&[1; 2 << 20], GIB).unwrap();
+    home.pause(HOUR_S);
+    for nth in 0..256 {
+        assert!(!home.read(GIB + nth * 8192, 8192));
+        home.pause(10);
+    }
+    assert_eq!((home.spin_ups(), home.is_asleep()), (0, true));
+}

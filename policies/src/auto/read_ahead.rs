@@ -88,7 +88,7 @@ impl ReadAhead {
         }
         let left = run.ahead - run.next;
         let is_low = run.is_filling || left < reach.saturating_sub(run.next) / 2;
-        run.is_filling = run.ahead < reach && (left < lead_bytes || is_up && is_low);
+        run.is_filling = run.ahead < reach && (left < lead_bytes && !run.is_trickle() || is_up && is_low);
         let piece = run.ahead..reach.min(run.ahead.saturating_add(self.piece_bytes));
         Some(piece).filter(|piece| run.is_filling && self.can_afford(view, piece))
     }

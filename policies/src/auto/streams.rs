@@ -19,7 +19,7 @@ const SLACK_BYTES: u64 = 2 << 20;
 /// A run is steady only once it has come this far, and in this many steps. Random reads of one file make a few by chance.
 const LEAST_BYTES: u64 = 512 << 10;
 const LEAST_STEPS: u64 = 8;
-/// Nobody is listening to a run that is slower than the thinnest audio, so it is not protected.
+/// Nobody is listening to a run that is slower than the thinnest audio, so no disk is woken for it.
 const LEAST_BYTES_PER_S: f64 = 64_000.0 / 8.0;
 /// A player that fills its buffer in bursts may be silent for this long, or for twice its longest pause.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -53,6 +53,10 @@ impl Run {
 
     fn ends(&self) -> Duration {
         self.last + (2 * self.longest_pause).clamp(PATIENCE, MOST_PATIENCE)
+    }
+
+    pub fn is_trickle(&self) -> bool {
+        self.bytes_per_s() < LEAST_BYTES_PER_S
     }
 
     pub fn bytes_per_s(&self) -> f64 {
@@ -143,8 +147,7 @@ impl Streams {
             }
         }
         self.lengths.drain(..self.lengths.len().saturating_sub(MOST_LENGTHS));
-        for run in self.runs.iter_mut().filter(|run| run.is_dense() && run.bytes_per_s() >= LEAST_BYTES_PER_S)
-        {
+        for run in self.runs.iter_mut().filter(|run| run.is_dense() && !run.is_trickle()) {
             let warmed = self.warmed.iter().rfind(|bytes| bytes.contains(&(run.next - 1)));
             if warmed.is_some_and(|bytes| {
                 in_flash(run.next - 1) || in_flash(bytes.start) || now < run.began + PATIENCE
