@@ -16,7 +16,7 @@ use super::inlet::Inlet;
 use super::mailbox::Mailbox;
 use super::port::{Port, Sent};
 use super::scribe::Scribe;
-use crate::core::{Action, Core, Engine, Fault, Op, Reply};
+use crate::core::{Action, Aside, Core, Engine, Fault, Op, Reply};
 use crate::{Event, EventKind};
 
 /// A listener that falls this far behind misses events.
@@ -181,17 +181,34 @@ impl Hub {
         self.step_locked(state, None, with)
     }
 
+    /// What the core sets aside is computed on this thread, but without the lock.
     fn step_locked<T>(
+        &self,
+        guard: MutexGuard<'_, State>,
+        lent: Option<&Inlet>,
+        with: impl FnOnce(&Core) -> T,
+    ) -> T {
+        let (outcome, mut asides) = self.step_once(guard, lent, with);
+        while !asides.is_empty() {
+            let panic_guard = AbortOnPanic;
+            asides.into_iter().for_each(|work| work());
+            std::mem::forget(panic_guard);
+            ((), asides) = self.step_once(self.state.lock(), lent, Core::collect_asides);
+        }
+        outcome
+    }
+
+    fn step_once<T>(
         &self,
         mut guard: MutexGuard<'_, State>,
         lent: Option<&Inlet>,
         with: impl FnOnce(&Core) -> T,
-    ) -> T {
+    ) -> (T, Vec<Aside>) {
         let (state, panic_guard) = (&mut *guard, AbortOnPanic);
         state.engine.advance(self.origin.elapsed());
         let outcome = with(&state.engine);
         let bells = state.run(lent);
-        let mailboxes = state.deliver();
+        let (mailboxes, asides) = (state.deliver(), state.engine.take_asides());
         state.broadcast();
         if state.held_back > 0 && state.engine.has_room() {
             self.room.notify_all();
@@ -208,7 +225,7 @@ impl Hub {
         for mailbox in &mailboxes {
             mailbox.announce();
         }
-        outcome
+        (outcome, asides)
     }
 
     /// Tells the core the time whenever it asks for that, until the hub is stopped.

@@ -387,6 +387,13 @@ impl Simulator {
     /// Lets the core do what it can, and hands its operations to the devices.
     fn settle(&mut self) {
         self.engine.run();
+        while let asides = self.engine.take_asides()
+            && !asides.is_empty()
+        {
+            asides.into_iter().for_each(|work| work());
+            self.engine.collect_asides();
+            self.engine.run();
+        }
         for remark in self.engine.take_remarks() {
             remark.log();
         }

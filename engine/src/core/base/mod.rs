@@ -1,8 +1,9 @@
 //! What every part shares: the array's fixed description, the executor, and the ways out.
 //!
-//! It owns the counters, the events and the remarks that wait for the driver, and the phase of the
+//! It owns the counters, the events, remarks and computing that wait for the driver, and the phase of the
 //! array's life. It promises that tasks run in a fixed order, so that a run repeats from its seed.
 
+mod aside;
 mod block;
 mod exec;
 mod notice;
@@ -23,6 +24,7 @@ use crate::config::LogConfig;
 use crate::format::{ArrayId, Memory, Superblock};
 use crate::layout::Layout;
 use crate::{Counters, Culprit, Event, EventKind};
+pub use aside::{Aside, Asides};
 pub use block::{Block, Frame};
 pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both};
 pub use notice::{Notice, Top};
@@ -68,6 +70,7 @@ pub enum Phase {
 /// Its public fields never change.
 pub struct Base {
     pub exec: Rc<Executor>,
+    pub asides: Asides,
     pub layout: Rc<Layout>,
     pub info: ArrayInfo,
     pub array: ArrayId,
@@ -94,6 +97,7 @@ impl Base {
         let exec = Rc::<Executor>::default();
         exec.advance(settings.opened);
         Rc::new(Self {
+            asides: Asides::new(Signal::new(&exec)),
             exec,
             layout: Rc::new(Layout::new(superblock.shape.clone())),
             limits: Cell::new(info.limits),

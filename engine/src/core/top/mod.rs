@@ -17,7 +17,7 @@ use spindown_policies::{
     self as policies, Access, AccessKind, ArrayInfo, DiskId, Policy, Purpose, WakeCause, Way,
 };
 
-use super::base::{Base, Fault, Notice, Op, Remark, Settings, Top};
+use super::base::{Aside, Base, Fault, Notice, Op, Remark, Settings, Top};
 use super::cache::Caches;
 use super::disks::{Assembly, Demand, Disks};
 use super::home::Homes;
@@ -57,7 +57,7 @@ pub struct Core {
 pub struct Engine(Rc<Core>);
 
 // SAFETY: every `Rc` and cell of a core is reachable only through its one `Engine`, so they all move
-// between threads together. What leaves it (operations, replies, events, remarks and reports) holds none
+// between threads together. What leaves it (operations, asides, replies, events, remarks and reports) holds none
 // of them, and a `Policy` is `Send`.
 unsafe impl Send for Engine {}
 
@@ -190,6 +190,15 @@ impl Core {
         if op.core == self.base.settings.opened {
             self.disks.complete(op, result);
         }
+    }
+
+    /// The computing that tasks wait for. [`Core::collect_asides`] must follow once it is done.
+    pub fn take_asides(&self) -> Vec<Aside> {
+        self.base.asides.take()
+    }
+
+    pub fn collect_asides(&self) {
+        self.base.asides.collect();
     }
 
     /// Moves what has happened to the end of `events`.

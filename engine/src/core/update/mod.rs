@@ -15,6 +15,7 @@ mod journal;
 mod parity;
 mod reserve;
 mod settle;
+mod terms;
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};

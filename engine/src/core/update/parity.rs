@@ -1,13 +1,12 @@
 //! Changing the bases of data blocks, and their stripes' parity with them.
 
-use std::ops::Range;
-
 use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, WakeCause, WayKind};
 
+use super::terms::{Batch, New, Parities, Terms};
 use super::{Bytes, Item, Mutator};
 use crate::Result;
-use crate::core::base::{Block, Frame};
+use crate::core::base::Block;
 use crate::core::read::{How, Lost, Want};
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
@@ -135,32 +134,21 @@ impl Mutator<'_> {
             a.target.row() == b.target.row()
                 && self.layout.set_of(a.target.disk()).disks.contains(b.target.disk())
         };
-        // Each with where its wants lie.
-        let mut updates = Vec::with_capacity(changes.len());
         let is_run = is_one_run(changes);
-        for changes in changes.chunk_by(same_stripe) {
-            updates.push((self.plan_update(changes, is_run), 0..0));
-        }
+        let mut updates = Vec::with_capacity(changes.len());
+        updates.extend(changes.chunk_by(same_stripe).map(|changes| self.plan_update(changes, is_run)));
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
         for is_last_try in [false, true] {
-            let mut wants = Vec::with_capacity((2 + self.layout.redundancy()) * changes.len());
-            for (update, own) in &mut updates {
-                own.start = wants.len();
-                wants.extend(update.changes.iter().map(|change| change.source.clone()));
-                wants.extend(self.inputs(update).iter().copied().map(Want::base));
-                own.end = wants.len();
-            }
-            let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await;
-            let mut again = Vec::new();
-            for (update, own) in updates {
-                let inputs = own.start + update.changes.len()..own.end;
-                let news = &fetched.blocks[own.start..inputs.start];
-                let parities =
-                    self.new_parities(&update, news, &wants[inputs.clone()], &fetched.blocks[inputs]);
+            let batch = self.gather(&updates, pin.lsns().start, cause).await;
+            let (news, sums) = self.base.asides.compute(move || batch.work_out()).await;
+            let (mut again, mut rest) = (Vec::new(), &news[..]);
+            for (update, parities) in updates.into_iter().zip(sums) {
+                let news;
+                (news, rest) = rest.split_at(update.changes.len());
                 if parities.is_none() && !is_last_try && !self.layout.is_replica(update.changes[0].target) {
-                    again.push((Update { direct: !update.direct, ..update }, 0..0));
+                    again.push(Update { direct: !update.direct, ..update });
                 } else {
-                    self.add_items(&update, news, parities, pin.lsns(), &mut items, &mut stuck);
+                    self.add_items(&update, news, parities, pin.lsns().end, &mut items, &mut stuck);
                 }
             }
             updates = again;
@@ -173,25 +161,52 @@ impl Mutator<'_> {
         Ok(stuck)
     }
 
-    /// Every parity of the stripe, or `None` if something that they depend on is lost.
-    fn new_parities(
+    /// Reads all that `updates` need. The data lane holds nothing before the LSN `tail`.
+    async fn gather(&self, updates: &[Update<'_>], tail: u64, cause: WakeCause) -> Batch {
+        let count = updates.iter().map(|update| update.changes.len()).sum::<usize>();
+        let mut wants = Vec::with_capacity((2 + self.layout.redundancy()) * count);
+        let mut ends = Vec::with_capacity(updates.len());
+        for update in updates {
+            wants.extend(update.changes.iter().map(|change| change.source.clone()));
+            wants.extend(self.inputs(update).iter().copied().map(Want::base));
+            ends.push(wants.len());
+        }
+        let blocks = self.reads.fetch(&wants, How::maintenance(cause)).await.blocks;
+        let mut batch = Batch { news: Vec::with_capacity(count), stripes: Vec::with_capacity(updates.len()) };
+        let mut start = 0;
+        for (update, end) in updates.iter().zip(ends) {
+            let inputs = start + update.changes.len()..end;
+            let news = &blocks[start..inputs.start];
+            batch.stripes.push(self.terms(update, news, &wants[inputs.clone()], &blocks[inputs]));
+            for (change, bytes) in update.changes.iter().zip(news) {
+                let origin = change.origin.filter(|origin| origin.0 >= tail);
+                batch.news.push(bytes.clone().map(|bytes| New { bytes, origin }));
+            }
+            start = end;
+        }
+        batch
+    }
+
+    /// What the parities of the stripe are the sum of, or `None` if some of that is lost.
+    fn terms(
         &self,
         update: &Update<'_>,
         news: &[Result<Block, Lost>],
         inputs: &[Want],
         olds: &[Result<Block, Lost>],
-    ) -> Option<SmallVec<[Block; 3]>> {
+    ) -> Option<Terms> {
         let stripe = &update.stripe;
+        let mut terms =
+            Terms { code: stripe.code.clone(), data: stripe.data, parities: 0, blocks: SmallVec::new() };
         if !self.has_parities(stripe) {
-            return Some(SmallVec::new());
+            return Some(terms);
         }
-        // The parities are the sum of these terms, which for a direct update include the old parities.
-        let mut terms = SmallVec::<[(usize, &Block); 8]>::new();
+        terms.parities = stripe.width - stripe.data;
         let mut unchanged = DiskSet::EMPTY;
         for (change, new) in update.changes.iter().zip(news) {
             match new {
                 Ok(Block::Zero) => {}
-                Ok(new) => terms.push((update.shard(change), new)),
+                Ok(new) => terms.blocks.push((update.shard(change), new.clone())),
                 Err(Lost::Base) if update.direct => unchanged.insert(change.target.disk()),
                 Err(_) => return None,
             }
@@ -200,30 +215,18 @@ impl Mutator<'_> {
             if !unchanged.contains(block.disk())
                 && let old @ (Block::Owned(_) | Block::Within(..)) = old.as_ref().ok()?
             {
-                terms.push((stripe.shard(block.disk()), old));
+                terms.blocks.push((stripe.shard(block.disk()), old.clone()));
             }
         }
-        if terms.is_empty() {
-            return Some((stripe.data..stripe.width).map(|_| Block::Zero).collect());
-        }
-        let old_parity =
-            |shard| terms.iter().find(|term| term.0 == shard).map_or(&Block::Zero, |term| term.1);
-        let mut parities: SmallVec<[_; 3]> =
-            (stripe.data..stripe.width).map(|shard| Frame::copy_of(old_parity(shard))).collect();
-        let mut outs: SmallVec<[_; 3]> = parities.iter_mut().map(Frame::bytes_mut).collect();
-        for (shard, bytes) in terms.iter().filter(|term| term.0 < stripe.data) {
-            stripe.code.update(*shard, bytes, &mut outs);
-        }
-        drop(outs);
-        Some(parities.into_iter().map(Block::Owned).collect())
+        Some(terms)
     }
 
     fn add_items(
         &self,
         update: &Update<'_>,
-        news: &[Result<Block, Lost>],
-        parities: Option<SmallVec<[Block; 3]>>,
-        Range { start: tail, end: below }: Range<u64>,
+        news: &[Result<New, Lost>],
+        parities: Option<Parities>,
+        below: u64,
         items: &mut Vec<Item>,
         stuck: &mut Vec<BlockId>,
     ) {
@@ -234,11 +237,10 @@ impl Mutator<'_> {
                 || matches!(change.reason, Reason::Commit | Reason::Discard)
                     && self.disks.is_usable(change.target);
             let bytes = match new {
-                Ok(Block::Zero) if is_safe && change.reason == Reason::Discard => Bytes::Discarded,
-                Ok(bytes) if is_safe => {
-                    let is_there = |&(lsn, digest): &(u64, u32)| lsn >= tail && digest == bytes.digest();
-                    Bytes::New(bytes.detached(), change.origin.filter(is_there))
+                Ok(new) if is_safe && new.bytes.is_zero() && change.reason == Reason::Discard => {
+                    Bytes::Discarded
                 }
+                Ok(new) if is_safe => Bytes::New(new.bytes.clone(), new.origin),
                 Err(Lost::Piece) => {
                     self.base.note_lost(change.target.disk(), 1);
                     Bytes::Lost

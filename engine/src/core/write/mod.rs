@@ -7,6 +7,7 @@
 //! - a write that waits for room gets it, whatever the policy does, or else the array halts.
 
 mod compact;
+mod deal;
 mod pace;
 mod queue;
 mod reclaim;

@@ -6,19 +6,19 @@
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, WakeCause};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskSet, WakeCause};
 
 use super::Writes;
+use super::deal::{Deal, Hand};
+use crate::Result;
 use crate::core::base::{Slice, Slices};
 use crate::core::log::{Claim, LEAST_ROOM};
 use crate::core::update::{Item, Mutator};
-use crate::format::{BLOCK, Entry, Lane, RecordBuilder};
+use crate::format::{Entry, Lane, RecordBuilder};
 use crate::layout::Band;
-use crate::{Buffer, Result};
 
 /// A smaller write is cheaper through the log than with a window of its own.
 const LEAST_BYTES: u64 = 128 << 10;
@@ -81,63 +81,22 @@ impl Writes {
             return Ok(false);
         }
         self.store.take_off(&band);
+        self.base.count(|counters| counters.streamed_bytes += bytes.range.len() as u64);
+        let deal = Deal::plan(&self.layout, offset, bytes, band.disks);
+        let hands = self.base.asides.compute(move || deal.carry_out()).await;
         for disk in band.disks {
             self.homes.wait_for_readers(disk).await;
         }
-        self.base.count(|counters| counters.streamed_bytes += bytes.range.len() as u64);
-        self.write_stripes(offset, bytes, band.disks).await;
+        self.write_stripes(band.disks, hands).await;
         self.streams.last_write.set(self.base.now());
         self.store.land(band);
         self.disks.membership_settled().await?;
         Ok(true)
     }
 
-    /// Each disk's first row and its parts, parity included.
-    fn deal(&self, offset: u64, bytes: &Slice, disks: DiskSet) -> Vec<Vec<(u64, Slice)>> {
-        let mut dealt = vec![Vec::new(); disks.len()];
-        let rank = |disk: DiskId| disks.iter().take_while(|&other| other < disk).count();
-        let mut put = |block: BlockId, slice| dealt[rank(block.disk())].push((block.row(), slice));
-        let mut at = 0;
-        while at < bytes.range.len() {
-            let (block, run) = self.layout.locate(offset + at as u64);
-            let stripe = self.layout.stripe(block).expect("a block of the volume has a stripe");
-            let zone_rows =
-                stripe.disks().iter().map(|disk| self.layout.places(disk).zone_rows).fold(u64::MAX, u64::min);
-            let len =
-                (run.min(zone_rows - block.row() % zone_rows) as usize * BLOCK).min(bytes.range.len() - at);
-            let shard = |number: usize| {
-                let start = bytes.range.start + at + number * len;
-                Slice { buffer: bytes.buffer.clone(), range: start..start + len }
-            };
-            let data: SmallVec<[_; 8]> = (0..stripe.data).map(shard).collect();
-            if stripe.is_mirror() {
-                for block in stripe.blocks() {
-                    put(block, shard(0));
-                }
-            } else {
-                let mut parities: SmallVec<[_; 3]> =
-                    (stripe.data..stripe.width).map(|_| Buffer::scratch(len)).collect();
-                let inputs: SmallVec<[_; 8]> = data.iter().map(Slice::bytes).collect();
-                stripe.code.encode(
-                    &inputs,
-                    &mut parities.iter_mut().map(|out| &mut out[..]).collect::<SmallVec<[_; 3]>>(),
-                );
-                let shards = data.iter().cloned().chain(parities.into_iter().map(Slice::from));
-                for (block, slice) in stripe.blocks().zip(shards) {
-                    put(block, slice);
-                }
-            }
-            at += stripe.data * len;
-        }
-        dealt
-    }
-
-    async fn write_stripes(&self, offset: u64, mut bytes: Slice, disks: DiskSet) {
-        if !bytes.bytes().as_ptr().addr().is_multiple_of(BLOCK) {
-            bytes = Slice { range: 0..bytes.range.len(), buffer: Arc::new(bytes.bytes().into()) };
-        }
+    async fn write_stripes(&self, disks: DiskSet, hands: Vec<Hand>) {
         let mut writes = SmallVec::<[_; 8]>::new();
-        for (disk, parts) in disks.iter().zip(self.deal(offset, &bytes, disks)) {
+        for (disk, parts) in disks.iter().zip(hands) {
             let places = self.layout.places(disk);
             let in_one_zone = parts.chunk_by(|a, b| a.0 / places.zone_rows == b.0 / places.zone_rows);
             for run in in_one_zone.flat_map(|run| run.chunks(MOST_PARTS)) {
