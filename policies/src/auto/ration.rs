@@ -40,9 +40,9 @@ impl Ration {
         lately.fold(self.limit, |left, (_, amount)| left.saturating_sub(*amount))
     }
 
-    /// How far spending has run ahead of an even pace.
-    pub fn lead(&self, time: Duration) -> f64 {
-        let per_minute = f64::from(self.limit) / f64::from(DAY_MINUTES);
+    /// How far spending has run ahead of an even pace that would take this share of the limit.
+    pub fn lead(&self, time: Duration, share: f64) -> f64 {
+        let per_minute = share * f64::from(self.limit) / f64::from(DAY_MINUTES);
         let (mut lead, mut last) = (0.0, 0);
         for (then, amount) in self.spent.iter().copied().chain([(minute(time), 0)]) {
             lead = f64::max(lead - per_minute * f64::from(then.abs_diff(last)), 0.0) + f64::from(amount);

@@ -11,10 +11,12 @@ use crate::View;
 pub(super) const LOOK_AHEAD: Duration = Duration::from_secs(60);
 /// An hour is crowded if it would take this many times its even share of the day's waits.
 const CROWD: u32 = 4;
-/// Waits may run ahead of an even pace by less than this share of the day's.
-const MOST_LEAD: f64 = 0.5;
+/// Waits are paced to this share of the day's. The rest pays for the lead, so that they last until the day ends.
+const PACE: f64 = 0.75;
+/// They may run ahead of that pace by less than this share of the day's.
+const MOST_LEAD: f64 = 2.0 / 3.0;
 /// Each must buy at least this part of an even share of the day.
-const LEAST_WORTH: f64 = 1.0 / 16.0;
+const LEAST_WORTH: f64 = 1.0 / 12.0;
 
 impl Auto {
     fn counts_waits(&self) -> bool {
@@ -54,7 +56,7 @@ impl Auto {
         if self.is_ready {
             credit.wait_s = f64::INFINITY;
         } else if self.counts_waits() && limit > 0 {
-            let left = 1.0 - self.waits.lead(time) / (MOST_LEAD * f64::from(limit) + 1.0);
+            let left = 1.0 - self.waits.lead(time, PACE) / (MOST_LEAD * f64::from(limit) + 1.0);
             let worth = if self.habits.is_quiet(time) {
                 0.0
             } else {
