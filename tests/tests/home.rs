@@ -255,13 +255,15 @@ fn a_span_takes_a_large_file_without_reading_the_disks_that_it_writes() {
 }
 
 #[test]
-fn a_trickle_through_what_was_just_written_wakes_nothing() {
-    let mut home = Home::new("raid5", "");
-    home.sim.write_durably_at(&[1; 2 << 20], GIB).unwrap();
-    home.pause(HOUR_S);
-    for nth in 0..256 {
-        assert!(!home.read(GIB + nth * 8192, 8192));
-        home.pause(10);
+fn a_reader_of_what_was_just_written_wakes_nothing() {
+    for (pause_s, limits) in [(60, ""), (1, "protect_streams = false")] {
+        let mut home = Home::new("raid5", limits);
+        home.sim.write_durably_at(&[1; 16 << 20], GIB).unwrap();
+        home.pause(HOUR_S);
+        for nth in 0..256 {
+            assert!(!home.read(GIB + nth * 65536, 65536));
+            home.pause(pause_s);
+        }
+        assert_eq!((home.spin_ups(), home.is_asleep()), (0, true), "{limits}");
     }
-    assert_eq!((home.spin_ups(), home.is_asleep()), (0, true));
 }

@@ -81,7 +81,11 @@ impl ReadAhead {
         lead_bytes: u64,
         is_up: bool,
     ) -> Option<Range<u64>> {
-        let step = self.piece_bytes / 16;
+        // What is read from the disks is copied to flash. So this client reads what has just been written, from the log.
+        if !view.in_flash(run.next - 1) {
+            return None;
+        }
+        let step = (self.piece_bytes / 16).min(lead_bytes).max(LEAST_PIECE_BYTES / 16);
         run.ahead = run.ahead.max(run.next);
         while run.ahead < reach && view.in_flash(run.ahead) && view.in_flash(run.ahead + step - 1) {
             run.ahead += step;
