@@ -22,6 +22,9 @@ use crate::{Event, EventKind};
 /// A listener that falls this far behind misses events.
 const MOST_UNREAD_EVENTS: usize = 1 << 16;
 
+/// A step is usually over sooner than this, and it takes about as long to put a thread to sleep and wake it.
+const MOST_SPINNING: Duration = Duration::from_micros(30);
+
 pub(super) type Finished = (Op, Result<(), Fault>);
 
 thread_local! {
@@ -161,12 +164,24 @@ impl Hub {
     }
 
     pub fn step<T>(&self, with: impl FnOnce(&Core) -> T) -> T {
-        self.step_with_ring(None, with)
+        self.step_locked(self.state.lock(), None, with)
     }
 
-    /// As [`Hub::step`]. The small reads that come of it go to `lent`.
+    /// As [`Hub::step`], for a thread that has nothing else to do. The small reads that come of it go to `lent`.
     pub fn step_with_ring<T>(&self, lent: Option<&Inlet>, with: impl FnOnce(&Core) -> T) -> T {
-        self.step_locked(self.state.lock(), lent, with)
+        self.step_locked(self.lock_eagerly(), lent, with)
+    }
+
+    fn lock_eagerly(&self) -> MutexGuard<'_, State> {
+        let mut began = None;
+        loop {
+            if let Some(state) = self.state.try_lock() {
+                return state;
+            } else if began.get_or_insert_with(Instant::now).elapsed() > MOST_SPINNING {
+                return self.state.lock();
+            }
+            std::hint::spin_loop();
+        }
     }
 
     /// As [`Hub::step`], once the core has room for a request. The engine's own threads make that room, so
