@@ -50,27 +50,6 @@ pub fn measure(directory: &Path) -> Result<()> {
     row("1 MiB sequential write, depth 8 (4/5 of fio)", "MiB/s", rates, Target::AtLeast(0.8));
     row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
 
-    let hits = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
-    let cached = format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {hits}");
-    let runs = in_turns(
-        iops,
-        || run(SPINDOWN, directory, &cached),
-        || {
-            run(
-                "fio",
-                directory,
-                &format!("--name=cached --filename=b0 --ioengine=psync --invalidate=0 --pre_read=1 {hits}"),
-            )
-        },
-    )?;
-    row(
-        "4 KiB cache hits, depth 32 (psync, page cache)",
-        "k/s",
-        (iops(&runs.0), iops(&runs.1)),
-        Target::AtLeast(2.5),
-    );
-    crate::threads::measure(directory)?;
-
     // The time is the whole process's, so it includes taking the log home.
     let random = "--rw=randwrite --bs=4k --iodepth=32";
     let before = fio(&format!("{random} {TIMED}"))?;

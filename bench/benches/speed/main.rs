@@ -1,20 +1,20 @@
 //! Measures the engine beside its baselines, in turns, and prints the ratios.
 //!
-//! `cargo bench --bench speed [-- SECTION...]`, with the sections `files`, `large`, `nbd`, `coding`, `simulated`,
-//! `scale`, `memory` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace whose
-//! simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio,
+//! `cargo bench --bench speed [-- SECTION...]`, with the sections `memory`, `files`, `hits`, `large`, `nbd`, `coding`,
+//! `simulated`, `scale` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace
+//! whose simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio,
 //! nbdkit and ISA-L's shared library.
 
 mod allocations;
 mod coding;
 mod files;
+mod hits;
 mod large;
 mod memory;
 mod nbd;
 mod resident;
 mod scale;
 mod simulated;
-mod threads;
 mod tools;
 
 use std::path::PathBuf;
@@ -51,10 +51,11 @@ fn main() -> Result<()> {
     let parent =
         std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
     type Section = fn(&std::path::Path) -> Result<()>;
-    let sections: [(&str, Section); 8] = [
+    let sections: [(&str, Section); 9] = [
         // First, since a child's peak is never below that of the process that started it.
         ("memory", memory::measure),
         ("files", files::measure),
+        ("hits", hits::measure),
         ("large", large::measure),
         ("nbd", nbd::measure),
         ("coding", coding::measure),

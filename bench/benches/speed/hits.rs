@@ -1,4 +1,4 @@
-//! Cache hits from two threads beside one. `spindown run` drives all its jobs from one thread, so this uses the crate.
+//! Cache hits, beside fio's from the page cache.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use spindown::config::ArrayConfig;
 use spindown::{Buffer, Request, Volume};
 
-use crate::tools::{Result, TURNS, median};
+use crate::files::iops;
+use crate::tools::{Result, SPINDOWN, TURNS, filled_array, in_turns, median, run};
 use crate::{Target, row};
 
 const BLOCKS: u64 = 16_384;
+const HITS: &str = "--rw=randread --bs=4k --size=64m --ramp_time=1 --time_based --runtime=2";
 const DEPTH: usize = 32;
 const TIME: Duration = Duration::from_secs(1);
 
@@ -25,7 +27,7 @@ fn read_for_a_while(volume: &Volume, seed: u64) -> usize {
     count
 }
 
-/// In thousands a second.
+/// In thousands a second. `spindown run` drives all its jobs from one thread, so this uses the crate.
 fn rate(volume: &Volume, threads: u64) -> f64 {
     let count: usize = std::thread::scope(|scope| {
         let readers =
@@ -35,13 +37,24 @@ fn rate(volume: &Volume, threads: u64) -> f64 {
     count as f64 / TIME.as_secs_f64() / 1e3
 }
 
-/// `directory` has the filled array.
 pub fn measure(directory: &Path) -> Result<()> {
+    filled_array(directory)?;
+    let cached = format!("run --array array.toml --set array.cache=256MiB --iodepth=32 {HITS}");
+    let psync = format!("--name=cached --filename=b0 --ioengine=psync --invalidate=0 --pre_read=1 {HITS}");
+    let runs = in_turns(iops, || run(SPINDOWN, directory, &cached), || run("fio", directory, &psync))?;
+    let rates = (iops(&runs.0), iops(&runs.1));
+    row("4 KiB cache hits, depth 32 (psync, page cache)", "k/s", rates, Target::AtLeast(2.5));
+
     let mut config = ArrayConfig::load(directory.join("array.toml"))?;
     config.cache_bytes = 256 << 20;
     let volume = Volume::open(&config)?;
     rate(&volume, 2);
     let turns = Vec::from_iter((0..TURNS).map(|_| (rate(&volume, 2), rate(&volume, 1))));
     row("  with two threads (one)", "k/s", median(turns, |(two, one)| two / one), Target::AtLeast(1.6));
-    Ok(volume.close()?)
+    volume.close()?;
+
+    let twice = format!("{psync} --numjobs=2 --group_reporting");
+    let runs = in_turns(iops, || run("fio", directory, &twice), || run("fio", directory, &psync))?;
+    row("  fio itself with two jobs (one)", "k/s", (iops(&runs.0), iops(&runs.1)), Target::Reported);
+    Ok(())
 }
