@@ -60,8 +60,8 @@ impl Disks {
             devices: device::Devices::new(base),
             deadlines: deadline::Deadlines::new(base),
             gates: gate::Gates::new(base),
+            superblocks: superblocks::Superblocks::new(base, &assembly),
             members: members::Members::new(assembly),
-            superblocks: superblocks::Superblocks::new(base),
             reliances: Rc::default(),
         })
     }

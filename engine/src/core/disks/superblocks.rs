@@ -9,10 +9,10 @@ use std::rc::Rc;
 
 use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
-use super::{Disks, Why, all};
+use super::{Assembly, Disks, Why, all};
 use crate::core::base::{Base, Phase, Signal, Slice};
 use crate::format::{
-    Absence, Exposure, Found, GearState, Lanes, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock,
+    Absence, Exposure, Found, GearState, Lanes, MemberState, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock,
 };
 use crate::{Buffer, Result};
 
@@ -29,12 +29,15 @@ pub(super) struct Superblocks {
     /// Counts changes to the superblock in memory, and how many of them are on every member.
     changes: Cell<u64>,
     recorded: Cell<u64>,
+    /// The members that the last whole round of writes has called healthy.
+    healthy: Cell<DiskSet>,
     changed: Signal,
 }
 
 impl Superblocks {
-    pub fn new(base: &Base) -> Self {
-        Self { changes: Cell::new(0), recorded: Cell::new(0), changed: base.signal() }
+    pub fn new(base: &Base, assembly: &Assembly) -> Self {
+        let healthy = Cell::new(assembly.in_state(MemberState::Healthy));
+        Self { changes: Cell::new(0), recorded: Cell::new(0), healthy, changed: base.signal() }
     }
 
     fn lag(&self) -> bool {
@@ -108,6 +111,11 @@ impl Disks {
         self.superblocks.changed.notify();
     }
 
+    /// The members that are healthy, but would not yet be after a crash.
+    pub fn unrecorded(&self) -> DiskSet {
+        self.healthy() - self.superblocks.healthy.get()
+    }
+
     pub(super) fn is_recorded(&self) -> bool {
         !self.superblocks.lag()
     }
@@ -175,9 +183,12 @@ impl Disks {
             if self.base.phase() != Phase::Opening {
                 self.drop_wiped(self.present()).await;
             }
-            let changes = superblocks.changes.get();
+            let (changes, called_healthy) = (superblocks.changes.get(), self.healthy());
             self.write_superblocks(self.with_log_facts(log_facts())).await;
             superblocks.recorded.set(changes);
+            if !self.is_halted() {
+                superblocks.healthy.set(called_healthy);
+            }
             superblocks.changed.notify();
             if healthy != self.healthy() {
                 healthy = self.healthy();

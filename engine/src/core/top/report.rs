@@ -141,6 +141,13 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
 impl Core {
     pub fn status(&self) -> Status {
         let mut status = status_of_closed(&self.disks.assembly(), &self.layout, &self.base.info);
+        for disk in self.disks.unrecorded() {
+            let each = &mut status.disks[disk.index()];
+            (each.health, each.rebuilt) = (Health::Rebuilding, Some(1.0));
+            if status.health != Health::Failed {
+                status.health = Health::Rebuilding;
+            }
+        }
         if let Some(error) = self.disks.check_writable().err().filter(|error| !matches!(error, Error::Closed))
         {
             (status.health, status.halted) = (Health::Failed, Some(error.to_string()));
