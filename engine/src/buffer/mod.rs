@@ -27,16 +27,18 @@ pub struct Buffer {
 
 /// Has the processor start to load `bytes`. After the first KiB it goes on by itself.
 pub(crate) fn prefetch(bytes: &[u8]) {
-    for line in bytes.iter().take(1024).step_by(64) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(line).cast());
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = line;
+    bytes.iter().take(1024).step_by(64).for_each(|line| prefetch_line(line));
+}
+
+pub(crate) fn prefetch_line<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has the instruction, which changes nothing and takes any address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(address.cast());
     }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }
 
 impl Buffer {

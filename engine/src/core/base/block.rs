@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::op::Slice;
 use crate::Buffer;
+use crate::buffer::prefetch_line;
 use crate::coding::is_zero;
 use crate::format::{BLOCK, ZERO_DIGEST, digest};
 
@@ -75,6 +76,16 @@ impl Block {
         match self {
             Self::Within(buffer, offset) => &buffer[*offset as usize..][..len],
             _ => &self[..len],
+        }
+    }
+
+    /// Has the processor start to load what a clone or a look at the bytes needs first.
+    pub fn prefetch_handle(&self) {
+        if let Self::Owned(Frame(Some(buffer))) | Self::Within(buffer, _) = self {
+            // The counts lie just before the buffer.
+            let handle = Arc::as_ptr(buffer);
+            prefetch_line(handle.cast::<usize>().wrapping_sub(2));
+            prefetch_line(handle.wrapping_add(1).cast::<u8>().wrapping_sub(1));
         }
     }
 

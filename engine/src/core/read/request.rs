@@ -8,7 +8,7 @@ use spindown_policies::{BlockId, DiskSet, Event, Purpose, WakeCause};
 use super::plan::Tier;
 use super::straight::disks_of;
 use super::{Copies, How, Reads, Want};
-use crate::core::base::Notice;
+use crate::core::base::{Block, Notice};
 use crate::format::BLOCK;
 use crate::{Buffer, Culprit, Error, Request, Result};
 
@@ -30,15 +30,19 @@ pub trait Sink {
 }
 
 impl Reads {
-    /// Looks up the first block of `request`, if that is a read, so that the processor has it at hand later.
-    pub fn foresee(&self, request: &Request) {
-        if let Request::Read { offset, .. } = *request
-            && offset < self.layout.capacity()
-        {
-            std::hint::black_box(
-                self.caches.ram().get(self.layout.locate(offset).0).map(|bytes| bytes.as_ptr()),
-            );
+    /// Looks up the first block of each read in `requests`, so that the processor has it at hand later.
+    pub fn foresee<'a>(&self, requests: impl Iterator<Item = &'a Request>) {
+        let mut blocks = SmallVec::<[_; LOOKUPS]>::new();
+        for request in requests {
+            if let Request::Read { offset, .. } = *request
+                && offset < self.layout.capacity()
+            {
+                blocks.push(self.layout.locate(offset).0);
+            }
         }
+        // The loop is short, so that the processor waits for many of its loads at once.
+        let ram = self.caches.ram();
+        blocks.into_iter().filter_map(|block| ram.get(block)).for_each(Block::prefetch_handle);
     }
 
     /// Serves a read at once if RAM has all of it.

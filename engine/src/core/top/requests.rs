@@ -243,10 +243,7 @@ impl Core {
                 return;
             }
             if position % LOOKUPS == 0 {
-                // The processor waits for memory once for all of these.
-                for (_, request) in requests.as_slice().iter().skip(1).take(LOOKUPS) {
-                    self.reads.foresee(request);
-                }
+                self.reads.foresee(requests.as_slice().iter().take(LOOKUPS).skip(1).map(|tagged| &tagged.1));
             }
             let Some((tag, request)) = requests.next() else { return };
             self.submit(Token { client, tag }, request);
