@@ -19,6 +19,9 @@ const LARGE_FLASH: &str = "large-flash";
 const PLACES: u64 = 1024;
 const PLACE_BYTES: u64 = 256 << 20;
 
+/// 4 bytes for each checksum page of the disks.
+const SUMS_BYTES: f64 = 8.0 * 20e12 / MIB;
+
 struct Case {
     name: &'static str,
     cache_bytes: u64,
@@ -134,7 +137,7 @@ pub fn measure() -> Result<()> {
     {
         let run = run(case.name)?;
         let indexes = 48.0 * run.number("/ranges") + 16.0 * run.number("/flash_bytes") / 65_536.0;
-        let rule = (case.cache_bytes as f64 + indexes) / MIB + 128.0;
+        let rule = (case.cache_bytes as f64 + indexes + SUMS_BYTES) / MIB + 128.0;
         row(work, "MiB", (run.peak_bytes / MIB, rule), Target::AtMost(1.0));
     }
     let (few, many) = (run(FEW.name)?, run(MANY.name)?);
