@@ -19,6 +19,9 @@ thread_local! {
     static SPARE: Cell<Vec<Reply>> = const { Cell::new(Vec::new()) };
 }
 
+/// Copying this much takes longer than waking a thread.
+const WORTH_A_WAKE_BYTES: usize = 256 << 10;
+
 #[derive(Default)]
 struct Contents {
     replies: Vec<Reply>,
@@ -41,6 +44,19 @@ impl Mailbox {
         let mut contents = self.contents.lock();
         contents.replies.push(reply);
         contents.sleepers > 0 || contents.waker.is_some() || self.flag.get().is_some() && !contents.is_raised
+    }
+
+    /// Copies the bytes of `replies` on this thread, while the one that takes them works on those before.
+    pub fn copy_and_put(&self, replies: &mut Vec<Reply>) {
+        let (mut rest, mut unannounced_bytes) = (replies.drain(..), 0);
+        while let Some(mut reply) = rest.next() {
+            rest.as_slice().iter().take(1).for_each(Reply::prefetch);
+            unannounced_bytes += reply.copy();
+            if self.put(reply) && (unannounced_bytes >= WORTH_A_WAKE_BYTES || rest.as_slice().is_empty()) {
+                unannounced_bytes = 0;
+                self.announce();
+            }
+        }
     }
 
     pub fn announce(&self) {

@@ -91,8 +91,13 @@ impl Queue {
 
     /// The requests come collected, so that the caller's code does not run under the engine's lock.
     fn start(&self, requests: &mut Tagged) {
+        let mut hits = Vec::new();
         while !requests.as_slice().is_empty() {
-            self.volume.hub().step_with_room(|core| core.submit_some(self.client, requests, 1));
+            self.volume.hub().step_with_room(|core| {
+                core.submit_some(self.client, requests, 1);
+                core.take_replies_for(self.client, &mut hits);
+            });
+            self.mailbox.copy_and_put(&mut hits);
         }
     }
 

@@ -64,17 +64,21 @@ impl Reply {
         Self { client: token.client, completion, copies: Copies::default(), scrub: None }
     }
 
-    /// Call it a little before [`Reply::finish`].
+    /// Call it a little before [`Reply::copy`].
     pub fn prefetch(&self) {
         self.copies.prefetch();
     }
 
-    /// Does what is left of a read's copying. It needs nothing of the core.
+    /// Does what is left of a read's copying, which needs nothing of the core. Gives the length of the buffer.
+    pub fn copy(&mut self) -> usize {
+        let Some(buffer) = &mut self.completion.buffer else { return 0 };
+        let end = buffer.len();
+        std::mem::take(&mut self.copies).carry_out(buffer, end);
+        end
+    }
+
     pub fn finish(mut self) -> Completion {
-        if let Some(buffer) = &mut self.completion.buffer {
-            let end = buffer.len();
-            self.copies.carry_out(buffer, end);
-        }
+        self.copy();
         self.completion
     }
 }
@@ -173,6 +177,11 @@ impl Core {
     /// Moves the replies that are ready to the end of `replies`.
     pub fn take_replies(&self, replies: &mut Vec<Reply>) {
         replies.append(&mut self.requests.replies.borrow_mut());
+    }
+
+    /// The same for one client's.
+    pub fn take_replies_for(&self, client: u64, replies: &mut Vec<Reply>) {
+        replies.extend(self.requests.replies.borrow_mut().extract_if(.., |reply| reply.client == client));
     }
 
     /// Whether no request or command is in flight.
