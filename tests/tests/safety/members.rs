@@ -1,7 +1,7 @@
 //! Members that are not what they should be are named, and their replacements are filled.
 
 use spindown::faults::{Chore, Mishap};
-use spindown::{Error, ErrorKind, Health, Storage};
+use spindown::{Error, ErrorKind, Health, Status, Storage};
 
 use super::*;
 
@@ -197,14 +197,20 @@ fn a_disk_that_was_closed_half_rebuilt_and_then_was_away_is_not_just_caught_up()
 #[test]
 fn a_rebuilt_array_is_ok_only_once_it_would_survive_a_crash_and_another_loss() {
     let config = array("always-on", "raid5", "");
-    let mut simulator = open(&config, now_and_before(&config).0);
-    simulator.shelf().seed_faults(0);
-    simulator.replace("d0").unwrap();
-    while simulator.status().health != Health::Ok {
-        simulator.pause(Duration::from_micros(500));
+    for waits in [false, true] {
+        let mut simulator = open(&config, now_and_before(&config).0);
+        simulator.shelf().seed_faults(0);
+        simulator.replace("d0").unwrap();
+        let is_filled = |status: Status| waits && status.disks[0].rebuilt == Some(1.0);
+        while simulator.status().health != Health::Ok && !is_filled(simulator.status()) {
+            simulator.pause(Duration::from_micros(500));
+        }
+        if waits {
+            simulator.wait_for_rebuild().unwrap();
+        }
+        let mut shelf = simulator.abandon();
+        shelf.cut_power();
+        shelf.inject(1, Mishap::Die(0));
+        assert!(holds(&mut open(&config, shelf), 0, 1 << 20, 2));
     }
-    let mut shelf = simulator.abandon();
-    shelf.cut_power();
-    shelf.inject(1, Mishap::Die(0));
-    assert!(holds(&mut open(&config, shelf), 0, 1 << 20, 2));
 }

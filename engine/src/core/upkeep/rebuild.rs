@@ -39,7 +39,8 @@ impl Upkeep {
     pub async fn wait_for_rebuild(&self) -> Result<()> {
         let disks = self.jobs.members() - self.disks.healthy();
         self.jobs.wait_for(disks).await;
-        self.disks.check_writable()?;
+        // A rebuild that has just ended counts only once it is recorded.
+        self.disks.membership_settled().await?;
         match disks - self.disks.healthy() {
             DiskSet::EMPTY => Ok(()),
             _ if self.base.is_closing() => Err(Error::Closed),
