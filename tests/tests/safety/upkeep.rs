@@ -1,6 +1,7 @@
 //! Catching up, copying and rebuilding do the work that is needed, and blame only what is damaged.
 
 use spindown::faults::{Chore, Mishap, Part};
+use spindown::policies::{Context, DiskId, DiskSet, Event, LogPlace, Order, Setup};
 use spindown::{Health, JobControl, JobKind};
 
 use super::*;
@@ -180,4 +181,44 @@ fn recovery_still_counts_damage_to_a_record_that_was_durable() {
         bytes.chunks_mut(4096).filter(|block| **block == [2; 4096]).for_each(|block| block[0] = 9)
     });
     assert_eq!(open(&config, shelf).status().counters.repaired_blocks, 1);
+}
+
+/// Wants the log in this place, and the NVRAM left alone.
+struct Contrary(LogPlace);
+
+impl spindown::policies::Policy for Contrary {
+    fn name(&self) -> &str {
+        "contrary"
+    }
+
+    fn setup(&self) -> Setup {
+        let mut setup = Setup::default();
+        setup.log = self.0;
+        setup
+    }
+
+    fn observe(&mut self, cx: &mut Context<'_>, _: &Event) {
+        cx.order(Order::Spare(DiskSet::only(DiskId::new(4))));
+    }
+}
+
+#[test]
+fn the_journal_settles_for_the_last_slot_of_a_spared_device() {
+    let config = array("always-on", "raid6", "[nvram]\npath = 'nvram.img'\nsize = '1MiB'");
+    let open = |shelf, place| {
+        Simulator::open(&config, shelf, OpenOptions::new().policy(move |_| Box::new(Contrary(place))))
+            .unwrap()
+    };
+    let mut shelf = create(&config).close().unwrap();
+    shelf.seed_faults(0);
+    // Each opening leaves one more slot of the NVRAM taken.
+    for nth in 0..32 {
+        let mut simulator = open(shelf, LogPlace::Coded(DiskSet::from_bits(0b1111)));
+        write(&mut simulator, nth * 8192, 4096, 1);
+        shelf = simulator.abandon();
+        let mut simulator = open(shelf.clone(), LogPlace::Nvram);
+        simulator.shelf().crash_after(10_000);
+        simulator.drain().unwrap();
+        assert!(holds(&mut simulator, 0, 4096, 1));
+    }
 }

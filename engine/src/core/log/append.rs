@@ -25,15 +25,17 @@ pub struct Appender<'a> {
 }
 
 impl Appender<'_> {
-    /// The room for the next record in the open area, if that has `need` bytes and is still well placed.
-    /// Disks in `hint` are about to be woken anyway.
+    /// The room for the next record in the open area, if that has `need` bytes and all its devices may take them.
+    pub fn room_left(&self, need: usize) -> Option<usize> {
+        let (log, queue) = (self.log, &self.log.queues.borrow()[self.lane]);
+        let area = queue.open_area().filter(|area| (area.disks - log.hosts()).is_empty())?;
+        Some((log.usable_end(area) - queue.head) as usize).filter(|&room| room >= need)
+    }
+
+    /// The same, if the area is still well placed. Disks in `hint` are about to be woken anyway.
     pub fn room_at_hand(&self, need: usize, claim: Claim, hint: DiskSet) -> Option<usize> {
         let (log, queue) = (self.log, &self.log.queues.borrow()[self.lane]);
-        let area = queue.open_area()?;
-        let room = (log.usable_end(area) - queue.head) as usize;
-        if room < need || !(area.disks - log.hosts()).is_empty() {
-            return None;
-        }
+        let (area, room) = (queue.open_area()?, self.room_left(need)?);
         let reluctance = log.total_reluctance(area.disks, hint);
         let is_better = |new: Placement| log.total_reluctance(new.disks, hint) < reluctance;
         if reluctance > 0 && log.placement(self.lane, claim, hint).is_some_and(is_better) {

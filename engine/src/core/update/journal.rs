@@ -66,9 +66,10 @@ impl Mutator<'_> {
     /// Room for a record of `need` bytes. If there is none, write-back makes it.
     pub async fn journal_room(&self, need: usize, hint: DiskSet, why: Why) -> Result<usize> {
         let appender = self.hold_journal().await;
+        let mut room = appender.room_at_hand(need, Claim::Journal, hint);
         loop {
             self.disks.check_writable()?;
-            if let Some(room) = appender.room_at_hand(need, Claim::Journal, hint) {
+            if let Some(room) = room {
                 return Ok(room);
             }
             self.bound_stale_homes(why.cause).await?;
@@ -91,6 +92,8 @@ impl Mutator<'_> {
                 }
                 appender.append(record, true, why).await?;
             }
+            // A new area is kept wherever it lies. If it took a last slot, another place may only seem to be next.
+            room = appender.room_left(need);
         }
     }
 
