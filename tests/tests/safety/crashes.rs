@@ -93,3 +93,9 @@ fn a_seed_replays_exactly() {
     assert_eq!(crash::replay(3, false), crash::replay(3, false));
     assert_ne!(crash::replay(3, false), crash::replay(4, false));
 }
+
+/// In this history, three old headers in a coded log give a fourth when a lost shard is computed.
+#[test]
+fn a_header_that_parity_has_made_up_does_not_keep_the_array_from_opening() {
+    assert_eq!(crash::replay(3_072_099, false).failures, []);
+}

@@ -74,19 +74,45 @@ impl Log {
             .find(belongs)
     }
 
-    /// The sound record at `lsn`, if there is one. Shards that disagree with it are rewritten.
-    pub(super) async fn record_at(&self, area: &Area, excerpt: &mut Excerpt, lsn: u64) -> Option<Record> {
-        let header = self.header_at(area, excerpt, lsn).await?;
-        let lsns = lsn..lsn + header.len as u64;
+    /// The record that begins with `header`, and its bytes, if all of it is sound.
+    async fn whole_record(
+        &self,
+        area: &Area,
+        excerpt: &mut Excerpt,
+        header: Header,
+    ) -> Option<(Record, Slice)> {
+        let lsns = header.position.lsn..header.position.lsn + header.len as u64;
         self.cover(area, excerpt, &lsns).await;
         let is_sound = |bytes: Slice| {
             let record = Record::decode(&header, bytes.bytes())?;
             (Header::decode(self.base.array, bytes.bytes()) == Some(header)).then_some((record, bytes))
         };
-        let (record, bytes) = Self::versions(area, excerpt, &lsns).find_map(is_sound)?;
+        Self::versions(area, excerpt, &lsns).find_map(is_sound)
+    }
+
+    /// The sound record at `lsn`, if there is one. Shards that disagree with it are rewritten.
+    pub(super) async fn record_at(&self, area: &Area, excerpt: &mut Excerpt, lsn: u64) -> Option<Record> {
+        let header = self.header_at(area, excerpt, lsn).await?;
+        let (record, bytes) = self.whole_record(area, excerpt, header).await?;
         excerpt.durable = excerpt.durable.max(header.position.durable);
-        self.mend(area, excerpt, lsns, bytes).await;
+        self.mend(area, excerpt, lsn..lsn + header.len as u64, bytes).await;
         Some(record)
+    }
+
+    /// Whether a shard has `header` itself. One that was computed may be the XOR of three old ones from rows that
+    /// this area never wrote, and that has a right CRC.
+    fn is_as_read(&self, area: &Area, excerpt: &Excerpt, header: Header) -> bool {
+        let lsn = header.position.lsn;
+        let shard = (lsn - area.label.base) as usize / BLOCK % area.label.data;
+        let has_it = |own: &(usize, Slice)| {
+            let bytes = area.decode(
+                excerpt.rows.start,
+                std::slice::from_ref(own),
+                &(lsn..lsn + Header::BYTES as u64),
+            );
+            Header::decode(self.base.array, bytes.bytes()) == Some(header)
+        };
+        area.label.data == 1 || excerpt.shards.iter().find(|own| own.0 == shard).is_some_and(has_it)
     }
 
     async fn mend(&self, area: &Area, excerpt: &Excerpt, lsns: Range<u64>, bytes: Slice) {
@@ -134,8 +160,12 @@ impl Log {
         let (mut excerpt, mut claimed) = (Excerpt::default(), 0);
         let step = if area.label.data > 1 { SECTOR } else { area.granule };
         for lsn in (lsn..area.end().min(lsn + 8 * EXCERPT_BYTES)).step_by(step) {
-            let header = self.header_at(area, &mut excerpt, lsn).await;
-            claimed = claimed.max(header.map_or(0, |header| header.position.durable));
+            let Some(header) = self.header_at(area, &mut excerpt, lsn).await else { continue };
+            if self.is_as_read(area, &excerpt, header)
+                || self.whole_record(area, &mut excerpt, header).await.is_some()
+            {
+                claimed = claimed.max(header.position.durable);
+            }
         }
         claimed
     }
