@@ -214,3 +214,22 @@ fn a_rebuilt_array_is_ok_only_once_it_would_survive_a_crash_and_another_loss() {
         assert!(holds(&mut open(&config, shelf), 0, 1 << 20, 2));
     }
 }
+
+#[test]
+fn members_that_stall_together_may_come_back_one_by_one() {
+    let config = array("always-on", "raid5", "");
+    let mut shelf = now_and_before(&config).0;
+    shelf.seed_faults(1);
+    for (stalls_s, health) in [
+        ([200.0, 210.0, 220.0, 270.0], Health::Ok),
+        ([60.2, 60.4, 60.6, 90.0], Health::Ok),
+        ([200.0, 210.0, 220.0, 290.0], Health::Degraded),
+    ] {
+        let mut simulator = open(&config, shelf.clone());
+        for (disk, seconds) in stalls_s.into_iter().enumerate() {
+            simulator.shelf().inject(disk, Mishap::Hang(0, Duration::from_secs_f64(seconds)));
+        }
+        assert!(holds(&mut simulator, 0, 1 << 20, 2));
+        assert_eq!(simulator.status().health, health, "{stalls_s:?}");
+    }
+}

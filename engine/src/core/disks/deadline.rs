@@ -143,36 +143,51 @@ impl Disks {
                         .await;
                 }
                 Some(_) => {
+                    let stalled_before = self.stalled_together(limit, now);
                     self.base.exec.sleep(GRACE.min(limit / 4)).await;
-                    let stuck = self.give_up_overdue(limit, now);
-                    if !(stuck - awaited).is_empty() {
-                        let names = Vec::from_iter(stuck.iter().map(|disk| self.name(disk)));
+                    let stalled = self.stalled_together(limit, now);
+                    if !(stalled - awaited).is_empty() {
+                        let names = Vec::from_iter(stalled.iter().map(|disk| self.name(disk)));
                         self.base.remark(Remark::Stalled { disks: names.join(", ") });
                     }
-                    awaited = stuck;
+                    awaited = stalled;
+                    if stalled.is_empty() {
+                        // Members come back from a common stall one by one, and the last is not to blame.
+                        self.start_afresh(stalled_before);
+                        self.give_up_overdue(limit, now);
+                    }
                 }
             }
         }
     }
 
-    /// Gives up on what was due at `time`. But members that stop together have a common cause, such as a
-    /// frozen filesystem or a controller's reset. If the array cannot do without them, it gives them instead.
-    fn give_up_overdue(&self, limit: Duration, time: Duration) -> DiskSet {
-        let flights = self.tickets.flights();
-        let due_by =
-            |time| flights.iter().map(|(_, flight)| flight).filter(move |flight| flight.due(limit) <= time);
-        let of_members = due_by(time + limit / 2).filter(|flight| flight.bay == self.bay(flight.disk));
-        let stuck = of_members.map(|flight| flight.disk).collect::<DiskSet>() - self.failed();
+    /// Members that stop together have a common cause, such as a frozen filesystem or a controller's reset.
+    /// Gives those that were about due at `time`, if the array cannot do without them.
+    fn stalled_together(&self, limit: Duration, time: Duration) -> DiskSet {
+        let flights = self.tickets.flights().into_iter().map(|(_, flight)| flight);
+        let stuck = flights
+            .filter(|flight| flight.due(limit) <= time + limit / 2 && flight.bay == self.bay(flight.disk));
+        let stuck = stuck.map(|flight| flight.disk).collect::<DiskSet>() - self.failed();
         let may_wait = self.base.phase() == Phase::Open && !self.is_halted();
-        if may_wait && stuck.len() > 1 && self.fatal_losses(stuck).is_some() {
-            return stuck;
-        }
-        for flight in due_by(time) {
-            if !self.is_hung(flight.bay) {
-                self.give_up(flight, limit);
+        if may_wait && stuck.len() > 1 && self.fatal_losses(stuck).is_some() { stuck } else { DiskSet::EMPTY }
+    }
+
+    /// Gives the operations of `disks` a whole deadline from now.
+    fn start_afresh(&self, disks: DiskSet) {
+        for (number, flight) in self.tickets.flights() {
+            if disks.contains(flight.disk) {
+                let flight = Flight { started: self.base.now(), ..flight };
+                self.tickets.notes(number, |notes| notes.flight = Some(flight));
             }
         }
-        DiskSet::EMPTY
+    }
+
+    fn give_up_overdue(&self, limit: Duration, time: Duration) {
+        for (_, flight) in self.tickets.flights() {
+            if flight.due(limit) <= time && !self.is_hung(flight.bay) {
+                self.give_up(&flight, limit);
+            }
+        }
     }
 
     fn give_up(&self, &Flight { disk, bay, expected, .. }: &Flight, limit: Duration) {
