@@ -29,6 +29,7 @@ mod streams;
 mod surroundings;
 #[cfg(test)]
 mod tests;
+mod things;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -174,8 +175,7 @@ impl Auto {
             self.schedule.priced = None;
             self.schedule.review_by(cx, cx.now() + REVIEW);
         }
-        let reads_ahead =
-            self.read_ahead.is_on() && self.read_ahead.surroundings.miss(cx.now(), bytes.start, &volume);
+        let reads_ahead = self.read_ahead.miss(&**cx, bytes.start, &volume);
         if !(disks - cx.awake()).is_empty() {
             let asleep = bank.sound_asleep(&**cx, &self.array);
             // What follows a miss is striped over the whole bank, and should not wait for a second wake.

@@ -15,6 +15,8 @@ use crate::{ArrayInfo, Context, DiskModel, Order, View};
 /// Pieces are small enough that the flash holds this many.
 const LEAST_PIECES: u64 = 128;
 const LEAST_PIECE_BYTES: u64 = 1 << 20;
+/// A line of the flash cache.
+const LINE_BYTES: u64 = 64 << 10;
 /// A run is never read ahead of by more than this part of the flash.
 const RUNS_IN_FLASH: u64 = 16;
 /// More is fetched when what is left would last for fewer than this many wakes.
@@ -25,7 +27,7 @@ const FASTEST_SHARE: f64 = 0.25;
 pub(super) struct ReadAhead {
     /// What is ordered at once. 0 if nothing is read ahead.
     piece_bytes: u64,
-    /// In MiB.
+    /// In units of [`LINE_BYTES`].
     ration: Ration,
     pub surroundings: Surroundings,
 }
@@ -34,8 +36,8 @@ fn slowest_wake(model: &DiskModel) -> Duration {
     model.modes.iter().map(delay).max().unwrap_or_default().max(STALL)
 }
 
-fn mebibytes(bytes: u64) -> u32 {
-    u32::try_from(bytes.div_ceil(1 << 20)).unwrap_or(u32::MAX)
+fn lines(bytes: u64) -> u32 {
+    u32::try_from(bytes.div_ceil(LINE_BYTES)).unwrap_or(u32::MAX)
 }
 
 impl ReadAhead {
@@ -53,7 +55,7 @@ impl ReadAhead {
         let still_up = shortest_stalling_gap(&model).min(Duration::from_secs_f64(DAY_S));
         Self {
             piece_bytes: if is_useful { piece_bytes } else { 0 },
-            ration: Ration::new(mebibytes(array.limits.read_ahead_per_day.unwrap_or(flash_bytes))),
+            ration: Ration::new(lines(array.limits.read_ahead_per_day.unwrap_or(flash_bytes))),
             surroundings: Surroundings::new(piece_bytes, flash_bytes, still_up),
         }
     }
@@ -62,12 +64,18 @@ impl ReadAhead {
         self.piece_bytes > 0
     }
 
+    /// A read missed at `offset` in `extent`. Returns whether more is wanted for it.
+    pub fn miss(&mut self, view: &dyn View, offset: u64, extent: &Range<u64>) -> bool {
+        let ration_bytes = || u64::from(self.ration.left(view.local_time())) * LINE_BYTES;
+        self.is_on() && self.surroundings.miss(view.now(), offset, extent, ration_bytes)
+    }
+
     fn can_afford(&self, view: &dyn View, bytes: &Range<u64>) -> bool {
-        self.ration.left(view.local_time()) >= mebibytes(bytes.end - bytes.start)
+        self.ration.left(view.local_time()) >= lines(bytes.end - bytes.start)
     }
 
     fn order(&mut self, cx: &mut Context<'_>, bytes: Range<u64>) {
-        self.ration.spend(cx.local_time(), mebibytes(bytes.end - bytes.start));
+        self.ration.spend(cx.local_time(), lines(bytes.end - bytes.start));
         cx.order(Order::Prefetch(bytes));
     }
 
@@ -85,7 +93,7 @@ impl ReadAhead {
         if !view.in_flash(run.next - 1) {
             return None;
         }
-        let step = (self.piece_bytes / 16).min(lead_bytes).max(LEAST_PIECE_BYTES / 16);
+        let step = (self.piece_bytes / 16).min(lead_bytes).max(LINE_BYTES);
         run.ahead = run.ahead.max(run.next);
         while run.ahead < reach && view.in_flash(run.ahead) && view.in_flash(run.ahead + step - 1) {
             run.ahead += step;
@@ -99,12 +107,12 @@ impl ReadAhead {
 
     pub fn write(&self, words: &mut Vec<u32>) {
         self.ration.write(words);
-        words.push((self.surroundings.thing_bytes >> 12) as u32);
+        words.push((self.surroundings.things.size() >> 12) as u32);
     }
 
     pub fn read(&mut self, words: &mut Words<'_>) {
         self.ration.read(words);
-        self.surroundings.recall(u64::from(words.take()) << 12);
+        self.surroundings.things.set_size(u64::from(words.take()) << 12);
     }
 }
 

@@ -1,146 +1,99 @@
-//! What to copy around a miss, in the hope that more of the same file or folder will be read.
-//!
-//! A miss far from all others is taken to be in a new *thing*, of the size that things have been seen to have,
-//! and anywhere in it. So half that size is copied on either side. A miss just beyond shows on which side the
-//! rest lies.
+//! What to copy around a miss, in the hope that more of the same [thing](super::things) will be read.
 //!
 //! Each copy is paid from a purse, and a thing that is read again, once the disks could have gone to sleep, pays
 //! back twice its size. So reads with no lasting locality soon stop the copying.
+//!
+//! The edges of things are read so seldom that misses on them would go on all day, and each would wake the disks.
+//! Every read of a thing narrows its edges at no cost, so they are left until misses have become few. Then all
+//! are copied at once.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::rate::Rate;
+use super::things::Things;
+
 /// With no hit at all, the purse refills by this share of the flash in a day.
 const DAILY_SHARE: f64 = 0.125;
-/// The size of things is learned from those that have been visited this often, once there are as many of them.
-const ENOUGH: usize = 8;
-/// It stays within this factor of the first guess.
-const MOST_LEARNED: u64 = 4;
-
-struct Thing {
-    /// From its first byte that was read to its last.
-    read: Range<u64>,
-    /// What has been wanted for it ends here. Its key is the start.
-    end: u64,
-    last_visit: Duration,
-    visits: usize,
-}
+/// Edges must leave enough of the ration for this long, at the pace of what misses ask for.
+const RESERVE_S: f64 = 6.0 * 3600.0;
 
 pub(super) struct Surroundings {
-    first_guess: u64,
-    pub thing_bytes: u64,
+    pub things: Things,
     flash_bytes: u64,
     /// A read sooner than this after the last would have found the disks up.
     still_up: Duration,
     purse_bytes: f64,
     refilled: Duration,
-    things: BTreeMap<u64, Thing>,
     /// The newest comes last.
     wanted: VecDeque<Range<u64>>,
+    wanted_bytes: Rate,
+    /// Edges are being copied, and have been as far as this.
+    edged: Option<u64>,
 }
 
 impl Surroundings {
     pub fn new(first_guess: u64, flash_bytes: u64, still_up: Duration) -> Self {
         Self {
-            first_guess,
-            thing_bytes: first_guess,
+            things: Things::new(first_guess),
             flash_bytes,
             still_up,
             purse_bytes: (flash_bytes / 2) as f64,
             refilled: Duration::ZERO,
-            things: BTreeMap::new(),
             wanted: VecDeque::new(),
+            wanted_bytes: Rate::new(RESERVE_S / 8.0),
+            edged: None,
         }
-    }
-
-    pub fn recall(&mut self, thing_bytes: u64) {
-        self.thing_bytes =
-            thing_bytes.clamp(self.first_guess / MOST_LEARNED, self.first_guess * MOST_LEARNED);
     }
 
     /// A read arrived at `offset`.
     pub fn read(&mut self, now: Duration, offset: u64) {
-        let Some((_, thing)) =
-            self.things.range_mut(..=offset).next_back().filter(|(_, thing)| offset < thing.end)
-        else {
-            return;
-        };
-        thing.read = thing.read.start.min(offset)..thing.read.end.max(offset);
-        if now >= thing.last_visit + self.still_up {
-            if thing.visits == 1 {
-                self.purse_bytes += 2.0 * self.thing_bytes as f64;
-            }
-            (thing.last_visit, thing.visits) = (now, thing.visits + 1);
+        if self.things.read(now, offset, self.still_up) {
+            self.purse_bytes += 2.0 * self.things.size() as f64;
         }
     }
 
-    /// A read missed at `offset`, in the bank that holds `volume`. Returns whether more is wanted for it.
-    pub fn miss(&mut self, now: Duration, offset: u64, volume: &Range<u64>) -> bool {
+    /// A read missed at `offset` in `extent`, with `ration_bytes` left to be read ahead today. Returns whether
+    /// more is wanted for it.
+    pub fn miss(
+        &mut self,
+        now: Duration,
+        offset: u64,
+        extent: &Range<u64>,
+        ration_bytes: impl Fn() -> u64,
+    ) -> bool {
         self.refill(now);
-        let before = self.things.range(..=offset).next_back().map(|(&start, thing)| start..thing.end);
-        let after = self.things.range(offset + 1..).next().map(|(&start, thing)| start..thing.end);
-        let free = before.as_ref().map_or(0, |it| it.end).max(volume.start)
-            ..after.as_ref().map_or(u64::MAX, |it| it.start).min(volume.end);
-        if self.purse_bytes < self.thing_bytes as f64 || !free.contains(&offset) {
+        if self.purse_bytes < self.things.size() as f64 {
             return false;
         }
-        self.learn();
-        let size = self.thing_bytes;
-        let could_have = |it: &Range<u64>| {
-            let read = &self.things[&it.start].read;
-            read.end.max(offset) - read.start.min(offset) < size
-                && (it.end == free.start || it.start == free.end)
-        };
-        let (known, bytes) = match (before.filter(could_have), after.filter(could_have)) {
-            (Some(it), _) => (Some(it.start), it.end..self.things[&it.start].read.start + size),
-            (_, Some(it)) => (Some(it.start), self.things[&it.start].read.end.saturating_sub(size)..it.start),
-            _ => (None, offset.saturating_sub(size / 2)..offset + size / 2),
-        };
-        let bytes = bytes.start.max(free.start)..bytes.end.min(free.end);
-        let new = Thing { read: offset..offset, end: bytes.end, last_visit: now, visits: 1 };
-        let mut thing = known.and_then(|start| self.things.remove(&start)).unwrap_or(new);
-        thing.read = thing.read.start.min(offset)..thing.read.end.max(offset);
-        thing.end = thing.end.max(bytes.end);
-        self.things.insert(known.unwrap_or(u64::MAX).min(bytes.start), thing);
+        let Some(bytes) = self.things.miss(now, offset, extent) else { return false };
+        let len = (bytes.end - bytes.start) as f64;
+        let reserve_bytes = len + self.wanted_bytes.per_second_open(now) * RESERVE_S;
+        self.wanted_bytes.add(len);
         self.wanted.push_back(bytes);
         self.forget_surplus();
+        self.edged = self.can_afford_edges(ration_bytes().saturating_sub(reserve_bytes as u64)).then_some(0);
         true
+    }
+
+    fn can_afford_edges(&self, spare_bytes: u64) -> bool {
+        if spare_bytes == 0 || !self.things.are_mostly_revisited() {
+            return false;
+        }
+        let bytes: u64 = self.things.edges_from(0).map(|(_, edge)| edge.end - edge.start).sum();
+        bytes <= spare_bytes && self.things.asked_bytes() + bytes <= self.flash_bytes
     }
 
     /// No more things are remembered than the flash could hold, and half as many wait.
     fn forget_surplus(&mut self) {
-        let most = (self.flash_bytes / self.thing_bytes) as usize;
+        let most = (self.flash_bytes / self.things.size()) as usize;
         if self.wanted.len() > most / 2
             && let Some(oldest) = self.wanted.pop_front()
         {
-            self.forget(&oldest);
+            self.things.forget(oldest.start);
         }
-        if self.things.len() > most {
-            let stalest =
-                self.things.iter().min_by_key(|(_, thing)| thing.last_visit).map(|(&start, _)| start);
-            self.things.remove(&stalest.unwrap_or(0));
-        }
-    }
-
-    /// Forgets the thing that `bytes` were wanted for, so that its next miss asks again.
-    fn forget(&mut self, bytes: &Range<u64>) {
-        if let Some((&start, _)) =
-            self.things.range(..=bytes.start).next_back().filter(|(_, it)| bytes.start < it.end)
-        {
-            self.things.remove(&start);
-        }
-    }
-
-    /// The reads of a thing fall a little short of its ends, and it is better to copy too much than too little.
-    fn learn(&mut self) {
-        let known = self.things.values().filter(|thing| thing.visits >= ENOUGH);
-        let mut sizes = Vec::from_iter(known.map(|thing| thing.read.end - thing.read.start));
-        if sizes.len() >= ENOUGH {
-            let upper_quartile = sizes.len() * 3 / 4;
-            let size = *sizes.select_nth_unstable(upper_quartile).1;
-            self.recall(size + size / 16);
-        }
+        self.things.keep(most);
     }
 
     fn refill(&mut self, now: Duration) {
@@ -149,25 +102,82 @@ impl Surroundings {
         self.purse_bytes = (self.purse_bytes + days * DAILY_SHARE * flash_bytes).min(flash_bytes / 2.0);
     }
 
+    fn next_edge(&self) -> Option<(u64, Range<u64>)> {
+        self.things.edges_from(self.edged?).next()
+    }
+
     /// What would be fetched next.
-    pub fn peek(&self) -> Option<Range<u64>> {
-        self.wanted.back().cloned()
+    pub fn peek(&mut self) -> Option<Range<u64>> {
+        let next = self.wanted.back().cloned().or_else(|| Some(self.next_edge()?.1));
+        if next.is_none() {
+            self.edged = None;
+        }
+        next
     }
 
     /// Gives that up.
     pub fn skip(&mut self) {
-        if let Some(bytes) = self.wanted.pop_back() {
-            self.forget(&bytes);
+        match self.wanted.pop_back() {
+            Some(bytes) => self.things.forget(bytes.start),
+            None => self.edged = self.next_edge().map(|(start, _)| self.things.end_of(start)),
         }
     }
 
     /// Pays for it, if the purse can.
     pub fn take(&mut self) -> bool {
-        let cost = self.wanted.back().map_or(0, |bytes| bytes.end - bytes.start) as f64;
-        if self.purse_bytes < cost {
+        let Some(bytes) = self.peek().filter(|bytes| (bytes.end - bytes.start) as f64 <= self.purse_bytes)
+        else {
             return false;
+        };
+        self.purse_bytes -= (bytes.end - bytes.start) as f64;
+        if self.wanted.pop_back().is_none()
+            && let Some((start, edge)) = self.next_edge()
+        {
+            self.things.widen(start, &edge);
+            self.edged = Some(start);
         }
-        self.purse_bytes -= cost;
-        self.wanted.pop_back().is_some()
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIZE: u64 = 64 << 20;
+
+    const FILES: u64 = 100;
+
+    /// A read a minute, anywhere in one of the files. Gives the misses of the day's second half, and the bytes copied.
+    fn day(ration_bytes: u64, flash_bytes: u64) -> (u32, u64) {
+        let mut surroundings = Surroundings::new(SIZE, flash_bytes, Duration::from_secs(20));
+        let (mut copied, mut late_misses) = (Vec::<Range<u64>>::new(), 0);
+        let total = |copied: &[Range<u64>]| copied.iter().map(|bytes| bytes.end - bytes.start).sum::<u64>();
+        let mut random = fastrand::Rng::with_seed(1);
+        for minute in 0..24 * 60 {
+            let (now, offset) =
+                (Duration::from_mins(minute), (random.u64(1..=FILES) << 30) + random.u64(..SIZE));
+            surroundings.read(now, offset);
+            if !copied.iter().any(|bytes| bytes.contains(&offset)) {
+                late_misses += u32::from(minute >= 12 * 60);
+                surroundings.miss(now, offset, &(0..1 << 40), || ration_bytes.saturating_sub(total(&copied)));
+            }
+            while let Some(bytes) = surroundings.peek() {
+                assert!(surroundings.take());
+                assert!(copied.iter().all(|old| old.end <= bytes.start || bytes.end <= old.start));
+                copied.push(bytes);
+            }
+        }
+        (late_misses, total(&copied))
+    }
+
+    #[test]
+    fn edges_are_copied_once_the_ration_and_the_flash_allow_it() {
+        let (late_misses, copied) = day(180 * SIZE, 250 * SIZE);
+        assert!(late_misses <= 1 && copied <= 180 * SIZE, "{late_misses} misses, {copied} bytes");
+        for (ration, flash) in [(140, 250), (180, 140)] {
+            let late_misses = day(ration * SIZE, flash * SIZE).0;
+            assert!(late_misses >= 5, "{late_misses} misses with a ration of {ration} and flash for {flash}");
+        }
     }
 }

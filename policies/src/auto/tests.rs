@@ -122,7 +122,7 @@ fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
 fn neighbourhoods_fetched(bytes: u64, later_s: u64) -> usize {
     let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
     let fetch = |&place: &u64| {
-        read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX));
+        read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX), || 0);
         let neighbourhood = read_ahead.peek().filter(|_| read_ahead.take());
         assert!(neighbourhood.iter().all(|neighbourhood| neighbourhood.contains(&(place * GIB + 5000))));
         read_ahead.read(at(place + later_s), place * GIB + bytes);
@@ -141,7 +141,7 @@ fn read_ahead_goes_on_only_while_it_saves_wakes() {
 #[test]
 fn read_ahead_stays_on_the_bank_that_missed() {
     let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
-    read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384));
+    read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384), || 0);
     assert_eq!(read_ahead.peek(), Some(GIB + 4096..GIB + 16_384));
 }
 
