@@ -8,6 +8,7 @@ mod header;
 mod note;
 mod places;
 mod record;
+mod seal;
 mod shape;
 mod superblock;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub(crate) use places::{
 pub(crate) use record::{
     Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,
 };
+pub(crate) use seal::Seal;
 pub(crate) use superblock::{Absence, Exposure, Found, MemberRecord, MemberState, Superblock, VERSION};
 
 /// The size of a block, for indexing.
@@ -60,27 +62,5 @@ impl FromStr for ArrayId {
 impl serde::Serialize for ArrayId {
     fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         out.collect_str(self)
-    }
-}
-
-impl ArrayId {
-    /// The CRC-32 of the identity followed by `bytes`, so that no array takes another's bytes for its own.
-    pub(crate) fn crc(self, bytes: &[u8]) -> u32 {
-        let mut hasher = crc32fast::Hasher::new();
-        hasher.update(&self.0.to_le_bytes());
-        hasher.update(bytes);
-        hasher.finalize()
-    }
-
-    /// Ends `bytes` with the CRC of the rest.
-    pub(crate) fn seal(self, bytes: &mut [u8]) {
-        let (body, crc) = bytes.split_at_mut(bytes.len() - 4);
-        crc.copy_from_slice(&self.crc(body).to_le_bytes());
-    }
-
-    /// What comes before the CRC, if that is right.
-    pub(crate) fn unseal(self, bytes: &[u8]) -> Option<&[u8]> {
-        let (body, crc) = bytes.split_last_chunk::<4>()?;
-        (self.crc(body) == u32::from_le_bytes(*crc)).then_some(body)
     }
 }

@@ -9,7 +9,7 @@ use std::ops::{Index, IndexMut, Range};
 use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskId};
 
-use super::{ArrayId, BLOCK, Reader, SECTOR, Writer, ZERO_DIGEST, digest};
+use super::{ArrayId, BLOCK, Reader, SECTOR, Seal, Writer, ZERO_DIGEST, digest};
 use crate::Buffer;
 use crate::layout::Band;
 
@@ -93,6 +93,8 @@ fn read_runs(fields: &mut Reader<'_>) -> Option<Vec<(BlockId, u64)>> {
 pub(crate) struct Label {
     pub lane: Lane,
     pub epoch: u64,
+    /// How the headers of its records end.
+    pub seal: Seal,
     /// The LSN of the area's first byte. Everything before it was durable when the label was written.
     pub base: u64,
     /// Everything before these was dead when the label was written.
@@ -106,11 +108,16 @@ pub(crate) struct Label {
 }
 
 impl Label {
-    const MAGIC: &[u8] = b"SPINAREA";
+    fn magic(seal: Seal) -> &'static [u8] {
+        match seal {
+            Seal::Plain => b"SPINAREA",
+            Seal::Scrambled => b"SPINARE2",
+        }
+    }
 
     pub fn encode(&self, array: ArrayId) -> Buffer {
         let mut fields = Writer::default();
-        fields.bytes(Self::MAGIC).u8(self.lane as u8).u64(self.epoch).u64(self.base);
+        fields.bytes(Self::magic(self.seal)).u8(self.lane as u8).u64(self.epoch).u64(self.base);
         fields.u64(self.tail.data).u64(self.tail.journal).small(self.data).small(self.shards.len());
         for &(disk, slot) in &self.shards {
             fields.small(disk.index()).u16(slot);
@@ -125,7 +132,8 @@ impl Label {
 
     pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader(array.unseal(bytes.get(..SECTOR)?)?);
-        fields.expect(Self::MAGIC)?;
+        let seal = Seal::BOTH.into_iter().find(|&seal| fields.0.starts_with(Self::magic(seal)))?;
+        fields.expect(Self::magic(seal))?;
         let (lane, epoch) = (*Lane::BOTH.get(fields.small()?)?, fields.u64()?);
         let (base, tail) = (read_lsn(&mut fields)?, Lanes::read(&mut fields)?);
         let (data, count) = (fields.small()?, fields.small()?);
@@ -133,6 +141,7 @@ impl Label {
         ((1..=count).contains(&data) && count <= DiskId::LIMIT).then_some(Self {
             lane,
             epoch,
+            seal,
             base,
             tail,
             data,
@@ -314,10 +323,10 @@ impl Header {
     const MAGIC: &[u8] = b"SPINREC";
     pub const BYTES: usize = 52;
 
-    pub fn decode(array: ArrayId, bytes: &[u8]) -> Option<Self> {
+    pub fn decode(array: ArrayId, seal: Seal, bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader(bytes);
         fields.expect(Self::MAGIC)?;
-        array.unseal(bytes.get(..Self::BYTES)?)?;
+        seal.open(array, bytes.get(..Self::BYTES)?)?;
         let header = Self {
             position: Position {
                 lane: *Lane::BOTH.get(fields.small()?)?,
@@ -415,7 +424,7 @@ impl<'a> RecordBuilder<'a> {
     }
 
     /// The record at `position`, padded to a multiple of `unit`.
-    pub fn finish(self, array: ArrayId, position: Position, unit: usize) -> (Record, Buffer) {
+    pub fn finish(self, array: ArrayId, seal: Seal, position: Position, unit: usize) -> (Record, Buffer) {
         let Position { lane, epoch, lsn, durable } = position;
         let len = self.len().next_multiple_of(unit);
         let mut out = Buffer::scratch(len);
@@ -426,7 +435,7 @@ impl<'a> RecordBuilder<'a> {
         fields.0.clear();
         fields.bytes(Header::MAGIC).u8(lane as u8).u64(epoch).u64(lsn).u64(durable).u32(len as u32);
         fields.u32(entry_bytes as u32).u32(self.payload_bytes as u32).u32(entries_crc).fill(header);
-        array.seal(header);
+        seal.close(array, header);
         for part in self.parts {
             let (slot, rest) = payload.split_at_mut(part.len().next_multiple_of(PIECE_ALIGN));
             slot[..part.len()].copy_from_slice(part);

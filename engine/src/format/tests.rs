@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
+use spindown_policies::{BlockId, DiskId};
 
 use super::*;
 use crate::config::ArrayConfig;
@@ -48,7 +49,7 @@ impl Kind {
     fn starts(self, bytes: &[u8]) -> bool {
         let magic: &[u8] = match self {
             Self::Superblock => b"SPINDOWN",
-            Self::Label => b"SPINAREA",
+            Self::Label => b"SPINARE2",
             Self::Record => b"SPINREC",
             Self::Stamp => b"SPINSTMP",
             Self::Note => b"SPINNOTE",
@@ -80,7 +81,7 @@ impl Kind {
                 let entries = bytes.get(Header::BYTES..Header::BYTES + field(bytes, 36)).unwrap_or_default();
                 let crc = crc32fast::hash(entries);
                 bytes[44..48].copy_from_slice(&crc.to_le_bytes());
-                array.seal(&mut bytes[..Header::BYTES]);
+                Seal::Scrambled.close(array, &mut bytes[..Header::BYTES]);
             }
             Self::Note => array.seal(&mut bytes[..BLOCK]),
             _ => array.seal(&mut bytes[..SECTOR]),
@@ -100,9 +101,9 @@ impl Kind {
             Self::Label => Label::decode(array, bytes)
                 .inspect(|found| assert_eq!(Label::decode(array, &found.encode(array)).as_ref(), Some(found)))
                 .is_some(),
-            Self::Record => {
-                Header::decode(array, bytes).and_then(|header| Record::decode(&header, bytes)).is_some()
-            }
+            Self::Record => Header::decode(array, Seal::Scrambled, bytes)
+                .and_then(|header| Record::decode(&header, bytes))
+                .is_some(),
             Self::Stamp => Stamp::decode(array, bytes).is_some(),
             Self::Note => (0..4).any(|id| Note::decode(array, id, bytes).is_some()),
             // A sector that is not taken counts all of its zones as written.
@@ -215,6 +216,27 @@ fn parsers_take_any_bytes_and_notice_every_change() {
         }
         assert!((400..seeds(4000).end).contains(&taken), "{taken} changed {kind:?}s were taken");
     }
+}
+
+/// A lost shard of a row that a crash left half written is computed as just such a sum.
+#[test]
+fn three_records_add_up_to_a_fourth_only_in_version_1() {
+    let (array, mut random) = (ArrayId(7), Rng::with_seed(1));
+    let mut forged = |version| {
+        let (seal, mut sum) = (Seal::of_records(version), vec![0; 2 * BLOCK]);
+        for _ in 0..3 {
+            let (mut record, mut payload) = (RecordBuilder::default(), [0; BLOCK]);
+            random.fill(&mut payload);
+            let (block, at) = (BlockId::new(DiskId::new(0), random.u64(..1000)), record.payload(&payload));
+            record.entry(Entry::Piece { block, bytes: 0..BLOCK, digest: digest(&payload), at });
+            let position = Position { lane: Lane::Data, epoch: 1, lsn: random.u64(..999) << 13, durable: 0 };
+            let (_, bytes) = record.finish(array, seal, position, BLOCK);
+            sum.iter_mut().zip(bytes.iter()).for_each(|(sum, byte)| *sum ^= byte);
+        }
+        Header::decode(array, seal, &sum).and_then(|header| Record::decode(&header, &sum)).is_some()
+    };
+    assert!((0..100).all(|_| forged(1)));
+    assert!(!(0..100).any(|_| forged(VERSION)));
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::core::base::{Permit, Slice};
 use crate::core::disks::{Why, all};
 use crate::format::{
-    BLOCK, Entry, Header, LABEL_BYTES, Label, Lane, Position, Record, RecordBuilder, SECTOR,
+    BLOCK, Entry, Header, LABEL_BYTES, Label, Lane, Position, Record, RecordBuilder, SECTOR, Seal,
 };
 
 /// A record of one whole block.
@@ -101,7 +101,7 @@ impl Appender<'_> {
                 Position { lane, epoch: log.disks.epoch(), lsn: queue.head, durable: queue.durable };
             (queue.open_area().expect("room was found first").clone(), position)
         };
-        let (record, bytes) = record.finish(log.base.array, position, area.row_bytes());
+        let (record, bytes) = record.finish(log.base.array, area.label.seal, position, area.row_bytes());
         assert!(record.span.end <= area.end(), "room was found first");
         let (bytes, alone) = (Slice::from(bytes), position.durable == position.lsn);
         log.write_rows(&area, position.lsn, &bytes, durably && alone, why).await?;
@@ -161,7 +161,8 @@ impl Log {
         let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
         let (epoch, marks) = (self.disks.epoch(), self.disks.marks());
-        let label = Label { lane, epoch, base, tail: self.tail(), data: placement.data, shards, marks };
+        let seal = Seal::of_records(self.layout.shape.version);
+        let label = Label { lane, epoch, seal, base, tail: self.tail(), data: placement.data, shards, marks };
         let bytes = Slice::from(label.encode(self.base.array));
         let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);
         self.opened.update(|count| count + 1);

@@ -9,7 +9,7 @@ use super::Log;
 use super::area::{Area, choices};
 use crate::core::base::Slice;
 use crate::core::disks::{Why, all};
-use crate::format::{BLOCK, Header, LABEL_BYTES, Label, Lane, Record, SECTOR};
+use crate::format::{BLOCK, Header, LABEL_BYTES, Label, Lane, Record, SECTOR, Seal};
 use crate::{Buffer, Result};
 
 const EXCERPT_BYTES: u64 = 1 << 20;
@@ -70,7 +70,7 @@ impl Log {
                 && lsn + header.len as u64 <= area.end()
         };
         Self::versions(area, excerpt, &lsns)
-            .filter_map(|bytes| Header::decode(self.base.array, bytes.bytes()))
+            .filter_map(|bytes| Header::decode(self.base.array, area.label.seal, bytes.bytes()))
             .find(belongs)
     }
 
@@ -85,7 +85,8 @@ impl Log {
         self.cover(area, excerpt, &lsns).await;
         let is_sound = |bytes: Slice| {
             let record = Record::decode(&header, bytes.bytes())?;
-            (Header::decode(self.base.array, bytes.bytes()) == Some(header)).then_some((record, bytes))
+            (Header::decode(self.base.array, area.label.seal, bytes.bytes()) == Some(header))
+                .then_some((record, bytes))
         };
         Self::versions(area, excerpt, &lsns).find_map(is_sound)
     }
@@ -99,9 +100,12 @@ impl Log {
         Some(record)
     }
 
-    /// Whether a shard has `header` itself. One that was computed may be the XOR of three old ones from rows that
-    /// this area never wrote, and that has a right CRC.
-    fn is_as_read(&self, area: &Area, excerpt: &Excerpt, header: Header) -> bool {
+    /// Whether `header` can be believed without its record. Under a plain seal, one that was computed may be the
+    /// XOR of three old ones, so a shard must have it as it is.
+    fn is_genuine(&self, area: &Area, excerpt: &Excerpt, header: Header) -> bool {
+        if area.label.seal == Seal::Scrambled || area.label.data == 1 {
+            return true;
+        }
         let lsn = header.position.lsn;
         let shard = (lsn - area.label.base) as usize / BLOCK % area.label.data;
         let has_it = |own: &(usize, Slice)| {
@@ -110,9 +114,9 @@ impl Log {
                 std::slice::from_ref(own),
                 &(lsn..lsn + Header::BYTES as u64),
             );
-            Header::decode(self.base.array, bytes.bytes()) == Some(header)
+            Header::decode(self.base.array, area.label.seal, bytes.bytes()) == Some(header)
         };
-        area.label.data == 1 || excerpt.shards.iter().find(|own| own.0 == shard).is_some_and(has_it)
+        excerpt.shards.iter().find(|own| own.0 == shard).is_some_and(has_it)
     }
 
     async fn mend(&self, area: &Area, excerpt: &Excerpt, lsns: Range<u64>, bytes: Slice) {
@@ -161,7 +165,7 @@ impl Log {
         let step = if area.label.data > 1 { SECTOR } else { area.granule };
         for lsn in (lsn..area.end().min(lsn + 8 * EXCERPT_BYTES)).step_by(step) {
             let Some(header) = self.header_at(area, &mut excerpt, lsn).await else { continue };
-            if self.is_as_read(area, &excerpt, header)
+            if self.is_genuine(area, &excerpt, header)
                 || self.whole_record(area, &mut excerpt, header).await.is_some()
             {
                 claimed = claimed.max(header.position.durable);
