@@ -40,6 +40,7 @@
 mod array;
 mod auto;
 mod baseline;
+mod block_map;
 mod catalogue;
 mod context;
 mod dpm;
@@ -62,6 +63,8 @@ pub mod units;
 mod write_through;
 
 pub use array::{ArrayInfo, DiskInfo, ExtentInfo, GroupInfo, Layout, Limits, Role, SetInfo};
+#[doc(hidden)]
+pub use block_map::BlockMap;
 pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
 pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
 pub use hours::DailyHours;

@@ -34,8 +34,11 @@ pub(super) fn side_by_side<I: Sync, T: Send>(
             results.lock().unwrap_or_else(|poison| poison.into_inner()).push((index, result));
         }
     };
+    // A few more than there are cores all start at once, or the longest might start last and run alone.
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let threads = if items.len() < 2 * cores { items.len() } else { cores };
     thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS) {
+        for _ in 0..threads.min(MOST_THREADS) {
             scope.spawn(work);
         }
     });

@@ -1,8 +1,6 @@
 //! Blocks in the order of their last use, with every operation in constant time.
 
-use rustc_hash::FxHashMap;
-
-use crate::BlockId;
+use crate::{BlockId, BlockMap};
 
 #[derive(Clone, Copy, Default)]
 struct Node {
@@ -15,12 +13,12 @@ struct Node {
 pub(crate) struct Recency {
     nodes: Vec<Node>,
     free: Vec<u32>,
-    places: FxHashMap<BlockId, u32>,
+    places: BlockMap<u32>,
 }
 
 impl Default for Recency {
     fn default() -> Self {
-        Self { nodes: vec![Node::default()], free: Vec::new(), places: FxHashMap::default() }
+        Self { nodes: vec![Node::default()], free: Vec::new(), places: BlockMap::default() }
     }
 }
 

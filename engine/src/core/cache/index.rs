@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
-use spindown_policies::BlockId;
+use spindown_policies::{BlockId, BlockMap};
 
 use super::digests::Digests;
 use super::lines::{Class, Line, Lines, bit, within};
@@ -43,8 +43,8 @@ pub(super) struct Index {
     pub unsaved: BTreeSet<usize>,
     /// The page that was put there last, since changes come in runs.
     pub last_unsaved: Option<usize>,
-    pub queued: FxHashMap<BlockId, Block>,
-    pub being_written: FxHashMap<BlockId, Block>,
+    pub queued: BlockMap<Block>,
+    pub being_written: BlockMap<Block>,
 }
 
 impl Index {
@@ -59,8 +59,8 @@ impl Index {
             lines_per_page,
             unsaved: BTreeSet::new(),
             last_unsaved: None,
-            queued: FxHashMap::default(),
-            being_written: FxHashMap::default(),
+            queued: BlockMap::default(),
+            being_written: BlockMap::default(),
         }
     }
 

@@ -1,7 +1,6 @@
 //! The RAM cache of blocks. The policy decides who has a place in it; the engine fills the places.
 
-use rustc_hash::FxHashMap;
-use spindown_policies::BlockId;
+use spindown_policies::{BlockId, BlockMap};
 
 use crate::core::base::Block;
 
@@ -19,14 +18,14 @@ enum Place {
 }
 
 pub struct Ram {
-    places: FxHashMap<BlockId, Place>,
+    places: BlockMap<Place>,
     capacity: usize,
     tick: u64,
 }
 
 impl Ram {
     pub(super) fn new(capacity: usize) -> Self {
-        Self { places: FxHashMap::default(), capacity, tick: 0 }
+        Self { places: BlockMap::default(), capacity, tick: 0 }
     }
 
     /// What a read notes when it is planned, to fill places with later.

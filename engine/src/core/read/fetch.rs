@@ -1,5 +1,6 @@
 //! Getting blocks: plan, load, compute, and plan again around whatever was bad.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use rustc_hash::FxHashSet;
@@ -85,6 +86,19 @@ type Pieces = SmallVec<[(Piece, Node); 1]>;
 struct Loaded<'a> {
     sources: &'a [Source],
     blocks: &'a [Option<Block>],
+    /// The position after the last that was asked for, which is usually the next.
+    next: Cell<usize>,
+}
+
+impl Loaded<'_> {
+    fn get(&self, source: &Source) -> Option<Block> {
+        let mut position = self.next.get();
+        if self.sources.get(position) != Some(source) {
+            position = self.sources.binary_search(source).ok()?;
+        }
+        self.next.set(position + 1);
+        self.blocks[position].clone()
+    }
 }
 
 impl Reads {
@@ -124,7 +138,7 @@ impl Reads {
     fn evaluate(&self, node: &Node, loaded: &Loaded<'_>) -> Option<Block> {
         match node {
             Node::Ready(bytes) => Some(bytes.clone()),
-            Node::Load(source) => loaded.blocks[loaded.sources.binary_search(source).ok()?].clone(),
+            Node::Load(source) => loaded.get(source),
             Node::Decode(block, inputs) => {
                 let input = |(shard, node): &(usize, Node)| Some((*shard, self.evaluate(node, loaded)?));
                 let inputs = inputs.iter().map(input).collect::<Option<SmallVec<[_; 8]>>>()?;
@@ -220,7 +234,7 @@ impl Reads {
             }
             // A replica's stripe has other members once the gears have been rotated.
             let is_current = rotations == self.store.gears().rotations();
-            let loaded = Loaded { sources: &sources, blocks: &blocks };
+            let loaded = Loaded { sources: &sources, blocks: &blocks, next: Cell::new(0) };
             for plan in &plans {
                 let block = wants[plan.index].block;
                 let base = plan.base.as_ref().map_or(Some(Block::Zero), |node| self.evaluate(node, &loaded));

@@ -1,12 +1,10 @@
 //! The blocks that parity covers and whose homes are stale.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use rustc_hash::FxHashMap;
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
+use spindown_policies::{BLOCK_BYTES, BlockId, BlockMap, DiskId};
 
+use super::row_map::RowMap;
 use crate::core::base::Block;
 use crate::core::log::Holds;
 use crate::format::Lane;
@@ -78,17 +76,17 @@ impl From<Packed> for Image {
 }
 
 pub struct Images {
-    disks: Vec<BTreeMap<u64, Packed>>,
+    disks: Vec<RowMap<Packed>>,
     settled: Vec<u64>,
     in_log: u64,
     /// Saves write-back from reading the log for what a commit has just had in hand.
-    staged: FxHashMap<BlockId, Block>,
+    staged: BlockMap<Block>,
 }
 
 impl Images {
     pub(super) fn new(disks: usize) -> Self {
         Self {
-            disks: vec![BTreeMap::new(); disks],
+            disks: vec![RowMap::new(); disks],
             settled: vec![0; disks],
             in_log: 0,
             staged: Default::default(),
@@ -96,11 +94,11 @@ impl Images {
     }
 
     pub fn get(&self, block: BlockId) -> Option<Image> {
-        self.disks[block.disk().index()].get(&block.row()).map(|&image| image.into())
+        self.disks[block.disk().index()].get(block.row()).map(Image::from)
     }
 
     pub fn within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Image)> {
-        self.disks[disk.index()].range(rows).map(|(&row, &image)| (row, image.into()))
+        self.disks[disk.index()].within(rows).map(|(row, image)| (row, image.into()))
     }
 
     pub fn settled_within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Image)> {
@@ -160,10 +158,7 @@ impl Images {
     }
 
     pub(super) fn remove_if(&mut self, log: &impl Holds, block: BlockId, goes: impl FnOnce(Image) -> bool) {
-        if let Entry::Occupied(old) = self.disks[block.disk().index()].entry(block.row())
-            && goes((*old.get()).into())
-        {
-            let old = old.remove();
+        if let Some(old) = self.disks[block.disk().index()].remove_if(block.row(), |old| goes(old.into())) {
             self.let_go(log, block, old.into());
         }
     }

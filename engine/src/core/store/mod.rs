@@ -14,6 +14,7 @@ mod gears;
 mod images;
 mod missed;
 mod pending;
+mod row_map;
 mod windows;
 
 use std::cell::{Ref, RefCell};
