@@ -16,6 +16,15 @@ pub fn rate(run: &Run) -> f64 {
     run.total("bw_bytes") / MIB
 }
 
+/// The reads and writes of all five members.
+fn transfers(run: &Run) -> f64 {
+    (0..5)
+        .map(|disk| {
+            run.number(&format!("/disks/{disk}/reads")) + run.number(&format!("/disks/{disk}/writes"))
+        })
+        .sum()
+}
+
 pub fn measure(directory: &Path) -> Result<()> {
     filled_array(directory)?;
     let ours =
@@ -46,6 +55,7 @@ pub fn measure(directory: &Path) -> Result<()> {
     row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
 
     let runs = both(rate, "--rw=write --bs=1m --iodepth=8")?;
+    let bare_bytes_per_s = rate(&runs.1) * MIB;
     let rates = (rate(&runs.0), rate(&runs.1) * 0.8);
     row("1 MiB sequential write, depth 8 (4/5 of fio)", "MiB/s", rates, Target::AtLeast(0.8));
     row("  CPU time for each GiB", "ms", cpu_per(&runs, "io_bytes", per_gib), Target::AtMost(2.5));
@@ -57,6 +67,22 @@ pub fn measure(directory: &Path) -> Result<()> {
     let bare = iops(&before).midpoint(iops(&fio(&format!("{random} {TIMED}"))?));
     let rates = (written.total("total_ios") / written.seconds / 1e3, bare / 4.0);
     row("4 KiB random write, depth 32 (1/4 of fio)", "k/s", rates, Target::AtLeast(1.5));
+    let (requests, transfers) = (written.total("total_ios"), transfers(&written));
+    row("  transfers for each (plain RAID-5)", "", (transfers / requests, 4.0), Target::Reported);
+    row(
+        "  bytes moved for each byte (the same)",
+        "",
+        (written.moved_bytes / requests / 4096.0, 4.0),
+        Target::Reported,
+    );
+    // Each transfer costs what fio's of 4 KiB does, and its other bytes go at fio's rate in sequence.
+    let least_s = transfers / (bare * 1e3) + (written.moved_bytes - transfers * 4096.0) / bare_bytes_per_s;
+    row(
+        "  beside what fio's rates allow for those",
+        "k/s",
+        (rates.0, requests / least_s / 1e3),
+        Target::Reported,
+    );
     row("  CPU time for each request", "us", cpu_per(&(written, before), "total_ios", 1e6), Target::Reported);
 
     // A member that has been missed once is stale, so the degraded array is a second one.

@@ -9,7 +9,7 @@ use crate::{Target, row};
 const ARRAY: &str = "[array]\ncache = 0\n[log]\nsize = '256MiB'\n[limits]\nread_ahead_per_day = 0\n\
                      [[group]]\nlayout = 'raid5'\ndisk_size = '13GiB'\npower = 'none'\n\
                      disks = ['d0.img', 'd1.img', 'd2.img', 'd3.img', 'd4.img']\n";
-const FLASH: &str = "[flash]\ndisks = ['s0.img', 's1.img']\ndisk_size = '1GiB'\n";
+const FLASH: [&str; 2] = ["s0.img", "s1.img"];
 
 pub fn measure(directory: &Path) -> Result<()> {
     std::fs::write(directory.join("array.toml"), ARRAY)?;
@@ -40,7 +40,18 @@ pub fn measure(directory: &Path) -> Result<()> {
     random("4 KiB random read over 48 GiB, depth 32", "", Target::Reported)?;
     random("  with checksum_cache = 64MiB", "--set array.checksum_cache=64MiB", Target::Reported)?;
     let text = std::fs::read_to_string(directory.join("array.toml"))?;
-    std::fs::write(directory.join("array.toml"), text + FLASH)?;
+    let put_flash_in = |folder: &Path| {
+        let flash =
+            format!("[flash]\ndisks = {:?}\ndisk_size = '1GiB'\n", FLASH.map(|name| folder.join(name)));
+        std::fs::write(directory.join("array.toml"), text.clone() + &flash)
+    };
+    put_flash_in(directory)?;
     run(SPINDOWN, directory, "grow array.toml")?;
-    random("  with flash, on the same device", "", Target::AtLeast(0.9))
+    random("  with flash, on the same device", "", Target::AtLeast(0.9))?;
+    let memory = tempfile::tempdir_in("/dev/shm")?;
+    for name in FLASH {
+        std::fs::copy(directory.join(name), memory.path().join(name))?;
+    }
+    put_flash_in(memory.path())?;
+    random("  with flash in /dev/shm", "", Target::AtLeast(0.9))
 }

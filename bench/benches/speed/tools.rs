@@ -19,6 +19,8 @@ pub struct Run {
     pub seconds: f64,
     pub cpu_seconds: f64,
     pub peak_bytes: f64,
+    /// What it read from block devices and wrote to them.
+    pub moved_bytes: f64,
 }
 
 impl Run {
@@ -57,6 +59,7 @@ pub fn run_with(command: &mut Command) -> Result<Run> {
         seconds: started.elapsed().as_secs_f64(),
         cpu_seconds: seconds(usage.ru_utime) + seconds(usage.ru_stime),
         peak_bytes: usage.ru_maxrss as f64 * 1024.0,
+        moved_bytes: (usage.ru_inblock + usage.ru_oublock) as f64 * 512.0,
     })
 }
 

@@ -38,6 +38,18 @@ pub(super) struct Mailbox {
     flag: OnceLock<File>,
 }
 
+/// Empties `replies`, and has the processor load the bytes of each while the one before is copied.
+fn prefetching(replies: &mut Vec<Reply>) -> impl Iterator<Item = Reply> {
+    let mut rest = replies.drain(..);
+    std::iter::from_fn(move || {
+        let reply = rest.next()?;
+        if let Some(next) = rest.as_slice().first() {
+            next.prefetch();
+        }
+        Some(reply)
+    })
+}
+
 impl Mailbox {
     /// Says whether anyone is waiting, and so has to be told by [`Mailbox::announce`].
     pub fn put(&self, reply: Reply) -> bool {
@@ -48,11 +60,10 @@ impl Mailbox {
 
     /// Copies the bytes of `replies` on this thread, while the one that takes them works on those before.
     pub fn copy_and_put(&self, replies: &mut Vec<Reply>) {
-        let (mut rest, mut unannounced_bytes) = (replies.drain(..), 0);
-        while let Some(mut reply) = rest.next() {
-            rest.as_slice().iter().take(1).for_each(Reply::prefetch);
+        let (count, mut unannounced_bytes) = (replies.len(), 0);
+        for (nth, mut reply) in (1..).zip(prefetching(replies)) {
             unannounced_bytes += reply.copy();
-            if self.put(reply) && (unannounced_bytes >= WORTH_A_WAKE_BYTES || rest.as_slice().is_empty()) {
+            if self.put(reply) && (unannounced_bytes >= WORTH_A_WAKE_BYTES || nth == count) {
                 unannounced_bytes = 0;
                 self.announce();
             }
@@ -132,12 +143,7 @@ impl Mailbox {
             std::mem::replace(&mut contents.replies, SPARE.try_with(Cell::take).unwrap_or_default());
         self.update_flag(&mut contents);
         drop(contents);
-        let mut rest = replies.drain(..);
-        while let Some(reply) = rest.next() {
-            rest.as_slice().iter().take(1).for_each(Reply::prefetch);
-            done.push(reply.finish());
-        }
-        drop(rest);
+        done.extend(prefetching(&mut replies).map(Reply::finish));
         SPARE.try_with(|spare| spare.set(replies)).ok();
     }
 

@@ -177,7 +177,7 @@ impl Disks {
     }
 
     pub async fn run_membership(self: Rc<Self>, log_facts: impl Fn() -> LogFacts) {
-        let (superblocks, mut healthy) = (&self.superblocks, self.healthy());
+        let (superblocks, mut told_healthy) = (&self.superblocks, self.healthy());
         loop {
             superblocks.changed.until(|| superblocks.lag() && !self.is_halted()).await;
             if self.base.phase() != Phase::Opening {
@@ -190,8 +190,8 @@ impl Disks {
                 superblocks.healthy.set(called_healthy);
             }
             superblocks.changed.notify();
-            if healthy != self.healthy() {
-                healthy = self.healthy();
+            if told_healthy != self.healthy() {
+                told_healthy = self.healthy();
                 self.base.post(Event::HealthChanged);
             }
         }
