@@ -100,7 +100,7 @@ impl Caches {
     pub fn use_flash(&self, block: BlockId) -> Option<InFlash> {
         let index = &mut *self.flash.index.borrow_mut();
         let number = index.find_valid(block)?;
-        index.line_mut(number).set_used(true);
+        index.mark_used(number);
         if let Some(bytes) = index.queued.get(&block).or_else(|| index.being_written.get(&block)) {
             return Some(InFlash::Queued(bytes.clone()));
         }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 use spindown_policies::{BlockId, BlockMap};
 
+use super::clock::{Clock, Hand};
 use super::digests::Digests;
 use super::lines::{Class, Line, Lines, bit, within};
 use crate::core::base::Block;
@@ -32,8 +33,7 @@ pub(super) struct Index {
     pub digests: Digests,
     /// By line.
     pub filling: FxHashMap<usize, Filling>,
-    /// The clock's hands: over data, and over metadata.
-    hands: [usize; 2],
+    clock: Clock,
     /// How many lines each class has.
     counts: [usize; Class::ALL.len()],
     /// The lines in the order in which they were taken. Some have been read since.
@@ -53,7 +53,7 @@ impl Index {
             lines: Lines::new(),
             digests: Digests::new(lines_per_page, digest_bytes),
             filling: FxHashMap::default(),
-            hands: [0; _],
+            clock: Clock::default(),
             counts: [0; _],
             unread: VecDeque::new(),
             lines_per_page,
@@ -88,6 +88,7 @@ impl Index {
     pub fn restore(&mut self, saved: Option<(BlockId, u16, Class)>, capacity: usize) {
         self.lines.reserve(capacity);
         self.lines.push_free();
+        self.clock.push(capacity);
         if let Some((first, valid, class)) = saved.filter(|saved| self.find(saved.0).is_none()) {
             let number = self.take(first, class, capacity);
             self.line_mut(number).valid = valid;
@@ -119,18 +120,23 @@ impl Index {
         self.counts[self.lines()[number].class() as usize] -= 1;
         self.counts[class as usize] += 1;
         self.line_mut(number).set_class(class);
+        self.clock.set_class(number, class);
         self.touch(number);
+    }
+
+    pub fn mark_used(&mut self, number: usize) {
+        self.clock.mark_used(number);
     }
 
     /// Gives a line at least this class. Metadata that is past its share makes room among its own.
     pub fn promote(&mut self, number: usize, class: Class, capacity: usize) {
-        self.line_mut(number).set_used(true);
+        self.mark_used(number);
         if self.lines()[number].class() >= class {
             return;
         }
         if class == Class::Metadata
             && self.count(class) >= capacity.div_ceil(METADATA_PART)
-            && let Some(stalest) = self.turn_clock(true)
+            && let Some(stalest) = self.turn_clock(Hand::Metadata)
         {
             self.set_class(stalest, Class::Read);
         }
@@ -144,7 +150,7 @@ impl Index {
         if self.lines().len() < capacity {
             self.restore(None, capacity);
         } else if !self.lines.has_free() {
-            let number = self.next_unread(capacity).or_else(|| self.turn_clock(false))?;
+            let number = self.next_unread(capacity).or_else(|| self.turn_clock(Hand::Data))?;
             self.counts[self.lines()[number].class() as usize] -= 1;
             self.lines.free(number);
         }
@@ -155,7 +161,9 @@ impl Index {
 
     fn take(&mut self, block: BlockId, class: Class, capacity: usize) -> usize {
         let number = self.lines.take(block);
+        self.clock.mark_unused(number);
         self.line_mut(number).set_class(class);
+        self.clock.set_class(number, class);
         self.counts[class as usize] += 1;
         if class == Class::Unread {
             self.list_as_unread(number as u32, capacity);
@@ -188,20 +196,8 @@ impl Index {
         None
     }
 
-    /// The next line of data, or of metadata, that has not been used since the hand last passed, and that no read is filling.
-    fn turn_clock(&mut self, is_metadata: bool) -> Option<usize> {
-        let (hand, count) = (&mut self.hands[usize::from(is_metadata)], self.lines.all().len());
-        for _ in 0..2 * count {
-            let number = *hand % count;
-            let line = self.lines.get_mut(number);
-            *hand = number + 1;
-            let is_eligible =
-                if is_metadata { line.class() == Class::Metadata } else { line.class() < Class::Metadata };
-            if is_eligible && !line.set_used(false) && !self.filling.contains_key(&number) {
-                return Some(number);
-            }
-        }
-        None
+    fn turn_clock(&mut self, hand: Hand) -> Option<usize> {
+        self.clock.turn(hand, |number| self.filling.contains_key(&number))
     }
 
     pub fn store(&mut self, number: usize, block: BlockId, bytes: &Block) {
@@ -254,7 +250,7 @@ mod tests {
             index.set_class(number as usize, Class::Read);
         }
         index.filling.insert(0, Filling::default());
-        index.line_mut(1).set_used(true);
+        index.mark_used(1);
         assert_eq!(index.find_or_take(line(3), 3), Some(2));
         index.set_class(2, Class::Read);
         assert_eq!(index.find_or_take(line(4), 3), Some(1));

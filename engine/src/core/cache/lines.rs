@@ -33,8 +33,7 @@ impl Class {
 }
 
 const CLASS: u8 = 0b11;
-const USED: u8 = 1 << 2;
-const TAKEN: u8 = 1 << 3;
+const TAKEN: u8 = 1 << 2;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed)]
@@ -65,13 +64,6 @@ impl Line {
 
     pub fn set_class(&mut self, class: Class) {
         self.flags = self.flags & !CLASS | class as u8;
-    }
-
-    /// Says whether it had been used.
-    pub fn set_used(&mut self, used: bool) -> bool {
-        let was_used = self.flags & USED != 0;
-        self.flags = self.flags & !USED | if used { USED } else { 0 };
-        was_used
     }
 }
 
