@@ -57,6 +57,36 @@ fn digests_that_ram_has_no_room_for_come_back_from_flash_and_wake_no_disk() {
 }
 
 #[test]
+fn reads_that_never_come_back_stop_wearing_the_flash_and_those_that_do_get_it_back() {
+    const LINE: u64 = 64 << 10;
+    let mut config = array("auto", "raid0", FLASH);
+    (config.cache_bytes, config.limits.read_ahead_per_day) = (0, Some(0));
+    let mut simulator = create(&config);
+    let lines = simulator.status().flash_cache.capacity_bytes / LINE;
+    simulator.write_at(&vec![1; (4 * lines * LINE) as usize], 0).unwrap();
+    simulator.drain().unwrap();
+    let read = |simulator: &mut Simulator, lines: std::ops::Range<u64>| {
+        assert!(lines.into_iter().all(|line| holds(simulator, line * LINE, 4096, 1)));
+    };
+    let flash_writes = |simulator: &mut Simulator| {
+        pause(simulator, 10);
+        simulator.status().disks[4..].iter().map(|disk| disk.writes).sum::<u64>()
+    };
+    read(&mut simulator, 0..2 * lines);
+    let before = flash_writes(&mut simulator);
+    read(&mut simulator, 2 * lines..3 * lines);
+    assert!(flash_writes(&mut simulator) - before < lines / 20);
+
+    pause(&mut simulator, 3600);
+    for _ in 0..3 {
+        read(&mut simulator, 3 * lines..3 * lines + lines / 2);
+    }
+    let before = disk_reads(&simulator);
+    read(&mut simulator, 3 * lines..3 * lines + lines / 2);
+    assert_eq!(disk_reads(&simulator), before);
+}
+
+#[test]
 fn a_stream_and_its_flush_do_not_wait_for_another_groups_spin_up() {
     let config = array("timer", "raid5", "[[group]]\nlayout = 'raid5'\ndisks = 4\ndisk_size = '1GiB'");
     for is_scrubbed in [false, true] {

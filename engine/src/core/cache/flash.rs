@@ -125,8 +125,12 @@ impl Caches {
         if !self.uses_flash() {
             return false;
         }
-        let index = &mut *self.flash.index.borrow_mut();
-        let Some(number) = index.find_or_take(block, self.flash.capacity()) else { return false };
+        let (index, capacity) = (&mut *self.flash.index.borrow_mut(), self.flash.capacity());
+        let would_replace = index.is_full(capacity) && index.find(block).is_none();
+        if purpose == Purpose::Read && would_replace && !index.admission.admit(self.base.now(), capacity) {
+            return false;
+        }
+        let Some(number) = index.find_or_take(block, capacity) else { return false };
         if purpose == Purpose::Read && index.lines()[number].class() == Class::Unread {
             index.set_class(number, Class::Read);
         }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 use spindown_policies::{BlockId, BlockMap};
 
+use super::admission::Admission;
 use super::clock::{Clock, Hand};
 use super::digests::Digests;
 use super::lines::{Class, Line, Lines, bit, within};
@@ -34,6 +35,7 @@ pub(super) struct Index {
     /// By line.
     pub filling: FxHashMap<usize, Filling>,
     clock: Clock,
+    pub admission: Admission,
     /// How many lines each class has.
     counts: [usize; Class::ALL.len()],
     /// The lines in the order in which they were taken. Some have been read since.
@@ -54,6 +56,7 @@ impl Index {
             digests: Digests::new(lines_per_page, digest_bytes),
             filling: FxHashMap::default(),
             clock: Clock::default(),
+            admission: Admission::default(),
             counts: [0; _],
             unread: VecDeque::new(),
             lines_per_page,
@@ -143,13 +146,18 @@ impl Index {
         self.set_class(number, class);
     }
 
+    /// Whether a block that has no line would get one only in the place of another.
+    pub fn is_full(&self, capacity: usize) -> bool {
+        self.lines().len() >= capacity && !self.lines.has_free()
+    }
+
     pub fn find_or_take(&mut self, block: BlockId, capacity: usize) -> Option<usize> {
         if let Some(number) = self.find(block) {
             return Some(number);
         }
         if self.lines().len() < capacity {
             self.restore(None, capacity);
-        } else if !self.lines.has_free() {
+        } else if self.is_full(capacity) {
             let number = self.next_unread(capacity).or_else(|| self.turn_clock(Hand::Data))?;
             self.counts[self.lines()[number].class() as usize] -= 1;
             self.lines.free(number);

@@ -68,6 +68,9 @@ impl Caches {
         for block in one_of_each_line(blocks) {
             if let Some(number) = index.find(block) {
                 index.promote(number, Class::Read, self.flash.capacity());
+                if index.find_valid(block).is_some() {
+                    index.admission.note_hit();
+                }
             }
         }
     }

@@ -3,6 +3,7 @@
 //! It owns both indexes. It promises that a copy is never older than its block's base, as long as it is
 //! told of [every change](Caches::base_changed), and that it is never the only copy of anything.
 
+mod admission;
 mod clock;
 mod digests;
 mod flash;
