@@ -58,3 +58,26 @@ fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
         assert_eq!(simulator.scrub().unwrap().lost_blocks, 0);
     }
 }
+
+#[test]
+fn a_zone_map_that_drops_a_write_to_one_copy_outlives_rot_in_the_other() {
+    let config = array("always-on", "raid5", FLASH);
+    for (format, copy_offset) in [(1, 128 << 10), (1, 192 << 10), (2, 128 << 10), (2, 192 << 10)] {
+        for after in 0.. {
+            let mut shelf = Shelf::create_in_format(&config, format).unwrap();
+            shelf.seed_faults(1);
+            let mut simulator = open(&config, shelf);
+            simulator.shelf().inject(0, Mishap::LoseWrite(after));
+            write(&mut simulator, 0, 768 << 10, 1);
+            simulator.drain().unwrap();
+            let mut shelf = simulator.close().unwrap();
+            if !shelf.tally().contains_key("fault: lost write") {
+                assert!(after > 2, "every write of the disk has been dropped in turn");
+                break;
+            }
+            shelf.edit(0, copy_offset, 512, |sector| sector.fill(0));
+            let mut simulator = open(&config, shelf);
+            assert!(holds(&mut simulator, 0, 768 << 10, 1), "format {format}, write {after} lost");
+        }
+    }
+}

@@ -63,7 +63,13 @@ impl Homes {
             offsets.push(ZoneMap::offset_of(zone) / BLOCK * BLOCK);
         }
         offsets.dedup();
-        all(offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why))).await
+        let writes = offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why));
+        let is_durable = all(writes).await;
+        // Without sums, nothing else would show that one copy had dropped its write, once the other has rotted.
+        if is_durable && !zones.is_empty() && !self.layout.shape.has_sums() {
+            self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
+        }
+        is_durable
     }
 
     fn encode_zone_map(&self, disk: DiskId, offset: usize, len: usize) -> Buffer {
