@@ -99,3 +99,9 @@ fn a_seed_replays_exactly() {
 fn a_header_that_parity_has_made_up_does_not_keep_the_array_from_opening() {
     assert_eq!(crash::replay(3_072_099, false).failures, []);
 }
+
+/// In this history, the whole volume is discarded twice through a small log that is paced.
+#[test]
+fn large_discards_come_to_an_end() {
+    assert_eq!(crash::replay(6_168_317, false).failures, []);
+}

@@ -162,3 +162,29 @@ fn a_full_array_does_the_same_work_for_blank_buffers_as_for_real_bytes() {
         assert_eq!(work(Buffer::blank), work(|len| Buffer::from(&vec![7; len][..])), "{policy} {keys}");
     }
 }
+
+#[test]
+fn pacing_does_not_break_a_large_discard_into_small_batches() {
+    for layout in ["raid5", "raid10", "span"] {
+        let writes_with = |stall_share| {
+            let config = array(
+                "auto",
+                layout,
+                &format!("[log]\nsize = '1MiB'\n[limits]\nstall_share = {stall_share}"),
+            );
+            let mut simulator = create(&config);
+            let len = simulator.capacity();
+            (0..12).for_each(|step| write(&mut simulator, len / 12 / 4096 * 4096 * step, 4096, 1));
+            simulator.drain().unwrap();
+            run(&mut simulator, Request::Discard { offset: 0, len }).result.unwrap();
+            write(&mut simulator, 8192, 4096, 2);
+            simulator.drain().unwrap();
+            assert!(holds(&mut simulator, 0, 8192, 0) && holds(&mut simulator, 8192, 4096, 2));
+            let writes = simulator.status().disks.iter().map(|disk| disk.writes).sum::<u64>();
+            assert_eq!(simulator.scrub().unwrap().mismatched_stripes, 0);
+            writes
+        };
+        let (paced, unpaced) = (writes_with(0.0), writes_with(0.01));
+        assert!(paced < 4 * unpaced, "{layout}: {paced} writes, against {unpaced}");
+    }
+}

@@ -18,6 +18,8 @@ use crate::layout::Band;
 
 /// Where writes are paced, a batch commits at most this part of the log, since its parity takes room there too.
 const BATCHES_IN_LOG: u64 = 32;
+/// A block of the journal holds the images of at least this many blocks, if they are all discarded.
+const DISCARDS_IN_BLOCK: usize = 64;
 /// After this many half batches, the destage looks at its other work.
 const MOST_TURNS: u32 = 64;
 
@@ -34,6 +36,8 @@ pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
 pub(super) struct Sweep {
     /// For each set that has such disks: those disks, and the rows that are still to be looked at.
     bands: Vec<Band>,
+    /// Where writes are paced: the same, for a look ahead that takes only stripes which are wholly discarded.
+    ahead: Vec<Band>,
     /// It stays, although another policy may take over meanwhile.
     order: DestageOrder,
     clusters: Option<ClusterPlan>,
@@ -43,11 +47,11 @@ pub(super) struct Sweep {
 }
 
 impl Updates {
-    /// The pending blocks that one batch takes.
-    fn batch_blocks(&self) -> usize {
+    /// The pending blocks that one batch takes, if `sharing` of them need a block of the log between them.
+    fn batch_blocks(&self, sharing: usize) -> usize {
         (BATCH_IMAGES / (1 + self.base.layout.redundancy()))
             .max(64)
-            .min(paced_batch_blocks(&self.base, &self.log))
+            .min(paced_batch_blocks(&self.base, &self.log).saturating_mul(sharing))
     }
 
     pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
@@ -56,15 +60,17 @@ impl Updates {
             disks,
             rows: 0..disks.iter().map(|disk| pending.end(disk)).max().unwrap_or(0),
         };
-        let bands = self
+        let bands: Vec<_> = self
             .base
             .layout
             .sets
             .iter()
             .map(|set| band(set.disks & disks))
-            .filter(|band| !band.rows.is_empty());
+            .filter(|band| !band.rows.is_empty())
+            .collect();
         Sweep {
-            bands: bands.collect(),
+            ahead: if self.base.setup().pace_writes { bands.clone() } else { Vec::new() },
+            bands,
             order: self.base.setup().destage_order,
             clusters: None,
             stuck_bytes: 0,
@@ -106,6 +112,27 @@ impl Updates {
         blocks
     }
 
+    /// Looks at a batch of discarded rows at the front of `band`, and gives the blocks of the stripes that hold nothing else.
+    fn take_discarded(&self, band: &mut Band) -> Vec<BlockId> {
+        let (pending, mut taken) = (self.store.pending(), Vec::new());
+        let Some(disk) = band.disks.first() else { return taken };
+        let is_discarded = |block: BlockId| {
+            band.disks.contains(block.disk())
+                && pending.zeros(block.disk()).contains(block.row())
+                && pending.pieces(block).next().is_none()
+        };
+        let mut rows = pending.zeros(disk).within(band.rows.clone()).flat_map(|(rows, _)| rows);
+        for row in rows.by_ref().take(self.batch_blocks(DISCARDS_IN_BLOCK).div_ceil(band.disks.len())) {
+            if let Some(stripe) = self.base.layout.stripe(BlockId::new(disk, row))
+                && stripe.blocks().take(stripe.data).all(is_discarded)
+            {
+                taken.extend(stripe.blocks().filter(|block| band.disks.contains(block.disk())));
+            }
+        }
+        band.rows.start = rows.next().unwrap_or(band.rows.end);
+        taken
+    }
+
     /// Whether the disks could read for one batch while another is journalled.
     fn may_overlap(&self) -> bool {
         !self.log.devices().is_empty() && !self.base.setup().pace_writes && !self.base.layout.has_gears()
@@ -118,7 +145,7 @@ impl Updates {
             let mut stuck_bytes = 0;
             while turns_left.get() > 0 && bands.borrow().iter().any(|band| !band.rows.is_empty()) {
                 turns_left.update(|left| left - 1);
-                let blocks = self.take_batch(&mut bands.borrow_mut(), self.batch_blocks() / 2);
+                let blocks = self.take_batch(&mut bands.borrow_mut(), self.batch_blocks(1) / 2);
                 stuck_bytes += self.commit(blocks, cause).await?;
                 self.orders.wait_until(|_| !self.is_ahead_of_write_back()).await;
                 if !self.orders.book().is_only_sweeping(disks) {
@@ -138,10 +165,17 @@ impl Updates {
         disks: DiskSet,
         cause: WakeCause,
     ) -> Result<bool> {
-        for band in &mut sweep.bands {
-            band.disks = band.disks & disks;
+        for bands in [&mut sweep.bands, &mut sweep.ahead] {
+            bands.iter_mut().for_each(|band| band.disks = band.disks & disks);
+            bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
         }
-        sweep.bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
+        // Paced batches are small, to leave room in the log. These take hardly any. What is stuck is met again below.
+        if let Some(band) = sweep.ahead.first_mut()
+            && let blocks = self.take_discarded(band)
+            && !blocks.is_empty()
+        {
+            self.commit(blocks, cause).await?;
+        }
         sweep.stuck_bytes += match sweep.order {
             DestageOrder::FewestClusters { memory_bytes } => {
                 if sweep.clusters.as_ref().is_none_or(ClusterPlan::is_done) {
@@ -149,13 +183,13 @@ impl Updates {
                     sweep.clusters = Some(self.plan_clusters(blocks, memory_bytes));
                 }
                 let plan = sweep.clusters.as_mut().expect("there has just been made one");
-                let mut blocks = plan.next_batch(self.batch_blocks());
+                let mut blocks = plan.next_batch(self.batch_blocks(1));
                 self.log.load_clusters(plan.held(), cause).await;
                 blocks.retain(|block| disks.contains(block.disk()));
                 self.commit(blocks, cause).await?
             }
             _ if self.may_overlap() => self.commit_in_turns(&mut sweep.bands, disks, cause).await?,
-            _ => self.commit(self.take_batch(&mut sweep.bands, self.batch_blocks()), cause).await?,
+            _ => self.commit(self.take_batch(&mut sweep.bands, self.batch_blocks(1)), cause).await?,
         };
         let is_planned = sweep.clusters.as_ref().is_some_and(|plan| !plan.is_done());
         Ok(!disks.is_empty() && (is_planned || sweep.bands.iter().any(|band| !band.rows.is_empty())))
