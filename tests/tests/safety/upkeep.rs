@@ -222,3 +222,18 @@ fn the_journal_settles_for_the_last_slot_of_a_spared_device() {
         assert!(holds(&mut simulator, 0, 4096, 1));
     }
 }
+
+#[test]
+fn a_scrub_wakes_each_disk_once_although_they_start_in_turn_and_the_policy_is_hasty() {
+    let mut config = array("timer", "raid5", "[limits]\nparallel_wakes = 1\n[policy.timer]\ntimeout = '1s'");
+    config.cache_bytes = 0;
+    let mut simulator = filled(&config);
+    let spin_ups =
+        |simulator: &Simulator| simulator.status().disks.iter().map(|disk| disk.spin_ups).sum::<u64>();
+    simulator.sleep().unwrap();
+    let before = spin_ups(&simulator);
+    simulator.scrub().unwrap();
+    assert_eq!(spin_ups(&simulator) - before, 4);
+    pause(&mut simulator, 60);
+    assert!(simulator.status().disks.iter().all(|disk| disk.power == "standby"));
+}

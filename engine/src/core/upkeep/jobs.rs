@@ -93,6 +93,13 @@ impl Running {
         self.show(left);
     }
 
+    /// From now on it keeps these disks awake, and no others.
+    pub fn set_needs(&self, disks: DiskSet) {
+        if self.entry(|entry| std::mem::replace(&mut entry.needs, disks)) != disks {
+            self.jobs.disks.stir_held();
+        }
+    }
+
     pub fn set_scrub(&self, progress: ScrubProgress) {
         self.entry(|entry| entry.job.scrub = Some(progress));
     }

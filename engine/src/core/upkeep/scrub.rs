@@ -14,7 +14,7 @@ const BATCH_ROWS: u64 = 512;
 impl Upkeep {
     /// Scrubs what lies after `progress`.
     pub async fn scrub(&self, mut progress: ScrubProgress) -> Result<ScrubReport> {
-        let mut job = self.jobs.begin(JobKind::Scrub, None, DiskSet::EMPTY);
+        let mut job = self.jobs.begin(JobKind::Scrub, None, self.layout.all());
         job.set_scrub(progress);
         let is_whole = progress == ScrubProgress::default();
         let suspects = if is_whole { self.take_suspects() } else { DiskSet::EMPTY };
@@ -38,6 +38,7 @@ impl Upkeep {
                 (progress.set, progress.row) = (progress.set + 1, 0);
                 continue;
             };
+            job.set_needs(band.disks);
             self.scrub_band(&band, &mut progress.found).await?;
             (progress.row, progress.found.repaired_blocks) = (band.rows.end, repaired_so_far());
             job.set_scrub(progress);
