@@ -51,8 +51,8 @@ impl Export {
     }
 
     /// A kernel block device, through ublk, with a symbolic link to it at `link`. That needs Linux 6.1 and root. Call
-    /// [`shield_from_memory_pressure`](crate::shield_from_memory_pressure) first, and do not use a filesystem on the
-    /// device from this process.
+    /// [`shield_from_memory_pressure`](crate::shield_from_memory_pressure) and
+    /// [`hold_memory`](crate::hold_memory) first, and do not use a filesystem on the device from this process.
     ///
     /// If the server is killed, or stops while the device is mounted, the device stays. Its I/O then waits for the
     /// next server of this array, which takes it over.

@@ -62,6 +62,6 @@ pub use alerts::alert_failed_start;
 pub use error::{Error, Result};
 pub use export::{Address, Export};
 pub use server::{Server, ServerOptions};
-pub use shield::shield_from_memory_pressure;
+pub use shield::{hold_memory, shield_from_memory_pressure};
 pub use supervisor::wait_for_members;
 pub use systemd::announce_readiness;

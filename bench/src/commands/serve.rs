@@ -72,6 +72,11 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
             "heavy writing may hang a machine that is short of memory, since the server lacks CAP_SYS_RESOURCE: {error}"
         );
     }
+    if args.ublk.is_some()
+        && let Err(error) = spindown_server::hold_memory(&config)
+    {
+        warn!("heavy writing may hang this machine: {error}");
+    }
     // From here on a signal waits its turn, so even one that comes during recovery leads to a clean close.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::failed)?;
     let (mut is_stopping, mut is_reload_due) = (false, false);

@@ -55,6 +55,12 @@ impl Buffer {
         Self { memory: Memory::blank(len), len, own: len }
     }
 
+    /// Takes `bytes` more memory from the system now, and keeps it for as long as the process runs. Buffers of up to
+    /// 4 MiB, and the RAM cache, use it before they ask for more.
+    pub fn reserve(bytes: usize) {
+        pool::reserve(bytes);
+    }
+
     /// Makes every byte zero, as cheaply as can be.
     pub(crate) fn clear(&mut self) {
         if self.memory.is_borrowed() {

@@ -30,6 +30,8 @@ struct Free {
     warm: [Vec<usize>; CLASSES],
     /// Each is aligned to its size, and its other half is not here. Low addresses go first.
     halves: [BTreeSet<usize>; CLASSES],
+    /// This many more mappings may be free.
+    reserved: usize,
 }
 
 static POOL: LazyLock<(Range<usize>, Mutex<Free>)> = LazyLock::new(|| {
@@ -89,6 +91,12 @@ impl Free {
         })
     }
 
+    /// Takes in a new mapping, and keeps one more from now on.
+    fn reserve(&mut self, start: usize) {
+        self.halves[CLASSES - 1].insert(start);
+        self.reserved += 1;
+    }
+
     /// Gives a mapping that the pool no longer wants, if that makes one.
     fn give(&mut self, mut start: usize, mut class: usize) -> Option<usize> {
         if self.warm[class].len() * (PAGE << class) < WARM_BYTES {
@@ -100,12 +108,23 @@ impl Free {
         }
         self.halves[class].insert(start);
         let whole = &mut self.halves[CLASSES - 1];
-        (whole.len() > MOST_FREE_MAPPINGS).then(|| whole.pop_last()).flatten()
+        (whole.len() > MOST_FREE_MAPPINGS + self.reserved).then(|| whole.pop_last()).flatten()
     }
 }
 
 fn class_of(capacity: usize) -> usize {
     (capacity / PAGE).ilog2() as usize
+}
+
+pub(super) fn reserve(bytes: usize) {
+    for _ in 0..bytes.div_ceil(MAPPING_BYTES) {
+        let start = map(MAPPING_BYTES, MAPPING_BYTES);
+        for page in (start..start + MAPPING_BYTES).step_by(PAGE) {
+            // SAFETY: it is of the new mapping, which nothing else knows of.
+            unsafe { ptr::with_exposed_provenance_mut::<u8>(page).write_volatile(0) };
+        }
+        POOL.1.lock().reserve(start);
+    }
 }
 
 /// The addresses of at least `len` bytes, which may hold anything. What is `brief` may come from the arena.
@@ -168,5 +187,15 @@ mod tests {
         }
         assert!(free.halves[..CLASSES - 1].iter().all(BTreeSet::is_empty));
         assert_eq!(free.halves[CLASSES - 1].len(), MOST_FREE_MAPPINGS);
+    }
+
+    #[test]
+    fn what_is_reserved_is_used_first_and_never_given_up() {
+        let mut free = Free::default();
+        let reserved: BTreeSet<_> = (0..20).map(|_| map(MAPPING_BYTES, MAPPING_BYTES)).collect();
+        reserved.iter().for_each(|&start| free.reserve(start));
+        let taken: BTreeSet<_> = (0..20).map(|_| free.take(CLASSES - 1)).collect();
+        assert_eq!(taken, reserved);
+        assert!(taken.into_iter().all(|start| free.give(start, CLASSES - 1).is_none()));
     }
 }

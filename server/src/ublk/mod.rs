@@ -23,9 +23,10 @@ use crate::{Error, Result};
 use control::{Command, Control, Info, Params};
 use pump::Pump;
 
-/// These two fix the memory that a device takes.
 const DEPTH: u16 = 64;
 const MOST_BYTES: usize = 1 << 20;
+/// The memory that a device takes.
+pub const BUFFER_BYTES: u64 = DEPTH as u64 * MOST_BYTES as u64;
 const SECTOR: u64 = 512;
 /// How long the kernel may take to let go of a dead server, and udev to make a node.
 const PATIENCE: Duration = Duration::from_secs(30);
