@@ -2,7 +2,7 @@
 
 use spindown::faults::{Chore, Mishap, Part};
 use spindown::policies::{Context, DiskId, DiskSet, Event, LogPlace, Order, Setup};
-use spindown::{Health, JobControl, JobKind};
+use spindown::{EventKind, Health, JobControl, JobKind};
 
 use super::*;
 
@@ -236,4 +236,32 @@ fn a_scrub_wakes_each_disk_once_although_they_start_in_turn_and_the_policy_is_ha
     assert_eq!(spin_ups(&simulator) - before, 4);
     pause(&mut simulator, 60);
     assert!(simulator.status().disks.iter().all(|disk| disk.power == "standby"));
+}
+
+#[test]
+fn a_scrub_answers_for_the_damage_that_reads_find_ahead_of_it_and_not_behind() {
+    let mut config = array("always-on", "raid5", "[log]\nsize = '1MiB'");
+    config.cache_bytes = 0;
+    let mut simulator = create(&config);
+    (0..48).for_each(|step| write(&mut simulator, step * (3 << 20), 3 << 20, 1));
+    let shelf = simulator.close().unwrap();
+    for (read_from, scrubs) in [(132 << 20, 1), (0, 2)] {
+        let mut simulator = open(&config, shelf.clone());
+        simulator.begin(1, Chore::Scrub);
+        while simulator.status().jobs.first().is_none_or(|job| job.done < 0.1) {
+            simulator.wait(Some(simulator.now() + Duration::from_millis(1)), &mut Vec::new());
+        }
+        simulator.shelf().edit(1, 0, 64 << 20, |bytes| {
+            bytes.chunks_mut(4096).filter(|block| **block == [1; 4096]).for_each(|block| block[0] = 9);
+        });
+        assert!(holds(&mut simulator, read_from, 6 << 20, 1));
+        (0..2).for_each(|_| pause(&mut simulator, 600));
+
+        let mut events = Vec::new();
+        simulator.take_events(&mut events);
+        let count = |is: fn(&EventKind) -> bool| events.iter().filter(|event| is(&event.kind)).count();
+        assert_eq!(count(|kind| matches!(kind, EventKind::Damaged)), 1);
+        assert_eq!(count(|kind| matches!(kind, EventKind::Scrubbed(_))), scrubs);
+        assert_eq!(simulator.status().health, Health::Ok);
+    }
 }

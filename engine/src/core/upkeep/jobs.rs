@@ -73,6 +73,12 @@ impl Jobs {
         self.changed.until(|| (self.members() & members).is_empty()).await;
     }
 
+    /// Until every scrub is over or paused.
+    pub async fn wait_for_scrubs(&self) {
+        let is_scrubbing = |entry: &Entry| entry.job.kind == JobKind::Scrub && !entry.job.paused;
+        self.changed.until(|| !self.entries.borrow().iter().any(is_scrubbing)).await;
+    }
+
     fn moment(&self) -> (Duration, u64) {
         let counters = self.base.counters();
         (self.base.now(), counters.reads + counters.writes)

@@ -1,17 +1,17 @@
 //! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and mending streams after a crash.
 //!
-//! It owns the queue of damaged blocks, and the list of jobs. It promises that a
+//! It owns the queue of damaged blocks, the count of them, and the list of jobs. It promises that a
 //! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
 //! scrub give way to requests.
 
 mod clear;
 mod copy;
+mod damage;
 mod jobs;
 mod rebuild;
 mod repair;
 mod replace;
 mod scrub;
-
 mod unsettled;
 
 use std::rc::Rc;
@@ -39,6 +39,7 @@ pub struct Upkeep {
     updates: Rc<Updates>,
     writes: Rc<Writes>,
     repairs: repair::Repairs,
+    damage: damage::Damage,
     jobs: Rc<jobs::Jobs>,
 }
 
@@ -67,6 +68,7 @@ impl Upkeep {
             updates: updates.clone(),
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
+            damage: damage::Damage::new(base),
             jobs: jobs::Jobs::new(base, disks),
         })
     }

@@ -2,34 +2,25 @@
 //!
 //! The base does not change, so nothing is journalled: a repair that is cut short leaves the block as
 //! damaged as it was.
-//!
-//! Where reads find much damage, there is more that nobody has read. A scrub then begins by itself.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
+use spindown_policies::{BlockId, WakeCause};
 
 use super::Upkeep;
+use crate::Result;
 use crate::core::base::{Base, Block, Signal};
 use crate::core::home::Homecoming;
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
-use crate::{Result, ScrubProgress};
 
 const BATCH_BLOCKS: usize = 1024;
 /// What is not queued is found again by the next read or scrub.
 const MOST_QUEUED: usize = 1 << 16;
 
-/// A disk is widely damaged once reads have had this many of its blocks repaired since a scrub began.
-const WIDESPREAD_BLOCKS: u64 = 256;
-
 pub(super) struct Repairs {
-    /// For each member: the blocks that reads have had repaired since a scrub began.
-    found: RefCell<Vec<u64>>,
-    /// A scrub of the engine's own is under way.
-    is_scrubbing: Cell<bool>,
     blocks: RefCell<BTreeSet<BlockId>>,
     log: Cell<bool>,
     queued: Signal,
@@ -37,13 +28,7 @@ pub(super) struct Repairs {
 
 impl Repairs {
     pub fn new(base: &Base) -> Self {
-        Self {
-            found: RefCell::new(vec![0; base.layout.member_count()]),
-            is_scrubbing: Cell::new(false),
-            blocks: RefCell::default(),
-            log: Cell::new(false),
-            queued: base.signal(),
-        }
+        Self { blocks: RefCell::default(), log: Cell::new(false), queued: base.signal() }
     }
 }
 
@@ -96,56 +81,9 @@ impl Upkeep {
             .zip(&fetched.blocks)
             .filter(|(block, bytes)| fetched.was_damaged(**block) && bytes.is_ok())
         {
-            self.repairs.found.borrow_mut()[block.disk().index()] += 1;
-            if self.repairs.found.borrow()[block.disk().index()] == WIDESPREAD_BLOCKS {
-                self.scrub_for_damage(block.disk());
-            }
+            self.note_damage(*block);
         }
         Ok(())
-    }
-
-    fn damaged(&self) -> DiskSet {
-        self.disks
-            .present()
-            .iter()
-            .filter(|disk| self.disks.assembly().members[disk.index()].is_damaged)
-            .collect()
-    }
-
-    /// Marks `disk` as widely damaged, and scrubs until no member is.
-    pub(super) fn scrub_for_damage(self: &Rc<Self>, disk: DiskId) {
-        if self.base.is_closing() {
-            return;
-        }
-        self.repairs.found.borrow_mut()[disk.index()] = WIDESPREAD_BLOCKS;
-        self.disks.set_damaged(disk, true);
-        if self.repairs.is_scrubbing.replace(true) {
-            return;
-        }
-        let upkeep = self.clone();
-        self.base.exec.spawn(async move {
-            while !upkeep.damaged().is_empty() && !upkeep.base.is_closing() {
-                if upkeep.scrub(ScrubProgress::default()).await.is_err() {
-                    break;
-                }
-            }
-            upkeep.repairs.is_scrubbing.set(false);
-        });
-    }
-
-    /// A whole scrub begins. Gives the members that are widely damaged.
-    pub(super) fn take_suspects(&self) -> DiskSet {
-        self.repairs.found.borrow_mut().fill(0);
-        self.damaged()
-    }
-
-    /// That scrub has ended. `suspects` are sound again, unless reads have gone on finding damage.
-    pub(super) fn acquit(&self, suspects: DiskSet) {
-        for disk in
-            suspects.iter().filter(|disk| self.repairs.found.borrow()[disk.index()] < WIDESPREAD_BLOCKS)
-        {
-            self.disks.set_damaged(disk, false);
-        }
     }
 
     /// What cannot be mended in place has the log renewed.

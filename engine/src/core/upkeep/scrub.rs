@@ -1,6 +1,6 @@
 //! Scrub: reading everything that was ever written, repairing what is damaged, and checking parity.
 
-use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
+use spindown_policies::{BlockId, DiskId, Role, WakeCause};
 
 use super::Upkeep;
 use crate::core::base::{Block, END_ROW};
@@ -16,8 +16,7 @@ impl Upkeep {
     pub async fn scrub(&self, mut progress: ScrubProgress) -> Result<ScrubReport> {
         let mut job = self.jobs.begin(JobKind::Scrub, None, self.layout.all());
         job.set_scrub(progress);
-        let is_whole = progress == ScrubProgress::default();
-        let suspects = if is_whole { self.take_suspects() } else { DiskSet::EMPTY };
+        let pass = (progress == ScrubProgress::default()).then(|| self.damage.begin_pass());
         let repaired = (self.base.counters().repaired_blocks, progress.found.repaired_blocks);
         let repaired_so_far = || repaired.1.saturating_add(self.base.counters().repaired_blocks - repaired.0);
         self.scrub_all_but_stripes().await?;
@@ -35,18 +34,20 @@ impl Upkeep {
         job.start(rows_from(0, 0) - left, left);
         while let Some(set) = self.layout.sets.get(progress.set) {
             let Some(band) = self.store.next_written(set.disks, progress.row, BATCH_ROWS) else {
+                pass.iter().for_each(|pass| pass.advance(set.disks, END_ROW));
                 (progress.set, progress.row) = (progress.set + 1, 0);
                 continue;
             };
             job.set_needs(band.disks);
             self.scrub_band(&band, &mut progress.found).await?;
+            pass.iter().for_each(|pass| pass.advance(band.disks, band.rows.end));
             (progress.row, progress.found.repaired_blocks) = (band.rows.end, repaired_so_far());
             job.set_scrub(progress);
             left = left.saturating_sub(band.rows.end - band.rows.start);
             job.end_batch(band.rows.end - band.rows.start, left).await?;
         }
         progress.found.repaired_blocks = repaired_so_far();
-        self.acquit(suspects);
+        pass.iter().for_each(|pass| self.end_pass(pass));
         self.base.emit(DiskId::new(0), EventKind::Scrubbed(progress.found));
         Ok(progress.found)
     }
