@@ -8,9 +8,9 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
@@ -24,13 +24,17 @@ const GRACE: Duration = Duration::from_secs(5);
 /// One client.
 pub struct Peer {
     pub socket: Socket,
-    /// At the limit, the client with the least of this makes room for a new one. One with the most never does.
-    pub worth: AtomicU64,
+    /// At the limit, the client that has been silent longest makes room for a new one. `None` never does.
+    last_heard: Mutex<Option<Instant>>,
 }
 
 impl Peer {
+    pub fn note_heard(&self) {
+        self.last_heard.lock().iter_mut().for_each(|heard| *heard = Instant::now());
+    }
+
     pub fn keep(&self) {
-        self.worth.store(u64::MAX, Ordering::Relaxed);
+        *self.last_heard.lock() = None;
     }
 
     /// Its address, or else its process.
@@ -140,20 +144,20 @@ impl Listener {
     fn enrol(&self, id: u64, socket: Socket, most: usize) -> io::Result<Arc<Peer>> {
         let mut clients = self.clients.lock();
         if clients.len() >= most {
-            let least = clients.iter().map(|(&id, peer)| (peer.worth.load(Ordering::Relaxed), id)).min();
-            let Some(peer) =
-                least.filter(|least| least.0 < u64::MAX).and_then(|least| clients.remove(&least.1))
-            else {
+            let idlest =
+                clients.iter().filter_map(|(&id, peer)| Some(((*peer.last_heard.lock())?, id))).min();
+            let Some(peer) = idlest.and_then(|idlest| clients.remove(&idlest.1)) else {
                 return Err(io::Error::other(format!("{most} are at work, which is the limit")));
             };
-            tracing::warn!("{most} clients are connected, so the one that has done the least makes room");
+            tracing::warn!("{most} clients are connected, so the one that has been idle longest makes room");
             peer.socket.shutdown(Shutdown::Both).ok();
         }
         // TCP sizes its own buffers, unless it is told a size.
         if self.file.is_some() {
             socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
         }
-        Ok(Arc::clone(clients.entry(id).or_insert(Arc::new(Peer { socket, worth: AtomicU64::new(0) }))))
+        let peer = Peer { socket, last_heard: Mutex::new(Some(Instant::now())) };
+        Ok(Arc::clone(clients.entry(id).or_insert(Arc::new(peer))))
     }
 
     fn dismiss_clients(&self) {

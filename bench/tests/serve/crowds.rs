@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::time::Duration;
 
-use crate::client::{READ, TRIM, WRITE, header};
+use crate::client::{FLUSH, READ, TRIM, WRITE, header};
 use crate::rig::*;
 
 #[test]
@@ -15,6 +15,26 @@ fn idle_connections_make_room_and_one_that_has_written_stays() {
     let mut idle = Vec::from_iter((0..100).map(|_| server.client()));
     assert!(server.client().read(0, BLOCK) == blocks(0, 1, 1) && writer.read(0, BLOCK) == blocks(0, 1, 1));
     idle[0].assert_hung_up();
+}
+
+#[test]
+fn idle_connections_make_room_for_all_of_a_newcomers_whatever_they_began() {
+    let rig = Rig::filled(RAID5);
+    for begun in [None, Some(BLOCK as u32), Some(32 << 20)] {
+        let server = rig.serve("");
+        let mut idle = Vec::from_iter((0..64).map(|_| server.client()));
+        for client in &mut idle {
+            // The answer to the flush shows that the server has come to the header after it.
+            let write = begun.map(|len| header(WRITE, 0, 0, 0, len).to_vec()).unwrap_or_default();
+            client.put(&[&header(FLUSH, 0, 0, 0, 0)[..], &write].concat());
+            assert_eq!(client.reply().unwrap(), (0, 0));
+        }
+        for mut client in Vec::from_iter((0..4).map(|_| server.client())) {
+            assert!(client.read(0, BLOCK) == contents()[..BLOCK]);
+        }
+        drop(idle);
+        server.stop();
+    }
 }
 
 #[test]

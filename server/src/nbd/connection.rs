@@ -96,6 +96,7 @@ impl Connection<'_> {
         batch: &mut Batch,
         is_closing: &AtomicBool,
     ) -> io::Result<()> {
+        let mut requests = 0;
         while !is_closing.load(Ordering::Relaxed) {
             if from.buffer().len() < HEADER_BYTES {
                 self.submit(batch);
@@ -109,7 +110,12 @@ impl Connection<'_> {
             if from.buffer().len() < header.payload_bytes() as usize {
                 self.submit(batch);
             }
-            self.note_worth(&header);
+            requests += 1;
+            if requests > WORTH_KEEPING {
+                self.peer.keep()
+            } else {
+                self.peer.note_heard()
+            }
             // A header alone costs no memory.
             while (1..=MOST_PAYLOAD_BYTES).contains(&header.payload_bytes()) && from.buffer().is_empty() {
                 match from.fill_buf() {
@@ -134,6 +140,7 @@ impl Connection<'_> {
                         self.window.release([Completion::new(tag, Ok(()), None)]);
                         return Err(error);
                     }
+                    self.peer.keep();
                     (tag, Request::Write { offset, buffer, fua: header.fua() })
                 }
                 Ok(Command::Zero) => {
@@ -160,14 +167,6 @@ impl Connection<'_> {
         Ok(())
     }
 
-    fn note_worth(&self, header: &Header) {
-        let worth = self.peer.worth.load(Ordering::Relaxed).saturating_add(1);
-        self.peer.worth.store(if worth > WORTH_KEEPING { u64::MAX } else { worth }, Ordering::Relaxed);
-        if header.payload_bytes() > 0 && header.payload_bytes() as usize <= OWN_BYTES {
-            self.peer.keep();
-        }
-    }
-
     fn read_payload(&self, from: &mut BufReader<&Socket>, mut buffer: &mut [u8]) -> io::Result<()> {
         if buffer.len() <= OWN_BYTES {
             return from.read_exact(buffer);
@@ -180,7 +179,6 @@ impl Connection<'_> {
                 Err(error) => self.excuse(error)?,
             }
         }
-        self.peer.keep();
         from.get_ref().set_read_timeout(None)
     }
 
