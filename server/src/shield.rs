@@ -9,8 +9,8 @@ use crate::ublk;
 
 /// From Linux 5.6 on.
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
-/// For the buffers that a busy engine has beside its cache: log records, parity and blocks on their way home.
-const WORKING_BYTES: u64 = 64 << 20;
+/// For the buffers that a busy engine has beside its caches: log records, parity and blocks on their way home.
+const WORKING_BYTES: u64 = 48 << 20;
 
 /// Tells Linux that dirty pages are cleaned through this process. Its allocations then never wait for writes to the
 /// volume, which would be a deadlock, and the OOM killer passes it over.
@@ -38,16 +38,20 @@ pub fn hold_memory(array: &ArrayConfig) -> io::Result<()> {
     let setting = |name| fs::read_to_string(format!("/proc/sys/vm/{name}")).ok()?.trim().parse().ok();
     let [ratio, bytes] = ["dirty_ratio", "dirty_bytes"].map(|name| setting(name).unwrap_or(0));
     let spare = Spare::new(&fs::read_to_string("/proc/meminfo")?, ratio, bytes);
-    let wanted = array.cache_bytes.saturating_add(ublk::BUFFER_BYTES + WORKING_BYTES);
-    Buffer::reserve(usize::try_from(wanted.min(spare.now)).map_err(io::Error::other)?);
+    let checksums = array.checksum_cache_bytes.saturating_mul(1 + u64::from(array.flash.is_some()));
+    let buffers = ublk::BUFFER_BYTES + WORKING_BYTES;
+    let wanted = buffers.saturating_add(array.cache_bytes).saturating_add(checksums);
+    // Caches that do not fit may never fill, and are not given the whole machine.
+    let taken = if wanted <= spare.now { wanted } else { buffers.min(spare.now) };
+    Buffer::reserve(usize::try_from(taken).map_err(io::Error::other)?);
     // Not what is mapped later: an NVRAM file may be larger than RAM.
     // SAFETY: the call takes no pointer.
     let locked = checked(unsafe { libc::mlockall(libc::MCL_CURRENT) });
     if spare.at_worst < wanted {
         return Err(io::Error::other(format!(
-            "the server needs {} MiB, and dirty pages may leave it only {}; lower `array.cache` or the sysctl vm.{}",
-            wanted >> 20,
+            "dirty pages may leave only {} MiB for the server's caches and {} MiB of buffers; lower `array.cache` or the sysctl vm.{}",
             spare.at_worst >> 20,
+            buffers >> 20,
             if bytes > 0 { "dirty_bytes" } else { "dirty_ratio" }
         )));
     }
