@@ -44,7 +44,8 @@ impl Device for Bay {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     // Disks that are only counted are called d0, d1 and so on.
-    let array: ArrayConfig = "[array]\npolicy = 'timer'\n[[group]]\nlayout = 'raid5'\ndisks = 3".parse()?;
+    let array: ArrayConfig =
+        "[array]\npolicy = 'timer'\n[[group]]\nlayout = 'raid5'\ndisks = 3\ndisk_size = '32MiB'".parse()?;
     let (mut create, mut open) = (CreateOptions::new(), OpenOptions::new());
     for name in ["d0", "d1", "d2"] {
         let bay = Arc::new(Bay { name: name.to_owned(), bytes: Mutex::new(vec![0; BYTES]) });
