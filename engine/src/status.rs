@@ -190,6 +190,10 @@ pub struct DiskStatus {
     pub writes: u64,
     /// Flushes that it served.
     pub flushes: u64,
+    /// The bytes that were read from it, for any purpose.
+    pub bytes_read: u64,
+    /// The bytes that were written to it, for any purpose.
+    pub bytes_written: u64,
     /// Operations that it failed.
     pub errors: u64,
     /// Wakes from standby.

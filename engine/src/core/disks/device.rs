@@ -51,6 +51,8 @@ pub(super) struct Device {
     pub reads: u64,
     pub writes: u64,
     pub flushes: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
     pub errors: u64,
     failed_reads: u32,
     /// Background first, then urgent.
@@ -77,6 +79,8 @@ impl Device {
             reads: 0,
             writes: 0,
             flushes: 0,
+            bytes_read: 0,
+            bytes_written: 0,
             errors: 0,
             failed_reads: 0,
             held: Default::default(),
@@ -135,14 +139,18 @@ impl Device {
         if !notes.why.urgent {
             self.background_bytes -= op.len();
         }
+        // A short transfer comes back more than once.
+        let bytes = if op.done == op.len() { op.done as u64 } else { 0 };
         match op.action {
             _ if !succeeded => self.errors += 1,
             Action::Read { .. } => {
                 self.reads += 1;
+                self.bytes_read += bytes;
                 self.failed_reads = 0;
             }
             Action::Write { fua, .. } => {
                 self.writes += 1;
+                self.bytes_written += bytes;
                 self.written += u64::from(!fua);
             }
             _ => {

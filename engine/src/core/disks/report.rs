@@ -44,6 +44,8 @@ impl Disks {
             status.reads = device.reads;
             status.writes = device.writes;
             status.flushes = device.flushes;
+            status.bytes_read = device.bytes_read;
+            status.bytes_written = device.bytes_written;
             status.errors = device.errors;
             status.smart = device.smart;
         });
@@ -67,7 +69,10 @@ impl Disks {
     /// Leaves the work of opening out of the counts.
     pub fn restart_counts(&self) {
         for disk in self.layout.all() {
-            self.device(disk, |device| (device.reads, device.writes, device.flushes) = (0, 0, 0));
+            self.device(disk, |device| {
+                (device.reads, device.writes, device.flushes) = (0, 0, 0);
+                (device.bytes_read, device.bytes_written) = (0, 0);
+            });
         }
     }
 }
