@@ -84,10 +84,12 @@ impl Shelf {
         self.devices[position].bytes += more_bytes;
     }
 
-    /// Gives every device a volatile write cache and uneven timing. All chance follows from `seed`.
+    /// Gives every device a volatile write cache and uneven timing, and lets computing take time. All chance follows
+    /// from `seed`.
     pub fn seed_faults(&mut self, seed: u64) {
         let mut random = Rng::with_seed(seed);
         self.devices.iter_mut().for_each(|device| device.frailty = Some(Frailty::new(random.fork()).into()));
+        self.random = Some(random);
     }
 
     /// Makes something happen to a device.

@@ -1,5 +1,6 @@
 //! The simulated driver: the same core on virtual time, over modelled devices.
 
+mod asides;
 mod cache;
 pub mod faults;
 mod membership;
@@ -21,6 +22,7 @@ use crate::config::ArrayConfig;
 use crate::core::{Action, Command, Engine, Fault, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
 use crate::{Completion, Error, Event, JobControl, OpenOptions, Request, Result, ScrubReport, Status};
+use asides::Asides;
 use membership::Swap;
 pub use shelf::Shelf;
 use timing::Timing;
@@ -56,6 +58,7 @@ pub struct Simulator {
     is_open: bool,
     /// When each busy bay is done.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
+    asides: Asides,
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Result<Option<ScrubReport>>>,
     awaited: Vec<Completion>,
@@ -116,6 +119,7 @@ impl Simulator {
                 now: Duration::ZERO,
                 is_open: false,
                 due: BinaryHeap::new(),
+                asides: Asides::default(),
                 answers: VecDeque::new(),
                 command_reply: None,
                 awaited: Vec::new(),
@@ -356,7 +360,7 @@ impl Simulator {
     /// Moves to the next thing that happens, but not past `until`. Says whether there was any.
     fn step(&mut self, until: Option<Duration>) -> bool {
         let device = self.due.peek().map(|due| due.0.0);
-        let Some(next) = [device, self.engine.deadline(), until]
+        let Some(next) = [device, self.asides.next_due(), self.engine.deadline(), until]
             .into_iter()
             .flatten()
             .min()
@@ -386,13 +390,15 @@ impl Simulator {
 
     /// Lets the core do what it can, and hands its operations to the devices.
     fn settle(&mut self) {
-        self.engine.run();
-        while let asides = self.engine.take_asides()
-            && !asides.is_empty()
-        {
-            asides.into_iter().for_each(|work| work());
-            self.engine.collect_asides();
+        loop {
             self.engine.run();
+            for work in self.engine.take_asides() {
+                self.asides.add(work, self.now, self.shelf.random.as_mut());
+            }
+            if !self.asides.finish(self.now) {
+                break;
+            }
+            self.engine.collect_asides();
         }
         for remark in self.engine.take_remarks() {
             remark.log();

@@ -41,6 +41,8 @@ pub struct Shelf {
     pub(super) age: std::time::Duration,
     /// The operations that are left before a crash.
     pub(super) fuse: u64,
+    /// The chance that belongs to no device, once faults are drawn.
+    pub(super) random: Option<fastrand::Rng>,
 }
 
 impl Shelf {
@@ -77,6 +79,7 @@ impl Shelf {
             copied: None,
             age: std::time::Duration::ZERO,
             fuse: u64::MAX,
+            random: None,
         })
     }
 }
