@@ -57,12 +57,6 @@ fn remarks(disk: &Disk) -> Vec<String> {
 
 fn overview(status: &StatusDocument) -> String {
     let mut rows = vec![("health", status.health.clone()), ("capacity", format_bytes(status.capacity_bytes))];
-    if status.format == 1 {
-        rows.push((
-            "format",
-            "1: it cannot grow, and may miss a lost write, until `spindown upgrade`".to_owned(),
-        ));
-    }
     rows.extend(status.halted.clone().map(|reason| ("halted", reason)));
     let log = &status.log;
     match &status.activity {

@@ -21,6 +21,8 @@ pub enum JobKind {
     Copy,
     /// Clears the rows that gears have been given up on, so that the volume can grow into them.
     Clear,
+    /// Reads the checksums of an array from format 1, and notes the sums that vouch for them from then on.
+    Convert,
 }
 
 impl JobKind {
@@ -32,6 +34,7 @@ impl JobKind {
             Self::CatchUp => "catch-up",
             Self::Copy => "copy",
             Self::Clear => "clear",
+            Self::Convert => "convert",
         }
     }
 }

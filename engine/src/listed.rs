@@ -6,7 +6,6 @@ use spindown_policies::{ArrayInfo, Role};
 
 use crate::config::{ArrayConfig, Devices, Members};
 use crate::core::describe_array;
-use crate::format::VERSION;
 use crate::layout::{Layout, Shape};
 use crate::real::OwnDevices;
 use crate::{Device, Error, Result, Space};
@@ -101,6 +100,6 @@ fn planned(config: &ArrayConfig) -> Result<(Layout, Vec<(String, u64)>)> {
     let listed = listed(config)?;
     let sizes =
         listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    let layout = Layout::new(Shape::new(config, &sizes, VERSION)?);
+    let layout = Layout::new(Shape::new(config, &sizes)?);
     Ok((layout, listed.into_iter().map(|each| each.name).zip(sizes).collect()))
 }

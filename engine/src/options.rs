@@ -7,7 +7,7 @@ use std::time::Duration;
 use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, LogPlace, Policy, PolicyError};
 
 use crate::config::ArrayConfig;
-use crate::core::{Assembly, Candidate, Engine, Reshape, Settings};
+use crate::core::{Assembly, Candidate, Engine, Settings};
 use crate::real::OwnDevices;
 use crate::{Device, Error, ErrorKind, Result};
 
@@ -20,8 +20,8 @@ pub struct OpenOptions {
     discard_log: bool,
     policy: Option<MakePolicy>,
     pub(crate) devices: OwnDevices,
-    /// What is done to a closed array as it opens.
-    pub(crate) reshape: Option<Reshape>,
+    /// A closed array takes the shape of its description as it opens.
+    pub(crate) grows: bool,
     /// The time on the volume's clock, if it has been open before.
     pub(crate) opened: Duration,
     /// How many seconds local time is ahead of UTC.
@@ -62,8 +62,10 @@ impl OpenOptions {
 
     /// The array that `candidates` make up, in the shape that it is to open in.
     pub(crate) fn assemble(&self, config: &ArrayConfig, candidates: &[Candidate]) -> Result<Assembly> {
-        let Some(how) = self.reshape else { return Assembly::new(config, candidates) };
-        let assembly = Assembly::reshaped(config, candidates, how)?;
+        if !self.grows {
+            return Assembly::new(config, candidates);
+        }
+        let assembly = Assembly::grown(config, candidates)?;
         if !assembly.superblock.clean {
             return Err(Error::refused(ErrorKind::CannotGrow, "some of the log has not gone home"));
         }

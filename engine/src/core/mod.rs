@@ -45,7 +45,7 @@ mod upkeep;
 mod top;
 
 pub(crate) use base::{Action, Aside, Fault, Op, Remark, Settings, Slice, Slices};
-pub(crate) use disks::{Assembly, Candidate, Member, Preparation, Reshape, as_it_is};
+pub(crate) use disks::{Assembly, Candidate, Member, Preparation, as_it_is};
 pub(crate) use top::{
     Command, Core, Engine, Reply, Tagged, Token, Tuning, cache_blocks, describe_array, status_of_closed,
 };

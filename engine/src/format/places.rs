@@ -22,6 +22,7 @@ pub(crate) const NVRAM_HEADER_BYTES: u64 = 128 << 10;
 pub(crate) const LABEL_BYTES: u64 = BLOCK_BYTES;
 pub(crate) const FLASH_LINE_BLOCKS: u64 = 16;
 
+const INDEX_PAGE_LINES: u64 = 51;
 const LEAST_ZONE_ROWS: u64 = 16 * ROWS_PER_PAGE;
 
 /// The places on one member.
@@ -48,7 +49,7 @@ pub(crate) struct Places {
 }
 
 impl DiskShape {
-    /// A disk as format 1 has it.
+    /// A disk with no room for a table of sums.
     pub fn without_sums(bytes: u64, log_room: u64) -> Self {
         let zones_offset = HEADER_BYTES.saturating_add(log_room);
         let blocks = bytes.saturating_sub(zones_offset) / BLOCK_BYTES;
@@ -102,7 +103,7 @@ impl Places {
 
     pub fn flash(shape: &Shape) -> Self {
         let places = Self::new(shape.flash_bytes, HEADER_BYTES, shape.flash_slots, shape.slot_bytes);
-        let lines_per_page = if shape.has_sums() { 51 } else { 55 };
+        let lines_per_page = INDEX_PAGE_LINES;
         let per_page = 1 + lines_per_page * FLASH_LINE_BLOCKS;
         let lines = places.blocks_after_log().saturating_sub(1) * lines_per_page / per_page;
         Self { lines, lines_per_page, ..places }
@@ -114,6 +115,11 @@ impl Places {
 
     fn blocks_after_log(&self) -> u64 {
         self.bytes.saturating_sub(self.log_end) / BLOCK_BYTES
+    }
+
+    /// The slots of a group's disk, with those that its table of sums has yet to take over.
+    pub fn slots_without_table(&self) -> u64 {
+        ((self.log_end - self.log_start) / self.slot_bytes).min(u16::MAX.into())
     }
 
     pub fn slot_offset(&self, slot: u64) -> u64 {

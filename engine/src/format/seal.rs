@@ -14,11 +14,6 @@ pub(crate) enum Seal {
 impl Seal {
     pub const BOTH: [Self; 2] = [Self::Plain, Self::Scrambled];
 
-    /// That of the log's records in a version of the format.
-    pub fn of_records(version: u32) -> Self {
-        if version == 1 { Self::Plain } else { Self::Scrambled }
-    }
-
     fn of(self, array: ArrayId, body: &[u8]) -> [u8; 4] {
         const ODD: u32 = 0x9E37_79B1;
         let crc = array.crc(body);

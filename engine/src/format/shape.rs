@@ -13,7 +13,7 @@ pub(super) fn write(shape: &Shape, out: &mut Writer) {
     out.u64(shape.log_bytes).u64(shape.slot_bytes);
     out.small(shape.flash_disks).u64(shape.flash_bytes).u64(shape.flash_slots);
     out.u64(shape.nvram_bytes).u64(shape.nvram_slot_bytes).small(shape.groups.len());
-    for (number, group) in shape.groups.iter().enumerate() {
+    for group in &shape.groups {
         let code =
             LAYOUTS.iter().position(|&layout| layout == group.layout).expect("every layout has a code");
         out.small(code)
@@ -21,17 +21,10 @@ pub(super) fn write(shape: &Shape, out: &mut Writer) {
             .small(group.set_size)
             .small(group.redundancy)
             .u64(group.chunk_rows);
-        if shape.version == 1 {
-            let disk = shape.disks[shape.positions(number).start];
-            out.u64(disk.bytes).u64(disk.log_room / shape.slot_bytes);
-        }
         out.u64(group.main_rows).small(group.gears.len());
         for &gear in &group.gears {
             out.small(gear);
         }
-    }
-    if shape.version == 1 {
-        return;
     }
     for disk in &shape.disks {
         out.u64(disk.bytes)
@@ -52,7 +45,6 @@ pub(super) fn write(shape: &Shape, out: &mut Writer) {
 /// Only a shape without a flaw is taken.
 pub(super) fn read(version: u32, body: &mut Reader<'_>) -> Option<Shape> {
     let mut shape = Shape {
-        version,
         log_bytes: body.u64()?,
         slot_bytes: body.u64()?,
         flash_disks: body.small()?,
@@ -97,7 +89,11 @@ pub(super) fn read(version: u32, body: &mut Reader<'_>) -> Option<Shape> {
         shape.extents =
             body.list(count, |extent| Some(Extent { disks: extent.disks()?, rows: extent.rows()? }))?;
     }
-    shape.flaw().is_none().then_some(shape)
+    shape.flaw().is_none().then_some(())?;
+    if version == 1 {
+        shape.make_room_for_sums();
+    }
+    Some(shape)
 }
 
 /// In format 1 a member's id is its position, and the groups lie end to end.

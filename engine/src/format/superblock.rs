@@ -9,8 +9,8 @@ use crate::Buffer;
 use crate::layout::Shape;
 
 const MAGIC: &[u8] = b"SPINDOWN";
-/// The newest version of the format.
-pub(crate) const VERSION: u32 = 2;
+/// The version of the format that is written. Earlier ones are only read.
+pub(crate) const VERSION: u32 = 3;
 /// The magic, the version, the length and the CRC keep their places in every version.
 const PREFIX_BYTES: usize = 20;
 /// An extension with this bit in its tag changes the meaning of the rest.
@@ -31,6 +31,14 @@ pub(crate) struct MemberRecord {
     pub state: MemberState,
     /// The serial of the last note whose pages were durable. A disk with an older one has lost writes.
     pub mark: u32,
+    /// Whether a group's disk has its table of page sums. One from format 1 gets it once the log has made room.
+    pub has_table: bool,
+}
+
+impl MemberRecord {
+    pub fn new(incarnation: u64) -> Self {
+        Self { incarnation, state: MemberState::Healthy, mark: 0, has_table: true }
+    }
 }
 
 /// What a member that is not current has missed, if that is not everything.
@@ -66,6 +74,8 @@ impl Exposure {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
+    /// The format that it was read in. Everything else is as the newest format would have it.
+    pub version: u32,
     pub array: ArrayId,
     /// The member that holds this copy.
     pub member: DiskId,
@@ -85,8 +95,6 @@ pub(crate) struct Superblock {
     pub exposures: Vec<Exposure>,
     /// As of the last clean close. The journal has what is newer.
     pub gears: GearState,
-    /// The saved index of the flash cache: a number that its pages carry, and how many lines it has.
-    pub flash_index: (u64, u64),
     /// The journal has what they have missed since.
     pub absences: Vec<Absence>,
 }
@@ -147,14 +155,12 @@ impl Superblock {
     /// The superblock of a new array.
     pub fn first(array: ArrayId, shape: Shape) -> Self {
         Self {
+            version: VERSION,
             array,
             member: DiskId::new(0),
             generation: 1,
             floor: 1,
-            members: vec![
-                MemberRecord { incarnation: 1, state: MemberState::Healthy, mark: 0 };
-                shape.member_count()
-            ],
+            members: vec![MemberRecord::new(1); shape.member_count()],
             clean: true,
             epoch: 0,
             epoch_start: Lanes::default(),
@@ -162,7 +168,6 @@ impl Superblock {
             durable: Lanes::default(),
             exposures: Vec::new(),
             gears: GearState { rotations: vec![0; shape.groups.len()], ..GearState::default() },
-            flash_index: (0, 0),
             absences: Vec::new(),
             shape,
         }
@@ -216,10 +221,7 @@ impl Superblock {
                 MemberState::Failed => (1, 0),
                 MemberState::Rebuilding(cursor) => (2, cursor),
             };
-            body.u64(member.incarnation).u8(state).u64(cursor);
-            if self.shape.has_sums() {
-                body.u32(member.mark);
-            }
+            body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark).u8(member.has_table.into());
         }
         body.u8(self.clean.into()).u64(self.epoch);
         for position in [self.epoch_start, self.tail, self.durable] {
@@ -230,24 +232,20 @@ impl Superblock {
             body.disks(exposure.disks).disks(exposure.anchors).small(exposure.tolerates);
         }
         self.gears.write(&mut body);
-        body.u64(self.flash_index.0).u64(self.flash_index.1);
-        let version = self.shape.version;
-        if version > 1 {
-            body.small(self.absences.len());
-            for Absence { disk, since, rows } in &self.absences {
-                body.small(disk.index()).u64(*since).u16(rows.len() as u16);
-                for run in rows {
-                    body.rows(run);
-                }
+        body.small(self.absences.len());
+        for Absence { disk, since, rows } in &self.absences {
+            body.small(disk.index()).u64(*since).u16(rows.len() as u16);
+            for run in rows {
+                body.rows(run);
             }
         }
 
         let mut whole = Writer::default();
         whole
             .bytes(MAGIC)
-            .u32(version)
+            .u32(VERSION)
             .u32(body.0.len() as u32)
-            .u32(checksum(version, &body.0))
+            .u32(checksum(VERSION, &body.0))
             .bytes(&body.0);
         let mut out = Buffer::scratch((PREFIX_BYTES + body.0.len()).next_multiple_of(BLOCK));
         assert!(out.len() <= SUPERBLOCK_BYTES, "every list in a superblock is bounded");
@@ -268,6 +266,7 @@ impl Superblock {
                 incarnation,
                 state,
                 mark: if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 },
+                has_table: if version > 2 { member.u8()? == 1 } else { version == 2 },
             })
         })?;
         let (clean, epoch) = (body.u8()? == 1, body.u64()?);
@@ -284,11 +283,19 @@ impl Superblock {
         };
         let sound = member.index() < members.len()
             && members.iter().enumerate().all(may_be)
+            && shape
+                .disks
+                .iter()
+                .zip(&members)
+                .all(|(disk, member)| disk.sums_offset > 0 || !member.has_table)
             && generation.max(epoch) < 1 << 62
             && gears.stale_homes.is_empty()
             && gears.stale_replicas.len() <= Self::MOST_STALE_RUNS
             && gears.rotations.len() == shape.groups.len();
-        let flash_index = (body.u64()?, body.u64()?);
+        if version < 3 {
+            // What format 1 said of the flash cache's index.
+            body.u128()?;
+        }
         let count = if version > 1 { body.small().filter(|&count| count <= disks)? } else { 0 };
         let absences = body.list(count, |each| {
             let (disk, since, runs) =
@@ -307,6 +314,7 @@ impl Superblock {
         }
         let runs: usize = absences.iter().map(|absence| absence.rows.len()).sum();
         let superblock = (sound && runs <= Absence::MOST_RUNS).then_some(Self {
+            version,
             array,
             member,
             generation,
@@ -320,7 +328,6 @@ impl Superblock {
             durable,
             exposures,
             gears,
-            flash_index,
             absences,
         });
         superblock.map(|superblock| (superblock, is_understood))

@@ -96,7 +96,10 @@ impl Kind {
         };
         match self {
             Self::Superblock => superblock(bytes)
-                .inspect(|found| assert_eq!(superblock(&found.encode(found.member)).as_ref(), Some(found)))
+                .inspect(|found| {
+                    let again = Superblock { version: VERSION, ..*found.clone() };
+                    assert_eq!(superblock(&found.encode(found.member)).as_deref(), Some(&again));
+                })
                 .is_some(),
             Self::Label => Label::decode(array, bytes)
                 .inspect(|found| assert_eq!(Label::decode(array, &found.encode(array)).as_ref(), Some(found)))
@@ -222,8 +225,8 @@ fn parsers_take_any_bytes_and_notice_every_change() {
 #[test]
 fn three_records_add_up_to_a_fourth_only_in_version_1() {
     let (array, mut random) = (ArrayId(7), Rng::with_seed(1));
-    let mut forged = |version| {
-        let (seal, mut sum) = (Seal::of_records(version), vec![0; 2 * BLOCK]);
+    let mut forged = |seal| {
+        let mut sum = vec![0; 2 * BLOCK];
         for _ in 0..3 {
             let (mut record, mut payload) = (RecordBuilder::default(), [0; BLOCK]);
             random.fill(&mut payload);
@@ -235,8 +238,8 @@ fn three_records_add_up_to_a_fourth_only_in_version_1() {
         }
         Header::decode(array, seal, &sum).and_then(|header| Record::decode(&header, &sum)).is_some()
     };
-    assert!((0..100).all(|_| forged(1)));
-    assert!(!(0..100).any(|_| forged(VERSION)));
+    assert!((0..100).all(|_| forged(Seal::Plain)));
+    assert!(!(0..100).any(|_| forged(Seal::Scrambled)));
 }
 
 #[test]

@@ -17,8 +17,6 @@ pub(super) const MOST_EXTENTS: usize = 160;
 /// Members are in order: the groups' disks, then flash, then NVRAM.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
-    /// The version of the format.
-    pub version: u32,
     pub groups: Vec<GroupShape>,
     /// The disks of all groups.
     pub disks: Vec<DiskShape>,
@@ -59,7 +57,8 @@ pub(crate) struct DiskShape {
     pub log_room: u64,
     pub zones_offset: u64,
     pub zone_rows: u64,
-    /// The table of page sums: in the header, between the log and the zones, or at the end. 0 in format 1.
+    /// The table of page sums: in the header, between the log and the zones, or at the end. 0 where a disk
+    /// from format 1 has no room for one.
     pub sums_offset: u64,
 }
 
@@ -148,10 +147,10 @@ impl DiskShape {
             && self.zone_rows.is_power_of_two()
             && (ROWS_PER_PAGE..1 << 32).contains(&self.zone_rows);
         let has_table = || match self.sums_offset {
-            0 => shape.version == 1,
+            0 => true,
             at if at == SUMS_IN_HEADER.start || (log_end..self.bytes).contains(&at) => {
                 let places = Places::disk(shape, self);
-                shape.version > 1 && places.sums_bytes() <= places.sums_room
+                places.sums_bytes() <= places.sums_room
             }
             _ => false,
         };
@@ -166,11 +165,6 @@ impl Shape {
 
     pub fn member_count(&self) -> usize {
         self.disks.len() + self.flash_disks + usize::from(self.nvram_bytes > 0)
-    }
-
-    /// Whether every checksum page has a sum that vouches for it.
-    pub fn has_sums(&self) -> bool {
-        self.version > 1
     }
 
     /// The position of the member with this id.

@@ -1,4 +1,4 @@
-//! Choosing a shape: for a new array, for one that grows, and for one that moves to the newest format.
+//! Choosing a shape: for a new array, for one that grows, and for one that comes from format 1.
 //!
 //! A new array is an empty one that grows, so both get the same use of their disks.
 
@@ -6,9 +6,9 @@ use spindown_policies::{BLOCK_BYTES, DiskId, DiskSet, Layout as Kind};
 
 use super::shape::{FEWEST_SLOTS, MOST_EXTENTS, MOST_SLOTS};
 use super::{DiskShape, Extent, GroupShape, Shape, adjacent, gears};
+use crate::Result;
 use crate::config::{ArrayConfig, Members};
-use crate::format::{HEADER_BYTES, LABEL_BYTES, Places, SUMS_IN_HEADER, VERSION};
-use crate::{Error, ErrorKind, Result};
+use crate::format::{HEADER_BYTES, LABEL_BYTES, Places, SUMS_IN_HEADER};
 
 /// Sizes that differ by less than one part in this many count as the smaller. Drives that are sold as one
 /// size differ a little, and any of them should be able to replace any other.
@@ -46,9 +46,8 @@ fn usable_bytes(group: &GroupShape, sizes: &[u64]) -> Vec<u64> {
 
 impl Shape {
     /// Sizes a new array, whose members have these `sizes`.
-    pub fn new(config: &ArrayConfig, sizes: &[u64], version: u32) -> Result<Self> {
+    pub fn new(config: &ArrayConfig, sizes: &[u64]) -> Result<Self> {
         let empty = Self {
-            version,
             groups: Vec::new(),
             disks: Vec::new(),
             extents: Vec::new(),
@@ -94,10 +93,7 @@ impl Shape {
         shape.size_log(config, sizes.iter().copied().min().unwrap_or(0), has_new_flash)?;
         for number in 0..shape.groups.len() {
             let positions = shape.positions(number);
-            let mut usable = usable_bytes(&shape.groups[number], &sizes[positions.clone()]);
-            if shape.version == 1 {
-                usable.fill(sizes[positions.clone()].iter().copied().min().unwrap_or(0));
-            }
+            let usable = usable_bytes(&shape.groups[number], &sizes[positions.clone()]);
             let is_fixed = number < self.groups.len() && !self.groups[number].gears.is_empty();
             for (seat, bytes) in disks[positions].iter().zip(usable) {
                 shape.disks.push(match old(seat) {
@@ -196,14 +192,12 @@ impl Shape {
     fn new_disk(&self, bytes: u64) -> DiskShape {
         let slots = self.wanted_slots().min(bytes / 8 * 3 / self.slot_bytes);
         let mut disk = DiskShape::without_sums(bytes, slots * self.slot_bytes);
-        if self.has_sums() {
-            let needed = Places::disk(self, &disk).sums_bytes();
-            disk.sums_offset = SUMS_IN_HEADER.start;
-            if needed > SUMS_IN_HEADER.end - SUMS_IN_HEADER.start {
-                disk.sums_offset = disk.zones_offset;
-                // Zones keep the alignment that slots have.
-                disk.zones_offset += needed.next_multiple_of(64 << 10);
-            }
+        let needed = Places::disk(self, &disk).sums_bytes();
+        disk.sums_offset = SUMS_IN_HEADER.start;
+        if needed > SUMS_IN_HEADER.end - SUMS_IN_HEADER.start {
+            disk.sums_offset = disk.zones_offset;
+            // Zones keep the alignment that slots have.
+            disk.zones_offset += needed.next_multiple_of(64 << 10);
         }
         disk
     }
@@ -264,23 +258,18 @@ impl Shape {
         }
     }
 
-    /// This array in the newest format. A table of sums that is too large for the header takes the log's last slots.
-    pub fn upgraded(&self) -> Result<Self> {
-        let mut shape = Self { version: VERSION, ..self.clone() };
-        for disk in shape.disks.iter_mut().filter(|_| !self.has_sums()) {
-            let needed = Places::disk(self, disk).sums_bytes();
-            disk.sums_offset = SUMS_IN_HEADER.start;
-            if needed > SUMS_IN_HEADER.end - SUMS_IN_HEADER.start {
-                disk.log_room = disk.log_room.saturating_sub(needed.next_multiple_of(self.slot_bytes));
-                disk.sums_offset = HEADER_BYTES + disk.log_room;
-            }
-            if disk.log_room / self.slot_bytes < FEWEST_SLOTS {
-                let what = format!(
-                    "the log is too small to give up the {needed} bytes that each disk needs for its sums"
-                );
-                return Err(Error::refused(ErrorKind::CannotGrow, what));
+    /// Gives the disks of format 1 a place for their tables of sums. One that is too large for the header takes the
+    /// log's last slots, if the log can spare them.
+    pub fn make_room_for_sums(&mut self) {
+        for position in 0..self.disks.len() {
+            let needed = Places::disk(self, &self.disks[position]).sums_bytes();
+            let disk = &mut self.disks[position];
+            let log_room = disk.log_room.saturating_sub(needed.next_multiple_of(self.slot_bytes));
+            if needed <= SUMS_IN_HEADER.end - SUMS_IN_HEADER.start {
+                disk.sums_offset = SUMS_IN_HEADER.start;
+            } else if log_room / self.slot_bytes >= FEWEST_SLOTS {
+                (disk.log_room, disk.sums_offset) = (log_room, HEADER_BYTES + log_room);
             }
         }
-        Ok(shape)
     }
 }

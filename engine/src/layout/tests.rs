@@ -4,12 +4,11 @@ use spindown_policies::{DiskModel, Layout as Kind};
 
 use super::*;
 use crate::config::{ArrayConfig, Devices, GroupConfig, Members};
-use crate::format::VERSION;
 
 fn layout(kind: Kind, disks: usize, gears: &[usize]) -> Layout {
     let mut group = GroupConfig::new(kind, Devices::new(Members::Count(disks), None, DiskModel::default()));
     (group.chunk_bytes, group.gears) = (16 << 10, gears.to_vec());
-    Layout::new(Shape::new(&ArrayConfig::new(vec![group]), &vec![16 << 20; disks], VERSION).unwrap())
+    Layout::new(Shape::new(&ArrayConfig::new(vec![group]), &vec![16 << 20; disks]).unwrap())
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::path::Path;
 use super::member::{Access, Opened, planned_size};
 use super::path_of;
 use crate::config::ArrayConfig;
-use crate::format::{ArrayId, Superblock, VERSION, ZoneMap, new_header};
+use crate::format::{ArrayId, Superblock, ZoneMap, new_header};
 use crate::layout::{Layout, Shape};
 use crate::listed::{Listed, listed_with};
 use crate::{CreateOptions, Error, ErrorKind, Result};
@@ -22,7 +22,7 @@ pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()
         path_of(config, each)?;
     }
     let sizes = listed.iter().map(|each| planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    let superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes, VERSION)?);
+    let superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes)?);
     let mut made = Vec::new();
     let outcome = claim(config, &listed, options.overwrite, &mut made)
         .and_then(|files| format(&superblock, &listed, files, &sizes));

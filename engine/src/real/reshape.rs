@@ -1,4 +1,4 @@
-//! Growing or upgrading an open array: one core closes, and another opens in the new shape.
+//! Growing an open array: one core closes, and another opens in the new shape.
 //!
 //! Requests that arrive in between are parked, and go to the new core. The long work comes first, while
 //! the array still serves.
@@ -12,8 +12,8 @@ use super::member::{Access, Opened};
 use super::running::{Opening, Running, candidate, look};
 use super::worker::Worker;
 use crate::config::{ArrayConfig, Members};
-use crate::core::{Assembly, Candidate, Command, Preparation, Reshape, as_it_is, describe_array};
-use crate::format::{Found, VERSION};
+use crate::core::{Assembly, Candidate, Command, Preparation, as_it_is, describe_array};
+use crate::format::Found;
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
 use crate::options::{build_policy, check_for_real};
@@ -39,7 +39,7 @@ fn size_of(candidate: &Candidate) -> u64 {
 
 pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
     let candidates = with_planned_files(look(config)?.0, &listed(config)?);
-    let Assembly { superblock, members } = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
+    let Assembly { superblock, members } = Assembly::grown(config, &candidates)?;
     // The rows of gears that are given up come in a second step.
     let sizes = Vec::from_iter(members.iter().map(|member| size_of(&candidates[member.candidate])));
     let layout = Layout::new(superblock.shape.refitted(config, &sizes)?);
@@ -73,15 +73,8 @@ pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
 
 impl Running {
     pub fn upgrade(&self) -> Result<bool> {
-        let (_reshaping, mut workers) = (self.reshaping.lock(), self.workers.lock());
-        let shape = self.hub.step(|core| core.layout().shape.clone());
-        if shape.version == VERSION {
-            return Ok(false);
-        }
-        self.check_may_reshape(&workers)?;
-        shape.upgraded()?;
-        let devices = self.own_devices.lock().clone();
-        self.hand_over(&mut workers, &self.present_config(), devices, Reshape::Upgrade).map(|()| true)
+        self.command(Command::WaitForConversion).finish().result?;
+        Ok(self.hub.step(|core| core.has_converted()))
     }
 
     pub fn grow(&self, config: &ArrayConfig, options: &GrowOptions) -> Result<()> {
@@ -96,7 +89,7 @@ impl Running {
         for _ in 0..1 + usize::from(had_gears) {
             if self.prepare_growth(config, &devices, options.overwrite)? {
                 self.command(Command::ClearUnused).finish().result?;
-                self.hand_over(&mut workers, config, devices.clone(), Reshape::Grow)?;
+                self.hand_over(&mut workers, config, devices.clone())?;
             }
         }
         Ok(())
@@ -127,7 +120,7 @@ impl Running {
         let listed = listed_with(config, devices)?;
         let look = |each| Ok(candidate(config, each, Access::Look)?.0);
         let candidates = with_planned_files(listed.iter().map(look).collect::<Result<_>>()?, &listed);
-        let assembly = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
+        let assembly = Assembly::grown(config, &candidates)?;
         if assembly.superblock.array != self.array {
             return Err(Error::mismatch(
                 ErrorKind::MixedArrays,
@@ -182,25 +175,24 @@ impl Running {
         workers: &mut Vec<Option<Worker>>,
         new: &ArrayConfig,
         devices: OwnDevices,
-        how: Reshape,
     ) -> Result<()> {
         let (old, old_devices) = (self.present_config(), self.own_devices.lock().clone());
         self.command(Command::Drain).finish().result?;
         self.hub.step(|core| core.park(Vec::new()));
         let closed = self.command(Command::Close).finish().result;
-        let mut reopen = |config: &ArrayConfig, devices: &OwnDevices, reshape| {
+        let mut reopen = |config: &ArrayConfig, devices: &OwnDevices, grows| {
             for bay in 0..workers.len() {
                 self.detach(workers, bay);
             }
             let mut options = OpenOptions::new().full(self.is_full);
-            (options.devices, options.reshape, options.opened) =
-                (devices.clone(), reshape, self.hub.origin.elapsed());
+            (options.devices, options.grows, options.opened) =
+                (devices.clone(), grows, self.hub.origin.elapsed());
             self.take_over(workers, Opening::new(config, options)?)
         };
-        let outcome = closed.and_then(|()| reopen(new, &devices, Some(how)));
+        let outcome = closed.and_then(|()| reopen(new, &devices, true));
         // Some superblocks may have the new shape already.
         if outcome.is_err()
-            && reopen(&old, &old_devices, None).or_else(|_| reopen(new, &devices, None)).is_err()
+            && reopen(&old, &old_devices, false).or_else(|_| reopen(new, &devices, false)).is_err()
         {
             self.hub.step(|core| core.give_up());
         }

@@ -382,11 +382,12 @@ impl Volume {
         super::reshape::describe_as_it_is(config)
     }
 
-    /// Converts the array to the newest format, which earlier releases cannot open. It moves no data, and gives
-    /// `false` if there was nothing to do. Requests wait while every checksum page is read once.
+    /// Waits until the array has all that the newest format gives. Opening an older array converts it, so that earlier
+    /// releases no longer open it, and leaves the long part of that to a job. Gives `false` if it had the newest format
+    /// already.
     ///
     /// # Errors
-    /// If a job is under way, or the log is too small to give up the room that the format needs.
+    /// If the job is cancelled, or the array fails.
     pub fn upgrade(&self) -> Result<bool> {
         self.0.0.upgrade()
     }

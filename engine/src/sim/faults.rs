@@ -9,11 +9,9 @@ use spindown_policies::DiskId;
 
 use super::mishap::Frailty;
 pub use super::mishap::{Mishap, Part};
-use super::shelf::FIRST_ARRAY;
 use super::{ANSWER_TIME, CHORES, COPIES, RETIREMENTS, Shelf, Simulator, Swap};
 use crate::config::ArrayConfig;
-use crate::core::{Command, Reshape, Token, Tuning};
-use crate::format::VERSION;
+use crate::core::{Command, Token, Tuning};
 use crate::format::{ArrayId, SECTOR};
 use crate::{Completion, Error, OpenOptions, Result, ScrubReport};
 
@@ -51,12 +49,7 @@ pub enum Chore {
 impl Shelf {
     /// The devices of another array of the same description.
     pub fn create_another(config: &ArrayConfig) -> Result<Self> {
-        Self::format(config, false, ArrayId(0x07E4), VERSION)
-    }
-
-    /// The devices of a new array in an earlier version of the format.
-    pub fn create_in_format(config: &ArrayConfig, version: u32) -> Result<Self> {
-        Self::format(config, false, FIRST_ARRAY, version)
+        Self::format(config, false, ArrayId(0x07E4))
     }
 
     /// Puts a device of `bytes` at `position`. It holds noise, as a used one would.
@@ -144,15 +137,9 @@ impl Shelf {
 
 #[doc(hidden)]
 impl OpenOptions {
-    /// Gives a closed array the newest format as it opens.
-    pub fn upgrading(mut self) -> Self {
-        self.reshape = Some(Reshape::Upgrade);
-        self
-    }
-
     /// Gives a closed array the shape of its description as it opens.
     pub fn growing(mut self) -> Self {
-        self.reshape = Some(Reshape::Grow);
+        self.grows = true;
         self
     }
 }

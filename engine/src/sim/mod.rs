@@ -139,7 +139,7 @@ impl Simulator {
     ) -> Result<(Engine, Vec<Bay>, ArrayInfo)> {
         let listed = crate::listed::listed(config)?;
         shelf.settle_succession(config);
-        if options.reshape.is_some() {
+        if options.grows {
             for (device, listed) in shelf.devices.iter_mut().zip(listed) {
                 device.name = listed.name;
             }
@@ -325,6 +325,14 @@ impl Simulator {
     /// If one of them does not finish.
     pub fn wait_for_rebuild(&mut self) -> Result<()> {
         self.command(Command::WaitForRebuild).map(drop)
+    }
+
+    /// As [`Volume::upgrade`](crate::Volume::upgrade).
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn upgrade(&mut self) -> Result<bool> {
+        self.command(Command::WaitForConversion).map(|_| self.engine.has_converted())
     }
 
     /// Closes the array cleanly, and gives its devices.

@@ -10,13 +10,12 @@ use crate::Result;
 use crate::config::ArrayConfig;
 use crate::core::{Action, Assembly, Candidate, Fault, Op};
 use crate::format::{
-    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, VERSION, ZoneMap,
-    new_header,
+    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
 };
 use crate::layout::{Layout, Shape};
 use crate::listed::listed;
 
-pub(super) const FIRST_ARRAY: ArrayId = ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED);
+const FIRST_ARRAY: ArrayId = ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED);
 
 #[derive(Clone)]
 pub(super) struct Device {
@@ -51,14 +50,14 @@ impl Shelf {
     /// # Errors
     /// If the description is wrong, or lacks a size.
     pub fn create(config: &ArrayConfig, full: bool) -> Result<Self> {
-        Self::format(config, full, config.id.unwrap_or(FIRST_ARRAY), VERSION)
+        Self::format(config, full, config.id.unwrap_or(FIRST_ARRAY))
     }
 
-    pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId, version: u32) -> Result<Self> {
+    pub(super) fn format(config: &ArrayConfig, full: bool, array: ArrayId) -> Result<Self> {
         let listed = listed(config)?;
         let sizes =
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-        let superblock = Superblock::first(array, Shape::new(config, &sizes, version)?);
+        let superblock = Superblock::first(array, Shape::new(config, &sizes)?);
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::listed::Listed<'_>)| {
             let (mut store, places) = (Store::default(), *layout.places(disk));

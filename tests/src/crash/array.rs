@@ -54,8 +54,6 @@ pub(super) struct Array {
     pub text: String,
     pub config: ArrayConfig,
     pub info: ArrayInfo,
-    /// The version of its format.
-    pub format: u32,
     /// It is sometimes opened as a benchmark opens it, as if it were full. That makes scrubs slow.
     may_be_full: bool,
 }
@@ -105,8 +103,7 @@ impl Array {
         add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
         let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
-        let format = if rare.u8(..4) == 0 { 1 } else { 2 };
-        Self { text, config, info, format, may_be_full: rare.u8(..64) == 0 }
+        Self { text, config, info, may_be_full: rare.u8(..64) == 0 }
     }
 
     /// Whether a built-in policy can run on it without knowing the future. A log with one copy keeps the

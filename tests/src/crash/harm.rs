@@ -39,8 +39,6 @@ pub(super) struct Harm {
     pub may_halt: bool,
     /// Blocks have been damaged beyond what redundancy covers.
     pub is_ruined: bool,
-    /// The array has sums, and so shows a disk that drops both a block and its checksum.
-    pub has_sums: bool,
     /// A member has been lost since the last crash.
     pub has_new_loss: bool,
 }
@@ -67,7 +65,6 @@ impl Harm {
             shaken: DiskSet::EMPTY,
             may_halt: false,
             is_ruined: false,
-            has_sums: false,
             has_new_loss: false,
         }
     }
@@ -126,16 +123,15 @@ impl Harm {
 
     fn damage(&mut self, shelf: &mut Shelf, is_running: bool) {
         let Some(disk) = self.victim() else { return };
-        let may_drop = is_running && (self.has_sums || !self.damaged.contains(disk));
         self.damaged.insert(disk);
         let after = self.random.u32(..20);
         match self.random.u8(..5) {
-            4 if is_running && self.has_sums => {
+            4 if is_running => {
                 let count = self.random.u32(2..12);
                 self.inject(shelf, disk, Mishap::LoseHomeWrites(after / 4, count));
             }
-            0 if may_drop => self.inject(shelf, disk, Mishap::LoseWrite(after)),
-            1 if may_drop => self.inject(shelf, disk, Mishap::MisdirectWrite(after)),
+            0 if is_running => self.inject(shelf, disk, Mishap::LoseWrite(after)),
+            1 if is_running => self.inject(shelf, disk, Mishap::MisdirectWrite(after)),
             _ => {
                 for _ in 0..self.random.u8(1..12) {
                     let part = PARTS[self.random.usize(..PARTS.len())];

@@ -36,17 +36,9 @@ pub(super) struct History {
 impl History {
     pub fn new(seed: u64, trace: Trace) -> Self {
         let mut random = Rng::with_seed(seed);
-        let mut array = Array::draw(seed, &mut random);
-        if array.format == 1 {
-            // That format uses disks only as far as the smallest.
-            let shelf = Shelf::create_in_format(&array.config, 1).expect("the array fits its disks");
-            let mut config = array.config.clone();
-            "always-on".clone_into(&mut config.policy);
-            array.info =
-                Simulator::open(&config, shelf, OpenOptions::new()).expect("it is new").info().clone();
-        }
+        let array = Array::draw(seed, &mut random);
         let ledger = Ledger::new(array.regions(&mut random));
-        trace.note(format_args!("{}format {}; regions: {:?}", array.text, array.format, ledger.regions));
+        trace.note(format_args!("{}regions: {:?}", array.text, ledger.regions));
         let harm = Harm::new(&array.info, array.config.log.survives_only, random.fork(), trace);
         let report = Report::default();
         Self {
@@ -64,8 +56,7 @@ impl History {
     }
 
     pub fn run(&mut self) -> Result<(), String> {
-        let mut shelf = Shelf::create_in_format(&self.array.config, self.array.format)
-            .map_err(|error| error.to_string())?;
+        let mut shelf = Shelf::create(&self.array.config, false).map_err(|error| error.to_string())?;
         shelf.seed_faults(self.random.u64(..));
         let ruin_from = if self.random.u8(..4) == 0 { OPENINGS - 3 } else { OPENINGS };
         for opening in 0..=OPENINGS {
@@ -78,14 +69,13 @@ impl History {
             }
             let (policy, mut options) = self.array.choose_policy(&mut self.random);
             let is_clean = std::mem::take(&mut self.is_clean);
-            let is_reshaping =
-                is_clean && (self.growth.is_some() || self.array.format == 1 && self.random.bool());
+            let is_reshaping = is_clean && self.growth.is_some();
             if self.growth.is_some() {
                 // The policy was drawn for the array as it was.
                 "auto".clone_into(&mut self.array.config.policy);
             }
             if is_reshaping {
-                options = if self.growth.is_some() { options.growing() } else { options.upgrading() };
+                options = options.growing();
                 if !is_last && self.random.bool() {
                     self.arm(&mut shelf, 30 * self.array.info.disks.len() as u64);
                 }
@@ -102,13 +92,7 @@ impl History {
                     self.live(simulator, is_scrubbed, opening == ruin_from, is_last)?
                 }
                 Err((_, shelf)) if shelf.has_crashed() => {
-                    let stage = if self.growth.is_some() {
-                        "crash: in growth"
-                    } else if is_reshaping {
-                        "crash: in upgrade"
-                    } else {
-                        "crash: in recovery"
-                    };
+                    let stage = if self.growth.is_some() { "crash: in growth" } else { "crash: in recovery" };
                     self.crash(*shelf, stage)?
                 }
                 Err((error, mut shelf)) if self.is_left_as_it_was(&error, is_reshaping) => {
@@ -143,22 +127,19 @@ impl History {
         Ok(())
     }
 
-    /// Whether `error` says that a growth or an upgrade has not come about, and may say so.
+    /// Whether `error` says that a growth has not come about, and may say so.
     fn is_left_as_it_was(&self, error: &Error, is_reshaping: bool) -> bool {
         match error.kind() {
             ErrorKind::CannotGrow => is_reshaping && !self.harm.is_calm(),
-            ErrorKind::TooSmall | ErrorKind::Config => is_reshaping && self.growth.is_some(),
+            ErrorKind::TooSmall | ErrorKind::Config => is_reshaping,
             ErrorKind::WrongShape => !is_reshaping && self.growth.is_some(),
             _ => false,
         }
     }
 
-    /// Takes in the shape and the format that the array has opened with.
+    /// Takes in the shape that the array has opened with.
     fn follow(&mut self, simulator: &Simulator, is_reshaping: bool) {
         let status = simulator.status();
-        if std::mem::replace(&mut self.array.format, status.format) != status.format {
-            self.report.count("path: upgraded");
-        }
         let before = std::mem::replace(&mut self.array.info, simulator.info().clone()).capacity_bytes();
         if let Some(growth) = self.growth.take() {
             self.report.count(&format!("growth: {}", growth.name));
@@ -167,7 +148,6 @@ impl History {
         }
         let region = self.array.region_in_last(status.capacity_bytes - before, &mut self.random);
         region.into_iter().for_each(|region| self.ledger.add_region(region));
-        self.harm.has_sums = status.format > 1;
     }
 
     /// A scrub empties the log. Scrubbing a copy lets the array go on with what it has recovered.
@@ -216,7 +196,7 @@ impl History {
             shelf.cut_power();
             self.ledger.crash();
             self.is_clean = !self.harm.is_ruined && status.log.live_bytes == 0;
-            if self.is_clean && self.array.format > 1 && self.harm.is_calm() && self.random.u8(..4) > 0 {
+            if self.is_clean && self.harm.is_calm() && self.random.u8(..4) > 0 {
                 (0..status.disks.len()).for_each(|device| shelf.inject(device, Mishap::Recover));
                 let growth =
                     Growth::draw(&mut self.array.config, &self.array.info, &mut shelf, &mut self.random);
@@ -319,7 +299,7 @@ impl Life<'_> {
             self.history.harm.ruin(self.simulator.shelf());
         }
         let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));
-        // Only an array that is closed can grow or be upgraded, and only a calm one is given the chance.
+        // Only an array that is closed can grow, and only a calm one is given the chance.
         let may_grow = self.history.random.u8(..8) == 0;
         self.work(count / 2)?;
         if may_grow && !self.history.is_armed {

@@ -62,9 +62,9 @@ fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
 #[test]
 fn a_zone_map_that_drops_a_write_to_one_copy_outlives_rot_in_the_other() {
     let config = array("always-on", "raid5", FLASH);
-    for (format, copy_offset) in [(1, 128 << 10), (1, 192 << 10), (2, 128 << 10), (2, 192 << 10)] {
+    for copy_offset in [128 << 10, 192 << 10] {
         for after in 0.. {
-            let mut shelf = Shelf::create_in_format(&config, format).unwrap();
+            let mut shelf = Shelf::create(&config, false).unwrap();
             shelf.seed_faults(1);
             let mut simulator = open(&config, shelf);
             simulator.shelf().inject(0, Mishap::LoseWrite(after));
@@ -77,7 +77,7 @@ fn a_zone_map_that_drops_a_write_to_one_copy_outlives_rot_in_the_other() {
             }
             shelf.edit(0, copy_offset, 512, |sector| sector.fill(0));
             let mut simulator = open(&config, shelf);
-            assert!(holds(&mut simulator, 0, 768 << 10, 1), "format {format}, write {after} lost");
+            assert!(holds(&mut simulator, 0, 768 << 10, 1), "write {after} lost");
         }
     }
 }

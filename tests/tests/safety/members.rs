@@ -174,24 +174,19 @@ fn a_crash_at_any_step_of_replacing_the_nvram_leaves_an_array_that_opens() {
 
 #[test]
 fn a_disk_that_was_closed_half_rebuilt_and_then_was_away_is_not_just_caught_up() {
-    for version in [1, 2] {
-        let config = array("always-on", "raid5", "");
-        let mut simulator = open(&config, Shelf::create_in_format(&config, version).unwrap());
-        write(&mut simulator, 0, 32 << 20, 1);
-        simulator.replace("d0").unwrap();
-        let mut shelf = simulator.close().unwrap();
-        shelf.seed_faults(0);
-        shelf.inject(0, Mishap::Die(0));
-        let (mut simulator, mut done) = (open(&config, shelf), Vec::new());
-        simulator.shelf().inject(0, Mishap::Recover);
-        simulator.begin(0, Chore::Readmit(0));
-        simulator.wait(None, &mut done);
-        simulator.wait_for_rebuild().unwrap();
-        assert!(
-            simulator.status().health == Health::Ok && holds(&mut simulator, 0, 32 << 20, 1),
-            "format {version}"
-        );
-    }
+    let config = array("always-on", "raid5", "");
+    let mut simulator = create(&config);
+    write(&mut simulator, 0, 32 << 20, 1);
+    simulator.replace("d0").unwrap();
+    let mut shelf = simulator.close().unwrap();
+    shelf.seed_faults(0);
+    shelf.inject(0, Mishap::Die(0));
+    let (mut simulator, mut done) = (open(&config, shelf), Vec::new());
+    simulator.shelf().inject(0, Mishap::Recover);
+    simulator.begin(0, Chore::Readmit(0));
+    simulator.wait(None, &mut done);
+    simulator.wait_for_rebuild().unwrap();
+    assert!(simulator.status().health == Health::Ok && holds(&mut simulator, 0, 32 << 20, 1));
 }
 
 #[test]

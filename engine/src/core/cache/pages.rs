@@ -25,11 +25,7 @@ impl Caches {
         let pages: u64 =
             self.base.info.data_disks().iter().map(|disk| self.layout.places(disk).pages()).sum();
         let all_fit = pages * BLOCK_BYTES * PAGES_PART <= self.base.info.flash_cache_bytes;
-        (self.uses_flash() && self.layout.shape.has_sums()).then_some(if all_fit {
-            FLASH_LINE_BLOCKS
-        } else {
-            1
-        })
+        self.uses_flash().then_some(if all_fit { FLASH_LINE_BLOCKS } else { 1 })
     }
 
     /// Whether flash has some version of the checksum page that starts with `first`.

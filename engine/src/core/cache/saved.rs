@@ -1,10 +1,8 @@
 //! The flash cache's index on flash.
 //!
-//! From format 2 on, its pages are written as they change, in no order and with no flush. Each line carries the sum
+//! Its pages are written as they change, in no order and with no flush. Each line carries the sum
 //! of the checksum page over its rows. If the disk has that sum again at the next open, its homes have the same
 //! digests. So a line proves by itself that it is current, however old its page is.
-//!
-//! Format 1 has no sums. There, only the pages of a clean close are believed, and the next open makes them void.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -15,26 +13,23 @@ use spindown_policies::{BlockId, DiskId, WakeCause};
 use super::Caches;
 use super::lines::{Class, LINE, within};
 use crate::Buffer;
-use crate::core::base::{Permit, Signal};
+use crate::core::base::Signal;
 use crate::core::disks::{Ticket, Why, all};
 use crate::format::{BLOCK, ROWS_PER_PAGE, Reader, Writer};
 
 pub(super) const PAGES_AT_ONCE: usize = 256;
 /// Changes gather for this long.
 const DELAY: Duration = Duration::from_secs(2);
-/// In the place where format 1 has the epoch.
-const LASTING: u64 = u64::from_le_bytes(*b"SPINLINE");
-/// There too, in a page of format 1 that is written only to make room in RAM.
-const PASSING: u64 = u64::from_le_bytes(*b"SPINPASS");
+const MAGIC: &[u8] = b"SPINLINE";
 
 /// For the line that starts with a block: the sum of its checksum page, and a bit for each block whose base is at home.
 pub type Voucher<'a> = &'a dyn Fn(BlockId) -> (u32, u16);
 
-/// A line as a page has it. Only format 2 has a sum.
+/// A line as a page has it.
 struct SavedLine {
     first: Option<BlockId>,
     valid: u16,
-    sum: Option<u32>,
+    sum: u32,
     class: u8,
     digests: [u32; LINE],
 }
@@ -70,10 +65,6 @@ fn seal_of(page: &[u8]) -> u32 {
 }
 
 impl Caches {
-    fn is_lasting(&self) -> bool {
-        self.layout.shape.has_sums()
-    }
-
     fn index_place(&self, page: usize) -> (DiskId, u64) {
         let (disk, page) = self.flash.deal(page);
         (disk, self.layout.places(disk).index_offset(page))
@@ -103,7 +94,7 @@ impl Caches {
         let index = &mut *self.flash.index.borrow_mut();
         let sound = bytes.filter(|bytes| Some(seal_of(bytes)) == index.digests.seal(page));
         let lines = sound.and_then(|bytes| self.decode(&bytes, page, index.lines_per_page));
-        let digests = Vec::from_iter(lines.iter().flat_map(|(_, lines)| lines).map(|line| line.digests));
+        let digests = Vec::from_iter(lines.iter().flatten().map(|line| line.digests));
         if digests.is_empty() {
             for number in index.on_page(page) {
                 index.line_mut(number).valid &= !index.unknown_in(number);
@@ -116,38 +107,28 @@ impl Caches {
         saved.loaded.notify();
     }
 
-    /// The token of a page, and its first `count` lines.
-    fn decode(&self, bytes: &[u8], page: usize, count: usize) -> Option<(u64, Vec<SavedLine>)> {
+    /// The first `count` lines of a page.
+    fn decode(&self, bytes: &[u8], page: usize, count: usize) -> Option<Vec<SavedLine>> {
         let mut fields = Reader(self.base.array.unseal(bytes)?);
-        let token = fields.u64().filter(|_| fields.u32() == Some(page as u32))?;
-        let line = |fields: &mut Reader<'_>| {
-            let (first, valid) = (fields.block(), fields.u16()?);
-            let (sum, class) = if self.is_lasting() {
-                (Some(fields.u32()?), fields.u8()?)
-            } else {
-                (None, Class::Read as u8)
-            };
+        fields.expect(MAGIC)?;
+        fields.expect(&(page as u32).to_le_bytes())?;
+        fields.list(count, |fields| {
+            let (first, valid, sum, class) = (fields.block(), fields.u16()?, fields.u32()?, fields.u8()?);
             let digests = [(); LINE].map(|()| fields.u32().unwrap_or(0));
             Some(SavedLine { first, valid, sum, class, digests })
-        };
-        Some((token, fields.list(count, line)?))
+        })
     }
 
     /// RAM must have all the digests of the page.
-    fn write_index_page(&self, page: usize, token: u64, vouch: Voucher<'_>) -> Option<Ticket<'_>> {
+    fn write_index_page(&self, page: usize, vouch: Voucher<'_>) -> Option<Ticket<'_>> {
         let (mut fields, index) = (Writer::default(), &mut *self.flash.index.borrow_mut());
-        fields.u64(token).u32(page as u32);
+        fields.bytes(MAGIC).u32(page as u32);
         for (number, known) in index.on_page(page).zip(index.digests.of_page(page)) {
             assert_eq!(index.unknown_in(number), 0, "a page is written with all its digests");
             let line = index.lines()[number];
             let first = line.first().unwrap_or_default();
-            fields.block(first);
-            if self.is_lasting() {
-                let (sum, at_home) = if line.valid == 0 { (0, 0) } else { vouch(first) };
-                fields.u16(line.valid & at_home).u32(sum).u8(line.class() as u8);
-            } else {
-                fields.u16(line.valid);
-            }
+            let (sum, at_home) = if line.valid == 0 { (0, 0) } else { vouch(first) };
+            fields.block(first).u16(line.valid & at_home).u32(sum).u8(line.class() as u8);
             for digest in known.digests {
                 fields.u32(digest);
             }
@@ -160,14 +141,9 @@ impl Caches {
         works.then(|| self.disks.write_at(disk, offset, bytes.into(), false, WakeCause::Prefetch.into()))
     }
 
-    /// Writes the pages that have changed by now, where that makes them last.
+    /// Writes the pages that have changed by now.
     pub async fn save_index(&self, vouch: Voucher<'_>) {
-        if self.is_lasting() {
-            self.write_unsaved(self.flash.saving.lock().await, LASTING, vouch).await;
-        }
-    }
-
-    async fn write_unsaved(&self, _saving: Permit<'_>, token: u64, vouch: Voucher<'_>) {
+        let _saving = self.flash.saving.lock().await;
         let pages = {
             let index = &mut *self.flash.index.borrow_mut();
             index.last_unsaved = None;
@@ -186,7 +162,7 @@ impl Caches {
             for load in loads {
                 load.digests().await;
             }
-            all(pages.iter().filter_map(|&page| self.write_index_page(page, token, vouch))).await;
+            all(pages.iter().filter_map(|&page| self.write_index_page(page, vouch))).await;
             for &page in pages {
                 self.flash.index.borrow_mut().digests.end_saving(page);
             }
@@ -196,35 +172,24 @@ impl Caches {
 
     pub async fn run_index_saver(self: Rc<Self>, vouch: impl Fn(BlockId) -> (u32, u16)) {
         let has_changes = || !self.flash.index.borrow().unsaved.is_empty();
-        let exceeds = |sheets| has_changes() && self.flash.index.borrow().digests.excess() > sheets;
+        let is_crowded = || has_changes() && self.flash.index.borrow().digests.excess() > PAGES_AT_ONCE;
         loop {
-            self.flash.changed.until(|| self.is_lasting() && has_changes() || exceeds(0)).await;
-            let crowding = self.flash.changed.until(|| exceeds(PAGES_AT_ONCE));
+            self.flash.changed.until(has_changes).await;
+            let crowding = self.flash.changed.until(is_crowded);
             self.base.exec.until(Some(self.base.now() + DELAY), crowding).await;
-            let token = if self.is_lasting() { LASTING } else { PASSING };
-            self.write_unsaved(self.flash.saving.lock().await, token, &vouch).await;
+            self.save_index(&vouch).await;
         }
     }
 
-    /// Saves the index for a clean close. Gives the number of lines, where the superblock must vouch for them.
-    pub async fn save_whole_index(&self, vouch: Voucher<'_>) -> u64 {
+    /// Saves the index for a clean close.
+    pub async fn save_whole_index(&self, vouch: Voucher<'_>) {
         self.wait_until_written().await;
-        if self.is_lasting() {
-            self.save_index(vouch).await;
-            return 0;
-        }
-        let saving = self.flash.saving.lock().await;
-        let count = self.flash.index.borrow().lines().len();
-        for number in 0..count {
-            self.flash.index.borrow_mut().touch(number);
-        }
-        self.write_unsaved(saving, self.disks.epoch(), vouch).await;
-        count as u64
+        self.save_index(vouch).await;
     }
 
     /// The checksum page of `block` has a new sum, which the saved lines under it do not have.
     pub fn note_new_sum(&self, block: BlockId) {
-        if !self.uses_flash() || !self.is_lasting() {
+        if !self.uses_flash() {
             return;
         }
         let (index, start) = (&mut *self.flash.index.borrow_mut(), block.row() - block.row() % ROWS_PER_PAGE);
@@ -239,33 +204,27 @@ impl Caches {
     /// What is still true of a line. One that has no block left is free, unless its blocks are to be fetched again.
     fn believe(&self, line: &SavedLine, vouch: Voucher<'_>) -> Option<(BlockId, u16, Class)> {
         let first = line.first.filter(|&first| within(first) == 0 && self.layout.holds(first))?;
-        let valid = match line.sum.map(|sum| (sum, vouch(first))) {
-            None => line.valid,
-            Some((sum, (present_sum, at_home))) if sum == present_sum => line.valid & at_home,
-            Some(_) => 0,
-        };
+        let (sum, at_home) = vouch(first);
+        let valid = if sum == line.sum { line.valid & at_home } else { 0 };
         let class = *Class::ALL.get(usize::from(line.class))?;
         (valid != 0 || class >= Class::Metadata).then_some((first, valid, class))
     }
 
-    /// Takes in the saved index, as far as it is still true. `closed_with` is what a clean close left in the
-    /// superblock. A page that cannot be read only leaves lines empty.
-    pub async fn load_flash_index(&self, closed_with: (u64, u64), vouch: Voucher<'_>) {
-        let (token, count) = if self.is_lasting() { (LASTING, u64::MAX) } else { closed_with };
+    /// Takes in the saved index, as far as it is still true. A page that cannot be read only leaves lines empty.
+    pub async fn load_flash_index(&self, vouch: Voucher<'_>) {
         let (capacity, per_page) = (self.flash.capacity(), self.flash.index.borrow().lines_per_page);
-        let count = count.min(capacity as u64) as usize;
         let read = |page| {
             let (disk, offset) = self.index_place(page);
             (page, self.disks.read_at(disk, offset, BLOCK, WakeCause::Operator.into()))
         };
-        let pages = count.div_ceil(per_page);
+        let pages = capacity.div_ceil(per_page);
         // Lines are taken in order, so the index ends where a whole batch of pages is missing.
         for first in (0..pages).step_by(PAGES_AT_ONCE) {
             let mut is_any_there = false;
             for (page, read) in Vec::from_iter((first..pages.min(first + PAGES_AT_ONCE)).map(read)) {
                 let Some(bytes) = read.bytes().await else { continue };
-                let decoded = self.decode(&bytes, page, per_page.min(count - page * per_page));
-                let Some((_, lines)) = decoded.filter(|decoded| decoded.0 == token) else { continue };
+                let count = per_page.min(capacity - page * per_page);
+                let Some(lines) = self.decode(&bytes, page, count) else { continue };
                 is_any_there = true;
                 let index = &mut *self.flash.index.borrow_mut();
                 while index.lines().len() < page * per_page {

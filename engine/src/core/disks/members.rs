@@ -90,8 +90,17 @@ impl Disks {
 
     /// The marks of the groups' disks. Whatever lets go of a record in the log must carry them.
     pub fn marks(&self) -> Vec<u32> {
-        let disks = self.layout.with_role(Role::Data).iter().filter(|_| self.layout.shape.has_sums());
-        disks.map(|disk| self.mark(disk)).collect()
+        self.layout.with_role(Role::Data).iter().map(|disk| self.mark(disk)).collect()
+    }
+
+    /// Whether the sums of the checksum pages of `disk` outlast this opening.
+    pub fn has_table(&self, disk: DiskId) -> bool {
+        self.assembly().superblock.members[disk.index()].has_table
+    }
+
+    /// The table of `disk` is durable. The next superblocks say so.
+    pub fn note_table(&self, disk: DiskId) {
+        self.superblock(|superblock| superblock.members[disk.index()].has_table = true);
     }
 
     pub fn raise_mark(&self, disk: DiskId, mark: u32) {

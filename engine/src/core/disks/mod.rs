@@ -34,7 +34,7 @@ use crate::layout::Layout;
 pub use assemble::{Assembly, Candidate, Member};
 pub use gate::Demand;
 pub use reliance::Reliance;
-pub use reshape::{Preparation, Reshape, as_it_is};
+pub use reshape::{Preparation, as_it_is};
 pub use succession::Succession;
 pub use superblocks::LogFacts;
 pub use ticket::{Ticket, Why, all};

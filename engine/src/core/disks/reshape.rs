@@ -14,20 +14,10 @@ use crate::format::{Absence, Found, GearState, MemberRecord, MemberState, Places
 use crate::layout::{Layout, Seat, Shape};
 use crate::{Error, ErrorKind, Result};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reshape {
-    /// To the newest format.
-    Upgrade,
-    /// To what the description lists, with all the room that the devices have.
-    Grow,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Preparation {
     /// It is new.
     Format,
-    /// It has had no table of sums.
-    Sum,
     /// Its table has been at these bytes.
     MoveSums(Range<u64>),
 }
@@ -119,7 +109,7 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
     let moved = |disk: DiskId| seats.iter().position(|seat| seat.0 == Some(disk)).map(DiskId::new);
     let mut members = Vec::from_iter(seats.iter().map(|seat| match seat.0 {
         Some(was) => old.members[was.index()],
-        None => MemberRecord { incarnation: old.generation + 1, state: MemberState::Healthy, mark: 0 },
+        None => MemberRecord::new(old.generation + 1),
     }));
     let mut gears = GearState { rotations: vec![0; shape.groups.len()], ..GearState::default() };
     for (number, (before, group)) in old.shape.groups.iter().zip(&shape.groups).enumerate() {
@@ -150,20 +140,9 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
 
 impl Assembly {
     /// The array as it is to be. A device that is no member yet must be listed with the size that it will have.
-    pub fn reshaped(config: &ArrayConfig, candidates: &[Candidate], how: Reshape) -> Result<Self> {
+    pub fn grown(config: &ArrayConfig, candidates: &[Candidate]) -> Result<Self> {
         let (holder, old) = newest(candidates, config.id)?;
-        if how == Reshape::Upgrade {
-            let mut assembly = Self::new(config, candidates)?;
-            assembly.superblock.shape = old.shape.upgraded()?;
-            for member in
-                assembly.members.iter_mut().take(old.shape.disks.len()).filter(|_| !old.shape.has_sums())
-            {
-                member.preparation = Some(Preparation::Sum);
-            }
-            return Ok(assembly);
-        } else if !old.shape.has_sums() {
-            return refusal("the array has format 1, and cannot grow before `spindown upgrade`");
-        } else if !old.shape.can_become(config) {
+        if !old.shape.can_become(config) {
             old.shape.check(config)?;
         }
         let seats = Roll { superblock: old, candidates }.seat_all(config)?;

@@ -10,7 +10,6 @@ use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, Set
 
 use super::{Assembly, Demand, Disks, LogFacts, Member};
 use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
-use crate::format::VERSION;
 use crate::format::{ArrayId, Lanes, Superblock};
 use crate::layout::Shape;
 use crate::listed::describe;
@@ -66,7 +65,7 @@ pub struct Rig {
 impl Rig {
     pub fn new() -> Self {
         let config = "[[group]]\nlayout = 'raid5'\ndisks = 3\ndisk_size = '64MiB'".parse().unwrap();
-        let superblock = Superblock::first(ArrayId(1), Shape::new(&config, &[64 << 20; 3], VERSION).unwrap());
+        let superblock = Superblock::first(ArrayId(1), Shape::new(&config, &[64 << 20; 3]).unwrap());
         let settings = Settings {
             log: config.log,
             checksum_cache_bytes: config.checksum_cache_bytes,

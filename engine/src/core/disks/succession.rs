@@ -71,7 +71,8 @@ impl Disks {
         let succession = Succession { disks: self, disk, bay, name, cursor: 0, has_swept: false };
         // This shows whose bytes the device holds, and loses to any real superblock.
         let mut mark = Superblock { generation: 0, floor: 0, ..self.assembly().superblock.clone() };
-        mark.members[disk.index()] = MemberRecord { incarnation: 0, state: MemberState::Failed, mark: 0 };
+        mark.members[disk.index()] =
+            MemberRecord { incarnation: 0, state: MemberState::Failed, mark: 0, has_table: false };
         succession.write_superblocks(&mark).await?;
         Ok(succession)
     }

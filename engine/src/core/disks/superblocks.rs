@@ -12,7 +12,8 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 use super::{Assembly, Disks, Why, all};
 use crate::core::base::{Base, Phase, Signal, Slice};
 use crate::format::{
-    Absence, Exposure, Found, GearState, Lanes, MemberState, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Superblock,
+    Absence, Exposure, Found, GearState, Lanes, MemberState, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS,
+    Superblock, VERSION,
 };
 use crate::{Buffer, Result};
 
@@ -73,14 +74,13 @@ impl Disks {
         self.record_change();
     }
 
-    /// Has it recorded that the array is open, with its log from `tail` to `head`. The flash index is
-    /// void from here on, whatever the policy.
+    /// Has it recorded that the array is open, with its log from `tail` to `head`. From here on it has the newest format.
     pub fn begin_epoch(&self, tail: Lanes<u64>, head: Lanes<u64>) {
         self.superblock(|superblock| {
             superblock.epoch = superblock.generation + 1;
             superblock.epoch_start = head;
             superblock.clean = false;
-            superblock.flash_index = (0, 0);
+            superblock.version = VERSION;
             if tail == head {
                 superblock.exposures.clear();
             }
@@ -88,13 +88,12 @@ impl Disks {
         self.record_change();
     }
 
-    /// The log is empty, and ends at `head`. The flash index that was saved has this many lines.
-    pub fn mark_clean(&self, head: Lanes<u64>, gears: GearState, flash_lines: u64) {
+    /// The log is empty, and ends at `head`.
+    pub fn mark_clean(&self, head: Lanes<u64>, gears: GearState) {
         assert!(gears.stale_homes.is_empty(), "a clean array has every block at home");
         self.superblock(|superblock| {
             superblock.clean = true;
             superblock.tail = head;
-            superblock.flash_index = (superblock.epoch, flash_lines);
             superblock.gears = gears;
             superblock.exposures.clear();
         });

@@ -5,8 +5,9 @@
 //!
 //! - a write which succeeds has made its blocks and their checksums durable, and has overwritten nothing
 //!   that an earlier reader still needed;
-//! - from format 2 on, a page is believed only if it is the last that was written.
+//! - a page is believed only if it is the last that was written, once its sum is known.
 
+mod convert;
 mod pages;
 mod prepare;
 mod salvage;
@@ -38,7 +39,7 @@ pub struct Homes {
     caches: Rc<Caches>,
     pages: RefCell<pages::Pages>,
     zones: RefCell<Vec<ZoneMap>>,
-    /// For each disk of a group, from format 2 on.
+    /// For each disk of a group.
     sums: RefCell<Vec<sums::Sums>>,
     readers: Vec<Readers>,
     locks: Vec<Semaphore>,
@@ -64,7 +65,9 @@ impl Homes {
             pages: RefCell::new(pages::Pages::new(base.settings.checksum_cache_bytes)),
             zones: RefCell::new(vec![ZoneMap::new(false); count]),
             sums: RefCell::new(
-                (base.info.data_disks().iter().filter(|_| base.layout.shape.has_sums()))
+                base.info
+                    .data_disks()
+                    .iter()
                     .map(|disk| sums::Sums::new(base.layout.places(disk).pages(), 0))
                     .collect(),
             ),

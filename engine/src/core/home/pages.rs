@@ -28,7 +28,7 @@ pub struct Page {
     pub(super) unreadable: Cell<bool>,
     /// Reading it again may go better.
     may_retry: Cell<bool>,
-    /// The sum of what it holds, from format 2 on.
+    /// The sum of what it holds.
     pub(super) sum: Cell<u32>,
     /// It came from flash, so nothing is known of what its disk has.
     is_copy: Cell<bool>,
@@ -251,7 +251,8 @@ impl Homes {
         }
         page.unreadable.set(exists && read.is_none());
         if let Some(read) = read {
-            return page.finish(&read, None);
+            let sum = self.sum_of(first).is_none().then(|| page.salt.sum(&read, first.row()));
+            return page.finish(&read, sum);
         }
         let mut bytes = [0; BLOCK];
         page.salt.fill(&mut bytes, first.row(), if exists { LOST_DIGEST } else { ZERO_DIGEST });

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use spindown_policies::{BLOCK_BYTES, DiskId, DiskSet, Role, WakeCause};
+use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 
 use super::Homes;
 use super::sums::Sums;
@@ -19,7 +19,7 @@ impl Homes {
         self.forget(disk);
         let header = blank_header(self.base.array, self.layout.id(disk), role, &ZoneMap::new(false));
         self.disks.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await;
-        if role == Role::Data && self.layout.shape.has_sums() {
+        if role == Role::Data {
             self.start_sums(disk);
             self.fill_table(disk, 0..0).await;
             self.reaffirm(disk).await;
@@ -34,6 +34,9 @@ impl Homes {
 
     /// Fills the table's room with the bytes at `from`, and then with zeros.
     async fn fill_table(&self, disk: DiskId, from: Range<u64>) {
+        if !self.disks.has_table(disk) {
+            return;
+        }
         let (places, why) = (self.layout.places(disk), WakeCause::Repair.into());
         for done in (0..places.sums_room).step_by(BATCH_BYTES as usize) {
             let mut bytes = Buffer::new(BATCH_BYTES.min(places.sums_room - done) as usize);
@@ -49,12 +52,11 @@ impl Homes {
     /// Believes the pages of `disk` as they are. Its zone map must be in memory.
     pub async fn sum_afresh(&self, disk: DiskId) {
         let why = WakeCause::Repair.into();
-        let blocks = Vec::from_iter(0..(self.layout.places(disk).sums_bytes() / BLOCK_BYTES) as usize);
         self.disks.write_at(disk, NOTE_OFFSETS[0], Buffer::new(4 * BLOCK).into(), true, why).await;
-        self.start_sums(disk);
-        self.fill_table(disk, 0..0).await;
-        self.sum_pages(disk, &blocks).await;
-        self.write_table(disk, &blocks, why).await;
+        self.forget_sums(disk, self.disks.mark(disk));
+        if self.disks.has_table(disk) {
+            self.make_table(disk).await;
+        }
         self.reaffirm(disk).await;
     }
 
@@ -70,10 +72,6 @@ impl Homes {
                         .write_at(disk, offset, bytes.clone().into(), true, WakeCause::Repair.into())
                         .await;
                 }
-            }
-            Preparation::Sum => {
-                self.load(disk).await;
-                self.sum_afresh(disk).await;
             }
             Preparation::MoveSums(from) => self.fill_table(disk, from).await,
         }

@@ -9,6 +9,9 @@ use std::collections::BTreeSet;
 use crate::format::{BLOCK, Note, PageSum, TABLE_PARTS};
 
 pub(super) const SUMS_PER_BLOCK: usize = BLOCK / 4;
+/// In the place of the sum of a page from format 1 that has yet to be read. Such a page is believed as it is, and so is
+/// the one page in four billion that has this sum.
+pub(super) const UNKNOWN: u32 = 0x5553_4E55;
 
 pub(super) struct Sums {
     pages: Vec<u32>,

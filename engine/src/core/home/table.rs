@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, WakeCause};
 
 use super::Homes;
-use super::sums::{SUMS_PER_BLOCK, Sums};
+use super::sums::{SUMS_PER_BLOCK, Sums, UNKNOWN};
 use crate::Buffer;
 use crate::core::disks::{Why, all};
 use crate::format::{BLOCK, NOTE_OFFSETS, Note, PageSum, ROWS_PER_PAGE};
@@ -23,9 +23,10 @@ impl Homes {
         with(&mut self.sums.borrow_mut()[disk.index()])
     }
 
-    /// The sum that the page of `block` must have, unless the format has none.
+    /// The sum that the page of `block` must have, if that is known.
     pub fn sum_of(&self, block: BlockId) -> Option<u32> {
-        Some(self.sums.borrow().get(block.disk().index())?.get((block.row() / ROWS_PER_PAGE) as u32))
+        let sum = self.sums.borrow().get(block.disk().index())?.get((block.row() / ROWS_PER_PAGE) as u32);
+        Some(sum).filter(|&sum| sum != UNKNOWN)
     }
 
     /// Makes it durable that pages are about to change so, which takes at most `bytes` to say. Gives the serial of the note.
@@ -38,7 +39,9 @@ impl Homes {
     ) -> Option<u32> {
         if !self.with_sums(disk, |sums| sums.has_room_for(changes, bytes)) {
             let blocks = self.with_sums(disk, |sums| sums.unfiled_blocks());
-            self.write_table(disk, &blocks, why).await.then_some(())?;
+            if self.disks.has_table(disk) && !self.write_table(disk, &blocks, why).await {
+                return None;
+            }
             self.with_sums(disk, Sums::note_filed);
         }
         let note = self.with_sums(disk, |sums| sums.announce(changes));
@@ -133,12 +136,12 @@ impl Homes {
     /// Takes in the sums of `disk`, after its zone map and all its marks. Says whether they can be believed:
     /// if not, the disk has lost writes, and nothing shows which.
     pub async fn load_sums(&self, disk: DiskId, blames: bool) -> bool {
-        if !self.layout.shape.has_sums() {
-            return true;
-        }
         let ((note, is_doubled), mark) = (self.read_note(disk).await, self.disks.mark(disk));
         if note.serial < mark {
             return false;
+        } else if !self.disks.has_table(disk) {
+            self.forget_sums(disk, note.serial);
+            return true;
         }
         let mut sums = Sums::new(self.layout.places(disk).pages(), note.serial);
         self.read_table(disk, |block, bytes| {

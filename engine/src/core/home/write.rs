@@ -67,20 +67,16 @@ impl HomeLock<'_> {
     /// Makes `pages` durable, and with them the `writes` that have been started.
     async fn change_pages<'a>(&'a self, pages: &[Change<'_>], mut writes: Vec<Ticket<'a>>, why: Why) -> bool {
         let (homes, disk) = (self.homes, self.disk);
-        let (mut sums, mut to_confirm) = (Vec::new(), Vec::new());
+        let mut sums = Vec::new();
         for (page, blocks) in pages {
             page.loaded().await;
-            let (sum, is_unguarded) = homes.enter_digests(page, blocks);
+            let sum = homes.enter_digests(page, blocks);
             if homes.caches.has_page(page.first()) {
                 homes.caches.keep_page(page.first(), &page.bytes().borrow());
             }
-            match homes.sum_of(page.first()) {
-                // A benchmark writes zeros over zeros, and must not be spared the note.
-                Some(old) if old != sum.sum || sum.is_changing() || homes.base.settings.full => {
-                    sums.push(sum)
-                }
-                None if is_unguarded => to_confirm.push(&**page),
-                _ => {}
+            // A benchmark writes zeros over zeros, and must not be spared the note.
+            if homes.sum_of(page.first()) != Some(sum.sum) || sum.is_changing() || homes.base.settings.full {
+                sums.push(sum);
             }
         }
         let mut serial = 0;
@@ -102,11 +98,9 @@ impl HomeLock<'_> {
                 writes.push(homes.write_new_zone(disk, zone_of(&pages[0].0), pages, why));
             }
         }
-        let mut is_durable = all(writes).await && homes.disks.flush(DiskSet::only(disk), why).await;
-        for page in to_confirm {
-            is_durable = is_durable && homes.confirm_page(page, why).await;
-        }
-        is_durable = is_durable && homes.map_zones(disk, &new_zones, why).await;
+        let is_durable = all(writes).await
+            && homes.disks.flush(DiskSet::only(disk), why).await
+            && homes.map_zones(disk, &new_zones, why).await;
         if is_durable {
             homes.disks.raise_mark(disk, serial);
         }
@@ -167,16 +161,13 @@ impl Homes {
         runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
     }
 
-    /// Gives the page's new sum. Also says whether, without sums, the loss of this page's write would go
-    /// unnoticed: a block that is, or was, zero is not compared with any stored bytes.
-    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> (PageSum, bool) {
-        let (first, salt, mut is_unguarded) = (page.first(), self.salt(page.first().disk()), false);
+    /// Gives the page's new sum.
+    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> PageSum {
+        let (first, salt) = (page.first(), self.salt(page.first().disk()));
         let mut sum = PageSum { page: (first.row() / ROWS_PER_PAGE) as u32, ..PageSum::default() };
         let mut bytes = page.bytes().borrow_mut();
         for &Homecoming { row, digest, .. } in blocks {
             let (old, step) = (salt.get(&bytes, row), &mut sum.steps[PageSum::sector_of(row)]);
-            is_unguarded |=
-                old != digest && (old == ZERO_DIGEST || digest == ZERO_DIGEST || digest == LOST_DIGEST);
             *step = step.wrapping_add(sum_term(row, digest)).wrapping_sub(sum_term(row, old));
             salt.set(&mut bytes, row, digest);
         }
@@ -191,7 +182,7 @@ impl Homes {
                 }
             }
         }
-        (sum, is_unguarded)
+        sum
     }
 
     fn page_offset(&self, page: &Page) -> u64 {
@@ -215,20 +206,5 @@ impl Homes {
             }
         }
         self.disks.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)
-    }
-
-    async fn confirm_page(&self, page: &Page, why: Why) -> bool {
-        let disk = page.first().disk();
-        for _ in 0..3 {
-            let read = self.disks.read_at(disk, self.page_offset(page), BLOCK, why).bytes().await;
-            if read.as_deref() == Some(&page.bytes().borrow()[..]) {
-                return true;
-            } else if self.write_page(page, true, why).await.is_none() {
-                return false;
-            }
-            self.disks.note_repaired(disk, 1);
-        }
-        self.disks.drop_member(disk, "it does not keep what is written to it".to_owned());
-        false
     }
 }

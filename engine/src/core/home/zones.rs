@@ -28,7 +28,7 @@ impl Homes {
     pub async fn scrub(&self, disk: DiskId) {
         let _lock = self.lock(disk).await;
         self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
-        if self.layout.shape.has_sums() {
+        if self.disks.has_table(disk) {
             self.scrub_sums(disk).await;
         }
         self.pages.borrow_mut().forget(disk);
@@ -65,8 +65,8 @@ impl Homes {
         offsets.dedup();
         let writes = offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why));
         let is_durable = all(writes).await;
-        // Without sums, nothing else would show that one copy had dropped its write, once the other has rotted.
-        if is_durable && !zones.is_empty() && !self.layout.shape.has_sums() {
+        // Without a table, nothing else would show that one copy had dropped its write, once the other has rotted.
+        if is_durable && !zones.is_empty() && !self.disks.has_table(disk) {
             self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
         }
         is_durable

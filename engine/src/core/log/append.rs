@@ -161,7 +161,7 @@ impl Log {
         let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
         let (epoch, marks) = (self.disks.epoch(), self.disks.marks());
-        let seal = Seal::of_records(self.layout.shape.version);
+        let seal = Seal::Scrambled;
         let label = Label { lane, epoch, seal, base, tail: self.tail(), data: placement.data, shards, marks };
         let bytes = Slice::from(label.encode(self.base.array));
         let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);

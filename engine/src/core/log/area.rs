@@ -20,7 +20,7 @@ use crate::layout::Layout;
 /// The free slots of each device.
 pub(super) struct Slots {
     free: RefCell<Vec<BTreeSet<u16>>>,
-    totals: Vec<usize>,
+    totals: RefCell<Vec<usize>>,
     /// NVRAM that only gathers records for the disks. It is meant to fill up.
     pub buffer: Option<DiskId>,
     fullest: Cell<f64>,
@@ -28,10 +28,25 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    pub fn new(layout: &Layout, buffer: Option<DiskId>, freed: Rc<Signal>) -> Self {
-        let totals: Vec<_> = layout.all().iter().map(|disk| layout.places(disk).slots as usize).collect();
+    pub fn new(totals: Vec<usize>, buffer: Option<DiskId>, freed: Rc<Signal>) -> Self {
         let free = RefCell::new(totals.iter().map(|&total| (0..total as u16).collect()).collect());
-        Self { free, totals, buffer, fullest: Cell::new(0.0), freed }
+        Self { free, totals: totals.into(), buffer, fullest: Cell::new(0.0), freed }
+    }
+
+    pub fn total(&self, disk: DiskId) -> usize {
+        self.totals.borrow()[disk.index()]
+    }
+
+    /// Leaves `disk` with its first `count` slots, if the others are free. Says whether they were.
+    pub fn shrink(&self, disk: DiskId, count: usize) -> bool {
+        let are_free =
+            self.free.borrow()[disk.index()].range(count as u16..).count() + count == self.total(disk);
+        if are_free {
+            self.free.borrow_mut()[disk.index()].retain(|&slot| usize::from(slot) < count);
+            self.totals.borrow_mut()[disk.index()] = count;
+            self.recount();
+        }
+        are_free
     }
 
     pub fn free(&self, disk: DiskId) -> usize {
@@ -40,11 +55,11 @@ impl Slots {
 
     /// The slots of `disk` that new writes may not take, so that destage always has room.
     pub fn reserve(&self, disk: DiskId) -> usize {
-        (self.totals[disk.index()] / 9).max(6)
+        (self.total(disk) / 9).max(6)
     }
 
     pub fn usable(&self, disk: DiskId) -> usize {
-        self.totals[disk.index()] - self.reserve(disk)
+        self.total(disk) - self.reserve(disk)
     }
 
     /// The greatest share of its usable slots that any device has given out.
@@ -58,9 +73,9 @@ impl Slots {
     }
 
     fn recount(&self) {
-        let share =
-            |disk: DiskId| (self.totals[disk.index()] - self.free(disk)) as f64 / self.usable(disk) as f64;
-        let disks = (0..self.totals.len()).map(DiskId::new).filter(|&disk| Some(disk) != self.buffer);
+        let share = |disk: DiskId| (self.total(disk) - self.free(disk)) as f64 / self.usable(disk) as f64;
+        let disks =
+            (0..self.totals.borrow().len()).map(DiskId::new).filter(|&disk| Some(disk) != self.buffer);
         self.fullest.set(disks.map(share).fold(0.0, f64::max));
     }
 }

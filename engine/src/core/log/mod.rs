@@ -73,13 +73,20 @@ impl Log {
             LogPlace::Coded(_) => layout.with_role(Role::Nvram).first(),
             _ => None,
         };
+        let slots = |disk: DiskId| match layout.places(disk) {
+            places if layout.role(disk) == Role::Data && !disks.has_table(disk) => {
+                places.slots_without_table()
+            }
+            places => places.slots,
+        };
+        let totals = layout.all().iter().map(|disk| slots(disk) as usize).collect();
         Rc::new(Self {
             base: base.clone(),
             layout: layout.clone(),
             disks: disks.clone(),
             queues: RefCell::default(),
             locks: Lanes::from_fn(|_| Semaphore::new(&base.exec, 1)),
-            slots: Rc::new(Slots::new(layout, buffer, space.clone())),
+            slots: Rc::new(Slots::new(totals, buffer, space.clone())),
             space,
             weak: Cell::new(false),
             capacity: Cell::new(layout.shape.log_bytes),
@@ -124,6 +131,12 @@ impl Log {
     pub fn touches(&self, disk: DiskId) -> bool {
         let queues = self.queues.borrow();
         Lane::BOTH.into_iter().any(|lane| queues[lane].areas().any(|area| area.disks.contains(disk)))
+    }
+
+    /// Gives up the slots of `disk` that its table of sums is to take, unless records lie there. Until the superblocks
+    /// have the present tails, recovery may still look for older ones there.
+    pub fn leave_room_for_table(&self, disk: DiskId) -> bool {
+        self.slots.shrink(disk, self.layout.places(disk).slots as usize)
     }
 
     /// Whether an area lacks some of its shards, so that the log should be emptied and begun afresh.

@@ -26,12 +26,12 @@ impl Log {
             let places = self.layout.places(disk);
             let read =
                 |slot| self.disks.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
-            reads.extend((0..places.slots).map(|slot| ((disk, slot as u16), read(slot))));
+            reads.extend((0..self.slots.total(disk) as u64).map(|slot| ((disk, slot as u16), read(slot))));
         }
         let fits = |&(disk, slot): &(DiskId, u16), first: DiskId| {
             let places = |disk| self.layout.all().contains(disk).then(|| self.layout.places(disk));
             let (own, first) = (places(disk)?, places(first)?);
-            Some(u64::from(slot) < own.slots && own.slot_bytes == first.slot_bytes)
+            Some(usize::from(slot) < self.slots.total(disk) && own.slot_bytes == first.slot_bytes)
         };
         let mut labels = BTreeMap::new();
         for (slot, read) in reads {

@@ -48,8 +48,6 @@ impl Reads {
             refusal("every flash device has failed")
         } else if len > most {
             refusal(format_args!("{len_text} is more than half of the flash cache, which is {most_text}"))
-        } else if class == Class::Pinned && !self.layout.shape.has_sums() {
-            refusal("the array has format 1, and cannot keep pins before `spindown upgrade`")
         } else if class == Class::Pinned && would_be_pinned() > most {
             refusal(format_args!(
                 "{} is pinned, and {len_text} more would pass the limit of {most_text}",

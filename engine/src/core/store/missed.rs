@@ -1,8 +1,7 @@
 //! What each member has missed while it was away, so that one which returns needs no whole rebuild.
 //!
-//! Each write that a member misses leaves an entry in the journal before it is acknowledged. From format 2
-//! on, every superblock and every area of the journal sums up the entries before it. In format 1, what a
-//! member missed before this open is known only if that was nothing.
+//! Each write that a member misses leaves an entry in the journal before it is acknowledged. Every
+//! superblock and every area of the journal sums up the entries before it.
 
 use std::ops::Range;
 
@@ -15,43 +14,28 @@ use crate::format::{Absence, MemberState, Superblock};
 /// For each disk. Beyond it, rows between the runs count as missed too.
 const MOST_RUNS: usize = 1 << 16;
 
-/// What the superblock of a returning device must show, to prove that it has all but what is listed.
-#[derive(Clone, Copy)]
-enum Proof {
-    /// At least this generation.
-    Generation(u64),
-    /// A clean close with the journal at this LSN. No base changes without the journal.
-    ClosedAt(u64),
-}
-
 /// The rows in which a member's homes may be out of date.
 #[derive(Clone)]
 pub(super) struct Missed {
     rows: Runs,
-    proof: Proof,
+    /// A returning device has all but those rows if its superblock has this generation, or a later one.
+    since: u64,
 }
 
 impl Store {
     /// Starts to count, as an array with the superblock `found` opens.
     pub fn count_missed_from(&self, found: &Superblock) {
         for disk in self.base.info.data_disks() {
-            let nothing = |proof| Missed { rows: Runs::default(), proof };
+            let nothing = |since| Missed { rows: Runs::default(), since };
             let recorded = found.absences.iter().find(|absence| absence.disk == disk).map(|absence| {
-                let mut missed = nothing(Proof::Generation(absence.since));
+                let mut missed = nothing(absence.since);
                 absence.rows.iter().for_each(|rows| missed.rows.insert(rows.clone(), ()));
                 missed
             });
             self.missed.borrow_mut()[disk.index()] = match self.disks.state(disk) {
-                MemberState::Healthy => Some(nothing(Proof::Generation(u64::MAX))),
+                MemberState::Healthy => Some(nothing(u64::MAX)),
                 _ if recorded.is_some() => recorded,
-                _ if self.disks.assembly().members[disk.index()].was_current => {
-                    Some(nothing(Proof::Generation(found.floor)))
-                }
-                // It was being filled, and nothing says how far that had come.
-                _ if self.disks.assembly().members[disk.index()].has_just_left => None,
-                MemberState::Failed if found.clean && !found.shape.has_sums() => {
-                    Some(nothing(Proof::ClosedAt(found.tail.journal)))
-                }
+                _ if self.disks.assembly().members[disk.index()].was_current => Some(nothing(found.floor)),
                 _ => None,
             };
         }
@@ -67,12 +51,10 @@ impl Store {
     /// What the members that are not current have missed, in about `most_runs` runs.
     pub fn absences(&self, most_runs: usize) -> Vec<Absence> {
         let (missed, mut absences) = (self.missed.borrow(), Vec::new());
-        let away = (self.base.info.data_disks() - self.disks.healthy())
-            .iter()
-            .filter(|_| self.layout.shape.has_sums());
+        let away = (self.base.info.data_disks() - self.disks.healthy()).iter();
         let away = Vec::from_iter(away.filter_map(|disk| Some((disk, missed[disk.index()].as_ref()?))));
         for &(disk, missed) in &away {
-            let (mut rows, Proof::Generation(since)) = (missed.rows.clone(), missed.proof) else { continue };
+            let Missed { mut rows, since } = missed.clone();
             rows.coarsen(most_runs / away.len());
             absences.push(Absence {
                 disk,
@@ -96,7 +78,7 @@ impl Store {
     pub(super) fn review_journal_state(&self) {
         let is_counted = |disk: DiskId| self.missed.borrow()[disk.index()].is_some();
         let away = self.base.info.data_disks() - self.disks.healthy();
-        let has_absences = self.layout.shape.has_sums() && away.iter().any(is_counted);
+        let has_absences = away.iter().any(is_counted);
         self.log.set_journal_has_state(
             has_absences || self.layout.has_gears() || !self.windows().logged().is_empty(),
         );
@@ -118,7 +100,7 @@ impl Store {
     /// A member has failed. It misses all that was on its way there, and its images have no home to go to.
     pub fn forget_member(&self, disk: DiskId) {
         if let Some(missed) = &mut self.missed.borrow_mut()[disk.index()] {
-            missed.proof = Proof::Generation(self.disks.assembly().superblock.floor);
+            missed.since = self.disks.assembly().superblock.floor;
         }
         for (row, _) in self.images().within(disk, 0..END_ROW) {
             self.note_missed(disk, row..row + 1);
@@ -137,14 +119,8 @@ impl Store {
     /// member as it left, it has missed everything.
     pub fn judge_newcomer(&self, disk: DiskId, own: &Superblock) {
         let own = Some(own).filter(|own| !self.disks.assembly().superblock.has_replaced(own));
-        self.missed.borrow_mut()[disk.index()].take_if(|missed| {
-            !own.is_some_and(|own| match missed.proof {
-                Proof::Generation(floor) => own.generation >= floor,
-                Proof::ClosedAt(lsn) => {
-                    own.clean && own.tail.journal == lsn && own.own_record().state == MemberState::Healthy
-                }
-            })
-        });
+        self.missed.borrow_mut()[disk.index()]
+            .take_if(|missed| own.is_none_or(|own| own.generation < missed.since));
     }
 
     /// Gives `with` the rows that `disk` has missed, unless it has missed everything.
@@ -161,8 +137,7 @@ impl Store {
 
     /// All of `disk` is current.
     pub fn caught_up(&self, disk: DiskId) {
-        self.missed.borrow_mut()[disk.index()] =
-            Some(Missed { rows: Runs::default(), proof: Proof::Generation(u64::MAX) });
+        self.missed.borrow_mut()[disk.index()] = Some(Missed { rows: Runs::default(), since: u64::MAX });
         self.review_journal_state();
     }
 }

@@ -25,6 +25,7 @@ impl Core {
         self.disks.flush(self.layout.all() - self.disks.failed(), Why::urgent(WakeCause::Operator)).await;
         self.disks.check_writable()?;
         self.begin_epoch(&found).await?;
+        self.upkeep.make_tables().await?;
         self.start_tasks();
         self.upkeep.recover_windows().await?;
         self.base.exec.spawn(self.writes.clone().run_settler());
@@ -34,6 +35,7 @@ impl Core {
                 self.upkeep.start_rebuild(disk);
             }
         }
+        self.upkeep.start_conversion(found.version);
         self.base.enter(Phase::Open);
         self.tell(&Event::Started);
         self.writes.nudge_reclaim();
@@ -116,8 +118,7 @@ impl Core {
             }
         }
         self.vouch_for_disks(found.clean).await?;
-        let closed_with = if found.clean { found.flash_index } else { (0, 0) };
-        self.caches.load_flash_index(closed_with, &|first| self.store.vouch_for_line(first)).await;
+        self.caches.load_flash_index(&|first| self.store.vouch_for_line(first)).await;
         Ok(())
     }
 
@@ -194,7 +195,7 @@ impl Core {
         let data = self.log.lock(Lane::Data).await;
         data.close_area(why).await?;
         if !self.log.is_needed(Lane::Data) {
-            let flash_lines = self.caches.save_whole_index(&|first| self.store.vouch_for_line(first)).await;
+            self.caches.save_whole_index(&|first| self.store.vouch_for_line(first)).await;
             if self.memory().is_some() {
                 for disk in (self.base.info.data_disks() - self.disks.failed()).iter().take(2) {
                     self.log.stamp(disk).await;
@@ -204,11 +205,7 @@ impl Core {
             self.disks.membership_settled().await?;
             let is_empty = !self.log.is_needed(Lane::Journal) && self.store.windows().logged().is_empty();
             assert!(is_empty, "a clean array needs nothing from its log");
-            self.disks.mark_clean(
-                self.log.head(),
-                self.store.gear_state(Superblock::MOST_STALE_RUNS),
-                flash_lines,
-            );
+            self.disks.mark_clean(self.log.head(), self.store.gear_state(Superblock::MOST_STALE_RUNS));
         }
         self.disks.record_change();
         self.disks.membership_settled().await

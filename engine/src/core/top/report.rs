@@ -128,7 +128,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
         chunk_bytes,
         stripe_bytes: chunk_bytes * first.map_or(1, |group| group.data_disks() as u64),
         id: assembly.superblock.array,
-        format: layout.shape.version,
+        format: assembly.superblock.version,
         health,
         capacity_bytes: layout.capacity(),
         was_clean: assembly.superblock.clean,
@@ -182,6 +182,11 @@ impl Core {
             each.kept_up = self.disks.why_up(disk, self.work_for(disk));
         }
         status
+    }
+
+    /// Whether this opening has had to convert the array, or to go on with that.
+    pub fn has_converted(&self) -> bool {
+        self.upkeep.has_converted()
     }
 
     /// Whether `range` of the volume is known to read as zeros.

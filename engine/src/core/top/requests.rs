@@ -46,6 +46,7 @@ pub enum Command {
     /// Put another policy in charge.
     Retune(Box<Tuning>),
     WaitForRebuild,
+    WaitForConversion,
     /// Clear the rows that growth would bring into the volume.
     ClearUnused,
     Close,
@@ -469,6 +470,7 @@ impl Core {
             Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
             Command::Retune(tuning) => self.retune(*tuning).await?,
             Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
+            Command::WaitForConversion => self.upkeep.wait_for_conversion().await?,
             Command::ClearUnused => self.upkeep.clear_unused().await?,
             Command::Close => self.close().await?,
         }

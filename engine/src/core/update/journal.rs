@@ -180,7 +180,7 @@ impl Mutator<'_> {
                 }
                 Item::Entry(entry) => {
                     // These say that blocks have gone home.
-                    if matches!(entry, Entry::Forget(_) | Entry::Gears(_)) && self.layout.shape.has_sums() {
+                    if matches!(entry, Entry::Forget(_) | Entry::Gears(_)) {
                         record.entry(Entry::Marks(self.disks.marks()));
                     }
                     record.entry(entry.clone());

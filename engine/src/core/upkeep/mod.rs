@@ -5,6 +5,7 @@
 //! scrub give way to requests.
 
 mod clear;
+mod convert;
 mod copy;
 mod damage;
 mod jobs;
@@ -40,6 +41,7 @@ pub struct Upkeep {
     writes: Rc<Writes>,
     repairs: repair::Repairs,
     damage: damage::Damage,
+    conversion: convert::Conversion,
     jobs: Rc<jobs::Jobs>,
 }
 
@@ -69,6 +71,7 @@ impl Upkeep {
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
             damage: damage::Damage::new(base),
+            conversion: convert::Conversion::new(base),
             jobs: jobs::Jobs::new(base, disks),
         })
     }

@@ -77,8 +77,9 @@ impl Upkeep {
         if self.layout.role(disk) == Role::Data {
             self.homes.load(disk).await;
             self.disks.load_stamp(disk).await;
-            let is_laid_out_alike =
-                own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index());
+            // Format 1 kept no list of what a member missed.
+            let is_laid_out_alike = own.version > 1
+                && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index());
             if !is_laid_out_alike || !self.homes.load_sums(disk, false).await {
                 self.store.miss_everything(disk);
                 self.homes.format(disk).await;
@@ -95,6 +96,7 @@ impl Upkeep {
         self.log.shun(disk);
         self.disks.record_change();
         self.disks.membership_settled().await?;
+        self.make_tables().await?;
         self.log.stop_shunning(disk);
         self.disks.record_change();
         self.disks.membership_settled().await?;
