@@ -60,7 +60,7 @@ pub use event::{Culprit, Event, EventKind};
 pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
 pub use listed::{describe, plan_space};
-pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions};
+pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions, stream_memory_bytes};
 pub use real::{Device, Examination, Examined, Membership, Pending, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]

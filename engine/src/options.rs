@@ -11,6 +11,18 @@ use crate::core::{Assembly, Candidate, Engine, Settings};
 use crate::real::OwnDevices;
 use crate::{Device, Error, ErrorKind, Result};
 
+/// With this much at a time, five disks spend a tenth of an overwrite on seeking.
+const MOST_STREAM_BYTES: u64 = 192 << 20;
+
+/// The most RAM that large writes take on this machine while they overwrite data or parity: 192 MiB, or a sixteenth of
+/// its memory if that is less.
+pub fn stream_memory_bytes() -> u64 {
+    // SAFETY: the calls take no pointer.
+    let (pages, page_bytes) =
+        unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
+    MOST_STREAM_BYTES.min(pages as u64 * page_bytes as u64 / 16)
+}
+
 type MakePolicy = Box<dyn FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send>;
 
 /// Choices for one opening of an array.
@@ -26,6 +38,8 @@ pub struct OpenOptions {
     pub(crate) opened: Duration,
     /// How many seconds local time is ahead of UTC.
     pub(crate) utc_offset_s: i64,
+    /// Less RAM for streams than they could use.
+    pub(crate) stream_bytes: Option<u64>,
 }
 
 impl OpenOptions {
@@ -101,6 +115,7 @@ impl OpenOptions {
         let settings = Settings {
             log: config.log,
             checksum_cache_bytes: config.checksum_cache_bytes,
+            stream_bytes: self.stream_bytes.unwrap_or(MOST_STREAM_BYTES),
             full: self.full,
             discard_log: self.discard_log,
             started,

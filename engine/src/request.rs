@@ -82,7 +82,7 @@ pub struct Completion {
     pub buffer: Option<Buffer>,
     /// Whether a disk's wake made it wait a second or more.
     pub stalled: bool,
-    /// Whether some of a write went straight to the disks. Until a flush, a kill of this process may undo that.
+    /// Whether some of a write without FUA went past the log. Until a flush, a kill of this process may undo that.
     /// Other writes are then lost only with the devices' power.
     pub skipped_log: bool,
 }

@@ -117,6 +117,8 @@ pub struct Setup {
     pub offload_when_full: bool,
     /// Offer every way for every block that is not in memory.
     pub weigh_every_read: bool,
+    /// Ask about [`Purpose::Stream`]. Otherwise a stream goes straight home if its disks are awake and not spared.
+    pub weigh_streams: bool,
     /// When a stale block is read while its own disk is awake and not spared, write it home.
     pub propagate_on_demand: bool,
     /// The order of destage.
@@ -167,13 +169,15 @@ pub enum Purpose {
     Prefetch,
     /// A stripe's parity is to be updated.
     Parity,
+    /// A large write could go straight home, or wait in the log.
+    Stream,
 }
 
 /// The kinds of [`Way`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WayKind {
-    /// Read the block from its own disk.
+    /// Read the block from its own disk, or write a stream with no need to read anything.
     #[default]
     Home,
     /// Read a mirror of it.
@@ -186,15 +190,17 @@ pub enum WayKind {
     DirectUpdate,
     /// Compute parity afresh from the written blocks and the others.
     ComplementaryUpdate,
+    /// Leave a stream to wait in the log, like any other write.
+    Log,
 }
 
-/// One correct way to get a block or to update parity.
+/// One correct way to get a block, to update parity or to write a stream.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Way {
     /// What it does.
     pub kind: WayKind,
-    /// The group disks that it reads.
+    /// The group disks that it reads, and for a stream those that it writes too.
     pub disks: DiskSet,
     /// Those of them that are not awake.
     pub asleep: DiskSet,
@@ -202,7 +208,8 @@ pub struct Way {
     pub spared: DiskSet,
     /// The longest that a wake of one of them may take, by the model of its mode.
     pub wait: Duration,
-    /// The blocks that it reads from them. At 0, memory and the log hold all it needs.
+    /// The blocks that it reads from them. At 0, memory and the log hold all it needs. [`WayKind::Log`] has the
+    /// greatest number, since it only puts the work off.
     pub reads: u32,
     /// The operations queued on the busiest of them.
     pub queue: u32,

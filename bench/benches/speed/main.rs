@@ -1,7 +1,7 @@
 //! Measures the engine beside its baselines, in turns, and prints the ratios.
 //!
 //! `cargo bench --bench speed [-- SECTION...]`, with the sections `memory`, `files`, `hits`, `large`, `nbd`, `coding`,
-//! `simulated`, `scale` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace
+//! `simulated`, `scale`, `streams` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace
 //! whose simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio,
 //! nbdkit and ISA-L's shared library.
 
@@ -15,6 +15,7 @@ mod nbd;
 mod resident;
 mod scale;
 mod simulated;
+mod streams;
 mod tools;
 
 use std::path::PathBuf;
@@ -51,7 +52,7 @@ fn main() -> Result<()> {
     let parent =
         std::env::var_os("SPEED_DIR").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
     type Section = fn(&std::path::Path) -> Result<()>;
-    let sections: [(&str, Section); 9] = [
+    let sections: [(&str, Section); 10] = [
         // First, since a child's peak is never below that of the process that started it.
         ("memory", memory::measure),
         ("files", files::measure),
@@ -61,6 +62,7 @@ fn main() -> Result<()> {
         ("coding", coding::measure),
         ("simulated", simulated::measure),
         ("scale", scale::measure),
+        ("streams", streams::measure),
         ("allocations", allocations::measure),
     ];
     if let Some(unknown) = asked.iter().find(|name| sections.iter().all(|section| section.0 != *name)) {

@@ -10,10 +10,10 @@ use spindown::{Buffer, OpenOptions, Request, Simulator, Storage};
 use crate::tools::{MIB, Result};
 use crate::{Target, row};
 
-const GIB: u64 = 1 << 30;
-const FLASH: &str = "[flash]\ndisks = 2\ndisk_size = '64GiB'\n[log]\nsize = '4GiB'\n";
+pub const GIB: u64 = 1 << 30;
+pub const FLASH: &str = "[flash]\ndisks = 2\ndisk_size = '64GiB'\n[log]\nsize = '4GiB'\n";
 
-fn group(layout: &str, size: &str) -> String {
+pub fn group(layout: &str, size: &str) -> String {
     format!("[[group]]\nlayout = '{layout}'\ndisks = 5\ndisk_size = '{size}'\n")
 }
 
@@ -23,12 +23,16 @@ fn open(keys: &str) -> Result<Simulator> {
     Ok(Simulator::new(&config, OpenOptions::new().full(true))?)
 }
 
-fn disk_rate() -> Result<f64> {
+pub fn disk_rate() -> Result<f64> {
     Ok(spindown::config::model("nearline")?.bytes_per_s / MIB)
 }
 
 /// Does `requests`, `depth` at a time, and gives the seconds that they took.
-fn run(simulator: &mut Simulator, depth: usize, mut requests: impl Iterator<Item = Request>) -> Result<f64> {
+pub fn run(
+    simulator: &mut Simulator,
+    depth: usize,
+    mut requests: impl Iterator<Item = Request>,
+) -> Result<f64> {
     let (start, mut done, mut in_flight) = (simulator.now(), Vec::new(), 0);
     loop {
         for request in requests.by_ref().take(depth - in_flight) {
@@ -77,18 +81,7 @@ fn measure_reads() -> Result<()> {
     Ok(())
 }
 
-fn measure_sequences() -> Result<()> {
-    for (work, flash, target) in [
-        ("Sequential writes to a span, drained (one disk)", FLASH, Target::AtLeast(0.85)),
-        ("  with no flash", "", Target::Reported),
-    ] {
-        let mut span = open(&(group("span", "4TB") + flash))?;
-        let write =
-            |nth: u64| Request::Write { offset: nth << 20, buffer: Buffer::blank(1 << 20), fua: false };
-        run(&mut span, 8, (0..16_384).map(write))?;
-        span.drain()?;
-        row(work, "MiB/s", (16_384.0 / span.now().as_secs_f64(), disk_rate()?), target);
-    }
+fn measure_upkeep() -> Result<()> {
     let mut array = open(&group("raid5", "16GiB"))?;
     let mebibytes = array.capacity() as f64 / 4.0 / MIB;
     let mut timed = |work: &str, job: fn(&mut Simulator) -> spindown::Result<()>| -> Result<()> {
@@ -127,7 +120,7 @@ fn stream_latency(disturb: fn(&mut Simulator) -> spindown::Result<()>) -> Result
 
 pub fn measure(_: &Path) -> Result<()> {
     measure_reads()?;
-    measure_sequences()?;
+    measure_upkeep()?;
     let quiet = stream_latency(|_| Ok(()))?;
     let waking = stream_latency(|array| array.write_durably_at(&[1; 4096], array.capacity() - GIB))?;
     row("p99 of a stream and flush, beside a spin-up (quiet)", "ms", (waking, quiet), Target::AtMost(2.0));

@@ -13,8 +13,8 @@
 //! - A block has up to three layers. Its *home* is on its disk. An *image* in the log overrides the
 //!   home and is what parity covers; together they give the block's *base*. *Pending* pieces in the
 //!   log lie over the base.
-//! - Only an [`update::Mutator`] changes a base. The exception is a *stream*, a write that skips the
-//!   log. It stays inside a window that a mutator has opened.
+//! - A base changes only through the journal, and only for whoever has reserved its stripe: an
+//!   [`update::Mutator`], or a *stream*, which is a write that skips the log.
 //! - Readers take no lock. They plan in one step, and a home is not overwritten until the readers that
 //!   planned to read it are done.
 //! - No `RefCell` is borrowed across an `await` or a call of the policy.
@@ -37,6 +37,8 @@ mod read;
 mod orders;
 // The right to change a stripe.
 mod update;
+// Large writes that skip the log.
+mod stream;
 // Taking writes in, and keeping room for them.
 mod write;
 // Repair, scrub and rebuild.

@@ -78,8 +78,8 @@ impl Memory {
 
 /// The zones of a disk whose checksum pages have been written. The others read as zeros.
 ///
-/// Bits are only ever set, and each sector has its own CRC, so the union of two copies is right
-/// whatever a power cut did to them.
+/// A bit that is set for a zone of zeros does no harm, and each sector has its own CRC. So the union of two copies is
+/// right whatever a power cut did to them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ZoneMap(Vec<u8>);
 
@@ -98,6 +98,10 @@ impl ZoneMap {
 
     pub fn insert(&mut self, zone: u64) {
         self.0[zone as usize / 8] |= 1 << (zone % 8);
+    }
+
+    pub fn remove(&mut self, zone: u64) {
+        self.0[zone as usize / 8] &= !(1 << (zone % 8));
     }
 
     /// Where the bit of `zone` lies in an encoded copy.

@@ -130,6 +130,10 @@ impl Places {
         self.zone_rows / ROWS_PER_PAGE
     }
 
+    pub fn rows_of_zone(&self, zone: u64) -> Range<u64> {
+        zone * self.zone_rows..((zone + 1) * self.zone_rows).min(self.rows)
+    }
+
     pub fn zone_offset(&self, zone: u64) -> u64 {
         self.log_end + zone * (self.zone_pages() + self.zone_rows) * BLOCK_BYTES
     }

@@ -5,11 +5,12 @@
 //! the digest of its part of the payload.
 
 use std::ops::{Index, IndexMut, Range};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 use spindown_policies::{BlockId, DiskId};
 
-use super::{ArrayId, BLOCK, Reader, SECTOR, Seal, Writer, ZERO_DIGEST, digest};
+use super::{ArrayId, BLOCK, Intent, Reader, SECTOR, Seal, Writer, ZERO_DIGEST, digest};
 use crate::Buffer;
 use crate::layout::Band;
 
@@ -55,7 +56,7 @@ impl<T> IndexMut<Lane> for Lanes<T> {
     }
 }
 
-fn read_lsn(fields: &mut Reader<'_>) -> Option<u64> {
+pub(super) fn read_lsn(fields: &mut Reader<'_>) -> Option<u64> {
     fields.u64().filter(|&lsn| lsn < 1 << 62)
 }
 
@@ -201,7 +202,7 @@ pub(crate) enum Entry {
     Image { block: BlockId, digest: u32, content: Content },
     /// Journal: the band's earlier images are at home, and must not be replayed.
     Forget(Band),
-    /// Journal: from here on, exactly these bands may be written without the log.
+    /// Journal, from formats 1 and 2: exactly these bands may have been overwritten with no intent.
     Windows(Vec<Band>),
     /// Journal: the block's image went to its replica, and its home is stale.
     Offloaded(BlockId),
@@ -211,13 +212,17 @@ pub(crate) enum Entry {
     Marks(Vec<u32>),
     /// Journal: members that are not current have missed these runs, among others.
     Missed(Vec<(BlockId, u64)>),
+    /// Journal: images of the blocks from this one on, which are at home and have these digests.
+    Homes(BlockId, Vec<u32>),
+    /// Journal: from here on, exactly these stripes are being overwritten. Their earlier images are void.
+    Intent(Arc<Intent>),
 }
 
-fn write_band<'a>(out: &'a mut Writer, band: &Band) -> &'a mut Writer {
+pub(super) fn write_band<'a>(out: &'a mut Writer, band: &Band) -> &'a mut Writer {
     out.disks(band.disks).rows(&band.rows)
 }
 
-fn read_band(fields: &mut Reader<'_>) -> Option<Band> {
+pub(super) fn read_band(fields: &mut Reader<'_>) -> Option<Band> {
     Some(Band { disks: fields.disks()?, rows: fields.rows()? })
 }
 
@@ -249,6 +254,10 @@ impl Entry {
             Self::Gears(state) => state.write(out.u8(8)),
             Self::Marks(marks) => write_marks(out.u8(9), marks),
             Self::Missed(runs) => write_runs(out.u8(10), runs),
+            Self::Homes(first, digests) => digests
+                .iter()
+                .fold(out.u8(11).block(*first).u32(digests.len() as u32), |out, &it| out.u32(it)),
+            Self::Intent(intent) => intent.write(out.u8(12)),
         };
     }
 
@@ -280,6 +289,11 @@ impl Entry {
             8 => Self::Gears(Box::new(GearState::read(fields)?)),
             9 => Self::Marks(read_marks(fields)?),
             10 => Self::Missed(read_runs(fields)?),
+            11 => Self::Homes(
+                fields.block()?,
+                fields.u32().and_then(|count| fields.list(count as usize, Reader::u32))?,
+            ),
+            12 => Self::Intent(Intent::read(fields)?.into()),
             _ => return None,
         })
     }

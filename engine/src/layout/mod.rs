@@ -132,12 +132,12 @@ impl Band {
         Self { disks: DiskSet::only(block.disk()), rows: block.row()..block.row() + 1 }
     }
 
-    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
-        self.disks.iter().flat_map(|disk| self.rows.clone().map(move |row| BlockId::new(disk, row)))
+    pub fn len(&self) -> u64 {
+        self.rows.end - self.rows.start
     }
 
-    pub fn contains(&self, block: BlockId) -> bool {
-        self.disks.contains(block.disk()) && self.rows.contains(&block.row())
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.disks.iter().flat_map(|disk| self.rows.clone().map(move |row| BlockId::new(disk, row)))
     }
 
     pub fn overlaps(&self, other: &Band) -> bool {
@@ -292,6 +292,28 @@ impl Layout {
         if set.disks.len() - set.redundancy == 1 { set.disks } else { DiskSet::only(disk) }
     }
 
+    /// All disks of the sets that have some of `disks`.
+    pub fn with_sets(&self, disks: DiskSet) -> DiskSet {
+        disks.iter().fold(DiskSet::EMPTY, |all, disk| all | self.set_of(disk).disks)
+    }
+
+    /// The disks of `set` that hold data in some stripe.
+    pub fn data_disks(&self, set: &Set) -> DiskSet {
+        let parities = if self.groups[set.group].shape.rotates() { 0 } else { set.redundancy };
+        set.disks.iter().take(set.disks.len() - parities).collect()
+    }
+
+    /// `disks`, and those that may hold their parity or their mirrors.
+    pub fn with_parities(&self, disks: DiskSet) -> DiskSet {
+        disks.iter().map(|disk| self.set_of(disk)).fold(disks, |all, set| {
+            all | if self.groups[set.group].shape.rotates() {
+                set.disks
+            } else {
+                set.disks - self.data_disks(set)
+            }
+        })
+    }
+
     /// The most device losses that any set survives.
     pub fn redundancy(&self) -> usize {
         self.sets.iter().map(|set| set.redundancy).max().unwrap_or(0)
@@ -365,8 +387,18 @@ impl Layout {
         })
     }
 
+    /// The least bytes around `offset` that make up whole rows of their disks, and the end of their extent. In a `span`
+    /// that is one block.
+    pub fn turn_at(&self, offset: u64) -> (Range<u64>, u64) {
+        let (Stretch { volume, .. }, group, tier) = self.stretch_at(offset);
+        let len =
+            BLOCK_BYTES * if group.shape.is_striped() { tier.across * group.shape.chunk_rows } else { 1 };
+        let start = offset - (offset - volume.start) % len;
+        (start..start + len, volume.end)
+    }
+
     /// The first part of `range` that covers whole stripes on every disk it touches, with its rows.
-    pub fn whole_stripes(&self, range: Range<u64>) -> Option<(Range<u64>, Band)> {
+    fn whole_stripes(&self, range: Range<u64>) -> Option<(Range<u64>, Band)> {
         let (Stretch { volume, extent, .. }, group, tier) = self.stretch_at(range.start);
         let (base, first_row) = (volume.start, extent.rows.start);
         let (start, end) = (range.start - base, range.end.min(volume.end) - base);

@@ -40,7 +40,7 @@ fn bands_cover_exactly_the_blocks_of_their_range() {
         let bands = layout.bands(range.clone());
         assert!(bands.len() < 14);
         for (number, span) in layout.spans(0..layout.capacity()).enumerate() {
-            let covered = bands.iter().any(|band| band.contains(span.block));
+            let covered = bands.iter().any(|band| band.overlaps(&Band::only(span.block)));
             assert_eq!(covered, range.contains(&(number as u64 * BLOCK_BYTES)), "{kind:?}");
         }
     }

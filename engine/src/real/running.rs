@@ -203,6 +203,7 @@ impl Opening {
         let (tuned, own_devices) =
             (Tuned { config: config.clone(), is_own: options.has_policy() }, options.devices.clone());
         options.utc_offset_s = utc_offset_s(started + options.opened);
+        options.stream_bytes = Some(crate::stream_memory_bytes());
         let policy = options.take_policy(config, &info, None)?;
         check_for_real(config, &*policy)?;
         let (options, array) = (options.policy(move |_| policy), (assembly, info.clone()));

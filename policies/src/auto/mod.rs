@@ -1,6 +1,6 @@
 //! `auto`: the least energy within the user's limits, on whatever the array has.
 //!
-//! Writes wait in the log ([`backlog`]), and reads come from the [`cache`], flash or the disks that
+//! Writes wait in the log ([`backlog`]) unless they are [`floods`], and reads come from the [`cache`], flash or the disks that
 //! are awake. Each [`bank`] of disks follows its [`load`] between serving with all of them and with
 //! the fewest that can be read. Those rest on a [`ladder`] that is priced from the [`gaps`] seen so
 //! far, the wear budgets, the [`readiness`] that waits call for and the [`allowance`] of stalls. Misses and
@@ -13,6 +13,7 @@ mod allowance;
 mod backlog;
 mod bank;
 mod cache;
+mod floods;
 mod gaps;
 mod habits;
 mod ladder;
@@ -40,6 +41,7 @@ use crate::{
 use allowance::Allowance;
 use bank::{Bank, Urge};
 use cache::Cache;
+use floods::Floods;
 use habits::Habits;
 use ladder::STALL;
 use ration::Ration;
@@ -66,6 +68,7 @@ pub(crate) struct Auto {
     /// Of reads, and of writes.
     streams: Streams,
     written: Streams,
+    floods: Floods,
     /// The last request is of a run that is longer than the RAM cache, which it would only empty.
     is_passing: bool,
     /// The next read is of metadata, and so no part of a stream.
@@ -102,6 +105,7 @@ impl Auto {
             is_excused: false,
             streams: Streams::new(steady),
             written: Streams::new(steady),
+            floods: Floods::default(),
             is_passing: false,
             is_metadata: false,
             read_ahead: ReadAhead::new(&array),
@@ -151,6 +155,7 @@ impl Auto {
         let (len, index) = (bytes.end - bytes.start, self.places.bank_at(bytes.start));
         let run_bytes = self.written.follow(cx.now(), bytes);
         self.is_passing = self.outruns_cache(run_bytes);
+        self.floods.run_bytes = run_bytes.saturating_sub(len);
         self.schedule.unreviewed_bytes = self.schedule.unreviewed_bytes.saturating_sub(len);
         self.banks[index].write(len);
         if self.log.keepers > 0 {
@@ -205,6 +210,7 @@ impl Policy for Auto {
             flash_cache: !shape::solid_flash(&self.array).is_empty(),
             pace_writes: self.array.limits.stall_share == 0.0,
             compact_log: true,
+            weigh_streams: true,
             propagate_on_demand: true,
             ..Setup::default()
         }
@@ -250,7 +256,11 @@ impl Policy for Auto {
         }
     }
 
-    fn choose(&mut self, cx: &mut Context<'_>, _: Purpose, ways: &[Way]) -> usize {
+    fn choose(&mut self, cx: &mut Context<'_>, purpose: Purpose, ways: &[Way]) -> usize {
+        self.floods.observe(cx.now(), ways);
+        if purpose == Purpose::Stream {
+            return self.choose_for_stream(cx, ways);
+        }
         // A sleeper that is up for a destage may as well be read.
         let shunned = if cx.destaging() { self.sleepers - cx.awake() } else { self.sleepers };
         let cost = |way: &Way| {

@@ -47,8 +47,7 @@ impl Auto {
         self.schedule.reviewed = now;
         self.schedule.unreviewed_bytes = (cx.log().capacity_bytes / 32).max(1);
         for index in 0..self.banks.len() {
-            let urge =
-                if urge == Urge::None && self.has_flooded_neighbour(index) { Urge::Serve } else { urge };
+            let urge = if urge == Urge::None && self.serves_flood(&**cx, index) { Urge::Serve } else { urge };
             if self.banks[index].shift(cx, &self.array, &self.log, urge) {
                 self.shifts += 1;
                 self.schedule.priced = None;
@@ -82,15 +81,6 @@ impl Auto {
         if self.watches_the_clock() {
             self.schedule.review_by(cx, now + LOOK_AHEAD);
         }
-    }
-
-    /// The data disks of a `span` share their parity, and a flood goes home fastest with all of them up.
-    fn has_flooded_neighbour(&self, index: usize) -> bool {
-        let own = &self.banks[index].shape;
-        let set =
-            own.disks.first().and_then(|disk| self.array.set_of(disk)).map_or(own.disks, |set| set.disks);
-        let others = (set - own.disks).iter();
-        others.map(|disk| &self.banks[self.places.bank_of(disk)]).any(|bank| bank.flooded)
     }
 
     fn review_readiness(&mut self, cx: &Context<'_>, urge: Urge) {

@@ -41,7 +41,7 @@ impl Erratic {
             [[LogPlace::Disks, LogPlace::Nvram, LogPlace::Flash], coded].as_flattened()[random.usize(..6)];
         (setup.flash_cache, setup.compact_log) = (random.bool(), random.bool());
         (setup.weigh_every_read, setup.propagate_on_demand) = (random.bool(), random.bool());
-        setup.pace_writes = random.bool();
+        (setup.pace_writes, setup.weigh_streams) = (random.bool(), random.bool());
         setup.extra_cache_blocks = random.usize(..64);
         setup.write_behind_bytes = (random.u8(..5) == 0).then(|| random.u64(..4) << 16);
         if random.bool() {

@@ -81,8 +81,7 @@ impl History {
                 }
             }
             self.trace.note(format_args!("--- opening {opening}, with {policy}"));
-            let needs_scrub =
-                !self.harm.damaged.is_empty() || self.harm.is_ruined || self.ledger.has_caught();
+            let needs_scrub = !self.harm.damaged.is_empty() || self.harm.is_ruined;
             let copy = (!needs_scrub && !is_reshaping && self.growth.is_none() && self.random.bool())
                 .then(|| shelf.clone());
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {

@@ -15,7 +15,6 @@ struct Write {
     answered: u64,
     is_durable: bool,
     is_zero: bool,
-    may_stream: bool,
     skipped_log: bool,
 }
 
@@ -36,8 +35,6 @@ pub(super) struct Ledger {
     writes: Vec<Write>,
     /// The writes from this one on belong to the present opening of the array.
     first_live: usize,
-    /// Sectors that a crash caught under a write that may have skipped the log.
-    caught: Vec<Range<usize>>,
     clock: u64,
 }
 
@@ -69,7 +66,6 @@ impl Ledger {
             answered: 0,
             is_durable: true,
             is_zero: true,
-            may_stream: false,
             skipped_log: false,
         };
         Self {
@@ -77,7 +73,6 @@ impl Ledger {
             versions: vec![vec![Version { write: 0, hidden: NEVER, is_gone: false }]; count],
             writes: vec![blank],
             first_live: 1,
-            caught: Vec::new(),
             clock: 0,
         }
     }
@@ -104,7 +99,7 @@ impl Ledger {
 
     /// Notes a write or a discard that is about to be submitted, and gives its version. Without a
     /// buffer to fill, it makes zeros.
-    pub fn begin_write(&mut self, bytes: &Range<u64>, buffer: Option<&mut [u8]>, may_stream: bool) -> usize {
+    pub fn begin_write(&mut self, bytes: &Range<u64>, buffer: Option<&mut [u8]>) -> usize {
         let (write, sectors, is_zero) = (self.writes.len(), self.sectors(bytes), buffer.is_none());
         let places = buffer.unwrap_or_default().chunks_mut(SECTOR).zip(bytes.clone().step_by(SECTOR));
         for (sector, offset) in places {
@@ -125,7 +120,6 @@ impl Ledger {
             answered: NEVER,
             is_durable: false,
             is_zero,
-            may_stream,
             skipped_log: false,
         });
         write
@@ -213,9 +207,6 @@ impl Ledger {
     pub fn crash(&mut self) {
         let now = self.tick();
         for write in &mut self.writes[self.first_live..] {
-            if write.may_stream && !write.is_durable {
-                self.caught.push(write.sectors.clone());
-            }
             (write.answered, write.is_durable) = (now, true);
         }
         self.first_live = self.writes.len();
@@ -223,20 +214,6 @@ impl Ledger {
             versions.retain(|version| !version.is_gone);
             versions.iter_mut().for_each(|version| version.hidden = NEVER);
         }
-    }
-
-    /// Whether a crash caught all of `bytes` under a write that may have skipped the log.
-    pub fn was_caught(&self, bytes: &Range<u64>) -> bool {
-        self.sectors(bytes).all(|sector| self.caught.iter().any(|sectors| sectors.contains(&sector)))
-    }
-
-    pub fn has_caught(&self) -> bool {
-        !self.caught.is_empty()
-    }
-
-    /// Every sector has been found sound since the last crash.
-    pub fn release_caught(&mut self) {
-        self.caught.clear();
     }
 }
 
@@ -252,7 +229,7 @@ mod tests {
 
     fn write(ledger: &mut Ledger, fua: bool) -> [u8; SECTOR] {
         let mut bytes = [0; SECTOR];
-        let write = ledger.begin_write(&PLACE, Some(&mut bytes), false);
+        let write = ledger.begin_write(&PLACE, Some(&mut bytes));
         ledger.end_write(write, fua);
         bytes
     }

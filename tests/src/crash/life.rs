@@ -32,8 +32,6 @@ pub(super) type Outcome<T = ()> = Result<T, Stop>;
 #[derive(Clone, Debug)]
 pub(super) enum Job {
     Read(Range<u64>),
-    /// A read that may find the block lost or, with `true`, changed by rot.
-    Probe(Range<u64>, bool),
     Write {
         bytes: Range<u64>,
         fua: bool,
@@ -54,8 +52,8 @@ pub(super) struct Life<'a> {
     pub simulator: Simulator,
     /// By tag, which is the moment of submission. A write has its version.
     pub in_flight: BTreeMap<u64, (Job, usize)>,
-    /// The probes that found no sound block.
-    pub failed_probes: Vec<Range<u64>>,
+    /// The large ranges that have been written or discarded.
+    pub streams: Vec<Range<u64>>,
     pub is_closed: bool,
     /// A spare takes over as soon as a member fails.
     pub has_spare: bool,
@@ -64,13 +62,12 @@ pub(super) struct Life<'a> {
 
 impl<'a> Life<'a> {
     pub fn new(history: &'a mut History, simulator: Simulator) -> Self {
-        let (has_spare, in_flight, failed_probes) =
-            (history.random.u8(..3) == 0, BTreeMap::new(), Vec::new());
+        let (has_spare, in_flight) = (history.random.u8(..3) == 0, BTreeMap::new());
         Self {
             history,
             simulator,
             in_flight,
-            failed_probes,
+            streams: Vec::new(),
             is_closed: false,
             has_spare,
             is_spare_due: false,
@@ -84,7 +81,7 @@ impl<'a> Life<'a> {
         let is_metadata = random.u8(..16) == 0;
         let hinted = |request: Request| if is_metadata { Request::Metadata(request.into()) } else { request };
         match &job {
-            Job::Read(bytes) | Job::Probe(bytes, _) => {
+            Job::Read(bytes) => {
                 self.simulator
                     .submit(tag, hinted(Request::Read { offset: bytes.start, buffer: buffer(bytes) }));
             }
@@ -99,12 +96,11 @@ impl<'a> Life<'a> {
                 .submit(tag, Request::Unpin { offset: bytes.start, len: bytes.end - bytes.start }),
             &Job::Write { ref bytes, fua, is_zero } => {
                 let mut buffer = buffer(bytes);
-                let may_stream = buffer.len() as u64 >= STREAM_BYTES && !fua && !array.config.log.every_write;
-                version = ledger.begin_write(bytes, (!is_zero).then_some(&mut buffer), may_stream);
+                version = ledger.begin_write(bytes, (!is_zero).then_some(&mut buffer));
                 self.simulator.submit(tag, hinted(Request::Write { offset: bytes.start, buffer, fua }));
             }
             Job::Discard(bytes) => {
-                version = ledger.begin_write(bytes, None, false);
+                version = ledger.begin_write(bytes, None);
                 self.simulator
                     .submit(tag, Request::Discard { offset: bytes.start, len: bytes.end - bytes.start });
             }
@@ -136,19 +132,7 @@ impl<'a> Life<'a> {
         }
         let bytes_read = buffer.as_deref().unwrap_or_default();
         match (&job, result) {
-            (Job::Read(bytes) | Job::Probe(bytes, false), Ok(())) => {
-                ledger.check(bytes.start, bytes_read, tag)?
-            }
-            (Job::Probe(bytes, true), Ok(())) => {
-                if ledger.check(bytes.start, bytes_read, tag).is_err() {
-                    report.count("limit: rot taken for a torn stream");
-                    self.failed_probes.push(bytes.clone());
-                }
-            }
-            (Job::Probe(bytes, _), Err(Error::Unreadable { .. })) => {
-                report.count("limit: unfinished stream unreadable");
-                self.failed_probes.push(bytes.clone());
-            }
+            (Job::Read(bytes), Ok(())) => ledger.check(bytes.start, bytes_read, tag)?,
             (Job::Write { fua, .. }, Ok(())) => ledger.end_write(version, *fua),
             (Job::Discard(_), Ok(())) => ledger.end_write(version, false),
             (Job::Flush, Ok(())) => ledger.end_flush(tag),

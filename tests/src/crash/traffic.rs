@@ -13,38 +13,17 @@ use super::life::{Job, Life, Outcome, STREAM_BYTES};
 impl Life<'_> {
     /// Reads everything back, and has a scrub find the parity in step, unless a copy `is_scrubbed`.
     pub fn audit(&mut self, is_scrubbed: bool) -> Outcome {
-        let harm = &self.history.harm;
-        let (is_damaged, has_excuse) = (!harm.damaged.is_empty(), !(harm.lost | harm.damaged).is_empty());
-        let step = if harm.is_ruined { 4 * BLOCK_BYTES } else { u64::MAX };
+        // Where blocks may be lost, small reads still check the others.
+        let step = if self.history.harm.is_ruined { 4 * BLOCK_BYTES } else { u64::MAX };
         for region in self.history.ledger.regions.clone() {
-            let mut start = region.start;
-            for at in region.clone().step_by(BLOCK_BYTES as usize) {
-                let block = at..at + BLOCK_BYTES;
-                let is_excused = has_excuse && self.history.ledger.was_caught(&block);
-                if start < at && (is_excused || at - start >= step) {
-                    self.submit(Job::Read(std::mem::replace(&mut start, at)..at));
-                }
-                if is_excused {
-                    start = block.end;
-                    self.submit(Job::Probe(block, is_damaged));
-                }
+            for start in region.clone().step_by(step as usize) {
+                self.submit(Job::Read(start..region.end.min(start.saturating_add(step))));
             }
-            self.submit(Job::Read(start..region.end));
         }
         self.drain_to(0)?;
-        if !self.failed_probes.is_empty() {
-            for bytes in std::mem::take(&mut self.failed_probes) {
-                self.submit(Job::Write { bytes, fua: true, is_zero: false });
-            }
-            self.drain_to(0)?;
-        }
-        if has_excuse && self.history.ledger.has_caught() {
-            self.finish(Job::Chore(Chore::Drain))?;
-        }
         if !is_scrubbed {
             self.finish(Job::Chore(Chore::Scrub))?;
         }
-        self.history.ledger.release_caught();
         self.history.harm.check_members(&self.simulator.status())?;
         self.history.harm.scrubbed();
         self.history.report.count("audits");
@@ -101,13 +80,32 @@ impl Life<'_> {
         start..start + len
     }
 
+    /// A large range. Often it follows the last, or is one that has been there before and may have been discarded.
+    fn place_stream(&mut self) -> Range<u64> {
+        let longest = [STREAM_BYTES + 8192, 3 * STREAM_BYTES][self.history.random.usize(..2)];
+        let mut bytes = self.place(STREAM_BYTES..longest);
+        let (random, regions) = (&mut self.history.random, &self.history.ledger.regions);
+        let after = self.streams.last().map(|last| last.end..last.end + STREAM_BYTES);
+        let is_inside =
+            |range: &Range<u64>| regions.iter().any(|it| it.start <= range.start && range.end <= it.end);
+        match random.u8(..3) {
+            0 => bytes = after.filter(is_inside).unwrap_or(bytes),
+            1 => bytes = self.streams.iter().rev().nth(random.usize(..2)).cloned().unwrap_or(bytes),
+            _ => {}
+        }
+        self.streams.push(bytes.clone());
+        bytes
+    }
+
     fn draw_job(&mut self, stream_share: u8) -> Job {
         let random = &mut self.history.random;
         let lens = [1..4096, 1..16_384, 1..16_384, 16_384..STREAM_BYTES - 4096][random.usize(..4)].clone();
         let (fua, is_zero, kind) = (random.u8(..4) == 0, random.u8(..24) == 0, random.u8(..100));
         match kind {
             _ if random.u8(..100) < stream_share => {
-                Job::Write { bytes: self.place(STREAM_BYTES..3 * STREAM_BYTES), fua: false, is_zero }
+                let (is_discard, fua) = (random.u8(..4) == 0, fua && random.bool());
+                let bytes = self.place_stream();
+                if is_discard { Job::Discard(bytes) } else { Job::Write { bytes, fua, is_zero } }
             }
             0..56 => Job::Write { bytes: self.place(lens), fua, is_zero },
             56..77 => Job::Read(self.place(lens)),
@@ -126,10 +124,9 @@ impl Life<'_> {
 
     /// Submits `count` jobs that overlap in time, with pauses and mishaps between them.
     pub fn work(&mut self, count: u32) -> Outcome {
-        let (random, is_ruined) = (&mut self.history.random, self.history.harm.is_ruined);
+        let random = &mut self.history.random;
         let depth = [1, 2, 4, 12][random.usize(..4)];
-        // In a stripe with no redundancy left, rot cannot be told from a stream that a crash has torn.
-        let stream_share = if is_ruined { 0 } else { [0, 0, 4, 25][random.usize(..4)] };
+        let stream_share = [0, 4, 25, 50][random.usize(..4)];
         for _ in 0..count {
             let job = self.draw_job(stream_share);
             self.submit(job);

@@ -31,7 +31,6 @@ const RARE: &[&str] = &[
     "fault: unreadable sector",
     "layout: raid0 with gears",
     "layout: raid5 with gears",
-    "limit: unfinished stream unreadable",
     "log: N copies on flash",
     "log: N copies on the group's own disks",
     "log: N copies: N on flash, the rest on awake disks",

@@ -138,6 +138,23 @@ pub async fn both<A, B>(first: impl Future<Output = A>, second: impl Future<Outp
     .await
 }
 
+/// Awaits any number of futures side by side.
+pub async fn together(futures: impl IntoIterator<Item = impl Future<Output = ()>>) {
+    let mut left = Vec::from_iter(futures.into_iter().map(Box::pin));
+    poll_fn(|cx| {
+        left.retain_mut(|future| future.as_mut().poll(cx).is_pending());
+        if left.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+}
+
+/// Awaits whichever of two waits ends first. The other is given up.
+pub async fn either(first: impl Future<Output = ()>, second: impl Future<Output = ()>) {
+    let (mut first, mut second) = (pin!(first), pin!(second));
+    poll_fn(|cx| if first.as_mut().poll(cx).is_ready() { Poll::Ready(()) } else { second.as_mut().poll(cx) })
+        .await;
+}
+
 /// Tells waiting tasks that something may have changed.
 pub struct Signal {
     exec: Rc<Executor>,
@@ -198,6 +215,10 @@ impl Semaphore {
 
     pub async fn lock(&self) -> Permit<'_> {
         self.acquire(1).await
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        !self.queue.borrow().is_empty()
     }
 
     /// Must be awaited to its end: a waiter that gave up would block those behind it.

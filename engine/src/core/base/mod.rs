@@ -26,11 +26,11 @@ use crate::layout::Layout;
 use crate::{Counters, Culprit, Event, EventKind};
 pub use aside::{Aside, Asides};
 pub use block::{Block, Frame};
-pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both};
+pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both, either, together};
 pub use notice::{Notice, Top};
 pub use op::{Action, Buffers, Fault, Op, Slice, Slices};
 pub use remark::Remark;
-pub use runs::{END_ROW, Runs};
+pub use runs::{END_ROW, Runs, pieces};
 
 /// A request that a wake holds up for this long is *stalled*.
 pub const STALL: Duration = Duration::from_secs(1);
@@ -41,6 +41,8 @@ pub struct Settings {
     pub log: LogConfig,
     /// RAM for checksum pages. The digests of the flash cache get as much again.
     pub checksum_cache_bytes: u64,
+    /// RAM for the bytes that wait to be written over others.
+    pub stream_bytes: u64,
     /// Pay for every block as if the volume were full: read and write blocks of zeros like any other.
     pub full: bool,
     /// Open without the log, and lose what is in it.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use spindown_policies::{DiskId, Mode, ModeId};
 
+use super::pieces;
 use crate::Buffer;
 use crate::format::{BLOCK, digest};
 
@@ -21,6 +22,21 @@ pub struct Slice {
 impl Slice {
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[self.range.clone()]
+    }
+
+    /// These bytes of it.
+    pub fn part(&self, part: Range<usize>) -> Self {
+        Self {
+            buffer: self.buffer.clone(),
+            range: self.range.start + part.start..self.range.start + part.end,
+        }
+    }
+
+    /// Its blocks, the first of which is for `row`, in runs that do not cross a multiple of `rows`.
+    pub fn runs(&self, row: u64, rows: u64) -> impl Iterator<Item = (u64, Self)> {
+        let at = move |other: u64| (other - row) as usize * BLOCK;
+        pieces(row..row + (self.range.len() / BLOCK) as u64, rows)
+            .map(move |run| (run.start, self.part(at(run.start)..at(run.end))))
     }
 }
 

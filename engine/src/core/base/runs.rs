@@ -6,6 +6,12 @@ use std::ops::Range;
 /// Past every row.
 pub const END_ROW: u64 = 1 << 48;
 
+/// `rows`, cut at each multiple of `unit`.
+pub fn pieces(rows: Range<u64>, unit: u64) -> impl DoubleEndedIterator<Item = Range<u64>> {
+    let numbers = if rows.is_empty() { 0..0 } else { rows.start / unit..rows.end.div_ceil(unit) };
+    numbers.map(move |number| (number * unit).max(rows.start)..((number + 1) * unit).min(rows.end))
+}
+
 /// A map from rows to values. Adjacent rows with one value share an entry.
 #[derive(Clone, Debug, Default)]
 pub struct Runs<T = ()> {
@@ -51,6 +57,13 @@ impl<T: Copy + PartialEq> Runs<T> {
 
     pub fn first_in(&self, rows: Range<u64>) -> Option<u64> {
         self.within(rows).next().map(|(part, _)| part.start)
+    }
+
+    /// The parts of `rows` that no run has, in order.
+    pub fn gaps(&self, rows: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let (mut from, end) = (rows.start, rows.end);
+        let runs = self.within(rows).map(|run| run.0).chain(Some(end..end));
+        runs.map(move |run| std::mem::replace(&mut from, run.end)..run.start).filter(|gap| !gap.is_empty())
     }
 
     pub fn remove(&mut self, rows: Range<u64>) {
@@ -121,6 +134,7 @@ mod tests {
                 None => runs.remove(start as u64..end as u64),
             }
             assert!((0..64).all(|row| runs.get(row as u64) == array[row]));
+            assert!(runs.gaps(3..60).flatten().eq((3..60).filter(|&row| array[row as usize].is_none())));
             assert_eq!(runs.rows() as usize, array.iter().flatten().count());
             assert_eq!(
                 runs.run_count(),

@@ -15,12 +15,14 @@ mod ram;
 mod saved;
 
 use std::cell::{Ref, RefCell};
+use std::ops::Range;
 use std::rc::{Rc, Weak};
 
-use spindown_policies::BlockId;
+use spindown_policies::{BlockId, DiskId};
 
-use super::base::{Base, Block};
+use super::base::{Base, Block, pieces};
 use super::disks::Disks;
+use crate::format::FLASH_LINE_BLOCKS;
 use crate::layout::Layout;
 pub use flash::InFlash;
 pub use lines::Class;
@@ -89,6 +91,22 @@ impl Caches {
         if self.layout.first_copy(block) == block {
             self.ram.borrow_mut().change(block, bytes);
             self.change_in_flash(block, bytes);
+        }
+    }
+
+    /// The same for a block of a long run. That would only wear the flash, unless it is to be kept there.
+    pub fn base_passed(&self, block: BlockId, bytes: &Block) {
+        self.ram.borrow_mut().change(block, Some(bytes));
+        self.change_in_flash(block, self.is_kept(block).then_some(bytes));
+    }
+
+    /// The bases of `rows` have changed, to bytes that are not at hand.
+    pub fn bases_changed(&self, disk: DiskId, rows: Range<u64>) {
+        self.ram.borrow_mut().change_rows(disk, rows.clone());
+        for line in pieces(rows, FLASH_LINE_BLOCKS).take_while(|_| self.uses_flash()) {
+            if self.flash.index.borrow().find(BlockId::new(disk, line.start)).is_some() {
+                line.for_each(|row| self.change_in_flash(BlockId::new(disk, row), None));
+            }
         }
     }
 }

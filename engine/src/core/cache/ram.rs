@@ -1,6 +1,8 @@
 //! The RAM cache of blocks. The policy decides who has a place in it; the engine fills the places.
 
-use spindown_policies::{BlockId, BlockMap};
+use std::ops::Range;
+
+use spindown_policies::{BlockId, BlockMap, DiskId};
 
 use crate::core::base::Block;
 
@@ -95,6 +97,18 @@ impl Ram {
         self.tick += 1;
         if let Some(place) = self.places.get_mut(&block) {
             *place = bytes.map_or(Place::Empty { since: self.tick }, |bytes| Place::Full(bytes.detached()));
+        }
+    }
+
+    /// The same for `rows`, without their bytes.
+    pub(super) fn change_rows(&mut self, disk: DiskId, rows: Range<u64>) {
+        if rows.end - rows.start <= self.places.len() as u64 {
+            return rows.for_each(|row| self.change(BlockId::new(disk, row), None));
+        }
+        self.tick += 1;
+        let is_changed = |block: &BlockId| block.disk() == disk && rows.contains(&block.row());
+        for (_, place) in self.places.iter_mut().filter(|(block, _)| is_changed(block)) {
+            *place = Place::Empty { since: self.tick };
         }
     }
 }

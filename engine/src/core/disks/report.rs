@@ -1,6 +1,6 @@
 //! What the policy and the user are shown of a member's work, power and wear.
 
-use spindown_policies::{DiskId, DiskView, Joules, Role};
+use spindown_policies::{DiskId, DiskSet, DiskView, Joules, Role, Way, WayKind};
 
 use super::Disks;
 use crate::{DiskStatus, Smart};
@@ -23,6 +23,17 @@ impl Disks {
             view.unloads_left = gate.wear.unloads.left(now, limits.unloads_per_day);
         });
         view
+    }
+
+    /// A way that needs `disks`, as they are now.
+    pub fn way(&self, kind: WayKind, disks: DiskSet) -> Way {
+        let mut way = Way::default();
+        (way.kind, way.disks) = (kind, disks);
+        way.queue = disks.iter().map(|disk| self.queue(disk) as u32).max().unwrap_or(0);
+        way.asleep = disks - self.awake();
+        way.spared = disks & self.spared();
+        way.wait = way.asleep.iter().map(|disk| self.wake_delay(disk)).max().unwrap_or_default();
+        way
     }
 
     pub fn joules(&self, disk: DiskId) -> Joules {

@@ -69,6 +69,7 @@ impl Rig {
         let settings = Settings {
             log: config.log,
             checksum_cache_bytes: config.checksum_cache_bytes,
+            stream_bytes: 1 << 20,
             full: false,
             discard_log: false,
             started: Duration::ZERO,

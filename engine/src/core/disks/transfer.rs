@@ -6,6 +6,9 @@ use spindown_policies::{DiskId, DiskSet, WakeCause};
 use super::{Disks, Ticket, Why, all};
 use crate::Buffer;
 use crate::core::base::{Action, Block, Buffers, Op, Slice, Slices};
+use crate::format::BLOCK;
+
+const MOST_JOINED_BYTES: usize = 1 << 20;
 
 impl Disks {
     /// With `digests`, the finished operation has those of its blocks.
@@ -68,9 +71,28 @@ impl Disks {
         self.start(disk, Action::Write { offset, parts, fua: false }, None, why)
     }
 
-    /// Writes `parts`, which are whole blocks. The finished operation has their digests.
-    pub fn write_and_digest(&self, disk: DiskId, offset: u64, parts: Slices, why: Why) -> Ticket<'_> {
-        self.start(disk, Action::Write { offset, parts, fua: false }, Some(SmallVec::new()), why)
+    /// Writes `parts`, which are whole blocks, each at its offset. Those that follow each other share an operation,
+    /// which comes with its number of blocks. `with_digests`, a finished one has theirs.
+    pub fn write_parts(
+        &self,
+        disk: DiskId,
+        parts: impl IntoIterator<Item = (u64, Slice)>,
+        with_digests: bool,
+        why: Why,
+    ) -> Vec<(usize, Ticket<'_>)> {
+        let (mut parts, mut writes) = (parts.into_iter().peekable(), Vec::new());
+        while let Some((offset, first)) = parts.next() {
+            let (mut len, mut run): (_, Slices) = (first.range.len(), smallvec![first]);
+            while let Some((_, next)) =
+                parts.next_if(|next| next.0 == offset + len as u64 && len < MOST_JOINED_BYTES)
+            {
+                len += next.range.len();
+                run.push(next);
+            }
+            let action = Action::Write { offset, parts: run, fua: false };
+            writes.push((len / BLOCK, self.start(disk, action, with_digests.then(SmallVec::new), why)));
+        }
+        writes
     }
 
     /// Makes the finished writes of `disks` durable. A disk that has none is left alone.

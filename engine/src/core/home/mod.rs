@@ -7,6 +7,7 @@
 //!   that an earlier reader still needed;
 //! - a page is believed only if it is the last that was written, once its sum is known.
 
+mod blank;
 mod convert;
 mod pages;
 mod prepare;
@@ -19,6 +20,7 @@ mod zones;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
+use rustc_hash::FxHashSet;
 use spindown_policies::DiskId;
 
 use super::base::{Base, Generation, Permit, Readers, Semaphore};
@@ -39,6 +41,8 @@ pub struct Homes {
     caches: Rc<Caches>,
     pages: RefCell<pages::Pages>,
     zones: RefCell<Vec<ZoneMap>>,
+    /// In a volume that counts as full: the zones that have been emptied since it was opened.
+    emptied: RefCell<FxHashSet<(DiskId, u64)>>,
     /// For each disk of a group.
     sums: RefCell<Vec<sums::Sums>>,
     readers: Vec<Readers>,
@@ -64,6 +68,7 @@ impl Homes {
             caches: caches.clone(),
             pages: RefCell::new(pages::Pages::new(base.settings.checksum_cache_bytes)),
             zones: RefCell::new(vec![ZoneMap::new(false); count]),
+            emptied: RefCell::default(),
             sums: RefCell::new(
                 base.info
                     .data_disks()

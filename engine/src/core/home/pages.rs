@@ -5,6 +5,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -50,6 +51,12 @@ impl Page {
         self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block.row()))
     }
 
+    /// Whether it says zeros for all of `rows`, once it is loaded.
+    pub(super) fn has_only_zeros(&self, mut rows: Range<u64>) -> Option<bool> {
+        let bytes = self.bytes.get()?.borrow();
+        Some(rows.all(|row| self.salt.get(&bytes, row) == ZERO_DIGEST))
+    }
+
     /// Ends its loading. With `sum`, it has that from now on.
     fn finish(&self, bytes: &[u8], sum: Option<u32>) {
         let mut own = Buffer::lasting(BLOCK);
@@ -78,6 +85,17 @@ impl Pages {
     pub fn new(bytes: u64) -> Self {
         let most = usize::try_from(bytes).unwrap_or(usize::MAX) / BLOCK;
         Self { most, cached: FxHashMap::default(), clock: VecDeque::new() }
+    }
+
+    /// The page of `block`, if it is here or on its way.
+    pub fn get(&self, block: BlockId) -> Option<&Rc<Page>> {
+        self.cached.get(&first_of_page(block))
+    }
+
+    /// Forgets the pages of zones that have left the map. Nobody is writing them.
+    pub fn forget_unmapped(&mut self, is_unmapped: impl Fn(BlockId) -> bool) {
+        self.cached.retain(|&first, _| !is_unmapped(first));
+        self.clock.retain(|first| self.cached.contains_key(first));
     }
 
     fn is_full(&self) -> bool {
@@ -118,8 +136,7 @@ impl Homes {
         let says_zero = |page: &Rc<Page>| page.digest(block) == Some(ZERO_DIGEST);
         !self.layout.holds(block)
             || !self.base.settings.full
-                && (!self.has_pages(block)
-                    || self.pages.borrow().cached.get(&first_of_page(block)).is_some_and(says_zero))
+                && (!self.has_pages(block) || self.pages.borrow().get(block).is_some_and(says_zero))
     }
 
     /// The checksum page of `block`. If it is not cached, it starts to load.

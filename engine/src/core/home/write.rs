@@ -6,7 +6,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
 
 use super::{HomeLock, Homes, Page};
 use crate::Buffer;
-use crate::core::base::{Block, Notice};
+use crate::core::base::{Block, Notice, Slice};
 use crate::core::disks::{Ticket, Why, all};
 use crate::format::{BLOCK, LOST_DIGEST, Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST, sum_term};
 
@@ -51,6 +51,9 @@ impl HomeLock<'_> {
             if rest.is_empty() || !is_durable {
                 break;
             }
+        }
+        if is_durable {
+            self.unmap_emptied(blocks, why).await;
         }
         if !(homes.log.devices() & homes.layout.with_role(Role::Nvram)).is_empty() && !blocks.is_empty() {
             homes.log.stamp(disk).await;
@@ -130,6 +133,25 @@ impl Homes {
     /// Takes the lock for one [`HomeLock::write`].
     pub async fn write(&self, disk: DiskId, blocks: &[Homecoming], cause: WakeCause) -> bool {
         self.lock(disk).await.write(blocks, cause.into()).await
+    }
+
+    /// Starts to write `parts`, each from its row on, and no checksum. No reader may plan to read them meanwhile, unless
+    /// their digests say zeros.
+    pub fn write_parts(
+        &self,
+        disk: DiskId,
+        parts: &[(u64, Slice)],
+        with_digests: bool,
+        why: Why,
+    ) -> Vec<(usize, Ticket<'_>)> {
+        let places = self.layout.places(disk);
+        let runs = parts.iter().flat_map(|(row, bytes)| bytes.runs(*row, places.zone_rows));
+        self.disks.write_parts(
+            disk,
+            runs.map(|(row, bytes)| (places.row_offset(row), bytes)),
+            with_digests,
+            why,
+        )
     }
 
     /// Zeros in a zone without pages need none.

@@ -57,19 +57,38 @@ impl Homes {
 
     /// Adds zones whose pages are durable.
     pub(super) async fn map_zones(&self, disk: DiskId, zones: &[u64], why: Why) -> bool {
-        let mut offsets = Vec::new();
         for &zone in zones {
             self.zones.borrow_mut()[disk.index()].insert(zone);
-            offsets.push(ZoneMap::offset_of(zone) / BLOCK * BLOCK);
         }
-        offsets.dedup();
-        let writes = offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why));
-        let is_durable = all(writes).await;
+        let is_durable = self.write_bits(disk, zones, why).await;
         // Without a table, nothing else would show that one copy had dropped its write, once the other has rotted.
         if is_durable && !zones.is_empty() && !self.disks.has_table(disk) {
             self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
         }
         is_durable
+    }
+
+    /// Takes away `zones`, which are in order and whose sums say zeros.
+    pub(super) async fn unmap_zones(&self, disk: DiskId, zones: &[u64], why: Why) {
+        if zones.is_empty() {
+            return;
+        }
+        for &zone in zones {
+            self.zones.borrow_mut()[disk.index()].remove(zone);
+            self.emptied.borrow_mut().extend(self.base.settings.full.then_some((disk, zone)));
+        }
+        let zone_of = |block: BlockId| block.row() / self.layout.places(disk).zone_rows;
+        let is_unmapped =
+            |block: BlockId| block.disk() == disk && zones.binary_search(&zone_of(block)).is_ok();
+        self.pages.borrow_mut().forget_unmapped(is_unmapped);
+        self.write_bits(disk, zones, why).await;
+    }
+
+    /// Writes the parts of the map that have `zones`.
+    async fn write_bits(&self, disk: DiskId, zones: &[u64], why: Why) -> bool {
+        let mut offsets = Vec::from_iter(zones.iter().map(|&zone| ZoneMap::offset_of(zone) / BLOCK * BLOCK));
+        offsets.dedup();
+        all(offsets.into_iter().flat_map(|offset| self.write_zone_map(disk, offset, BLOCK, why))).await
     }
 
     fn encode_zone_map(&self, disk: DiskId, offset: usize, len: usize) -> Buffer {

@@ -139,6 +139,11 @@ impl Log {
         Appender { log: self, lane, _lock: self.locks[lane].lock().await }
     }
 
+    /// Whether anybody waits for the lock of `lane`.
+    pub fn is_awaited(&self, lane: Lane) -> bool {
+        self.locks[lane].has_waiters()
+    }
+
     /// Makes every record that is now in the data lane durable. The journal always is.
     pub async fn sync(&self, cause: WakeCause) -> Result<()> {
         let target = self.head().data;

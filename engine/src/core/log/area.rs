@@ -72,6 +72,24 @@ impl Slots {
         self.free.borrow()[disk.index()].first().copied()
     }
 
+    /// Takes up to `count` of the slots before `end`, and gives them in order. Areas begin at the other end.
+    pub fn take_highest(&self, disk: DiskId, end: u16, count: usize) -> Vec<u16> {
+        let mut taken =
+            Vec::from_iter(self.free.borrow()[disk.index()].range(..end).rev().take(count).copied());
+        taken.reverse();
+        self.free.borrow_mut()[disk.index()].retain(|slot| taken.binary_search(slot).is_err());
+        self.recount();
+        taken
+    }
+
+    pub fn give_back(&self, slots: impl Iterator<Item = (DiskId, u16)>) {
+        for (disk, slot) in slots {
+            self.free.borrow_mut()[disk.index()].insert(slot);
+        }
+        self.recount();
+        self.freed.notify();
+    }
+
     fn recount(&self) {
         let share = |disk: DiskId| (self.total(disk) - self.free(disk)) as f64 / self.usable(disk) as f64;
         let disks =
@@ -206,13 +224,9 @@ impl Area {
 impl Drop for Area {
     fn drop(&mut self) {
         let Some(slots) = &self.owner else { return };
-        for (_, &(disk, slot)) in
-            self.shards.iter().zip(&self.label.shards).filter(|(shard, _)| shard.is_some())
-        {
-            slots.free.borrow_mut()[disk.index()].insert(slot);
-        }
-        slots.recount();
-        slots.freed.notify();
+        slots.give_back(
+            self.shards.iter().zip(&self.label.shards).filter_map(|(shard, &slot)| shard.and(Some(slot))),
+        );
     }
 }
 

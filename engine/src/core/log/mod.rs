@@ -14,6 +14,7 @@
 mod append;
 mod area;
 mod holds;
+mod loan;
 mod migrate;
 mod place;
 mod queue;
@@ -34,6 +35,7 @@ use crate::layout::Layout;
 pub use append::{Appender, LEAST_ROOM};
 use area::Slots;
 pub use holds::Holds;
+pub use loan::Loan;
 pub use migrate::Migration;
 pub use place::Claim;
 use queue::Queue;

@@ -2,6 +2,8 @@
 
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
+use crate::layout::Band;
+
 /// While this stays the same, a commit that damage has held up would be held up again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Outlook {
@@ -29,6 +31,8 @@ pub struct Book {
     commit: DiskSet,
     sweeping: DiskSet,
     blocks: Vec<BlockId>,
+    /// Discards that streams wait for. Each stays until it has been dealt with.
+    discards: Vec<Band>,
     write_back: DiskSet,
     /// Disks that have a task writing them back.
     writing: DiskSet,
@@ -51,7 +55,15 @@ pub struct Book {
 /// What anyone may ask.
 impl Book {
     fn is_committing(&self) -> bool {
-        !(self.commit | self.sweeping).is_empty() || !self.blocks.is_empty() || self.in_batch
+        !(self.commit | self.sweeping).is_empty() || self.has_single_orders() || self.in_batch
+    }
+
+    fn has_single_orders(&self) -> bool {
+        !self.blocks.is_empty() || !self.discards.is_empty()
+    }
+
+    pub fn discards(&self) -> &[Band] {
+        &self.discards
     }
 
     pub fn is_busy(&self) -> bool {
@@ -70,7 +82,7 @@ impl Book {
 
     /// Whether the sweep is still of `disks`, and no single blocks wait beside it.
     pub fn is_only_sweeping(&self, disks: DiskSet) -> bool {
-        self.sweeping == disks && self.blocks.is_empty()
+        self.sweeping == disks && !self.has_single_orders()
     }
 
     /// What wakes are put down to.
@@ -122,6 +134,10 @@ impl Book {
 
     pub fn take_blocks(&mut self) -> Vec<BlockId> {
         std::mem::take(&mut self.blocks)
+    }
+
+    pub fn end_discards(&mut self, done: &Band) {
+        self.discards.retain(|band| band != done);
     }
 
     pub fn take_rotation(&mut self) -> Option<usize> {
@@ -180,6 +196,10 @@ impl Book {
 
     pub(super) fn add_block(&mut self, block: BlockId) {
         self.blocks.push(block);
+    }
+
+    pub(super) fn add_discards(&mut self, band: Band) {
+        self.discards.push(band);
     }
 
     pub(super) fn add_write_backs(&mut self, disks: DiskSet) {

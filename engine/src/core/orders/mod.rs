@@ -22,7 +22,7 @@ use super::home::Homes;
 use super::log::Log;
 use super::read::Reads;
 use super::store::Store;
-use crate::layout::Layout;
+use crate::layout::{Band, Layout};
 use book::Book;
 pub use book::Outlook;
 
@@ -138,6 +138,16 @@ impl Orders {
         self.amend(|book| book.unforce(cause));
         self.dispatch();
         outcome
+    }
+
+    /// Commits the discards that are pending in `band`, for a stream that is to take their place.
+    pub async fn commit_discards(&self, band: &Band) {
+        let work = async {
+            self.amend(|book| book.add_discards(band.clone()));
+            self.write_back(self.layout.with_parities(band.disks));
+            self.wait_until(|book| !book.discards().contains(band)).await;
+        };
+        self.forced(WakeCause::Write, work).await;
     }
 
     /// Commits all that is now pending, and writes it back meanwhile.

@@ -1,17 +1,18 @@
 //! Write-back: one task for each disk takes its images home, in disk order.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, WakeCause};
 
 use super::Orders;
-use crate::core::base::END_ROW;
+use crate::core::base::{END_ROW, together};
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
 use crate::core::store::{Image, Stored};
 use crate::format::ROWS_PER_PAGE;
+use crate::layout::Band;
 
 /// The blocks and checksum pages that are on their way home, on all disks together.
 const MOST_BLOCKS: u64 = 2560;
@@ -25,6 +26,10 @@ const SHARES_IN_LOG: u64 = 32;
 /// Those seeks take about this long, so the next batch is waited for no longer.
 const NEXT_COMMIT: Duration = Duration::from_millis(30);
 
+fn checksum_of(&(row, image): &(u64, Image)) -> Homecoming {
+    Homecoming { row, digest: image.digest, bytes: None }
+}
+
 impl Orders {
     pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
@@ -36,6 +41,40 @@ impl Orders {
         self.dispatch();
     }
 
+    /// Takes home now the images in `band` that are only checksums, and with them those that follow.
+    pub async fn bring_checksums_home(&self, band: &Band, cause: WakeCause) {
+        let checksums = |disk: DiskId, rows: Range<u64>, most: usize| {
+            let images = self.store.images();
+            let checksums =
+                images.within(disk, rows).filter(|(_, image)| !matches!(image.stored, Stored::Log(..)));
+            Vec::from_iter(checksums.take(most))
+        };
+        let bring = |disk: DiskId| async move {
+            let lock = self.homes.lock(disk).await;
+            let mut images = checksums(disk, band.rows.clone(), usize::MAX);
+            if images.is_empty() {
+                return;
+            }
+            images.extend(checksums(disk, band.rows.end..band.rows.end + BATCH_CHECKSUMS as u64, usize::MAX));
+            if lock.write(&Vec::from_iter(images.iter().map(checksum_of)), cause.into()).await {
+                self.let_go(disk, &mut images);
+            }
+            self.dispatch();
+        };
+        together(
+            band.disks.iter().filter(|&disk| !checksums(disk, band.rows.clone(), 1).is_empty()).map(bring),
+        )
+        .await;
+    }
+
+    /// `images`, which are in order, are durable at home.
+    fn let_go(&self, disk: DiskId, images: &mut Vec<(u64, Image)>) {
+        self.store.note_new_sums(images.iter().map(|&(row, _)| BlockId::new(disk, row)));
+        for (row, image) in images.drain(..) {
+            self.store.went_home(BlockId::new(disk, row), image);
+        }
+    }
+
     /// The images from the row `cursor` on that fit this disk's share of memory.
     fn next_batch(&self, disk: DiskId, cursor: u64) -> Vec<(u64, Image)> {
         let share = MOST_BLOCKS / self.book().writing().len().max(1) as u64;
@@ -43,7 +82,7 @@ impl Orders {
         let (images, places) = (self.store.images(), self.layout.places(disk));
         let mut batch = Vec::<(u64, Image)>::with_capacity(images.count(disk).min(most) as usize);
         let mut blocks = 0;
-        for (row, image) in images.settled_within(disk, cursor..END_ROW).take(BATCH_CHECKSUMS) {
+        for (row, image) in images.within(disk, cursor..END_ROW).take(BATCH_CHECKSUMS) {
             if blocks >= most {
                 break;
             }
@@ -90,7 +129,7 @@ impl Orders {
 
     /// Waits a moment for images from the row `cursor` on, if a sweep may be about to bring some.
     async fn wait_for_next_commit(&self, disk: DiskId, cursor: u64) {
-        let has_more = || self.store.images().settled_within(disk, cursor..END_ROW).next().is_some();
+        let has_more = || self.store.images().within(disk, cursor..END_ROW).next().is_some();
         let comes = self.wait_until(|book| book.sweeping().is_empty() || has_more());
         self.base.exec.until(Some(self.base.now() + NEXT_COMMIT), comes).await;
     }
@@ -125,14 +164,10 @@ impl Orders {
         let mut blocks = Vec::with_capacity(images.len());
         if !goes_on {
             written.retain(|&(row, image)| is_current(row, image));
-            blocks.extend(written.iter().map(|&(row, image)| Homecoming {
-                row,
-                digest: image.digest,
-                bytes: None,
-            }));
+            blocks.extend(written.iter().map(checksum_of));
         }
         for (row, image) in images {
-            let mut block = Homecoming { row, digest: image.digest, bytes: None };
+            let mut block = checksum_of(&(row, image));
             if matches!(image.stored, Stored::Log(..)) {
                 block.bytes = match staged.next().flatten() {
                     None => fetched.next().and_then(Result::ok),
@@ -155,10 +190,7 @@ impl Orders {
         } else if !lock.write(&blocks, cause.into()).await {
             return false;
         }
-        self.store.note_new_sums(written.iter().map(|&(row, _)| BlockId::new(disk, row)));
-        for (row, image) in written.drain(..) {
-            self.store.went_home(BlockId::new(disk, row), image);
-        }
+        self.let_go(disk, written);
         false
     }
 }

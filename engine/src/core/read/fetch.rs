@@ -181,13 +181,7 @@ impl Reads {
         // The first round is for all wants, and each later one for those that the last could not get.
         let (mut all, mut left) = (0..wants.len(), Vec::new());
         while let count @ 1.. = all.len() + left.len() {
-            // A stream that is half way through a stripe leaves it in no version.
-            self.store
-                .wait_for_windows(|windows| {
-                    windows.flying().is_empty()
-                        || !wants.iter().any(|want| windows.flying().contain(want.block))
-                })
-                .await;
+            self.store.wait_for_overwrites(wants.iter().map(|want| want.block)).await;
             let planner = Planner { part: self, bad: &fetched.bad, verify: how.verify };
             let (mut plans, mut pieces) = (SmallVec::<[Plan; 1]>::with_capacity(count), Pieces::new());
             let mut sources = SmallVec::<[Source; 4]>::new();

@@ -205,15 +205,8 @@ impl Planner<'_> {
 
     /// What it takes to do `reads`.
     fn price(&self, kind: WayKind, reads: HomeReads) -> Way {
-        let mut way = Way::default();
-        let disks = &self.part.disks;
-        way.kind = kind;
-        way.disks = reads.disks;
+        let mut way = self.part.disks.way(kind, reads.disks);
         way.reads = reads.count;
-        way.queue = way.disks.iter().map(|disk| disks.queue(disk) as u32).max().unwrap_or(0);
-        way.asleep = way.disks - disks.awake();
-        way.spared = way.disks & disks.spared();
-        way.wait = way.asleep.iter().map(|disk| disks.wake_delay(disk)).max().unwrap_or_default();
         way
     }
 

@@ -43,7 +43,6 @@ impl Store {
                     self.forget(&Band::only(block));
                 }
                 Entry::Image { block, digest, content } => {
-                    assert!(!self.windows().flying().contain(block), "no base changes under a stream");
                     let stored = match content {
                         Content::None => Stored::Nowhere,
                         Content::Data(lsn) => Stored::Log(Lane::Data, lsn),
@@ -53,7 +52,14 @@ impl Store {
                     self.set_image(block, Image { digest, stored, lsn: record.span.start });
                 }
                 Entry::Forget(ref band) => self.forget(band),
-                Entry::Windows(ref bands) => self.set_logged_windows(bands.clone().into()),
+                Entry::Homes(first, ref digests) => {
+                    for (row, &digest) in (first.row()..).zip(digests) {
+                        let image = Image { digest, stored: Stored::Home, lsn: record.span.start };
+                        self.set_image(BlockId::new(first.disk(), row), image);
+                    }
+                }
+                Entry::Intent(ref intent) => self.set_intent(intent, record.span.start),
+                Entry::Windows(ref bands) => self.set_windows(bands.clone()),
                 Entry::Offloaded(block) => {
                     self.images.borrow_mut().remove(&*self.log, block);
                     self.gears.borrow_mut().offloaded(block);
@@ -70,7 +76,7 @@ impl Store {
         }
     }
 
-    pub(super) fn set_image(&self, block: BlockId, image: Image) {
+    fn set_image(&self, block: BlockId, image: Image) {
         if !self.disks.is_usable(block) {
             return self.forget(&Band::only(block));
         }
@@ -79,7 +85,7 @@ impl Store {
     }
 
     /// The band's base has changed, and its home is the place to find it.
-    fn forget(&self, band: &Band) {
+    pub(super) fn forget(&self, band: &Band) {
         for disk in band.disks {
             self.images.borrow_mut().remove_rows(&*self.log, disk, band.rows.clone());
             self.outdate_replicas(disk, band.rows.clone());
@@ -91,9 +97,12 @@ impl Store {
     pub fn apply_recovered(&self, lane: Lane, record: &Record) -> Result<()> {
         let head = self.log.head().data;
         for entry in &record.entries {
-            if let Entry::Image { content: Content::Data(lsn), .. } = *entry
-                && lsn >= head
-            {
+            let last_named = match entry {
+                Entry::Image { content: Content::Data(lsn), .. } => Some(*lsn),
+                Entry::Intent(intent) => intent.lsns().max(),
+                _ => None,
+            };
+            if let Some(lsn) = last_named.filter(|&lsn| lsn >= head) {
                 return Err(self.log.ends_early(lsn - head));
             }
             if !self.fits_array(entry) {
@@ -128,6 +137,20 @@ impl Store {
             Entry::Zero(band) | Entry::Cancel(band, _) => in_volume(band),
             Entry::Forget(band) => {
                 band.disks.iter().all(|disk| layout.holds(BlockId::new(disk, band.rows.end - 1)))
+            }
+            Entry::Homes(first, digests) => {
+                layout.holds(*first) && first.row() + digests.len() as u64 <= layout.places(first.disk()).rows
+            }
+            Entry::Intent(intent) => {
+                let is_stripes = |band: &Band| {
+                    (band.disks - layout.with_role(Role::Data)).is_empty()
+                        && band
+                            .disks
+                            .iter()
+                            .all(|disk| band.rows.end <= layout.group_of(disk).shape.main_rows)
+                };
+                intent.stripes.iter().all(is_stripes)
+                    && intent.blocks.iter().all(|each| layout.holds(each.block))
             }
             Entry::Windows(bands) => bands.iter().all(in_volume),
             Entry::Gears(state) => state.rotations.len() == layout.groups.len(),

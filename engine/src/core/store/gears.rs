@@ -95,7 +95,7 @@ impl Store {
     }
 
     pub fn can_offload(&self, disk: DiskId) -> bool {
-        self.images().settled_within(disk, 0..self.layout.replicated_rows(disk)).next().is_some()
+        self.images().within(disk, 0..self.layout.replicated_rows(disk)).next().is_some()
     }
 
     /// The replicas of these rows are current.

@@ -30,17 +30,8 @@ pub enum Stored {
 pub struct Image {
     pub digest: u32,
     pub stored: Stored,
-    /// The journal record that names it, or [`Image::UNSETTLED`].
+    /// The journal record that names it.
     pub lsn: u64,
-}
-
-impl Image {
-    /// It skipped the log, and no record names it yet. Its checksum may not go home.
-    pub(super) const UNSETTLED: u64 = u64::MAX;
-
-    pub(super) fn is_settled(&self) -> bool {
-        self.lsn != Self::UNSETTLED
-    }
 }
 
 /// An image in the index, without padding.
@@ -77,7 +68,7 @@ impl From<Packed> for Image {
 
 pub struct Images {
     disks: Vec<RowMap<Packed>>,
-    settled: Vec<u64>,
+    counts: Vec<u64>,
     in_log: u64,
     /// Saves write-back from reading the log for what a commit has just had in hand.
     staged: BlockMap<Block>,
@@ -87,7 +78,7 @@ impl Images {
     pub(super) fn new(disks: usize) -> Self {
         Self {
             disks: vec![RowMap::new(); disks],
-            settled: vec![0; disks],
+            counts: vec![0; disks],
             in_log: 0,
             staged: Default::default(),
         }
@@ -101,17 +92,12 @@ impl Images {
         self.disks[disk.index()].within(rows).map(|(row, image)| (row, image.into()))
     }
 
-    pub fn settled_within(&self, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = (u64, Image)> {
-        self.within(disk, rows).filter(|(_, image)| image.is_settled())
-    }
-
-    /// The images of `disk` that may go home.
     pub fn count(&self, disk: DiskId) -> u64 {
-        self.settled[disk.index()]
+        self.counts[disk.index()]
     }
 
     pub fn total(&self) -> u64 {
-        self.settled.iter().sum()
+        self.counts.iter().sum()
     }
 
     /// The bytes that are only in the log.
@@ -140,10 +126,8 @@ impl Images {
     }
 
     pub(super) fn insert(&mut self, log: &impl Holds, block: BlockId, image: Image) {
-        if image.is_settled() {
-            log.hold(Lane::Journal, image.lsn, 1);
-            self.settled[block.disk().index()] += 1;
-        }
+        log.hold(Lane::Journal, image.lsn, 1);
+        self.counts[block.disk().index()] += 1;
         if let Stored::Log(lane, lsn) = image.stored {
             log.hold(lane, lsn, 1);
             self.in_log += 1;
@@ -170,10 +154,8 @@ impl Images {
     }
 
     fn let_go(&mut self, log: &impl Holds, block: BlockId, image: Image) {
-        if image.is_settled() {
-            log.release(Lane::Journal, image.lsn, 1);
-            self.settled[block.disk().index()] -= 1;
-        }
+        log.release(Lane::Journal, image.lsn, 1);
+        self.counts[block.disk().index()] -= 1;
         if let Stored::Log(lane, lsn) = image.stored {
             log.release(lane, lsn, 1);
             self.in_log -= 1;
@@ -195,10 +177,9 @@ mod tests {
         assert_eq!(log.held(), [(Lane::Data, 100), (Lane::Journal, 5)].into());
         assert_eq!((images.total(), images.bytes(), images.staged(block).is_some()), (1, BLOCK_BYTES, true));
 
-        images.insert(&log, block, Image { digest: 8, stored: Stored::Home, lsn: Image::UNSETTLED });
-        assert_eq!(log.held(), [].into());
-        assert_eq!((images.total(), images.bytes(), images.staged(block).is_some()), (0, 0, false));
+        images.insert(&log, block, Image { digest: 8, stored: Stored::Home, lsn: 9 });
+        assert_eq!(log.held(), [(Lane::Journal, 9)].into());
+        assert_eq!((images.total(), images.bytes(), images.staged(block).is_some()), (1, 0, false));
         assert_eq!(images.get(block).map(|image| image.digest), Some(8));
-        assert_eq!(images.settled_within(block.disk(), 0..1).count(), 0);
     }
 }

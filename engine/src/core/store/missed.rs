@@ -80,7 +80,7 @@ impl Store {
         let away = self.base.info.data_disks() - self.disks.healthy();
         let has_absences = away.iter().any(is_counted);
         self.log.set_journal_has_state(
-            has_absences || self.layout.has_gears() || !self.windows().logged().is_empty(),
+            has_absences || self.layout.has_gears() || !self.windows.borrow().is_empty(),
         );
     }
 
@@ -108,8 +108,9 @@ impl Store {
         for (rows, ()) in self.gears().stale_homes(disk).within(0..END_ROW) {
             self.note_missed(disk, rows);
         }
-        for window in self.windows().logged().iter().filter(|window| window.disks.contains(disk)) {
-            self.note_missed(disk, window.rows.clone());
+        let overwritten = self.intent().into_iter().flat_map(|intent| intent.stripes.clone());
+        for band in overwritten.chain(self.windows()).filter(|band| band.disks.contains(disk)) {
+            self.note_missed(disk, band.rows);
         }
         self.review_journal_state();
         self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);

@@ -1,23 +1,24 @@
 //! Where each version of a block lies.
 //!
 //! It owns five indexes: the pending writes, the images, the stale homes and replicas of the gears, the
-//! windows of streams, and what members that are away have missed.
+//! stripes that are being overwritten, and what members that are away have missed.
 //! It does no I/O. Later parts may read the indexes, but change them only
 //! through the steps here. It promises that:
 //!
 //! - whatever an index names is held in the log;
 //! - a record changes the indexes in the same way when it is written as when it is replayed;
-//! - a stream starts only inside a window that the journal has, and on rows that have nothing in the log.
+//! - an intent holds what recovery would need to make its stripes whole.
 
 mod apply;
+mod blank;
 mod gears;
 mod images;
+mod intent;
 mod missed;
 mod pending;
 mod row_map;
-mod windows;
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -34,7 +35,6 @@ use gears::Gears;
 use images::Images;
 pub use images::{BATCH_IMAGES, Image, Stored};
 pub use pending::{Pending, Piece};
-use windows::Windows;
 
 pub struct Store {
     base: Rc<Base>,
@@ -46,11 +46,13 @@ pub struct Store {
     pending: RefCell<Pending>,
     images: RefCell<Images>,
     gears: RefCell<Gears>,
-    windows: RefCell<Windows>,
+    intent: RefCell<Option<intent::Open>>,
+    windows: RefCell<Vec<Band>>,
+    streaming: Cell<DiskSet>,
     /// `None` where a member has missed everything.
     missed: RefCell<Vec<Option<missed::Missed>>>,
-    /// A window has opened, or a stream has landed.
-    streamed: Signal,
+    /// An intent has ended.
+    overwritten: Signal,
 }
 
 impl Store {
@@ -73,9 +75,11 @@ impl Store {
             pending: RefCell::new(Pending::new(count)),
             images: RefCell::new(Images::new(count)),
             gears: RefCell::new(Gears::new(count)),
+            intent: RefCell::default(),
             windows: RefCell::default(),
+            streaming: Cell::default(),
             missed: RefCell::new(vec![None; count]),
-            streamed: base.signal(),
+            overwritten: base.signal(),
         })
     }
 
@@ -91,10 +95,6 @@ impl Store {
         self.gears.borrow()
     }
 
-    pub fn windows(&self) -> Ref<'_, Windows> {
-        self.windows.borrow()
-    }
-
     pub fn log_view(&self) -> LogView {
         self.log.view(self.pending().bytes() + self.images().bytes())
     }
@@ -105,7 +105,13 @@ impl Store {
         self.pending.borrow_mut().remove(&*self.log, block.disk(), block.row()..block.row() + 1, below);
     }
 
-    /// Forgets the discards of rows that hold no data.
+    /// The same for the discards alone, in `rows`.
+    pub fn absorb_discards(&self, disk: DiskId, rows: Range<u64>, below: u64) {
+        assert!(below <= self.log.durable().data, "parity covers only discards that are durable");
+        self.pending.borrow_mut().remove_zeros(&*self.log, disk, rows, below);
+    }
+
+    /// Forgets the discards of rows whose bases are zeros, or are no data.
     pub fn drop_discards(&self, disk: DiskId, rows: Range<u64>) {
         self.pending.borrow_mut().remove_zeros(&*self.log, disk, rows, u64::MAX);
     }
@@ -117,7 +123,6 @@ impl Store {
 
     /// `image` is durable at home. A newer image of the block stays.
     pub fn went_home(&self, block: BlockId, image: Image) {
-        assert!(image.is_settled(), "a checksum goes home only after the journal has it");
         self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
     }
 
@@ -150,53 +155,46 @@ impl Store {
         self.images.borrow_mut().unstage(block);
     }
 
-    /// Whether every base in `band`, which lies in one zone of one of its disks, is zero because nothing was ever written
-    /// there. The band's disks must be a whole set, or more.
-    pub fn is_blank(&self, band: &Band) -> bool {
-        let is_blank = |disk: DiskId| {
-            let mut zones = band.rows.clone().step_by(self.layout.places(disk).zone_rows as usize);
-            !zones.any(|row| self.homes.has_pages(BlockId::new(disk, row)))
-                && self.images().within(disk, band.rows.clone()).next().is_none()
-                && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
+    /// The first row of `band` whose home may not be all there is to its block.
+    pub fn first_obstacle(&self, band: &Band) -> Option<u64> {
+        let (pending, images, gears) = (self.pending(), self.images(), self.gears());
+        let on_disk = |disk: DiskId| {
+            [
+                pending.first_in(disk, band.rows.clone()),
+                images.within(disk, band.rows.clone()).next().map(|(row, _)| row),
+                gears.stale_homes(disk).first_in(band.rows.clone()),
+                self.with_intended(disk, |rows| rows.first_in(band.rows.clone())).flatten(),
+            ]
         };
-        (band.disks - self.disks.failed()).iter().all(is_blank) && !self.windows().logged().overlap(band)
+        band.disks.iter().flat_map(on_disk).flatten().min()
     }
 
-    /// Whether `band` reads as zeros, because nothing in its zones was ever written and nothing is pending for it.
-    pub fn is_unwritten(&self, band: &Band) -> bool {
-        let is_whole = (band.disks - self.disks.healthy()).is_empty() && !self.layout.has_gears();
-        let disks = band
-            .disks
-            .iter()
-            .flat_map(|disk| if is_whole { DiskSet::only(disk) } else { self.layout.set_of(disk).disks });
-        let disks: DiskSet = disks.collect();
-        let zone_rows = disks.iter().map(|disk| self.layout.places(disk).zone_rows).min().unwrap_or(1);
-        !self.base.settings.full
-            && band.disks.iter().all(|disk| self.pending().first_in(disk, band.rows.clone()).is_none())
-            && self.is_blank(&Band { disks, rows: band.rows.start / zone_rows * zone_rows..band.rows.end })
+    /// Whether every base in `band` is at home, with its checksum.
+    pub fn is_all_at_home(&self, band: &Band) -> bool {
+        band.disks.iter().all(|disk| {
+            self.images().within(disk, band.rows.clone()).next().is_none()
+                && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
+        })
     }
 
-    /// The zones that are not blank on `disks`, from the row `from` on.
-    pub fn written(&self, disks: DiskSet, from: u64) -> impl Iterator<Item = Range<u64>> {
-        let places = || disks.iter().map(|disk| self.layout.places(disk));
-        let zone_rows = places().map(|places| places.zone_rows).min().unwrap_or(1);
-        let end = places().map(|places| places.rows).max().unwrap_or(0);
-        let zone = move |start: u64| start..(start + 1).next_multiple_of(zone_rows).min(end);
-        let zones = std::iter::successors(Some(zone(from)), move |rows: &Range<u64>| Some(zone(rows.end)));
-        zones
-            .take_while(|rows| !rows.is_empty())
-            .filter(move |rows| !self.is_blank(&Band { disks, rows: rows.clone() }))
+    /// Recovery would replay nothing from the data lane over `band`, until more is logged for it.
+    pub fn note_cancelled(&self, band: &Band) {
+        band.disks.iter().for_each(|disk| self.pending.borrow_mut().note_cancelled(disk, band.rows.clone()));
     }
 
-    /// How many rows those zones have.
-    pub fn written_rows(&self, disks: DiskSet, from: u64) -> u64 {
-        self.written(disks, from).map(|rows| rows.end - rows.start).sum()
+    /// The disks that streams have used, until those have stopped for a while.
+    pub fn streaming(&self) -> DiskSet {
+        self.streaming.get()
     }
 
-    /// Up to `count` rows of a set, from `from` on, in the first zone that is not blank.
-    pub fn next_written(&self, disks: DiskSet, from: u64, count: u64) -> Option<Band> {
-        let rows = self.written(disks, from).next()?;
-        Some(Band { disks, rows: rows.start..rows.end.min(rows.start + count) })
+    pub fn note_streaming(&self, disks: DiskSet) {
+        self.streaming.update(|streaming| streaming | disks);
+    }
+
+    /// Also spares writes the work of keeping up what is cancelled.
+    pub fn end_streaming(&self) {
+        self.streaming.take();
+        self.pending.borrow_mut().forget_cancelled();
     }
 }
 

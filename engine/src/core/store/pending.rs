@@ -12,6 +12,8 @@ use crate::core::base::Runs;
 use crate::core::log::Holds;
 use crate::format::{BLOCK, Lane};
 
+const MOST_CANCELLED_RUNS: usize = 4096;
+
 /// Bytes of a block in the log, of which those in `start..end` still count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Piece {
@@ -71,6 +73,8 @@ struct Disk {
     pieces: BTreeMap<u64, Packed>,
     /// With the LSN of the discard.
     zeros: Runs<u64>,
+    /// Some of the rows for which recovery would replay nothing.
+    cancelled: Runs,
 }
 
 pub struct Pending {
@@ -136,6 +140,23 @@ impl Pending {
             && (self.pieces(block).next().is_some() || self.zeros(block.disk()).contains(block.row()))
     }
 
+    /// Whether recovery is known to replay nothing for `rows`.
+    pub fn is_cancelled(&self, disk: DiskId, rows: Range<u64>) -> bool {
+        self.disks[disk.index()].cancelled.gaps(rows).next().is_none()
+    }
+
+    pub(super) fn note_cancelled(&mut self, disk: DiskId, rows: Range<u64>) {
+        let cancelled = &mut self.disks[disk.index()].cancelled;
+        if cancelled.run_count() > MOST_CANCELLED_RUNS {
+            *cancelled = Runs::default();
+        }
+        cancelled.insert(rows, ());
+    }
+
+    pub(super) fn forget_cancelled(&mut self) {
+        self.disks.iter_mut().for_each(|disk| disk.cancelled = Runs::default());
+    }
+
     fn add(&mut self, log: &impl Holds, block: BlockId, piece: Piece) {
         log.hold(Lane::Data, piece.lsn, 1);
         self.bytes += piece.live().len() as u64;
@@ -146,6 +167,7 @@ impl Pending {
 
     pub(super) fn write(&mut self, log: &impl Holds, block: BlockId, new: Piece) {
         let base = block.row() * BLOCK as u64;
+        self.disks[block.disk().index()].cancelled.remove(block.row()..block.row() + 1);
         loop {
             let pieces = &mut self.disks[block.disk().index()].pieces;
             let under = pieces.range(base..base + u64::from(new.end)).next_back();
@@ -166,6 +188,7 @@ impl Pending {
 
     pub(super) fn discard(&mut self, log: &impl Holds, disk: DiskId, rows: Range<u64>, lsn: u64) {
         self.remove(log, disk, rows.clone(), u64::MAX);
+        self.disks[disk.index()].cancelled.remove(rows.clone());
         log.hold(Lane::Data, lsn, rows.end - rows.start);
         self.disks[disk.index()].zeros.insert(rows, lsn);
     }

@@ -25,10 +25,10 @@ impl Core {
         self.disks.flush(self.layout.all() - self.disks.failed(), Why::urgent(WakeCause::Operator)).await;
         self.disks.check_writable()?;
         self.begin_epoch(&found).await?;
+        self.upkeep.finish_intent().await?;
         self.upkeep.make_tables().await?;
         self.start_tasks();
         self.upkeep.recover_windows().await?;
-        self.base.exec.spawn(self.writes.clone().run_settler());
         self.disks.restart_counts();
         for disk in self.layout.all() {
             if matches!(self.disks.state(disk), MemberState::Rebuilding(_)) {
@@ -144,6 +144,8 @@ impl Core {
         let exec = &self.base.exec;
         exec.spawn(self.me().run_policy());
         exec.spawn(self.writes.clone().run_writer());
+        exec.spawn(self.streams.clone().run_settler());
+        exec.spawn(self.writes.clone().run_stream_timer());
         exec.spawn(self.writes.clone().run_migration());
         exec.spawn(self.updates.clone().run_destage());
         exec.spawn(self.writes.clone().run_reclaim());
@@ -203,8 +205,7 @@ impl Core {
             }
             self.disks.flush(self.layout.all() - self.disks.failed(), why).await;
             self.disks.membership_settled().await?;
-            let is_empty = !self.log.is_needed(Lane::Journal) && self.store.windows().logged().is_empty();
-            assert!(is_empty, "a clean array needs nothing from its log");
+            assert!(!self.log.is_needed(Lane::Journal), "a clean array needs nothing from its log");
             self.disks.mark_clean(self.log.head(), self.store.gear_state(Superblock::MOST_STALE_RUNS));
         }
         self.disks.record_change();

@@ -25,6 +25,7 @@ use super::log::Log;
 use super::orders::Orders;
 use super::read::Reads;
 use super::store::Store;
+use super::stream::Streams;
 use super::update::Updates;
 use super::upkeep::Upkeep;
 use super::write::Writes;
@@ -47,6 +48,7 @@ pub struct Core {
     reads: Rc<Reads>,
     orders: Rc<Orders>,
     updates: Rc<Updates>,
+    streams: Rc<Streams>,
     writes: Rc<Writes>,
     upkeep: Rc<Upkeep>,
     requests: requests::Requests,
@@ -88,7 +90,8 @@ impl Engine {
             let reads = Reads::new(&base, &disks, &log, &homes, &caches, &store);
             let orders = Orders::new(&base, &disks, &log, &homes, &store, &reads);
             let updates = Updates::new(&base, &disks, &log, &homes, &caches, &store, &reads, &orders);
-            let writes = Writes::new(&base, &disks, &log, &homes, &store, &reads, &orders, &updates);
+            let streams = Streams::new(&base, &disks, &log, &homes, &store, &orders, &updates);
+            let writes = Writes::new(&base, &disks, &log, &store, &reads, &orders, &updates, &streams);
             let upkeep = Upkeep::new(&base, &disks, &log, &homes, &store, &reads, &orders, &updates, &writes);
             Core {
                 me: me.clone(),
@@ -104,6 +107,7 @@ impl Engine {
                 reads,
                 orders,
                 updates,
+                streams,
                 writes,
                 upkeep,
             }
@@ -220,7 +224,7 @@ impl Core {
     fn work_for(&self, disk: DiskId) -> Option<&'static str> {
         if self.upkeep.has_job_for(disk) {
             Some("a job needs it")
-        } else if self.store.windows().logged().disks().contains(disk) {
+        } else if self.store.streaming().contains(disk) {
             Some("a stream is being written to it")
         } else if self.orders.book().needs(disk) {
             Some("writes in the log are going home to it")
@@ -242,6 +246,8 @@ impl Top for Core {
     fn notice(&self, notice: Notice) {
         match notice {
             Notice::Halted => {
+                self.store.stir();
+                self.streams.stir();
                 self.upkeep.stir_jobs();
                 self.orders.dispatch();
             }

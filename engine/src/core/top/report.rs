@@ -193,12 +193,16 @@ impl Core {
     pub fn is_range_unwritten(&self, range: std::ops::Range<u64>) -> bool {
         let end = range.end.min(self.layout.capacity()).next_multiple_of(BLOCK_BYTES);
         let bands = self.layout.bands(range.start / BLOCK_BYTES * BLOCK_BYTES..end);
-        !self.base.is_closing() && bands.iter().all(|band| self.store.is_unwritten(band))
+        !self.base.is_closing()
+            && !self.writes.is_unsettled(range)
+            && bands.iter().all(|band| self.store.without_zeros(band).is_none())
     }
 
-    /// Whether nothing but zeros has ever been written to the volume.
+    /// Whether the whole volume is blank.
     pub fn is_unwritten(&self) -> bool {
         let is_unwritten = |disks| self.store.next_written(disks, 0, 1).is_none();
-        self.store.log_view().live_bytes == 0 && self.layout.sets.iter().all(|set| is_unwritten(set.disks))
+        self.store.log_view().live_bytes == 0
+            && !self.writes.is_unsettled(0..u64::MAX)
+            && self.layout.sets.iter().all(|set| is_unwritten(set.disks))
     }
 }

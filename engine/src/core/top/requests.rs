@@ -296,7 +296,7 @@ impl Core {
         match request {
             Request::Read { buffer, .. } => self.start_read(admission, range, buffer, is_metadata),
             Request::Write { buffer, fua, .. } => {
-                let may_stream = !is_metadata && self.writes.may_stream(admission.bytes, fua);
+                let may_stream = !is_metadata && self.writes.may_stream(admission.bytes);
                 self.start_write(admission, range, buffer, fua, may_stream);
             }
             Request::Warm { .. } => self.start_warming(admission, range, Class::Read),
@@ -328,14 +328,23 @@ impl Core {
         self.tell(&Event::Read(range.clone()));
         self.report_accesses(range.clone(), AccessKind::Read);
         // Metadata must reach the flash although RAM has it.
-        if !is_metadata && let Some(copies) = self.reads.read_from_cache(range.clone()) {
+        let is_unsettled = self.writes.is_unsettled(range.clone());
+        if !is_metadata
+            && !is_unsettled
+            && let Some(copies) = self.reads.read_from_cache(range.clone())
+        {
             return self.answer(admission, Ok(copies), Some(buffer));
         }
         let reading =
             Reading { token: admission.token, len: buffer.len(), buffer: Some(buffer), is_cancelled: false };
         let key = self.requests.reads.borrow_mut().insert(reading);
         self.spawn(|core| async move {
-            let result = core.reads.read(range, &Destination(&core.requests, key)).await;
+            let settled =
+                if is_unsettled { Box::pin(core.writes.settle(range.clone())).await } else { Ok(()) };
+            let result = match settled {
+                Ok(()) => core.reads.read(range, &Destination(&core.requests, key)).await,
+                Err(error) => Err(error),
+            };
             let reading = core.requests.reads.borrow_mut().remove(key);
             if reading.is_cancelled {
                 core.requests.end(admission.bytes);
@@ -367,14 +376,18 @@ impl Core {
         }
         self.spawn(|core| async move {
             let (result, buffer) = core.writes.write(range, buffer, fua, may_stream).await;
-            let skipped_log = matches!(result, Ok(true));
+            let skipped_log = matches!(result, Ok(true)) && !fua;
             core.answer(Admission { skipped_log, ..admission }, result.map(nothing_to_copy), Some(buffer));
         });
     }
 
     fn start_warming(&self, admission: Admission, range: Range<u64>, class: Class) {
         self.spawn(|core| async move {
-            let result = core.reads.warm(range, class).await;
+            let result = async {
+                core.writes.settle(range.clone()).await?;
+                core.reads.warm(range, class).await
+            }
+            .await;
             core.end_unhurried(admission, result);
         });
     }
@@ -479,7 +492,8 @@ impl Core {
 
     async fn go_to_sleep(&self) -> Result<()> {
         // A stream keeps its disks up for a while after its last write.
-        self.updates.lock().await.close_windows(WakeCause::Operator).await?;
+        self.writes.settle_all().await?;
+        self.writes.end_streams();
         self.tell(&Event::SleepRequested);
         self.orders.wait_for_lull().await;
         self.disks.sleep_all().await;

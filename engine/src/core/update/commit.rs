@@ -6,14 +6,15 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DestageOrder, DiskSet, WakeCause};
 
 use super::clusters::ClusterPlan;
 use super::parity::{Change, Reason};
+use super::run::most_run_blocks;
 use super::{Mutator, Updates};
 use crate::Result;
-use crate::core::base::{Base, END_ROW, both};
+use crate::core::base::{Base, both};
 use crate::core::log::Log;
 use crate::core::orders::Outlook;
 use crate::core::read::Want;
 use crate::core::store::BATCH_IMAGES;
-use crate::format::BLOCK;
+use crate::format::{BLOCK, ZERO_DIGEST};
 use crate::layout::Band;
 
 /// Where writes are paced, a batch commits at most this part of the log, since its parity takes room there too.
@@ -34,6 +35,8 @@ pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {
 
 /// One pass over what is pending for some disks.
 pub(super) struct Sweep {
+    /// For each set that has such disks: the rows that are still to be looked at for stripes to wipe. Those come first.
+    wipes: Vec<Band>,
     /// For each set that has such disks: those disks, and the rows that are still to be looked at.
     bands: Vec<Band>,
     /// Where writes are paced: the same, for a look ahead that takes only stripes which are wholly discarded.
@@ -54,6 +57,18 @@ impl Updates {
             .min(paced_batch_blocks(&self.base, &self.log).saturating_mul(sharing))
     }
 
+    /// The blocks that the next batch from `bands` takes, if `at_once` batches are at work. Long runs go in larger ones,
+    /// since a disk must seek back for each.
+    pub(super) fn blocks_for_batch(&self, bands: &[Band], at_once: usize) -> usize {
+        let is_run = |band: &Band| {
+            let layout = &self.base.layout;
+            self.may_write_in_place(layout.with_sets(band.disks), layout.with_parities(band.disks))
+                && self.begins_with_run(band)
+        };
+        let for_runs = most_run_blocks(&self.base).min(paced_batch_blocks(&self.base, &self.log));
+        (self.batch_blocks(1) / at_once).max(if bands.iter().any(is_run) { for_runs } else { 0 })
+    }
+
     pub(super) fn begin_sweep(&self, disks: DiskSet) -> Sweep {
         let pending = self.store.pending();
         let band = |disks: DiskSet| Band {
@@ -68,7 +83,10 @@ impl Updates {
             .map(|set| band(set.disks & disks))
             .filter(|band| !band.rows.is_empty())
             .collect();
+        let whole_set = |band: &Band| Band { disks: self.base.layout.with_sets(band.disks), ..band.clone() };
+        let has_discards = |band: &&Band| band.disks.iter().any(|disk| !pending.zeros(disk).is_empty());
         Sweep {
+            wipes: bands.iter().filter(has_discards).map(whole_set).collect(),
             ahead: if self.base.setup().pace_writes { bands.clone() } else { Vec::new() },
             bands,
             order: self.base.setup().destage_order,
@@ -104,7 +122,7 @@ impl Updates {
     }
 
     /// About `count` pending blocks, in equal shares from the fronts of `bands`.
-    fn take_batch(&self, bands: &mut [Band], count: usize) -> Vec<BlockId> {
+    pub(super) fn take_batch(&self, bands: &mut [Band], count: usize) -> Vec<BlockId> {
         let (share, mut blocks) = (count.div_ceil(bands.len().max(1)), Vec::new());
         for band in bands {
             self.take_blocks(band, share, &mut blocks);
@@ -145,7 +163,8 @@ impl Updates {
             let mut stuck_bytes = 0;
             while turns_left.get() > 0 && bands.borrow().iter().any(|band| !band.rows.is_empty()) {
                 turns_left.update(|left| left - 1);
-                let blocks = self.take_batch(&mut bands.borrow_mut(), self.batch_blocks(1) / 2);
+                let count = self.blocks_for_batch(&bands.borrow(), 2);
+                let blocks = self.take_batch(&mut bands.borrow_mut(), count);
                 stuck_bytes += self.commit(blocks, cause).await?;
                 self.orders.wait_until(|_| !self.is_ahead_of_write_back()).await;
                 if !self.orders.book().is_only_sweeping(disks) {
@@ -165,6 +184,10 @@ impl Updates {
         disks: DiskSet,
         cause: WakeCause,
     ) -> Result<bool> {
+        sweep.wipes.retain(|band| !(band.disks & disks).is_empty() && !band.rows.is_empty());
+        if let Some(band) = sweep.wipes.first_mut() {
+            return self.wipe_next(band, cause).await.map(|()| true);
+        }
         for bands in [&mut sweep.bands, &mut sweep.ahead] {
             bands.iter_mut().for_each(|band| band.disks = band.disks & disks);
             bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
@@ -189,7 +212,10 @@ impl Updates {
                 self.commit(blocks, cause).await?
             }
             _ if self.may_overlap() => self.commit_in_turns(&mut sweep.bands, disks, cause).await?,
-            _ => self.commit(self.take_batch(&mut sweep.bands, self.batch_blocks(1)), cause).await?,
+            _ => {
+                let count = self.blocks_for_batch(&sweep.bands, 1);
+                self.commit(self.take_batch(&mut sweep.bands, count), cause).await?
+            }
         };
         let is_planned = sweep.clusters.as_ref().is_some_and(|plan| !plan.is_done());
         Ok(!disks.is_empty() && (is_planned || sweep.bands.iter().any(|band| !band.rows.is_empty())))
@@ -207,8 +233,8 @@ impl Mutator<'_> {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
         blocks.dedup();
-        // Dropping a discard of parity lets streams in, which its replay would undo.
-        self.fence(blocks.iter().copied(), cause).await?;
+        self.disks.check_writable()?;
+        self.drop_needless_discards(&blocks, cause).await;
         let mut changes = Vec::with_capacity(blocks.len());
         for block in blocks {
             let Some(stripe) = self.layout.stripe(block) else { continue };
@@ -242,19 +268,21 @@ impl Mutator<'_> {
         })
     }
 
-    /// Forgets discards of space that was never written. It needs the journal, so that no window is opening over them.
-    pub(super) fn drop_blank_discards(&self) {
-        if self.base.settings.full {
+    /// Forgets the discards of those `blocks` whose checksums say zeros already, so that their parity need not be read.
+    async fn drop_needless_discards(&self, blocks: &[BlockId], cause: WakeCause) {
+        let is_discarded = |block: &BlockId| {
+            self.store.pending().zeros(block.disk()).contains(block.row())
+                && self.disks.healthy().contains(block.disk())
+                && self.store.images().get(*block).is_none()
+        };
+        if self.base.settings.full || self.layout.has_gears() {
             return;
         }
-        for disk in self.base.info.data_disks() {
-            let (disks, zone_rows) = (self.layout.set_of(disk).disks, self.layout.places(disk).zone_rows);
-            let mut from = 0;
-            while let Some(start) = { self.store.pending().zeros(disk).first_in(from..END_ROW) } {
-                from = (start + 1).next_multiple_of(zone_rows);
-                if self.store.is_blank(&Band { disks, rows: start..from }) {
-                    self.store.drop_discards(disk, start..from);
-                }
+        let page = |block: BlockId| (block, self.homes.page(block, cause.into()));
+        for (block, page) in Vec::from_iter(blocks.iter().copied().filter(is_discarded).map(page)) {
+            page.loaded().await;
+            if page.digest(block) == Some(ZERO_DIGEST) {
+                self.store.drop_discards(block.disk(), block.row()..block.row() + 1);
             }
         }
     }

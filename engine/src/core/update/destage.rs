@@ -8,6 +8,8 @@ use spindown_policies::{BLOCK_BYTES, DiskSet, WakeCause};
 use super::Updates;
 use super::commit::{Sweep, paced_batch_blocks};
 use crate::Result;
+use crate::core::base::END_ROW;
+use crate::layout::Band;
 
 /// Images beyond one for each block of the log. Discards make images that take no room in it.
 const EXTRA_IMAGES: u64 = 1 << 18;
@@ -58,11 +60,18 @@ impl Updates {
     async fn destage_batch(&self, sweep: &mut Option<Sweep>) -> Result<bool> {
         let (orders, mut met_damage) = (&self.orders, false);
         let cause = orders.book().cause();
+        let everything = Band { disks: self.base.info.data_disks(), rows: 0..END_ROW };
         if orders.amend(|book| book.take_tidy()) {
-            self.lock_journal().await.drop_blank_discards();
+            self.drop_blank_discards(&everything);
         }
         if self.store.images().total() > self.base.layout.shape.log_bytes / BLOCK_BYTES + EXTRA_IMAGES {
             self.lock_journal().await.write_all_back(WakeCause::LogFull).await?;
+        }
+        let awaited = orders.book().discards().to_vec();
+        for band in awaited {
+            self.commit_discards(&band, cause).await?;
+            orders.amend(|book| book.end_discards(&band));
+            orders.stir();
         }
         let blocks = orders.amend(|book| book.take_blocks());
         if !blocks.is_empty() {
@@ -71,7 +80,7 @@ impl Updates {
         if sweep.is_none()
             && let Some(disks) = orders.amend(|book| book.begin_sweep())
         {
-            self.lock_journal().await.drop_blank_discards();
+            self.drop_blank_discards(&everything);
             *sweep = Some(self.begin_sweep(disks));
         }
         if let Some(current) = sweep {

@@ -59,7 +59,7 @@ impl Mutator<'_> {
         let mut blocks = Vec::new();
         for disk in disks {
             let images = self.store.images();
-            let rows = images.settled_within(disk, 0..self.layout.replicated_rows(disk)).take(share(disks));
+            let rows = images.within(disk, 0..self.layout.replicated_rows(disk)).take(share(disks));
             blocks.extend(rows.map(|(row, _)| BlockId::new(disk, row)));
         }
         let stuck = self.copy_to_replicas(blocks, Reason::Offload, cause).await?;
@@ -90,7 +90,7 @@ impl Mutator<'_> {
         if blocks.is_empty() {
             return Ok(DiskSet::EMPTY);
         }
-        self.fence(blocks.iter().copied(), cause).await?;
+        self.disks.check_writable()?;
         if self.store.gears().is_coarser_than_journal() {
             // A stale replica may be cleared, and recovery must not trust it then.
             self.bound_stale_homes(cause).await?;

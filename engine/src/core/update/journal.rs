@@ -1,7 +1,7 @@
-//! The journal: every change of a base is written here, whole stripes at a time, before any home changes.
+//! The journal: every change of a base is written here, whole stripes at a time.
 //!
-//! Each area of the journal begins with the state that has no other place in the log (the windows, the
-//! gears and what absent members have missed), so that the areas before it can be freed.
+//! Each area of the journal begins with the state that has no other place in the log (the
+//! gears, what absent members have missed, and the windows of an older format), so that the areas before it can be freed.
 
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
@@ -10,7 +10,9 @@ use crate::Result;
 use crate::core::base::Block;
 use crate::core::disks::Why;
 use crate::core::log::Claim;
-use crate::format::{BLOCK, Content, Entry, GearState, Header, LOST_DIGEST, RecordBuilder, ZERO_DIGEST};
+use crate::format::{
+    BLOCK, Content, Entry, GearState, Header, Intent, LOST_DIGEST, RecordBuilder, ZERO_DIGEST,
+};
 use crate::layout::Band;
 
 const MOST_RECORD_BYTES: usize = 4 << 20;
@@ -22,8 +24,10 @@ pub enum Bytes {
     New(Block, Option<(u64, u32)>),
     /// The same as the image before, of which this is a mirror.
     Same,
-    /// These, which are at home already.
-    Home(Block),
+    /// These, which lie in the data lane like that, and are part of a long run.
+    Passing(Block, (u64, u32)),
+    /// Those with this digest, which are at home already.
+    Home(u32),
     Discarded,
     Lost,
 }
@@ -44,13 +48,15 @@ impl Item {
         match self {
             Self::Image(_, Bytes::New(_, None)) => Entry::BAND_ENTRY_BYTES + BLOCK,
             Self::Entry(Entry::Windows(bands)) => (1 + bands.len()) * Entry::BAND_ENTRY_BYTES,
-            Self::Entry(Entry::Forget(_)) => Entry::BAND_ENTRY_BYTES + MARKS_BYTES,
             Self::Entry(Entry::Gears(state)) => {
                 MARKS_BYTES
                     + 256
                     + (state.stale_homes.len() + state.stale_replicas.len()) * GearState::RUN_BYTES
             }
-            Self::Entry(Entry::Image { .. }) => Entry::BLOCK_ENTRY_BYTES,
+            Self::Entry(Entry::Homes(_, digests)) => Entry::BAND_ENTRY_BYTES + 4 * digests.len(),
+            Self::Entry(Entry::Intent(intent)) => {
+                MARKS_BYTES + (1 + intent.stripes.len() + intent.blocks.len()) * Intent::ITEM_BYTES
+            }
             Self::Image(..) | Self::Entry(_) => Entry::BAND_ENTRY_BYTES,
             Self::Absorbed(..) | Self::Refreshed(_) | Self::End => 0,
         }
@@ -82,7 +88,10 @@ impl Mutator<'_> {
                 }
             } else if self.log.journal_has_state() {
                 let mut record = RecordBuilder::default();
-                record.entry(Entry::Windows(self.store.windows().logged().to_vec()));
+                let windows = self.store.windows();
+                if !windows.is_empty() {
+                    record.entry(Entry::Windows(windows));
+                }
                 if self.layout.has_gears() {
                     record.entry(Entry::Gears(self.store.gear_state_for_journal().into()));
                 }
@@ -115,12 +124,10 @@ impl Mutator<'_> {
         }
         let (appender, why) = (self.hold_journal().await, Why::urgent(cause));
         let changed = |item: &Item| if let Item::Image(block, _) = item { Some(block.disk()) } else { None };
-        let mut hint =
-            items.iter().filter_map(changed).collect::<DiskSet>() & self.orders.book().write_back();
-        if !self.store.windows().logged().is_empty() {
-            // A stream would wait for the journal while a disk wakes.
-            hint = DiskSet::EMPTY;
-        }
+        // A stream would wait for the journal while a disk wakes.
+        let hinted =
+            if self.store.streaming().is_empty() { self.orders.book().write_back() } else { DiskSet::EMPTY };
+        let hint = items.iter().filter_map(changed).collect::<DiskSet>() & hinted;
         let units = items.split_inclusive(|item| matches!(item, Item::End));
         let mut units =
             units.map(|unit| (unit.len(), unit.iter().map(Item::most_bytes).sum::<usize>())).peekable();
@@ -148,6 +155,7 @@ impl Mutator<'_> {
         let is_entry = |item: &&Item| matches!(item, Item::Image(..) | Item::Entry(_));
         let mut record = RecordBuilder::with_capacity(items.iter().filter(is_entry).count());
         let (mut last, durable) = ((LOST_DIGEST, Content::None), self.log.durable().data);
+        let is_stored = |digest| digest != ZERO_DIGEST || self.base.settings.full;
         for item in items {
             match item {
                 Item::Image(block, bytes) => {
@@ -156,18 +164,16 @@ impl Mutator<'_> {
                         "a base is changed by the mutator of its stripe"
                     );
                     last = match bytes {
-                        Bytes::New(bytes, origin) => {
-                            match (origin.map_or_else(|| bytes.digest(), |origin| origin.1), origin) {
-                                (ZERO_DIGEST, _) if !self.base.settings.full => (ZERO_DIGEST, Content::None),
-                                (digest, Some((lsn, _))) => {
-                                    assert!(*lsn < durable, "an image names only bytes that are durable");
-                                    (digest, Content::Data(*lsn))
-                                }
-                                (digest, None) => (digest, Content::Payload(record.payload(bytes))),
-                            }
+                        Bytes::New(_, Some((lsn, digest))) | Bytes::Passing(_, (lsn, digest)) => {
+                            assert!(*lsn < durable, "an image names only bytes that are durable");
+                            (*digest, if is_stored(*digest) { Content::Data(*lsn) } else { Content::None })
                         }
+                        Bytes::New(bytes, None) => match bytes.digest() {
+                            digest if is_stored(digest) => (digest, Content::Payload(record.payload(bytes))),
+                            digest => (digest, Content::None),
+                        },
                         Bytes::Same => last,
-                        Bytes::Home(bytes) => (bytes.digest(), Content::Home),
+                        Bytes::Home(digest) => (*digest, Content::Home),
                         Bytes::Discarded => (ZERO_DIGEST, Content::None),
                         Bytes::Lost => (LOST_DIGEST, Content::None),
                     };
@@ -178,9 +184,13 @@ impl Mutator<'_> {
                         record.entry(Entry::Forget(Band::only(*block)));
                     }
                 }
+                Item::Entry(Entry::Homes(first, digests)) if !self.disks.healthy().contains(first.disk()) => {
+                    let rows = first.row()..first.row() + digests.len() as u64;
+                    record.entry(Entry::Forget(Band { disks: DiskSet::only(first.disk()), rows }));
+                }
                 Item::Entry(entry) => {
                     // These say that blocks have gone home.
-                    if matches!(entry, Entry::Forget(_) | Entry::Gears(_)) {
+                    if matches!(entry, Entry::Intent(_) | Entry::Gears(_)) {
                         record.entry(Entry::Marks(self.disks.marks()));
                     }
                     record.entry(entry.clone());
@@ -198,16 +208,22 @@ impl Mutator<'_> {
             match *item {
                 Item::Image(block, ref bytes) => {
                     last = match bytes {
-                        Bytes::New(bytes, _) | Bytes::Home(bytes) => Some(bytes),
+                        Bytes::New(bytes, _) | Bytes::Passing(bytes, _) => Some(bytes),
                         Bytes::Same => last,
-                        Bytes::Discarded | Bytes::Lost => None,
+                        Bytes::Home(_) | Bytes::Discarded | Bytes::Lost => None,
                     };
-                    self.caches.base_changed(block, last);
+                    match bytes {
+                        Bytes::Passing(bytes, _) => self.caches.base_passed(block, bytes),
+                        _ => self.caches.base_changed(block, last),
+                    }
                     if let Some(bytes) = last
                         && self.orders.book().is_bound_for_home(block.disk())
                     {
                         self.store.stage(block, bytes);
                     }
+                }
+                Item::Entry(Entry::Homes(first, ref digests)) => {
+                    self.caches.bases_changed(first.disk(), first.row()..first.row() + digests.len() as u64);
                 }
                 Item::Absorbed(block, below) => self.store.absorb(block, below),
                 Item::Refreshed(block) => self.store.refreshed(block.disk(), block.row()..block.row() + 1),

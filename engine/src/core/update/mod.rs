@@ -3,18 +3,21 @@
 //! Whatever changes a base needs a [`Mutator`] for its stripe. It promises that:
 //!
 //! - no two mutators have the same stripe, and one that waits for its disks keeps no other from the journal;
-//! - the new bases of a stripe, parity included, are in one durable record before any of them goes home;
-//! - parity covers only writes that are durable;
-//! - no stream is in a stripe while it is changed.
+//! - the new bases of a stripe, parity included, are in one durable record;
+//! - no home is overwritten before that record, unless an intent has named it or its digest says zeros;
+//! - parity covers only writes that are durable.
 
 mod clusters;
 mod commit;
 mod destage;
+mod discard;
 mod gears;
+mod in_place;
 mod journal;
+mod overwrite;
 mod parity;
 mod reserve;
-mod settle;
+mod run;
 mod terms;
 
 use std::cell::{Cell, RefCell};
@@ -33,7 +36,9 @@ use super::store::Store;
 use crate::format::Lane;
 use crate::layout::{Band, Layout};
 pub use journal::{Bytes, Item};
-use reserve::{Reservation, Reservations, Stripes};
+pub use overwrite::{MOST_PARITIES_IN_PLACE, Overwrite};
+pub use reserve::Reservation;
+use reserve::{Reservations, Stripes};
 
 pub struct Updates {
     base: Rc<Base>,
@@ -44,7 +49,7 @@ pub struct Updates {
     store: Rc<Store>,
     reads: Rc<Reads>,
     orders: Rc<Orders>,
-    reservations: Reservations,
+    reservations: Rc<Reservations>,
     stuck_bytes: Cell<u64>,
 }
 
@@ -62,7 +67,7 @@ pub struct Mutator<'a> {
     /// The journal's lock while one of its calls has that, and where it has it for life.
     journal: RefCell<Weak<Appender<'a>>>,
     _journal_for_life: Option<Rc<Appender<'a>>>,
-    stripes: Reservation<'a>,
+    stripes: Reservation,
 }
 
 impl Updates {
@@ -86,45 +91,50 @@ impl Updates {
             store: store.clone(),
             reads: reads.clone(),
             orders: orders.clone(),
-            reservations: Reservations::new(base.signal()),
+            reservations: Reservations::new(base),
             stuck_bytes: Cell::new(0),
         })
     }
 
     /// Every stripe, and the journal.
     pub async fn lock(&self) -> Mutator<'_> {
-        self.mutator(self.reservations.take(Stripes::all(), false).await, true).await
+        self.mutator(self.reservations.take(Stripes::all()).await, true).await
     }
 
-    /// The journal and no stripe. That is enough to settle streams and close windows, and no window opens meanwhile.
+    /// The journal and no stripe. That is enough to settle streams, which have [reserved](Self::reserve) theirs.
     pub async fn lock_journal(&self) -> Mutator<'_> {
-        self.mutator(self.reservations.take(Stripes::default(), false).await, true).await
+        self.mutator(self.reservations.take(Stripes::default()).await, true).await
     }
 
     pub async fn lock_band(&self, band: &Band) -> Mutator<'_> {
-        self.lock_some(Stripes::of_band(&self.base.layout, band), false).await
+        self.lock_some(Stripes::of_band(&self.base.layout, band)).await
     }
 
-    /// The stripes of `band` and the journal, only to open a window there.
-    pub async fn lock_for_window(&self, band: &Band) -> Mutator<'_> {
-        self.lock_some(Stripes::of_band(&self.base.layout, band), true).await
+    /// The stripes of `band`, for a stream.
+    pub async fn reserve(&self, band: &Band) -> Reservation {
+        self.reservations.take(Stripes::of_band(&self.base.layout, band)).await
+    }
+
+    /// Waits until somebody begins to wait for stripes.
+    pub async fn next_contention(&self) {
+        self.reservations.next_contention().await;
     }
 
     pub async fn lock_blocks(&self, blocks: &[BlockId]) -> Mutator<'_> {
-        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks), false).await
+        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks)).await
     }
 
     /// Gears tie stripes to others far away, and whoever has the journal may have to propagate. So with gears there is
     /// one mutator at a time.
-    async fn lock_some(&self, stripes: Stripes, is_for_window: bool) -> Mutator<'_> {
+    async fn lock_some(&self, stripes: Stripes) -> Mutator<'_> {
         if self.base.layout.has_gears() {
             return self.lock().await;
         }
-        self.mutator(self.reservations.take(stripes, is_for_window).await, is_for_window).await
+        self.mutator(self.reservations.take(stripes).await, false).await
     }
 
     /// Whoever needs both takes the stripes first.
-    async fn mutator<'a>(&'a self, stripes: Reservation<'a>, has_journal: bool) -> Mutator<'a> {
+    async fn mutator<'a>(&'a self, stripes: Reservation, has_journal: bool) -> Mutator<'a> {
         let journal = if has_journal { Some(Rc::new(self.log.lock(Lane::Journal).await)) } else { None };
         Mutator {
             journal: RefCell::new(journal.as_ref().map_or_else(Weak::new, Rc::downgrade)),
@@ -158,11 +168,5 @@ impl<'a> Mutator<'a> {
         let journal = Rc::new(self.log.lock(Lane::Journal).await);
         self.journal.replace(Rc::downgrade(&journal));
         journal
-    }
-
-    /// Takes the rows after `band`, which it has, toward the row `end`, for its window, as far as they are wanted for
-    /// nothing else. Gives the row that it has reached.
-    pub fn extend(&self, band: &Band, end: u64) -> u64 {
-        self.stripes.extend(self.layout, band, end)
     }
 }

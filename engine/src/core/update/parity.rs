@@ -3,16 +3,15 @@
 use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, WakeCause, WayKind};
 
+use super::in_place::InPlace;
+use super::run::{LEAST_RUN_ROWS, least_run_rows, may_write_in_place};
 use super::terms::{Batch, New, Parities, Terms};
-use super::{Bytes, Item, Mutator};
+use super::{Bytes, Item, MOST_PARITIES_IN_PLACE, Mutator};
 use crate::Result;
 use crate::core::base::Block;
 use crate::core::read::{How, Lost, Want};
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
-
-/// A shorter run takes less time to transfer than to seek.
-const LEAST_RUN_BLOCKS: usize = 256;
 
 /// What a change stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +43,8 @@ struct Update<'a> {
     direct: bool,
     /// The stale replicas in the stripe. Its old parity may not cover them, so they become zeros.
     cleared: DiskSet,
+    /// It is one of a long run of stripes, whose parity may be written in place.
+    is_in_place: bool,
 }
 
 impl Update<'_> {
@@ -55,7 +56,8 @@ impl Update<'_> {
 /// Whether `changes` are mostly a long run of rows on one disk, as a large file on a `span` is.
 fn is_one_run(changes: &[Change]) -> bool {
     let follows = |pair: &&[Change]| pair[0].target.bits() + 1 == pair[1].target.bits();
-    changes.len() >= LEAST_RUN_BLOCKS && 8 * changes.windows(2).filter(follows).count() >= 7 * changes.len()
+    changes.len() as u64 >= LEAST_RUN_ROWS
+        && 8 * changes.windows(2).filter(follows).count() >= 7 * changes.len()
 }
 
 impl Mutator<'_> {
@@ -70,7 +72,7 @@ impl Mutator<'_> {
     }
 
     /// The bases that an update reads, besides what its sources need.
-    fn inputs(&self, Update { stripe, changes, direct, cleared }: &Update<'_>) -> SmallVec<[BlockId; 8]> {
+    fn inputs(&self, Update { stripe, changes, direct, cleared, .. }: &Update<'_>) -> SmallVec<[BlockId; 8]> {
         let targets = changes.iter().map(|change| change.target);
         if !self.has_parities(stripe) {
             SmallVec::new()
@@ -99,7 +101,8 @@ impl Mutator<'_> {
         };
         let mut ways = SmallVec::<[_; 2]>::new();
         for (kind, direct) in [(WayKind::DirectUpdate, true), (WayKind::ComplementaryUpdate, false)] {
-            let mut inputs = self.inputs(&Update { stripe, changes, direct, cleared: DiskSet::EMPTY });
+            let mut inputs =
+                self.inputs(&Update { stripe, changes, direct, cleared: DiskSet::EMPTY, is_in_place: false });
             if !direct {
                 inputs.extend(changes.iter().filter(is_partial).map(|change| change.target));
             }
@@ -120,13 +123,43 @@ impl Mutator<'_> {
             };
             cleared = stripe.blocks().take(stripe.data).filter(is_cleared).map(BlockId::disk).collect();
         }
-        Update { stripe, changes, direct: self.prefers_direct(stripe, changes, is_in_run), cleared }
+        Update {
+            stripe,
+            changes,
+            direct: self.prefers_direct(stripe, changes, is_in_run),
+            cleared,
+            is_in_place: false,
+        }
+    }
+
+    /// Marks those of `updates` whose parity is to be written in place.
+    fn choose_in_place(&self, updates: &mut [Update<'_>]) {
+        let is_fit = |Update { stripe, changes, .. }: &Update<'_>| {
+            let parities = stripe.blocks().skip(stripe.data).map(BlockId::disk).collect();
+            !stripe.is_mirror()
+                && (1..=MOST_PARITIES_IN_PLACE).contains(&(stripe.width - stripe.data))
+                && may_write_in_place(self.disks, self.orders, stripe.disks(), parities)
+                && changes.iter().all(|change| change.origin.is_some() || change.reason == Reason::Discard)
+                && stripe.blocks().all(|block| self.store.images().get(block).is_none())
+        };
+        let follows = |a: &Update<'_>, b: &Update<'_>| {
+            a.stripe.row + 1 == b.stripe.row
+                && a.stripe.disks() == b.stripe.disks()
+                && a.is_in_place == b.is_in_place
+        };
+        let least = least_run_rows(self.log) as usize;
+        if updates.len() >= least && !self.layout.has_gears() {
+            updates.iter_mut().for_each(|update| update.is_in_place = is_fit(update));
+            for run in updates.chunk_by_mut(follows).filter(|run| run.len() < least) {
+                run.iter_mut().for_each(|update| update.is_in_place = false);
+            }
+        }
     }
 
     /// Journals `changes`, in which those of one stripe are adjacent, with the parity that they need.
     /// Gives the sources of those that damage stood in the way of.
     pub(super) async fn change_bases(&self, changes: &[Change], cause: WakeCause) -> Result<Vec<BlockId>> {
-        self.fence(changes.iter().map(|change| change.source.block), cause).await?;
+        self.disks.check_writable()?;
         // An origin may die while this waits, and must stay in the log until its image holds it.
         let origins = changes.iter().filter_map(|change| change.origin).map(|(lsn, _)| lsn);
         let pin = self.log.pin(origins.min().unwrap_or(u64::MAX));
@@ -137,7 +170,9 @@ impl Mutator<'_> {
         let is_run = is_one_run(changes);
         let mut updates = Vec::with_capacity(changes.len());
         updates.extend(changes.chunk_by(same_stripe).map(|changes| self.plan_update(changes, is_run)));
+        self.choose_in_place(&mut updates);
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
+        let mut in_place = InPlace::new(self.layout);
         for is_last_try in [false, true] {
             let batch = self.gather(&updates, pin.lsns().start, cause).await;
             let (news, sums) = self.base.asides.compute(move || batch.work_out()).await;
@@ -148,7 +183,11 @@ impl Mutator<'_> {
                 if parities.is_none() && !is_last_try && !self.layout.is_replica(update.changes[0].target) {
                     again.push(Update { direct: !update.direct, ..update });
                 } else {
+                    let start = items.len();
                     self.add_items(&update, news, parities, pin.lsns().end, &mut items, &mut stuck);
+                    if update.is_in_place {
+                        in_place.take_over(&update.stripe, &mut items, start);
+                    }
                 }
             }
             updates = again;
@@ -158,6 +197,7 @@ impl Mutator<'_> {
         }
         self.log.sync(cause).await?;
         self.journal(&items, cause).await?;
+        self.change_in_place(in_place, cause).await?;
         Ok(stuck)
     }
 

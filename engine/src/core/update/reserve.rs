@@ -1,11 +1,12 @@
-//! Which stripes each mutator has. One waits only for those before it that want some of the same.
+//! Which stripes each mutator and each stream has. One waits only for those before it that want some of the same.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
+use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskSet};
 
-use crate::core::base::Signal;
+use crate::core::base::{Base, Signal};
 use crate::layout::{Band, Layout};
 
 /// Runs of stripes, in order. A stripe goes by the block that the first disk of its set has in it.
@@ -44,15 +45,22 @@ impl Stripes {
     }
 
     fn overlap(&self, other: &Self) -> bool {
-        self.0.iter().any(|run| other.first_of(run).is_some())
+        let (few, many) = if self.0.len() < other.0.len() { (self, other) } else { (other, self) };
+        few.0.iter().any(|run| many.first_of(run).is_some())
+    }
+
+    /// Adds a run that overlaps none of these.
+    fn add(&mut self, run: Range<u64>) {
+        match self.0.partition_point(|other| other.start < run.start) {
+            at @ 1.. if self.0[at - 1].end == run.start => self.0[at - 1].end = run.end,
+            at => self.0.insert(at, run),
+        }
     }
 }
 
 struct Wish {
     number: u64,
     stripes: Stripes,
-    /// It only opens a window. That is done under the journal's lock, so two such may share stripes.
-    is_for_window: bool,
 }
 
 /// In the order of their arrival.
@@ -60,28 +68,41 @@ pub(super) struct Reservations {
     list: RefCell<Vec<Wish>>,
     last: Cell<u64>,
     released: Signal,
+    contended: Signal,
 }
 
-pub(super) struct Reservation<'a> {
-    among: &'a Reservations,
+pub struct Reservation {
+    among: Rc<Reservations>,
     number: u64,
 }
 
 impl Reservations {
-    pub fn new(released: Signal) -> Self {
-        Self { list: RefCell::default(), last: Cell::new(0), released }
+    pub fn new(base: &Base) -> Rc<Self> {
+        Rc::new(Self {
+            list: RefCell::default(),
+            last: Cell::new(0),
+            released: base.signal(),
+            contended: base.signal(),
+        })
     }
 
-    pub async fn take(&self, stripes: Stripes, is_for_window: bool) -> Reservation<'_> {
+    pub async fn take(self: &Rc<Self>, stripes: Stripes) -> Reservation {
         self.last.update(|last| last + 1);
-        let reservation = Reservation { among: self, number: self.last.get() };
-        self.list.borrow_mut().push(Wish { number: reservation.number, stripes, is_for_window });
-        self.released.until(|| reservation.is_granted()).await;
+        let reservation = Reservation { among: self.clone(), number: self.last.get() };
+        self.list.borrow_mut().push(Wish { number: reservation.number, stripes });
+        if !reservation.is_granted() {
+            self.contended.notify();
+            self.released.until(|| reservation.is_granted()).await;
+        }
         reservation
+    }
+
+    pub async fn next_contention(&self) {
+        self.contended.next().await;
     }
 }
 
-impl Reservation<'_> {
+impl Reservation {
     fn position(&self) -> usize {
         self.among.list.borrow().partition_point(|wish| wish.number < self.number)
     }
@@ -91,30 +112,28 @@ impl Reservation<'_> {
         !list[..own].iter().any(|earlier| list[own].stripes.overlap(&earlier.stripes))
     }
 
-    pub fn has(&self, layout: &Layout, block: BlockId) -> bool {
+    /// Whether another waits for some of its stripes.
+    pub fn is_awaited(&self) -> bool {
+        let (list, own) = (self.among.list.borrow(), self.position());
+        list[own + 1..].iter().any(|later| list[own].stripes.overlap(&later.stripes))
+    }
+
+    pub(super) fn has(&self, layout: &Layout, block: BlockId) -> bool {
         let stripe = stripe_of(layout, block);
         self.among.list.borrow()[self.position()].stripes.first_of(&(stripe..stripe + 1)).is_some()
     }
 
-    /// Has a reservation for a window over `band` go on toward the row `end`, as far as those rows are wanted for
-    /// nothing else. Gives the row that it has reached.
-    pub fn extend(&self, layout: &Layout, band: &Band, mut end: u64) -> u64 {
-        let (own, list) = (self.position(), &mut *self.among.list.borrow_mut());
-        if list[own].stripes.0 == Stripes::all().0 {
-            return end;
+    /// Takes over the stripes of `other`, and the earlier of the two places.
+    pub fn join(&mut self, mut other: Self) {
+        if other.number < self.number {
+            std::mem::swap(self, &mut other);
         }
-        assert!(list[own].is_for_window);
-        for Wish { stripes: others, .. } in list.iter().filter(|wish| !wish.is_for_window) {
-            for set in sets_of(layout, band.disks) {
-                end = others.first_of(&(set + band.rows.end..set + end)).map_or(end, |first| first - set);
-            }
-        }
-        list[own].stripes = Stripes::of_band(layout, &Band { disks: band.disks, rows: band.rows.start..end });
-        end
+        let (own, later, list) = (self.position(), other.position(), &mut *self.among.list.borrow_mut());
+        std::mem::take(&mut list[later].stripes).0.into_iter().for_each(|run| list[own].stripes.add(run));
     }
 }
 
-impl Drop for Reservation<'_> {
+impl Drop for Reservation {
     fn drop(&mut self) {
         let own = self.position();
         self.among.list.borrow_mut().remove(own);
@@ -132,7 +151,7 @@ mod tests {
     use super::*;
     use crate::core::disks::rig::Rig;
 
-    fn granted<'a>(wish: Pin<&mut impl Future<Output = Reservation<'a>>>) -> Option<Reservation<'a>> {
+    fn granted(wish: Pin<&mut impl Future<Output = Reservation>>) -> Option<Reservation> {
         match wish.poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(reservation) => Some(reservation),
             Poll::Pending => None,
@@ -142,21 +161,21 @@ mod tests {
     #[test]
     fn only_those_who_want_the_same_stripes_wait_and_in_their_order() {
         let rig = Rig::new();
-        let (layout, all) = (&*rig.base.layout, Reservations::new(rig.base.signal()));
-        let band = |rows| Band { disks: layout.all(), rows };
-        let wish = |rows| all.take(Stripes::of_band(layout, &band(rows)), true);
+        let (layout, all) = (&*rig.base.layout, Reservations::new(&rig.base));
+        let wish = |rows| all.take(Stripes::of_band(layout, &Band { disks: layout.all(), rows }));
         let blocks = [(2, 40), (0, 7), (1, 8)].map(|(disk, row)| BlockId::new(DiskId::new(disk), row));
-        let first = granted(pin!(all.take(Stripes::of_blocks(layout, &blocks), false))).unwrap();
+        let first = granted(pin!(all.take(Stripes::of_blocks(layout, &blocks)))).unwrap();
         assert_eq!(
             [6, 7, 8, 9].map(|row| first.has(layout, BlockId::new(DiskId::new(2), row))),
             [false, true, true, false]
         );
-        let beside = [9..20, 20..30].map(|rows| granted(pin!(wish(rows))).unwrap());
-        assert_eq!(beside[0].extend(layout, &band(9..20), 100), 40);
-        drop(beside);
+        let [earlier, mut joined] = [9..20, 20..30].map(|rows| granted(pin!(wish(rows))).unwrap());
+        joined.join(earlier);
+        assert!([9, 29].iter().all(|&row| joined.has(layout, BlockId::new(DiskId::new(0), row))));
 
         let (mut second, mut third) = (pin!(wish(40..50)), pin!(wish(49..60)));
         assert!(granted(second.as_mut()).is_none() && granted(third.as_mut()).is_none());
+        assert!(first.is_awaited() && !joined.is_awaited());
         drop(first);
         let second = granted(second).unwrap();
         assert!(granted(third.as_mut()).is_none());

@@ -1,7 +1,7 @@
 //! Clearing the rows that are about to join the volume, so that they read as zeros: those that gears have been
 //! given up on, and those that a disk's last checksum page describes past the disk's end.
 
-use spindown_policies::{BlockId, DiskSet, WakeCause};
+use spindown_policies::{DiskSet, WakeCause};
 
 use super::Upkeep;
 use crate::core::base::Block;
@@ -28,21 +28,10 @@ impl Upkeep {
         let mut job = self.jobs.begin(JobKind::Clear, None, DiskSet::EMPTY);
         job.start(0, left);
         for (disk, rows) in zones {
-            let mut blocks = Vec::new();
-            for first in (rows.start / ROWS_PER_PAGE..rows.end.div_ceil(ROWS_PER_PAGE))
-                .map(|page| page * ROWS_PER_PAGE)
-            {
-                let page = self.homes.page(BlockId::new(disk, first), WakeCause::Repair.into());
-                page.loaded().await;
-                let own = first.max(rows.start)..(first + ROWS_PER_PAGE).min(rows.end);
-                let is_occupied = |&row: &u64| page.digest(BlockId::new(disk, row)) != Some(ZERO_DIGEST);
-                let bytes = |row| (row < self.layout.places(disk).rows).then_some(Block::Zero);
-                blocks.extend(own.filter(is_occupied).map(|row| Homecoming {
-                    row,
-                    digest: ZERO_DIGEST,
-                    bytes: bytes(row),
-                }));
-            }
+            let bytes = |row| (row < self.layout.places(disk).rows).then_some(Block::Zero);
+            let occupied = self.homes.occupied(disk, rows.clone(), WakeCause::Repair.into()).await;
+            let zeros = |row| Homecoming { row, digest: ZERO_DIGEST, bytes: bytes(row) };
+            let blocks = Vec::from_iter(occupied.into_iter().map(zeros));
             if !blocks.is_empty() {
                 self.homes.write(disk, &blocks, WakeCause::Repair).await;
             }

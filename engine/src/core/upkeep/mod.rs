@@ -1,4 +1,4 @@
-//! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and mending streams after a crash.
+//! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and making stripes whole after a crash.
 //!
 //! It owns the queue of damaged blocks, the count of them, and the list of jobs. It promises that a
 //! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
@@ -8,12 +8,14 @@ mod clear;
 mod convert;
 mod copy;
 mod damage;
+mod interrupted;
 mod jobs;
 mod rebuild;
 mod repair;
 mod replace;
 mod scrub;
-mod unsettled;
+mod torn;
+mod windows;
 
 use std::rc::Rc;
 

@@ -131,7 +131,7 @@ impl Upkeep {
         let Some(band) = self.next_to_fill(disk, from).filter(|band| band.rows.end <= limit) else {
             return Ok(None);
         };
-        let mut rows = self.occupied_rows(mutator, &band).await?;
+        let mut rows = self.occupied_rows(mutator, &band).await;
         let lacking = self.store.missed(disk, |missed| {
             rows.retain(|&row| missed.contains(row));
             missed.within(from..band.rows.end).map(|(run, ())| run.end - run.start).sum()

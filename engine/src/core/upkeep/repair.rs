@@ -94,13 +94,9 @@ impl Upkeep {
     }
 
     /// Reads `blocks`, which are in order, from their own places and rewrites those that are damaged.
-    pub(super) async fn verify_and_repair(
-        &self,
-        mutator: &Mutator<'_>,
-        blocks: &[BlockId],
-    ) -> Result<Fetched> {
+    pub(super) async fn verify_and_repair(&self, _: &Mutator<'_>, blocks: &[BlockId]) -> Result<Fetched> {
         let cause = WakeCause::Repair;
-        mutator.fence(blocks.iter().copied(), cause).await?;
+        self.disks.check_writable()?;
         let wants: Vec<_> = blocks.iter().copied().map(Want::base).collect();
         let fetched = self.reads.fetch(&wants, How { verify: true, ..How::maintenance(cause) }).await;
         let mut mended = Vec::new();

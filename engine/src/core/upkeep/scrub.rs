@@ -64,11 +64,7 @@ impl Upkeep {
     }
 
     /// The rows of `band`, which lies under one checksum page, in which some block may not be zeros.
-    /// No stream starts there for as long as `mutator` lives.
-    pub(super) async fn occupied_rows(&self, mutator: &Mutator<'_>, band: &Band) -> Result<Vec<u64>> {
-        if self.store.windows().logged().overlap(band) {
-            mutator.close_windows(WakeCause::Repair).await?;
-        }
+    pub(super) async fn occupied_rows(&self, _: &Mutator<'_>, band: &Band) -> Vec<u64> {
         let page = |disk| self.homes.page(BlockId::new(disk, band.rows.start), WakeCause::Repair.into());
         let pages: Vec<_> = (band.disks - self.disks.failed()).iter().map(page).collect();
         for page in &pages {
@@ -86,7 +82,7 @@ impl Upkeep {
         }
         rows.sort_unstable();
         rows.dedup();
-        Ok(rows)
+        rows
     }
 
     async fn scrub_headers(&self) -> Result<()> {
@@ -102,7 +98,7 @@ impl Upkeep {
 
     async fn scrub_band(&self, band: &Band, report: &mut ScrubReport) -> Result<()> {
         let mutator = self.updates.lock_band(band).await;
-        let rows = self.occupied_rows(&mutator, band).await?;
+        let rows = self.occupied_rows(&mutator, band).await;
         let blocks: Vec<_> =
             band.disks.iter().flat_map(|disk| rows.iter().map(move |&row| BlockId::new(disk, row))).collect();
         let is_read = |block: &&BlockId| self.disks.is_usable(**block) && !self.homes.is_known_zero(**block);

@@ -44,7 +44,7 @@ impl Writes {
         let mut old = Vec::new();
         for disk in self.base.info.data_disks() {
             let images = self.store.images();
-            let rows = images.settled_within(disk, 0..END_ROW).filter(is_old);
+            let rows = images.within(disk, 0..END_ROW).filter(is_old);
             old.extend(rows.map(|(row, _)| BlockId::new(disk, row)));
         }
         for batch in old.chunks(BATCH_COPIES) {

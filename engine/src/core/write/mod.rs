@@ -1,48 +1,51 @@
 //! Taking writes in, and keeping room in the log for them.
 //!
-//! It owns the queue of writes, and the state of pacing and reclaiming. It promises that:
+//! It owns the queue of writes, the edges of streams, and the state of pacing and reclaiming. It promises that:
 //!
-//! - a write is answered only once reads see it, and one with FUA only once it is durable;
+//! - a write is answered only once reads see it or wait for it, and one with FUA only once it is durable;
 //! - a flush covers every write that was answered before it, streams included;
 //! - a write that waits for room gets it, whatever the policy does, or else the array halts.
 
 mod compact;
-mod deal;
+mod edges;
+mod large;
 mod pace;
 mod queue;
 mod reclaim;
 mod relocate;
 mod renew;
-mod stream;
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use spindown_policies::WakeCause;
 
 use super::base::Base;
 use super::disks::Disks;
-use super::home::Homes;
 use super::log::Log;
 use super::orders::Orders;
 use super::read::Reads;
 use super::store::Store;
+use super::stream::Streams;
 use super::update::Updates;
 use crate::Result;
 use crate::layout::Layout;
 
 pub struct Writes {
+    me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
     disks: Rc<Disks>,
     log: Rc<Log>,
-    homes: Rc<Homes>,
     store: Rc<Store>,
     reads: Rc<Reads>,
     orders: Rc<Orders>,
     updates: Rc<Updates>,
+    streams: Rc<Streams>,
     queue: queue::Queue,
-    streams: stream::Streams,
+    edges: RefCell<edges::Edges>,
+    last_stream: Cell<Duration>,
     reclaim: reclaim::Reclaim,
     /// How many tasks are renewing the log.
     renewals: Cell<usize>,
@@ -54,24 +57,26 @@ impl Writes {
         base: &Rc<Base>,
         disks: &Rc<Disks>,
         log: &Rc<Log>,
-        homes: &Rc<Homes>,
         store: &Rc<Store>,
         reads: &Rc<Reads>,
         orders: &Rc<Orders>,
         updates: &Rc<Updates>,
+        streams: &Rc<Streams>,
     ) -> Rc<Self> {
-        Rc::new(Self {
+        Rc::new_cyclic(|me| Self {
+            me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
             disks: disks.clone(),
             log: log.clone(),
-            homes: homes.clone(),
             store: store.clone(),
             reads: reads.clone(),
             orders: orders.clone(),
             updates: updates.clone(),
             queue: queue::Queue::new(base),
-            streams: stream::Streams::default(),
+            streams: streams.clone(),
+            edges: RefCell::default(),
+            last_stream: Cell::default(),
             reclaim: reclaim::Reclaim::new(base),
             renewals: Cell::new(0),
         })
@@ -79,13 +84,11 @@ impl Writes {
 
     /// Makes every write and discard that has been answered durable.
     pub async fn flush(&self) -> Result<()> {
-        self.log.sync(WakeCause::Write).await?;
-        if !self.store.windows().logged().is_empty() {
-            let mutator = self.updates.lock_journal().await;
-            if !self.store.windows().landed().is_empty() {
-                mutator.settle(WakeCause::Write).await?;
-            }
-        }
-        self.disks.check_writable()
+        self.settle_all().await?;
+        self.log.sync(WakeCause::Write).await
+    }
+
+    fn me(&self) -> Rc<Self> {
+        self.me.upgrade().expect("a part lives in an `Rc`")
     }
 }

@@ -10,7 +10,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use spindown_policies::{AccessKind, BLOCK_BYTES, BlockId, DiskSet, Event, WakeCause};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskSet, Event, WakeCause};
 
 use super::Writes;
 use super::pace::Pace;
@@ -131,7 +131,11 @@ impl Writes {
         self.queue.finished.get() + jobs.len() as u64
     }
 
-    async fn wait_for_job(&self, number: u64) -> Result<()> {
+    pub(super) fn enqueue_write(&self, offset: u64, bytes: Slice, fua: bool) -> u64 {
+        self.enqueue(Work::Write(offset, bytes), fua)
+    }
+
+    pub(super) async fn wait_for_job(&self, number: u64) -> Result<()> {
         let is_over = || self.queue.finished.get() >= number || self.queue.stopped.get();
         poll_fn(|_| if is_over() { Poll::Ready(()) } else { Poll::Pending }).await;
         self.disks.check_writable()
@@ -145,39 +149,22 @@ impl Writes {
         fua: bool,
         may_stream: bool,
     ) -> (Result<bool>, Buffer) {
-        let buffer = Arc::new(buffer);
-        let slice = |part: &Range<u64>| Slice {
-            buffer: buffer.clone(),
-            range: (part.start - range.start) as usize..(part.end - range.start) as usize,
-        };
-        let (mut at, mut last_job, mut result) = (range.start, 0, Ok(false));
-        let mut log = |part: Range<u64>| {
-            if !part.is_empty() {
-                if may_stream {
-                    self.base.report_accesses(part.clone(), AccessKind::Write);
-                }
-                last_job = self.enqueue(Work::Write(part.start, slice(&part)), fua);
+        let bytes = Slice::from(buffer);
+        let write = async {
+            if may_stream {
+                // Boxed, so that the task of a small write stays small.
+                return Box::pin(self.write_large(range.start, bytes.clone(), fua)).await;
             }
+            self.settle(range.clone()).await?;
+            let job = if range.is_empty() { 0 } else { self.enqueue_write(range.start, bytes.clone(), fua) };
+            self.wait_for_job(job).await.map(|()| false)
         };
-        while may_stream
-            && result.is_ok()
-            && let Some((part, band)) = self.next_stream(at..range.end)
-        {
-            log(at..part.start);
-            at = part.end;
-            // Boxed, so that the task of a small write stays small.
-            match Box::pin(self.stream(part.start, slice(&part), band)).await {
-                Ok(true) => result = Ok(true),
-                Ok(false) => log(part),
-                Err(error) => result = Err(error),
-            }
-        }
-        log(at..range.end);
-        let result = self.wait_for_job(last_job).await.and(result);
-        (result, Arc::unwrap_or_clone(buffer))
+        (write.await, Arc::unwrap_or_clone(bytes.buffer))
     }
 
     pub async fn discard(&self, range: Range<u64>) -> Result<()> {
+        self.wait_to_claim(&range).await?;
+        self.streams.claim_for_discard(range.clone());
         let start = range.start.next_multiple_of(BLOCK_BYTES).min(range.end);
         let end = (range.end / BLOCK_BYTES * BLOCK_BYTES).max(start);
         let mut last_job = 0;
@@ -185,12 +172,15 @@ impl Writes {
             let zeros = Buffer::new((edge.end - edge.start) as usize);
             last_job = self.enqueue(Work::Write(edge.start, zeros.into()), false);
         }
-        for band in self.layout.bands(start..end).into_iter().filter(|band| !self.store.is_unwritten(band)) {
+        for band in self.layout.bands(start..end).iter().filter_map(|band| self.store.without_zeros(band)) {
             last_job = self.enqueue(Work::Zero(band), false);
         }
-        self.wait_for_job(last_job).await?;
-        self.orders.tidy();
-        Ok(())
+        let logged = self.wait_for_job(last_job).await;
+        self.streams.release(range);
+        if last_job > 0 {
+            self.orders.tidy();
+        }
+        logged
     }
 
     pub async fn run_writer(self: Rc<Self>) {

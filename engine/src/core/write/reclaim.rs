@@ -139,7 +139,6 @@ impl Writes {
             self.orders.commit_all().await;
             self.disks.check_writable()?;
             let mutator = self.updates.lock().await;
-            mutator.close_windows(cause).await?;
             if cause == WakeCause::LogFull && self.base.setup().offload_when_full {
                 mutator.offload_spared(cause).await?;
             }
@@ -157,6 +156,8 @@ impl Writes {
             for disk in self.store.with_stale_homes(disks) {
                 self.disks.ask_to_wake(disk, cause);
             }
+            self.settle_all().await?;
+            self.end_streams();
             self.drain(cause).await?;
             let mutator = self.updates.lock().await;
             mutator.write_all_back(cause).await?;

@@ -1,10 +1,11 @@
-//! After a crash: making whole again the stripes that streams may have left half written.
+//! After a crash of a release with format 1 or 2: making whole again the stripes that its streams may have left half
+//! written. Those overwrote live stripes in place, and the journal has only their *windows*.
 //!
 //! A block that still has its old checksum is old. If parity covers all the others, the stripe goes
 //! back to its old version, and so damage is not mistaken for a write. Otherwise the stripe was being
 //! written, each sector is old or new, and new parity is made for what is there.
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskSet, WakeCause};
+use spindown_policies::{BlockId, DiskSet, WakeCause};
 
 use super::Upkeep;
 use crate::Result;
@@ -26,7 +27,7 @@ impl Upkeep {
     pub async fn recover_windows(&self) -> Result<()> {
         let mutator = self.updates.lock().await;
         loop {
-            let mut windows = self.store.windows().logged().clone();
+            let mut windows = self.store.windows();
             let Some(Band { disks, rows }) = windows.first().cloned() else { return Ok(()) };
             let band =
                 Band { disks, rows: rows.start..rows.end.min((rows.start + 1).next_multiple_of(BATCH_ROWS)) };
@@ -35,12 +36,13 @@ impl Upkeep {
                 self.recover_rows(&Band { disks: set.disks & disks, rows: band.rows.clone() }, &mut items)
                     .await;
             }
-            windows.subtract(&band);
+            windows[0].rows.start = band.rows.end;
+            windows.retain(|window| !window.rows.is_empty());
             if items.is_empty() && !windows.is_empty() {
-                self.store.set_logged_windows(windows);
+                self.store.set_windows(windows);
                 continue;
             }
-            items.extend([Item::Entry(Entry::Windows(windows.to_vec())), Item::End]);
+            items.extend([Item::Entry(Entry::Windows(windows)), Item::End]);
             self.disks.flush(disks - self.disks.failed(), WakeCause::Repair.into()).await;
             mutator.journal(&items, WakeCause::Repair).await?;
             self.orders.write_back(disks);
@@ -48,7 +50,7 @@ impl Upkeep {
     }
 
     async fn recover_rows(&self, band: &Band, items: &mut Vec<Item>) {
-        let (why, count) = (WakeCause::Repair.into(), band.rows.end - band.rows.start);
+        let why = WakeCause::Repair.into();
         // Images go home meanwhile, so they are noted before their pages are looked at.
         let images: Vec<Vec<_>> = band
             .disks
@@ -59,26 +61,14 @@ impl Upkeep {
             .collect();
         let mut columns = Vec::new();
         for (disk, images) in band.disks.iter().zip(&images) {
-            let offset = self.layout.places(disk).row_offset(band.rows.start);
             let page = self.homes.page(BlockId::new(disk, band.rows.start), why);
-            let run = self.disks.read_blocks(disk, offset, count * BLOCK_BYTES, why).blocks().await;
+            let reads =
+                self.read_raw(disk, self.layout.places(disk).row_offset(band.rows.start), band.len()).await;
             page.loaded().await;
             let mut column = Vec::new();
-            for (index, row) in band.rows.clone().enumerate() {
+            for ((index, row), read) in band.rows.clone().enumerate().zip(reads) {
                 let block = BlockId::new(disk, row);
                 let expected = images[index].map(|image| image.digest).or_else(|| page.digest(block));
-                let read = match &run {
-                    Some(run) => Some(run.get(index)),
-                    None => {
-                        let alone = self.disks.read_blocks(
-                            disk,
-                            offset + index as u64 * BLOCK_BYTES,
-                            BLOCK_BYTES,
-                            why,
-                        );
-                        alone.blocks().await.map(|raw| raw.get(0))
-                    }
-                };
                 column.push(match (expected.filter(|_| self.disks.is_usable(block)), read) {
                     (Some(ZERO_DIGEST), _) => Found::Old(Block::Zero),
                     (None | Some(LOST_DIGEST), _) | (_, None) => Found::Unknown,
@@ -135,7 +125,7 @@ fn make_whole(stripe: &Stripe<'_>, found: &[&Found], failed: DiskSet, items: &mu
             _ if failed.contains(block.disk()) => Bytes::Lost,
             (None, _) => Bytes::Lost,
             (Some(right), Found::Old(there)) if *right == **there => continue,
-            (Some(right), Found::Changed(there)) if *right == **there => Bytes::Home(right),
+            (Some(right), Found::Changed(there)) if *right == **there => Bytes::Home(right.digest()),
             (Some(right), _) => Bytes::New(right, None),
         };
         items.push(Item::Image(block, bytes));

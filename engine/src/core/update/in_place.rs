@@ -1,0 +1,84 @@
+//! The part of a commit whose parity is written in place. The new data is in the log, and the old stays at home until
+//! the parity is durable.
+
+use spindown_policies::{BlockId, WakeCause};
+
+use super::run::incoming_parity;
+use super::{Bytes, Item, Mutator, Overwrite};
+use crate::Result;
+use crate::core::base::Block;
+use crate::format::{Incoming, Origin, ZERO_DIGEST};
+use crate::layout::{Band, Layout, Stripe};
+
+pub(super) struct InPlace {
+    /// It has all but the parity.
+    overwrite: Overwrite,
+    parities: Vec<(BlockId, Block)>,
+    /// What the journal gets afterwards, but for the parity.
+    items: Vec<Item>,
+    most_items: usize,
+}
+
+impl InPlace {
+    pub fn new(layout: &Layout) -> Self {
+        let most_items = Overwrite::most_items(layout);
+        Self { overwrite: Overwrite::default(), parities: Vec::new(), items: Vec::new(), most_items }
+    }
+
+    /// Takes the `items` of `stripe`, which begin at `start`, unless something in them needs the journal after all.
+    pub fn take_over(&mut self, stripe: &Stripe<'_>, items: &mut Vec<Item>, start: usize) {
+        let is_parity = |block: BlockId| stripe.shard(block.disk()) >= stripe.data;
+        let is_fit = |item: &Item| match item {
+            Item::Image(block, Bytes::New(_, origin)) => origin.is_some() || is_parity(*block),
+            Item::Image(block, Bytes::Discarded) => !is_parity(*block),
+            Item::Image(..) => false,
+            _ => true,
+        };
+        let has_room = self.overwrite.items() + self.parities.len() + 1 + stripe.width <= self.most_items;
+        if !has_room || items.len() == start + 1 || !items[start..].iter().all(is_fit) {
+            return;
+        }
+        self.overwrite.add_stripes(Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 });
+        for item in items.drain(start..) {
+            match item {
+                Item::Image(block, Bytes::New(bytes, None)) => self.parities.push((block, bytes)),
+                Item::Image(block, Bytes::New(bytes, Some((lsn, digest)))) => {
+                    self.overwrite.add_block(Incoming { block, digest, origin: Origin::Data(lsn) });
+                    self.items.push(Item::Image(block, Bytes::Passing(bytes, (lsn, digest))));
+                }
+                Item::Image(block, _) => {
+                    self.overwrite.add_block(Incoming { block, digest: ZERO_DIGEST, origin: Origin::Home });
+                    self.items.push(item);
+                }
+                Item::End => {}
+                other => self.items.push(other),
+            }
+        }
+    }
+}
+
+impl Mutator<'_> {
+    /// The data lane must be durable.
+    pub(super) async fn change_in_place(&self, in_place: InPlace, cause: WakeCause) -> Result<()> {
+        let InPlace { mut overwrite, parities, mut items, .. } = in_place;
+        if parities.is_empty() {
+            return Ok(());
+        }
+        let work = move || {
+            for (block, bytes) in parities {
+                let incoming = incoming_parity(block, &bytes);
+                items.push(Item::Image(block, Bytes::Home(incoming.digest)));
+                overwrite.add_block(incoming);
+                overwrite.add_write(block, bytes.part());
+            }
+            (overwrite, items)
+        };
+        let (mut overwrite, mut items) = self.base.asides.compute(work).await;
+        self.disks.wake_all(overwrite.disks(), cause).await;
+        let _journal = self.hold_journal().await;
+        self.journal(&overwrite.take_intent(), cause).await?;
+        self.overwrite(overwrite, cause).await;
+        items.extend(Overwrite::ending());
+        self.journal(&items, cause).await
+    }
+}
