@@ -94,12 +94,6 @@ impl Caches {
         }
     }
 
-    /// The same for a block of a long run. That would only wear the flash, unless it is to be kept there.
-    pub fn base_passed(&self, block: BlockId, bytes: &Block) {
-        self.ram.borrow_mut().change(block, Some(bytes));
-        self.change_in_flash(block, self.is_kept(block).then_some(bytes));
-    }
-
     /// The bases of `rows` have changed, to bytes that are not at hand.
     pub fn bases_changed(&self, disk: DiskId, rows: Range<u64>) {
         self.ram.borrow_mut().change_rows(disk, rows.clone());

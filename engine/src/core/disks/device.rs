@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spindown_policies::{DiskId, DiskInfo, DiskSet, Joules, Power, WakeCause};
+use spindown_policies::{DiskId, DiskInfo, DiskSet, Joules, Mechanics, Power, WakeCause};
 
 use super::energy::Energy;
 use super::ticket::Notes;
@@ -23,6 +23,8 @@ use crate::{Error, EventKind, Smart};
 const BACKGROUND_ALONE: (usize, usize) = (32, 4 << 20);
 const BACKGROUND_SHARED: (usize, usize) = (4, 256 << 10);
 const URGENT_OPERATIONS: usize = 64;
+/// A run goes on across the checksum pages that lie between two zones.
+const WIDEST_GAP_BYTES: u64 = 64 << 10;
 /// After this many failed reads in a row, a write shows whether the whole device is dead.
 const SUSPICIOUS_READS: u32 = 8;
 
@@ -59,6 +61,9 @@ pub(super) struct Device {
     held: [VecDeque<Op>; 2],
     in_flight: [usize; 2],
     background_bytes: usize,
+    /// Where the last transfer that was issued ends and, while that is in flight and has to seek, its ticket.
+    last_issued: (u64, Option<u32>),
+    rotates: bool,
     /// Counts finished writes that need a flush, and how many of them have had one.
     written: u64,
     flushed: u64,
@@ -86,6 +91,8 @@ impl Device {
             held: Default::default(),
             in_flight: [0; 2],
             background_bytes: 0,
+            last_issued: (0, None),
+            rotates: matches!(disk.model.mechanics, Mechanics::Rotating { .. }),
             // An earlier process may have left writes in the disk's cache.
             written: 1,
             flushed: 0,
@@ -124,7 +131,31 @@ impl Device {
         Some(op)
     }
 
+    /// A disk serves first what it can reach soonest. Given a whole run while it seeks, it would begin in the middle, and
+    /// hop back and forth from then on. So the rest of a run waits for its first transfer, unless a request reads it.
+    fn must_follow(&self, op: &Op, is_urgent: bool) -> bool {
+        let offset = match op.action {
+            Action::Read { offset, .. } if !is_urgent => offset,
+            Action::Write { offset, fua: false, .. } => offset,
+            _ => return false,
+        };
+        self.rotates && self.last_issued.1.is_some() && self.goes_on_at(offset)
+    }
+
+    fn goes_on_at(&self, offset: u64) -> bool {
+        offset.checked_sub(self.last_issued.0).is_some_and(|gap| gap <= WIDEST_GAP_BYTES)
+    }
+
+    fn note_issued(&mut self, op: &Op) {
+        if let Action::Read { offset, .. } | Action::Write { offset, .. } = op.action {
+            self.last_issued = (offset + op.len() as u64, (!self.goes_on_at(offset)).then_some(op.ticket));
+        }
+    }
+
     fn take_held(&mut self, queue: usize) -> Option<Op> {
+        if self.must_follow(self.held[queue].front()?, queue == 1) {
+            return None;
+        }
         let held = &mut self.held[queue];
         if self.admits == Admits::All {
             return held.pop_front();
@@ -136,6 +167,7 @@ impl Device {
 
     fn take_back(&mut self, op: &Op, notes: Notes, succeeded: bool) {
         self.in_flight[usize::from(notes.why.urgent)] -= 1;
+        self.last_issued.1.take_if(|ticket| *ticket == op.ticket);
         if !notes.why.urgent {
             self.background_bytes -= op.len();
         }
@@ -263,6 +295,7 @@ impl Disks {
         let (changed, fell_idle) = self.device(disk, |device| {
             while let Some(op) = device.next_to_issue() {
                 self.tickets.notes(op.ticket, |notes| notes.covers = device.written);
+                device.note_issued(&op);
                 self.launch(op, device.bay);
             }
             if device.admits == Admits::Nothing {
@@ -302,7 +335,9 @@ impl Disks {
 
     /// Forgets what is in flight on `disk`, and fails what is held for it.
     pub(super) fn abandon_all(&self, disk: DiskId) {
-        self.device(disk, |device| (device.in_flight, device.background_bytes) = ([0; 2], 0));
+        self.device(disk, |device| {
+            (device.in_flight, device.background_bytes, device.last_issued.1) = ([0; 2], 0, None)
+        });
         self.abandon_held(disk);
     }
 

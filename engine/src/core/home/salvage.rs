@@ -48,7 +48,8 @@ impl Homes {
         let is_current = self.sum_of(page.first()) == Some(page.sum.get()) && self.has_pages(page.first());
         if is_current
             && !self.disks.is_halted()
-            && self.write_page(&page, false, why).await.is_some()
+            && let (offset, bytes) = self.page_part(&page)
+            && self.disks.write_at(disk, offset, bytes, false, why).await.is_some()
             && self.disks.flush(DiskSet::only(disk), why).await
         {
             self.disks.note_repaired(disk, 1);

@@ -46,7 +46,7 @@ impl HomeLock<'_> {
             (homes.start_data_writes(disk, blocks, why), &pages[..], true);
         loop {
             let some;
-            (some, rest) = rest.split_at(pages_in_one_note(rest));
+            (some, rest) = rest.split_at(homes.pages_in_one_note(rest));
             is_durable &= self.change_pages(some, std::mem::take(&mut writes), why).await;
             if rest.is_empty() || !is_durable {
                 break;
@@ -73,7 +73,11 @@ impl HomeLock<'_> {
         let mut sums = Vec::new();
         for (page, blocks) in pages {
             page.loaded().await;
-            let sum = homes.enter_digests(page, blocks);
+            let mut sum = homes.enter_digests(page, blocks);
+            if !homes.has_pages(page.first()) {
+                // A new zone joins the map with all its sectors or with none.
+                sum.steps = std::array::from_fn(|sector| if sector == 0 { sum.sum } else { 0 });
+            }
             if homes.caches.has_page(page.first()) {
                 homes.caches.keep_page(page.first(), &page.bytes().borrow());
             }
@@ -84,7 +88,7 @@ impl HomeLock<'_> {
         }
         let mut serial = 0;
         if !sums.is_empty() {
-            let bytes = pages.iter().map(most_bytes_in_note).sum();
+            let bytes = pages.iter().map(|page| homes.most_bytes_in_note(page)).sum();
             let Some(announced) = homes.announce(disk, &sums, bytes, why).await else {
                 all(writes).await;
                 return false;
@@ -95,7 +99,10 @@ impl HomeLock<'_> {
         let mut new_zones = Vec::new();
         for pages in pages.chunk_by(|a, b| zone_of(&a.0) == zone_of(&b.0)) {
             if homes.has_pages(pages[0].0.first()) {
-                writes.extend(pages.iter().map(|(page, _)| homes.write_page(page, false, why)));
+                let parts = pages.iter().map(|(page, _)| homes.page_part(page));
+                writes.extend(
+                    homes.disks.write_parts(disk, parts, false, why).into_iter().map(|write| write.1),
+                );
             } else {
                 new_zones.push(zone_of(&pages[0].0));
                 writes.push(homes.write_new_zone(disk, zone_of(&pages[0].0), pages, why));
@@ -109,21 +116,6 @@ impl HomeLock<'_> {
         }
         is_durable
     }
-}
-
-/// What a page takes of a note, however its sectors change.
-fn most_bytes_in_note((_, blocks): &Change<'_>) -> usize {
-    (PageSum::LEAST_BYTES + 4 * blocks.len()).min(PageSum::MOST_BYTES)
-}
-
-/// How many of the first `pages` a note has room for.
-fn pages_in_one_note(pages: &[Change<'_>]) -> usize {
-    let mut bytes = 0;
-    let fits = |page: &&Change<'_>| {
-        bytes += most_bytes_in_note(page);
-        bytes <= Note::ROOM
-    };
-    pages.iter().take_while(fits).count()
 }
 
 /// A checksum page, with the blocks that change in it.
@@ -152,6 +144,22 @@ impl Homes {
             with_digests,
             why,
         )
+    }
+
+    /// What a page takes of a note, however its sectors change.
+    fn most_bytes_in_note(&self, (page, blocks): &Change<'_>) -> usize {
+        let steps = if self.has_pages(page.first()) { blocks.len() } else { 1 };
+        (PageSum::LEAST_BYTES + 4 * steps).min(PageSum::MOST_BYTES)
+    }
+
+    /// How many of the first `pages` a note has room for.
+    fn pages_in_one_note(&self, pages: &[Change<'_>]) -> usize {
+        let mut bytes = 0;
+        let fits = |page: &&Change<'_>| {
+            bytes += self.most_bytes_in_note(page);
+            bytes <= Note::ROOM
+        };
+        pages.iter().take_while(fits).count()
     }
 
     /// Zeros in a zone without pages need none.
@@ -207,13 +215,10 @@ impl Homes {
         sum
     }
 
-    fn page_offset(&self, page: &Page) -> u64 {
-        self.layout.places(page.first().disk()).page_offset(page.first().row())
-    }
-
-    pub(super) fn write_page(&self, page: &Page, fua: bool, why: Why) -> Ticket<'_> {
-        let bytes = Buffer::from(&page.bytes().borrow()[..]);
-        self.disks.write_at(page.first().disk(), self.page_offset(page), bytes.into(), fua, why)
+    /// Where `page` lies on its disk, and what it holds now.
+    pub(super) fn page_part(&self, page: &Page) -> (u64, Slice) {
+        let offset = self.layout.places(page.first().disk()).page_offset(page.first().row());
+        (offset, Buffer::from(&page.bytes().borrow()[..]).into())
     }
 
     /// Writes every page of a zone that has had none. `pages` are those that say more than "zeros".

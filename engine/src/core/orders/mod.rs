@@ -13,6 +13,7 @@ mod write_back;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use spindown_policies::{DiskSet, Event, WakeCause};
 
@@ -38,6 +39,8 @@ pub struct Orders {
     book: RefCell<Book>,
     /// Counts the records that have taken in writes.
     admitted: Cell<u64>,
+    /// How many wait for images to go home.
+    hastening: Cell<usize>,
     /// An order was given, or some work has finished.
     progress: Signal,
 }
@@ -62,6 +65,7 @@ impl Orders {
             reads: reads.clone(),
             book: RefCell::default(),
             admitted: Cell::new(0),
+            hastening: Cell::new(0),
             progress: base.signal(),
         })
     }
@@ -138,6 +142,14 @@ impl Orders {
         self.amend(|book| book.unforce(cause));
         self.dispatch();
         outcome
+    }
+
+    /// Has `disks` written back with no delay, until that `is_enough` or the `deadline` has come.
+    pub async fn hasten(&self, disks: DiskSet, is_enough: impl Fn() -> bool, deadline: Option<Duration>) {
+        self.hastening.update(|count| count + 1);
+        self.write_back(disks);
+        self.base.exec.until(deadline, self.wait_until(|_| is_enough() || self.disks.is_halted())).await;
+        self.hastening.update(|count| count - 1);
     }
 
     /// Commits the discards that are pending in `band`, for a stream that is to take their place.

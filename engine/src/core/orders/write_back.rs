@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, WakeCause};
 
-use super::Orders;
+use super::{Book, Orders};
 use crate::core::base::{END_ROW, together};
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
@@ -18,7 +18,10 @@ use crate::layout::Band;
 const MOST_BLOCKS: u64 = 2560;
 const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
-const BATCH_CHECKSUMS: usize = 32_768;
+const BATCH_CHECKSUMS: usize = 1 << 18;
+/// Those of a disk gather for no longer than this, and one for this many bytes of the streams' memory.
+const LONGEST_GATHERING: Duration = Duration::from_secs(10);
+const BYTES_FOR_CHECKSUM: u64 = 2048;
 /// Checksums cost a few seeks, so batches that lie close together share those: up to this many blocks, and this
 /// part of the log, whose room they hold meanwhile.
 const MOST_SHARING: u64 = 16_384;
@@ -34,11 +37,24 @@ impl Orders {
     pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
         while self.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
+            self.let_checksums_gather(disk).await;
             cursor = self.write_back_run(disk, cursor).await;
             self.dispatch();
         }
         self.amend(|book| book.end_write_back(disk));
         self.dispatch();
+    }
+
+    /// While a sweep brings `disk` nothing but checksums, those wait for more. They cost the same few seeks.
+    async fn let_checksums_gather(&self, disk: DiskId) {
+        let is_enough = |book: &Book| {
+            let images = self.store.images();
+            book.sweeping().is_empty()
+                || self.hastening.get() > 0
+                || images.in_log(disk) > 0
+                || images.count(disk) >= self.base.settings.stream_bytes / BYTES_FOR_CHECKSUM
+        };
+        self.base.exec.until(Some(self.base.now() + LONGEST_GATHERING), self.wait_until(is_enough)).await;
     }
 
     /// Takes home now the images in `band` that are only checksums, and with them those that follow.
@@ -87,9 +103,11 @@ impl Orders {
                 break;
             }
             let begins = |rows: u64| batch.last().is_none_or(|(before, _)| before / rows != row / rows);
-            blocks += u64::from(matches!(image.stored, Stored::Log(..))) + u64::from(begins(ROWS_PER_PAGE));
-            if begins(places.zone_rows) && !self.homes.has_pages(BlockId::new(disk, row)) {
-                blocks += places.zone_pages();
+            blocks += u64::from(matches!(image.stored, Stored::Log(..)));
+            if begins(ROWS_PER_PAGE) {
+                let has_pages = self.homes.has_pages(BlockId::new(disk, row));
+                blocks +=
+                    if has_pages { 1 } else { u64::from(begins(places.zone_rows)) * places.zone_pages() };
             }
             batch.push((row, image));
         }

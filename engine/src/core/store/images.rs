@@ -69,7 +69,7 @@ impl From<Packed> for Image {
 pub struct Images {
     disks: Vec<RowMap<Packed>>,
     counts: Vec<u64>,
-    in_log: u64,
+    in_log: Vec<u64>,
     /// Saves write-back from reading the log for what a commit has just had in hand.
     staged: BlockMap<Block>,
 }
@@ -79,7 +79,7 @@ impl Images {
         Self {
             disks: vec![RowMap::new(); disks],
             counts: vec![0; disks],
-            in_log: 0,
+            in_log: vec![0; disks],
             staged: Default::default(),
         }
     }
@@ -100,9 +100,19 @@ impl Images {
         self.counts.iter().sum()
     }
 
+    /// The images of `disk` whose bytes are in the log.
+    pub fn in_log(&self, disk: DiskId) -> u64 {
+        self.in_log[disk.index()]
+    }
+
+    /// The images that are only checksums.
+    pub fn checksums(&self) -> u64 {
+        self.total() - self.bytes() / BLOCK_BYTES
+    }
+
     /// The bytes that are only in the log.
     pub fn bytes(&self) -> u64 {
-        self.in_log * BLOCK_BYTES
+        self.in_log.iter().sum::<u64>() * BLOCK_BYTES
     }
 
     pub fn staged(&self, block: BlockId) -> Option<&Block> {
@@ -130,7 +140,7 @@ impl Images {
         self.counts[block.disk().index()] += 1;
         if let Stored::Log(lane, lsn) = image.stored {
             log.hold(lane, lsn, 1);
-            self.in_log += 1;
+            self.in_log[block.disk().index()] += 1;
         }
         if let Some(old) = self.disks[block.disk().index()].insert(block.row(), image.into()) {
             self.let_go(log, block, old.into());
@@ -158,7 +168,7 @@ impl Images {
         self.counts[block.disk().index()] -= 1;
         if let Stored::Log(lane, lsn) = image.stored {
             log.release(lane, lsn, 1);
-            self.in_log -= 1;
+            self.in_log[block.disk().index()] -= 1;
             self.staged.remove(&block);
         }
     }

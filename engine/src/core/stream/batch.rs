@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use spindown_policies::{BlockId, DiskSet, WakeCause};
 
@@ -14,6 +15,8 @@ use crate::layout::Band;
 
 /// A batch is settled once it has a block for this many bytes of the streams' memory. Each takes about 32 as an image.
 const BYTES_FOR_BLOCK: u64 = 256;
+/// Streams wait no longer for those to go home.
+const LONGEST_CHECKSUMS: Duration = Duration::from_millis(500);
 
 pub(super) struct Batch {
     stripes: Reservation,
@@ -99,10 +102,10 @@ impl Streams {
 
     fn is_due(&self) -> bool {
         let batches = self.batches.borrow();
-        // While parity is written, the next batch gathers in the other half. Spare slots and homes share their disks.
+        // While parity is written, the next batch gathers and has room to spare. Spare slots and homes share their disks.
         let is_large = |batch: &Batch| {
             batch.hidden_blocks >= self.most_blocks()
-                || batch.steps_in_loans == 0 && 2 * batch.bytes >= self.base.settings.stream_bytes
+                || batch.steps_in_loans == 0 && 3 * batch.bytes >= self.base.settings.stream_bytes
         };
         batches.front().is_some_and(|first| {
             batches.len() > 1
@@ -118,6 +121,8 @@ impl Streams {
             if !self.is_due() {
                 either(self.changed.next(), self.updates.next_contention()).await;
             } else if self.settle().await.is_ok() {
+                self.write_checksums().await;
+                self.bar(DiskSet::EMPTY);
                 self.base.exec.pass().await;
             }
         }
@@ -133,8 +138,13 @@ impl Streams {
         let (mutator, cause) = (self.updates.lock_journal().await, WakeCause::Write);
         let mut last: Option<(Batch, Vec<Item>)> = None;
         loop {
-            let may_go_on = self.is_due() && (last.is_none() || !self.log.is_awaited(Lane::Journal));
-            let mut next = self.batches.borrow_mut().pop_front_if(|_| may_go_on);
+            if self.log.devices().is_empty() || self.room.borrow().uses_loans() {
+                self.pause().await;
+            }
+            let may_go_on =
+                last.is_none() || !self.log.is_awaited(Lane::Journal) && !self.has_many_checksums();
+            let is_due = may_go_on && self.is_due();
+            let mut next = self.batches.borrow_mut().pop_front_if(|_| is_due);
             let (settled, mut items) = last.take().unzip();
             let (items, mut bases) = (items.get_or_insert_default(), Vec::new());
             if let Some(batch) = &mut next {
@@ -150,6 +160,7 @@ impl Streams {
             settled.into_iter().for_each(|batch| self.let_go(batch));
             let Some(mut batch) = next else { return Ok(()) };
             if self.store.intent().is_some() {
+                self.bar(batch.overwrite.disks());
                 mutator.overwrite(std::mem::take(&mut batch.overwrite), cause).await;
                 self.room.borrow_mut().free_memory(batch.bytes);
                 self.stir();
@@ -162,9 +173,19 @@ impl Streams {
     fn let_go(&self, batch: Batch) {
         self.room.borrow_mut().free_slots(batch.steps_in_loans);
         batch.claims.into_iter().for_each(|claim| self.release(claim));
-        // Checksums cost seeks too, so they wait for company.
-        if 2 * self.store.images().total() >= self.most_blocks() {
-            self.orders.write_back(self.store.streaming());
+    }
+
+    fn has_many_checksums(&self) -> bool {
+        2 * self.store.images().checksums() >= self.most_blocks()
+    }
+
+    /// Checksums cost seeks too, so they wait for company, and then have their disks to themselves.
+    async fn write_checksums(&self) {
+        if self.has_many_checksums() {
+            self.pause().await;
+            let (are_home, deadline) =
+                (|| self.store.images().checksums() == 0, self.base.now() + LONGEST_CHECKSUMS);
+            self.orders.hasten(self.store.streaming(), are_home, Some(deadline)).await;
         }
     }
 }

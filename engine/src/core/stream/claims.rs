@@ -55,16 +55,11 @@ impl Streams {
 
     /// Claims `range`, which is free, for a write. [`Streams::end_write`] must follow.
     pub fn begin_write(&self, range: Range<u64>) -> Turn {
-        let turn = self.claims.borrow().turn;
-        self.claims.borrow_mut().bytes.insert(range, Some(turn));
-        self.resume_write(turn);
+        let claims = &mut *self.claims.borrow_mut();
+        claims.bytes.insert(range, Some(claims.turn));
+        *claims.writers.entry(claims.turn).or_default() += 1;
         self.stir();
-        turn
-    }
-
-    /// The same for bytes that have been claimed since `turn`.
-    pub fn resume_write(&self, turn: Turn) {
-        *self.claims.borrow_mut().writers.entry(turn).or_default() += 1;
+        claims.turn
     }
 
     pub fn end_write(&self, turn: Turn) {

@@ -1,6 +1,8 @@
-//! What a stream that overwrites something takes until it is settled: memory, and perhaps spare slots.
+//! What a step needs before it may write: its turn on the disks and, if it overwrites something, memory and perhaps
+//! spare slots until it is settled.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use spindown_policies::{DiskId, DiskSet, WakeCause};
 
@@ -11,19 +13,24 @@ use crate::core::log::{LEAST_ROOM, Loan};
 use crate::format::BLOCK;
 use crate::layout::Band;
 
+/// A batch waits no longer for the steps that are writing.
+const LONGEST_STEP: Duration = Duration::from_millis(150);
+
 #[derive(Default)]
 pub(super) struct Room {
     bytes: u64,
     /// Each with the blocks that have been used. All are free again once no step has any.
     loans: BTreeMap<DiskId, (Loan, u64)>,
     steps_in_loans: usize,
-    /// The steps that wait for room, and those that have some and have yet to join a batch.
+    /// A batch is being settled on these, and a step would only make them seek back and forth.
+    barred: DiskSet,
+    /// The steps that wait for memory or slots, and those that are writing.
     waiting: usize,
     writing: usize,
 }
 
 impl Room {
-    /// Whether a step waits for room that only settling can make, and all who have some are ready for that.
+    /// Whether a step waits for room that only settling can make, and all who have some have joined a batch.
     pub fn is_exhausted(&self) -> bool {
         self.waiting > 0 && self.writing == 0
     }
@@ -92,28 +99,46 @@ impl Streams {
         Ok(band.disks.iter().all(|disk| self.room.borrow().loans[&disk].0.blocks() >= band.len()))
     }
 
-    /// Takes `bytes` of memory, and `rows` blocks of the loan of each of `disks`. Gives the first block in each.
-    /// [`Room::end_writing`] must follow.
-    pub(super) async fn take_room(&self, bytes: u64, disks: DiskSet, rows: u64) -> Result<Vec<u64>> {
+    /// Keeps further steps from `disks`, and from no others.
+    pub(super) fn bar(&self, disks: DiskSet) {
+        self.room.borrow_mut().barred = disks;
+        self.stir();
+    }
+
+    /// The same for all disks of streams. It gives the steps that are writing a moment to end.
+    pub(super) async fn pause(&self) {
+        self.bar(self.store.streaming());
+        let ended = self.changed.until(|| self.room.borrow().writing == 0);
+        self.base.exec.until(Some(self.base.now() + LONGEST_STEP), ended).await;
+    }
+
+    /// Lets a step write to `band`, with `bytes` of memory. If it is `in_loans`, gives its first block in the loan of each
+    /// disk. [`Room::end_writing`] must follow.
+    pub(super) async fn take_room(&self, band: &Band, bytes: u64, in_loans: bool) -> Result<Vec<u64>> {
+        let lent = if in_loans { band.disks } else { DiskSet::EMPTY };
         let fits = || {
             let room = self.room.borrow();
             (room.bytes == 0 || room.bytes + bytes <= self.base.settings.stream_bytes)
-                && disks
+                && lent
                     .iter()
                     .map(|disk| &room.loans[&disk])
-                    .all(|(loan, used)| used + rows <= loan.blocks())
+                    .all(|(loan, used)| used + band.len() <= loan.blocks())
         };
-        if !fits() {
-            self.room.borrow_mut().waiting += 1;
+        let is_barred = || !(self.room.borrow().barred & band.disks).is_empty();
+        while (is_barred() || !fits()) && !self.disks.is_halted() {
+            let lacks_room = usize::from(!is_barred());
+            self.room.borrow_mut().waiting += lacks_room;
             self.stir();
-            self.changed.until(|| fits() || self.disks.is_halted()).await;
-            self.room.borrow_mut().waiting -= 1;
+            self.changed
+                .until(|| !is_barred() && (lacks_room == 0 || fits()) || self.disks.is_halted())
+                .await;
+            self.room.borrow_mut().waiting -= lacks_room;
         }
         self.disks.check_writable()?;
         let room = &mut *self.room.borrow_mut();
         (room.bytes, room.writing) = (room.bytes + bytes, room.writing + 1);
-        room.steps_in_loans += usize::from(!disks.is_empty());
-        let loans = room.loans.iter_mut().filter(|(disk, _)| disks.contains(**disk));
-        Ok(loans.map(|(_, (_, used))| std::mem::replace(used, *used + rows)).collect())
+        room.steps_in_loans += usize::from(in_loans);
+        let loans = room.loans.iter_mut().filter(|(disk, _)| lent.contains(**disk));
+        Ok(loans.map(|(_, (_, used))| std::mem::replace(used, *used + band.len())).collect())
     }
 }

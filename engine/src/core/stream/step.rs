@@ -58,7 +58,7 @@ impl Streams {
         }
         let is_written = match self.route(band).await {
             None => false,
-            Some(Route::Home) => self.write_home(step, &mut batch).await,
+            Some(Route::Home) => self.write_home(step, &mut batch).await?,
             Some(Route::Beside) => {
                 self.write_beside(step, way.kind != WayKind::ComplementaryUpdate, &mut batch).await?
             }
@@ -120,21 +120,20 @@ impl Streams {
         digests
     }
 
-    async fn write_home(&self, step: &Step, batch: &mut Batch) -> bool {
+    async fn write_home(&self, step: &Step, batch: &mut Batch) -> Result<bool> {
         let written = Band { disks: self.written_by(&step.band), rows: step.band.rows.clone() };
-        batch.add_hidden(
-            &written,
-            &self.write_hidden(step, written.disks).await,
-            self.rows_in_intent(&step.band),
-        );
-        true
+        self.take_room(&written, 0, false).await?;
+        let digests = self.write_hidden(step, written.disks).await;
+        self.room.borrow_mut().end_writing();
+        batch.add_hidden(&written, &digests, self.rows_in_intent(&step.band));
+        Ok(true)
     }
 
     async fn write_beside(&self, step: &Step, direct: bool, batch: &mut Batch) -> Result<bool> {
         let (band, stripes) = (&step.band, self.stripes_of(&step.band));
         let first = self.layout.locate(step.offset).0;
         let bytes = (self.written_by(band) - band.disks).len() as u64 * band.len() * BLOCK_BYTES;
-        self.take_room(bytes, DiskSet::EMPTY, 0).await?;
+        self.take_room(band, bytes, false).await?;
         let parities = self.updates.parities_beside(&stripes, first, step.bytes.clone(), direct);
         let (digests, parities) = both(self.write_hidden(step, band.disks), parities).await;
         self.room.borrow_mut().end_writing();
@@ -156,7 +155,7 @@ impl Streams {
         if !self.borrow_slots(band).await? {
             return Ok(false);
         }
-        let firsts = self.take_room(bytes, band.disks, band.len()).await?;
+        let firsts = self.take_room(band, bytes, true).await?;
         let (mut overwrite, mut started) = (Overwrite::default(), Vec::new());
         for ((disk, first), hand) in
             band.disks.iter().zip(firsts).zip(self.deal(step, band.disks, true).await)

@@ -166,6 +166,8 @@ impl Updates {
                 let count = self.blocks_for_batch(&bands.borrow(), 2);
                 let blocks = self.take_batch(&mut bands.borrow_mut(), count);
                 stuck_bytes += self.commit(blocks, cause).await?;
+                // The other batch's parity goes ahead of the next reads. Then each disk reads while the other writes.
+                drop(self.next_in_place.lock().await);
                 self.orders.wait_until(|_| !self.is_ahead_of_write_back()).await;
                 if !self.orders.book().is_only_sweeping(disks) {
                     turns_left.set(0);

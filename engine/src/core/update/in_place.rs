@@ -1,5 +1,6 @@
-//! The part of a commit whose parity is written in place. The new data is in the log, and the old stays at home until
-//! the parity is durable.
+//! The part of a commit that is written in place. The new data is in the log, so its parity need not be.
+//!
+//! Until the parity is durable, the old data stays at home: a missing neighbour could not be computed without it.
 
 use spindown_policies::{BlockId, WakeCause};
 
@@ -14,15 +15,15 @@ pub(super) struct InPlace {
     /// It has all but the parity.
     overwrite: Overwrite,
     parities: Vec<(BlockId, Block)>,
-    /// What the journal gets afterwards, but for the parity.
-    items: Vec<Item>,
+    /// What is no longer pending afterwards.
+    absorbed: Vec<Item>,
     most_items: usize,
 }
 
 impl InPlace {
     pub fn new(layout: &Layout) -> Self {
         let most_items = Overwrite::most_items(layout);
-        Self { overwrite: Overwrite::default(), parities: Vec::new(), items: Vec::new(), most_items }
+        Self { overwrite: Overwrite::default(), parities: Vec::new(), absorbed: Vec::new(), most_items }
     }
 
     /// Takes the `items` of `stripe`, which begin at `start`, unless something in them needs the journal after all.
@@ -39,19 +40,21 @@ impl InPlace {
             return;
         }
         self.overwrite.add_stripes(Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 });
+        let is_whole =
+            items[start..].iter().filter(|item| matches!(item, Item::Image(..))).count() == stripe.width;
         for item in items.drain(start..) {
             match item {
                 Item::Image(block, Bytes::New(bytes, None)) => self.parities.push((block, bytes)),
                 Item::Image(block, Bytes::New(bytes, Some((lsn, digest)))) => {
                     self.overwrite.add_block(Incoming { block, digest, origin: Origin::Data(lsn) });
-                    self.items.push(Item::Image(block, Bytes::Passing(bytes, (lsn, digest))));
+                    let add = if is_whole { Overwrite::add_write } else { Overwrite::add_later_write };
+                    add(&mut self.overwrite, block, bytes.part());
                 }
                 Item::Image(block, _) => {
                     self.overwrite.add_block(Incoming { block, digest: ZERO_DIGEST, origin: Origin::Home });
-                    self.items.push(item);
                 }
-                Item::End => {}
-                other => self.items.push(other),
+                Item::Absorbed(..) => self.absorbed.push(item),
+                _ => {}
             }
         }
     }
@@ -60,25 +63,26 @@ impl InPlace {
 impl Mutator<'_> {
     /// The data lane must be durable.
     pub(super) async fn change_in_place(&self, in_place: InPlace, cause: WakeCause) -> Result<()> {
-        let InPlace { mut overwrite, parities, mut items, .. } = in_place;
+        let InPlace { mut overwrite, parities, absorbed, .. } = in_place;
         if parities.is_empty() {
             return Ok(());
         }
         let work = move || {
             for (block, bytes) in parities {
-                let incoming = incoming_parity(block, &bytes);
-                items.push(Item::Image(block, Bytes::Home(incoming.digest)));
-                overwrite.add_block(incoming);
+                overwrite.add_block(incoming_parity(block, &bytes));
                 overwrite.add_write(block, bytes.part());
             }
-            (overwrite, items)
+            overwrite
         };
-        let (mut overwrite, mut items) = self.base.asides.compute(work).await;
+        let mut overwrite = self.base.asides.compute(work).await;
         self.disks.wake_all(overwrite.disks(), cause).await;
+        let mut items = absorbed;
+        items.extend(overwrite.bases_at_home());
+        let next = self.next_in_place.lock().await;
         let _journal = self.hold_journal().await;
         self.journal(&overwrite.take_intent(), cause).await?;
+        drop(next);
         self.overwrite(overwrite, cause).await;
-        items.extend(Overwrite::ending());
         self.journal(&items, cause).await
     }
 }

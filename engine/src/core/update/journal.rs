@@ -24,8 +24,6 @@ pub enum Bytes {
     New(Block, Option<(u64, u32)>),
     /// The same as the image before, of which this is a mirror.
     Same,
-    /// These, which lie in the data lane like that, and are part of a long run.
-    Passing(Block, (u64, u32)),
     /// Those with this digest, which are at home already.
     Home(u32),
     Discarded,
@@ -109,10 +107,7 @@ impl Mutator<'_> {
     /// Takes every image home. No more can come meanwhile.
     pub async fn write_all_back(&self, cause: WakeCause) -> Result<()> {
         let _journal = self.hold_journal().await;
-        let work = async {
-            self.orders.write_back(self.base.info.data_disks());
-            self.orders.wait_until(|_| self.store.images().total() == 0 || self.disks.is_halted()).await;
-        };
+        let work = self.orders.hasten(self.base.info.data_disks(), || self.store.images().total() == 0, None);
         self.orders.forced(cause, work).await;
         self.disks.check_writable()
     }
@@ -164,7 +159,7 @@ impl Mutator<'_> {
                         "a base is changed by the mutator of its stripe"
                     );
                     last = match bytes {
-                        Bytes::New(_, Some((lsn, digest))) | Bytes::Passing(_, (lsn, digest)) => {
+                        Bytes::New(_, Some((lsn, digest))) => {
                             assert!(*lsn < durable, "an image names only bytes that are durable");
                             (*digest, if is_stored(*digest) { Content::Data(*lsn) } else { Content::None })
                         }
@@ -208,14 +203,11 @@ impl Mutator<'_> {
             match *item {
                 Item::Image(block, ref bytes) => {
                     last = match bytes {
-                        Bytes::New(bytes, _) | Bytes::Passing(bytes, _) => Some(bytes),
+                        Bytes::New(bytes, _) => Some(bytes),
                         Bytes::Same => last,
                         Bytes::Home(_) | Bytes::Discarded | Bytes::Lost => None,
                     };
-                    match bytes {
-                        Bytes::Passing(bytes, _) => self.caches.base_passed(block, bytes),
-                        _ => self.caches.base_changed(block, last),
-                    }
+                    self.caches.base_changed(block, last);
                     if let Some(bytes) = last
                         && self.orders.book().is_bound_for_home(block.disk())
                     {

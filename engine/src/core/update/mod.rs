@@ -25,7 +25,7 @@ use std::rc::{Rc, Weak};
 
 use spindown_policies::BlockId;
 
-use super::base::Base;
+use super::base::{Base, Semaphore};
 use super::cache::Caches;
 use super::disks::Disks;
 use super::home::Homes;
@@ -51,6 +51,8 @@ pub struct Updates {
     orders: Rc<Orders>,
     reservations: Rc<Reservations>,
     stuck_bytes: Cell<u64>,
+    /// A commit has it while it waits to begin its writes in place.
+    next_in_place: Semaphore,
 }
 
 /// The right to change the bases of some stripes.
@@ -64,6 +66,7 @@ pub struct Mutator<'a> {
     store: &'a Store,
     reads: &'a Reads,
     orders: &'a Orders,
+    next_in_place: &'a Semaphore,
     /// The journal's lock while one of its calls has that, and where it has it for life.
     journal: RefCell<Weak<Appender<'a>>>,
     _journal_for_life: Option<Rc<Appender<'a>>>,
@@ -93,6 +96,7 @@ impl Updates {
             orders: orders.clone(),
             reservations: Reservations::new(base),
             stuck_bytes: Cell::new(0),
+            next_in_place: Semaphore::new(&base.exec, 1),
         })
     }
 
@@ -149,6 +153,7 @@ impl Updates {
             store: &self.store,
             reads: &self.reads,
             orders: &self.orders,
+            next_in_place: &self.next_in_place,
         }
     }
 

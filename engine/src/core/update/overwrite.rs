@@ -22,6 +22,8 @@ pub const MOST_PARITIES_IN_PLACE: usize = 2;
 pub struct Overwrite {
     intent: Intent,
     writes: Vec<(BlockId, Slice)>,
+    /// Data that the old parity still counts on, until `writes` are durable.
+    later: Vec<(BlockId, Slice)>,
 }
 
 impl Overwrite {
@@ -55,15 +57,21 @@ impl Overwrite {
         self.writes.push((first, bytes));
     }
 
+    /// The same, once the others are durable.
+    pub fn add_later_write(&mut self, first: BlockId, bytes: Slice) {
+        self.later.push((first, bytes));
+    }
+
     pub fn append(&mut self, mut other: Self) {
         other.intent.stripes.into_iter().for_each(|band| self.add_stripes(band));
         self.intent.blocks.append(&mut other.intent.blocks);
         self.writes.append(&mut other.writes);
+        self.later.append(&mut other.later);
     }
 
     /// The disks that it writes.
     pub fn disks(&self) -> DiskSet {
-        self.writes.iter().map(|write| write.0.disk()).collect()
+        self.writes.iter().chain(&self.later).map(|write| write.0.disk()).collect()
     }
 
     /// What must be in the journal before the writes.
@@ -89,19 +97,30 @@ impl Overwrite {
 
 impl Mutator<'_> {
     /// Makes the writes of `overwrite` durable. A disk on which they fail is dropped, or the array halts.
-    pub async fn overwrite(&self, mut overwrite: Overwrite, cause: WakeCause) {
+    pub async fn overwrite(&self, overwrite: Overwrite, cause: WakeCause) {
         assert!(self.store.intent().is_some(), "the journal knows where blocks are overwritten");
-        let (disks, why, mut writes) = (overwrite.disks(), Why { cause, urgent: false }, Vec::new());
-        overwrite.writes.sort_unstable_by_key(|write| write.0);
-        for disk in disks {
+        for disk in overwrite.disks() {
             self.homes.wait_for_readers(disk).await;
         }
-        for own in overwrite.writes.chunk_by(|a, b| a.0.disk() == b.0.disk()) {
+        self.write_durably(overwrite.writes, cause).await;
+        self.write_durably(overwrite.later, cause).await;
+    }
+
+    async fn write_durably(&self, mut writes: Vec<(BlockId, Slice)>, cause: WakeCause) {
+        let (mut disks, mut started) = (DiskSet::EMPTY, Vec::new());
+        writes.sort_unstable_by_key(|write| write.0);
+        for own in writes.chunk_by(|a, b| a.0.disk() == b.0.disk()) {
             let parts = Vec::from_iter(own.iter().map(|(first, bytes)| (first.row(), bytes.clone())));
-            writes.extend(self.homes.write_parts(own[0].0.disk(), &parts, false, why));
+            started.extend(self.homes.write_parts(
+                own[0].0.disk(),
+                &parts,
+                false,
+                Why { cause, urgent: false },
+            ));
+            disks.insert(own[0].0.disk());
         }
-        drop(overwrite);
-        all(writes.into_iter().map(|write| write.1)).await;
+        drop(writes);
+        all(started.into_iter().map(|write| write.1)).await;
         self.disks.flush(disks - self.disks.failed(), Why::urgent(cause)).await;
     }
 }

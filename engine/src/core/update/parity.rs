@@ -43,7 +43,7 @@ struct Update<'a> {
     direct: bool,
     /// The stale replicas in the stripe. Its old parity may not cover them, so they become zeros.
     cleared: DiskSet,
-    /// It is one of a long run of stripes, whose parity may be written in place.
+    /// It is one of a long run of stripes, which may be written in place.
     is_in_place: bool,
 }
 
@@ -132,13 +132,15 @@ impl Mutator<'_> {
         }
     }
 
-    /// Marks those of `updates` whose parity is to be written in place.
+    /// Marks those of `updates` that are to be written in place.
     fn choose_in_place(&self, updates: &mut [Update<'_>]) {
         let is_fit = |Update { stripe, changes, .. }: &Update<'_>| {
-            let parities = stripe.blocks().skip(stripe.data).map(BlockId::disk).collect();
+            let targets = || changes.iter().map(|change| change.target);
+            let written = stripe.blocks().skip(stripe.data).chain(targets()).map(BlockId::disk).collect();
             !stripe.is_mirror()
                 && (1..=MOST_PARITIES_IN_PLACE).contains(&(stripe.width - stripe.data))
-                && may_write_in_place(self.disks, self.orders, stripe.disks(), parities)
+                && may_write_in_place(self.disks, self.orders, stripe.disks(), written)
+                && !targets().any(|block| self.caches.is_kept(block))
                 && changes.iter().all(|change| change.origin.is_some() || change.reason == Reason::Discard)
                 && stripe.blocks().all(|block| self.store.images().get(block).is_none())
         };

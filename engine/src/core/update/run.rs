@@ -1,4 +1,4 @@
-//! Long runs, whose parity is written in place and not through the journal.
+//! Long runs, whose parity is written in place and not through the journal: what counts as one, and a stream's parity.
 
 use std::ops::Range;
 

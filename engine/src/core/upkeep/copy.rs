@@ -19,12 +19,15 @@ impl Upkeep {
         }
         let (only, places) = (DiskSet::only(disk), self.layout.places(disk));
         let mut job = self.jobs.begin(JobKind::Copy, Some(disk), only);
+        // Streams lie in zones that count as blank, until they are settled.
+        let settled = self.updates.lock().await;
         let mut extents =
             vec![0..places.zone_offset(0), places.sums_offset..places.sums_offset + places.sums_room];
         for rows in self.store.written(only, 0) {
             extents.push(places.page_offset(rows.start)..places.row_offset(rows.end - 1) + BLOCK_BYTES);
         }
         let mut succession = self.disks.begin_succession(disk, name, extents).await?;
+        drop(settled);
         let mut unreadable = Vec::new();
         copy_most(&mut succession, &mut job, &mut unreadable).await?;
         succession.hand_over(&mut unreadable).await?;

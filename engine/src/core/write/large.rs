@@ -1,5 +1,6 @@
 //! Large writes: cutting them into what is streamed and what is logged, and keeping other requests in order with them.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use spindown_policies::{AccessKind, BLOCK_BYTES, Way};
 use super::Writes;
 use super::edges::{Edge, Edges};
 use crate::Result;
-use crate::core::base::Slice;
+use crate::core::base::{Slice, together};
 use crate::core::stream::{Step, Turn};
 use crate::layout::Band;
 
@@ -81,17 +82,18 @@ impl Writes {
         self.wait_to_claim(&range).await?;
         let (turn, follows) =
             (self.streams.begin_write(range.clone()), self.edges.borrow_mut().follow(&range));
-        let (mut at, mut logged, mut has_skipped, mut last_job) = (offset, offset, false, 0);
+        let (last_job, has_skipped) = (Cell::new(0), Cell::new(false));
         let slice =
             |part: &Range<u64>| bytes.part((part.start - offset) as usize..(part.end - offset) as usize);
-        let mut log = |part: Range<u64>| {
+        let log = |part: Range<u64>| {
             if !part.is_empty() {
                 self.base.report_accesses(part.clone(), AccessKind::Write);
-                last_job = self.enqueue_write(part.start, slice(&part), fua);
+                last_job.set(self.enqueue_write(part.start, slice(&part), fua));
                 self.streams.release(part);
             }
         };
-        while at < range.end && !self.disks.is_halted() {
+        let (mut at, mut logged, mut steps) = (offset, offset, Vec::new());
+        while at < range.end {
             let (part, whole, band) = self.next_part(at..range.end);
             at = part.end;
             let may_wait = || follows && whole.end - whole.start > BLOCK_BYTES && Edges::can_hold(&whole);
@@ -99,62 +101,54 @@ impl Writes {
             else {
                 continue;
             };
-            log(std::mem::replace(&mut logged, part.start)..part.start);
+            log(std::mem::replace(&mut logged, part.end)..part.start);
             self.last_stream.set(self.base.now());
-            let is_taken = if part == whole {
-                let step = Step { offset: part.start, bytes: slice(&part), band, turn };
-                self.streams.write(&step, way).await.unwrap_or(false)
-            } else {
-                let edge = self.edges.borrow_mut().add(&whole, part.start, slice(&part).bytes(), turn);
-                edge.into_iter().for_each(|edge| self.stream_edge(edge, band.clone(), way));
-                true
-            };
-            if is_taken {
-                (logged, has_skipped) = (part.end, true);
-                self.last_stream.set(self.base.now());
+            if part == whole {
+                steps.push((Step { offset: part.start, bytes: slice(&part), band, turn }, way, false));
+                continue;
+            }
+            has_skipped.set(true);
+            if let Some(edge) = self.edges.borrow_mut().add(&whole, part.start, slice(&part).bytes(), turn) {
+                let (turn, (offset, bytes)) = (edge.turn, edge.into_parts().swap_remove(0));
+                steps.push((Step { offset, bytes, band, turn }, way, true));
             }
         }
         log(logged..range.end);
+        let (log, has_skipped) = (&log, &has_skipped);
+        let take = |(step, way, is_edge): (Step, Way, bool)| async move {
+            match self.streams.write(&step, way).await {
+                Ok(false) if is_edge => self.log_answered(step.offset, step.bytes),
+                Ok(false) => log(range_of(step.offset, &step.bytes)),
+                _ => has_skipped.set(true),
+            }
+            self.last_stream.set(self.base.now());
+        };
+        together(steps.into_iter().map(take)).await;
         self.streams.end_write(turn);
         self.log_due_edges();
-        self.wait_for_job(last_job).await?;
-        if fua && has_skipped {
+        self.wait_for_job(last_job.get()).await?;
+        if fua && has_skipped.get() {
             self.flush().await?;
         }
-        Ok(has_skipped)
-    }
-
-    /// Streams rows that edges have completed, beside the write that brought the last.
-    fn stream_edge(&self, edge: Edge, band: Band, way: Way) {
-        let (writes, turn) = (self.me(), edge.turn);
-        let (offset, bytes) = edge.into_parts().swap_remove(0);
-        self.streams.resume_write(turn);
-        self.base.exec.spawn(async move {
-            let step = Step { offset, bytes, band, turn };
-            let is_taken = writes.streams.write(&step, way).await.unwrap_or(true);
-            writes.streams.end_write(turn);
-            writes.log_due_edges();
-            if !is_taken {
-                writes.log_answered(offset, step.bytes).await;
-            }
-        });
+        Ok(has_skipped.get())
     }
 
     fn log_due_edges(&self) {
         let due = self.edges.borrow_mut().take_due(|turn| self.streams.is_over(turn));
-        for (offset, bytes) in due.into_iter().flat_map(Edge::into_parts) {
-            let writes = self.me();
-            self.base.exec.spawn(async move { writes.log_answered(offset, bytes).await });
-        }
+        due.into_iter()
+            .flat_map(Edge::into_parts)
+            .for_each(|(offset, bytes)| self.log_answered(offset, bytes));
     }
 
-    /// Logs bytes that may have been answered, and so stay claimed until reads find them.
-    async fn log_answered(&self, offset: u64, bytes: Slice) {
-        let range = range_of(offset, &bytes);
-        self.base.report_accesses(range.clone(), AccessKind::Write);
-        if self.wait_for_job(self.enqueue_write(offset, bytes, false)).await.is_ok() {
-            self.streams.release(range);
-        }
+    /// Has bytes logged that may have been answered, and so stay claimed until reads find them.
+    fn log_answered(&self, offset: u64, bytes: Slice) {
+        let (writes, range) = (self.me(), range_of(offset, &bytes));
+        self.base.exec.spawn(async move {
+            writes.base.report_accesses(range.clone(), AccessKind::Write);
+            if writes.wait_for_job(writes.enqueue_write(offset, bytes, false)).await.is_ok() {
+                writes.streams.release(range);
+            }
+        });
     }
 
     /// Settles streams in time, and lets their disks go once they have stopped.
