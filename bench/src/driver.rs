@@ -27,14 +27,24 @@ pub struct Real {
     events: Option<Receiver<Event>>,
 }
 
-/// Benchmarks treat the volume as full, or a first read would cost no disk access.
-pub fn options() -> OpenOptions {
-    OpenOptions::new().full(true)
+/// What the space that a run has yet to write counts as.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    /// Data. This is the default, or a first read would cost no disk access.
+    Full,
+    /// Blank, as on a new array.
+    Fresh,
+}
+
+impl Start {
+    pub fn options(self) -> OpenOptions {
+        OpenOptions::new().full(self == Self::Full)
+    }
 }
 
 impl Driver {
     /// Opens an array's files or devices. With `needs_blank`, one that holds data is refused.
-    pub fn real(config: &ArrayConfig, needs_blank: bool) -> Result<Self> {
+    pub fn real(config: &ArrayConfig, start: Start, needs_blank: bool) -> Result<Self> {
         let refusal = || {
             Error::input(
                 "the array holds data, which this would overwrite; give --overwrite to allow that, or --sim",
@@ -45,7 +55,7 @@ impl Driver {
         if needs_blank && Volume::holds_data(config).unwrap_or(false) {
             return Err(refusal());
         }
-        let volume = Volume::open_with(config, options())?;
+        let volume = Volume::open_with(config, start.options())?;
         if needs_blank && !volume.is_blank() {
             return Err(refusal());
         }
@@ -54,8 +64,8 @@ impl Driver {
         Ok(Self::Real(Real { volume, origin, queue, batch: Vec::new(), events: None }))
     }
 
-    pub fn simulated(config: &ArrayConfig) -> Result<Self> {
-        Ok(Self::Simulated(Box::new(Simulator::new(config, options())?)))
+    pub fn simulated(config: &ArrayConfig, start: Start) -> Result<Self> {
+        Ok(Self::Simulated(Box::new(Simulator::new(config, start.options())?)))
     }
 
     /// `io_uring`, `threads` or `sim`.

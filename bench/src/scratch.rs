@@ -4,20 +4,20 @@ use spindown::Volume;
 use spindown::config::ArrayConfig;
 
 use crate::array::Overrides;
-use crate::driver::Driver;
+use crate::driver::{Driver, Start};
 use crate::error::{Error, Result};
 
 const MIB: u64 = 1 << 20;
 const TERABYTE: u64 = 1_000_000_000_000;
 
 /// The RAID-5 of `run`, which holds `bytes`: five temporary files, or five simulated disks.
-pub fn for_jobs(bytes: u64, simulated: bool, overrides: &Overrides) -> Result<Driver> {
+pub fn for_jobs(bytes: u64, simulated: bool, start: Start, overrides: &Overrides) -> Result<Driver> {
     // The spare quarter and the margin are for checksums, superblocks and the log.
     let disk_bytes = (bytes / 4 + bytes / 16).next_multiple_of(MIB) + 256 * MIB;
     let disks = if simulated { "5" } else { "['d0', 'd1', 'd2', 'd3', 'd4']" };
     let text = format!("[[group]]\nlayout = 'raid5'\ndisks = {disks}\ndisk_size = {disk_bytes}");
     if simulated {
-        return Driver::simulated(&overrides.parse(&text)?);
+        return Driver::simulated(&overrides.parse(&text)?, start);
     }
     let unusable = |error| {
         Error::failed(format_args!("cannot make a scratch array: {error}; set TMPDIR to a writable folder"))
@@ -28,7 +28,7 @@ pub fn for_jobs(bytes: u64, simulated: bool, overrides: &Overrides) -> Result<Dr
     let config = overrides.load(&path)?;
     Volume::create(&config, false)?;
     // The files lose their names as soon as they are open, so they are gone however the process ends.
-    Driver::real(&config, false)
+    Driver::real(&config, start, false)
 }
 
 /// The array of `compare`, for volumes of `bytes` in all: nearline disks and enough flash to mirror a log.

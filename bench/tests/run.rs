@@ -44,6 +44,7 @@ fn bad_usage_has_status_2_and_names_its_cause() {
         ("absent.fio", "absent.fio: cannot read it"),
         ("four-corners.fio --section=other", "--section=other: there is no such section"),
         ("--rw=trim --readonly", "--readonly forbids"),
+        ("--fresh --array=absent.toml", "--fresh needs a simulated or a scratch array"),
     ] {
         let (status, out, errors) = run(arguments);
         assert!(status == Some(2) && out.is_empty() && errors.contains(expected), "{arguments}: {errors}");
@@ -77,4 +78,34 @@ fn the_report_takes_fios_formats_and_may_go_to_a_file() {
     let (status, out, _) = run(&format!("{flags} --size=64k"));
     let report: Value = serde_json::from_reader(file.reopen().unwrap()).unwrap();
     assert_eq!((status, out.as_str(), &report["jobs"][0]["read"]["total_ios"]), (Some(0), "", &json!(16)));
+}
+
+/// The bytes that all members read and wrote in a run.
+fn bytes_moved(arguments: &str) -> [u64; 2] {
+    let (status, out, errors) = run(&format!("{arguments} --policy=always-on --output-format=json"));
+    assert_eq!(status, Some(0), "{arguments}: {errors}");
+    let report: Value = serde_json::from_str(&out).unwrap();
+    let disks = report["disks"].as_array().unwrap();
+    ["bytes_read", "bytes_written"].map(|key| disks.iter().map(|disk| disk[key].as_u64().unwrap()).sum())
+}
+
+#[test]
+fn a_fresh_volume_has_nothing_to_read_and_a_full_one_has() {
+    const SIZE: u64 = 4 << 20;
+    for array in ["--sim", "--sim --array=../arrays/nas.toml", "--set=cache=0"] {
+        let job = format!("{array} --rw=read --bs=64k --size={SIZE}");
+        assert!(bytes_moved(&job)[0] >= SIZE, "{array}");
+        assert_eq!(bytes_moved(&format!("{job} --fresh")), [0, 0], "{array}");
+    }
+    assert!(run("--sim --fresh --size=64k").2.contains("every read gives zeros"));
+}
+
+#[test]
+fn what_is_written_to_a_fresh_volume_reaches_the_disks_with_its_parity() {
+    const SIZE: u64 = 4 << 20;
+    for array in ["--sim --set=cache=0", "--set=cache=0"] {
+        let [read, written] =
+            bytes_moved(&format!("{array} --fresh --rw=write --bs=1m --size={SIZE} --verify=crc32c"));
+        assert!(read >= SIZE && written >= SIZE / 4 * 5, "{array}: {read} read, {written} written");
+    }
 }

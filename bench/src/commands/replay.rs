@@ -7,7 +7,7 @@ use spindown::config::ArrayConfig;
 use spindown::policies::ArrayInfo;
 
 use crate::array::Overrides;
-use crate::driver::Driver;
+use crate::driver::{Driver, Start};
 use crate::error::{Error, Result};
 use crate::metering::MeterArgs;
 use crate::output::Output;
@@ -69,7 +69,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let mut driver = if args.sim {
         replay::simulator(&config, &script)?
     } else {
-        Driver::real(&config, script.writes() && !args.overwrite)?
+        Driver::real(&config, Start::Full, script.writes() && !args.overwrite)?
     };
     let listener = log.as_mut().map(|log| log as &mut dyn Listener);
     let bar = progress::bar("replay", script.records());

@@ -10,7 +10,7 @@ use spindown::policies::units::format_bytes;
 
 use crate::account::Opening;
 use crate::array::Overrides;
-use crate::driver::Driver;
+use crate::driver::{Driver, Start};
 use crate::error::{Error, Result};
 use crate::job::{self, Plan};
 use crate::metering::{MeterArgs, Metering};
@@ -60,6 +60,10 @@ struct ArrayArgs {
     #[arg(long)]
     sim: bool,
 
+    /// Start from a volume that was never written, and not from a full one. It must be simulated or scratch
+    #[arg(long)]
+    fresh: bool,
+
     #[command(flatten)]
     overrides: Overrides,
 
@@ -76,6 +80,14 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     plan.notes().iter().for_each(output::note);
     if args.readonly && plan.writes() {
         return Err(Error::input("a job writes or trims, which --readonly forbids"));
+    }
+    if args.array.fresh && args.array.array.is_some() && !args.array.sim {
+        return Err(Error::input(
+            "--fresh needs a simulated or a scratch array, and erases no real one; add --sim, or leave out --array",
+        ));
+    }
+    if args.array.fresh && !plan.writes() {
+        output::note("no job writes, so with --fresh every read gives zeros and reaches no disk");
     }
     if args.parse_only {
         // There is no report, so there are no terse lines to stand for this answer.
@@ -123,7 +135,8 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 }
 
 fn open(args: &ArrayArgs, config: Option<ArrayConfig>, plan: &Plan) -> Result<(Driver, Option<Metering>)> {
-    let ArrayArgs { sim, overrides, overwrite, meter, .. } = args;
+    let ArrayArgs { sim, fresh, overrides, overwrite, meter, .. } = args;
+    let start = if *fresh { Start::Fresh } else { Start::Full };
     // An array that cannot be inspected may still open, or else will say why not.
     if let Some(Ok(status)) = config.as_ref().filter(|_| !sim).map(Volume::inspect) {
         plan.check_room(status.capacity_bytes)?;
@@ -131,9 +144,9 @@ fn open(args: &ArrayArgs, config: Option<ArrayConfig>, plan: &Plan) -> Result<(D
     let metering = meter.open()?;
     interrupt::catch()?;
     let driver = match config {
-        None => scratch::for_jobs(plan.bytes_needed(), *sim, overrides),
-        Some(config) if *sim => Driver::simulated(&config),
-        Some(config) => Driver::real(&config, plan.writes() && !overwrite),
+        None => scratch::for_jobs(plan.bytes_needed(), *sim, start, overrides),
+        Some(config) if *sim => Driver::simulated(&config, start),
+        Some(config) => Driver::real(&config, start, plan.writes() && !overwrite),
     };
     Ok((driver?, metering))
 }

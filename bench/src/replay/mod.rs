@@ -28,7 +28,7 @@ pub use request_log::RequestLog;
 pub use script::{Script, Shape};
 
 use crate::account::{Account, Opening};
-use crate::driver::{self, Driver};
+use crate::driver::{Driver, Start};
 use crate::error::{Error, Result};
 use crate::metering::Metering;
 use crate::table::{figure, percent};
@@ -61,9 +61,9 @@ pub struct Latency {
 /// A simulated array, whose policy is shown the whole script if it is one that knows the future.
 pub fn simulator(config: &ArrayConfig, script: &Script) -> spindown::Result<Driver> {
     let simulator = if policies::knows_the_future(&config.policy) {
-        Simulator::with_future(config, driver::options(), script.future())
+        Simulator::with_future(config, Start::Full.options(), script.future())
     } else {
-        Simulator::new(config, driver::options())
+        Simulator::new(config, Start::Full.options())
     };
     Ok(Driver::Simulated(Box::new(simulator?)))
 }

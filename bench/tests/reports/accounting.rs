@@ -139,3 +139,18 @@ fn a_loop_meets_new_addresses_and_speed_divides_time() {
     assert_eq!((&report["requests"], &report["cache"]["hits"]), (&10.into(), &0.into()));
     assert_near(number(&report["seconds"]), 45.0, 0.01);
 }
+
+#[test]
+fn each_member_s_bytes_are_counted() {
+    let folder = Folder::new();
+    // A MiB is read, and later one block is written.
+    folder.write("two.spc", "0,0,1048576,R,0\n0,80000,4096,W,1\n");
+    let report = folder.json("replay two.spc --array nas.toml --sim --policy always-on");
+    let [read, written] = ["bytes_read", "bytes_written"].map(|key| of_disks(&report, key) / 4096.0);
+    assert!((256.0..300.0).contains(&read), "{read} blocks were read");
+    // The block and its parity, besides the log and the checksums.
+    assert!((2.0..200.0).contains(&written), "{written} blocks were written");
+    for disk in items(&report["disks"]) {
+        assert!(number(&disk["bytes_read"]) >= 4096.0 * number(&disk["reads"]), "{disk}");
+    }
+}
