@@ -10,6 +10,7 @@ mod damage;
 mod growth;
 mod identity;
 mod jobs;
+mod large_writes;
 mod lifecycle;
 mod lost_writes;
 mod members;
