@@ -110,3 +110,21 @@ fn a_lost_log_stops_the_open_until_it_is_given_up() {
     assert_eq!(rig.json("replace a.toml nvram.img nvram.img")["health"], "ok");
     server.stop();
 }
+
+#[test]
+fn the_status_counts_the_bytes_that_each_member_moves_and_those_that_skip_the_log() {
+    let rig = Rig::filled(RAID5);
+    let server = rig.serve("");
+    let count = |name: &str, key: &str| rig.member(name)[key].as_u64().unwrap_or_else(|| panic!("no {key}"));
+    let (share, read_before) = ((BLOCKS_A_MEMBER * BLOCK) as u64, count("d0.img", "bytes_read"));
+    server.assert_intact();
+    assert!((share..2 * share).contains(&(count("d0.img", "bytes_read") - read_before)));
+    assert!(count("d0.img", "bytes_written") < share);
+
+    let (mut client, bytes) = (server.client(), contents());
+    assert_eq!(client.call(crate::client::WRITE, 0, 64 * MIB as u64, bytes.len() as u32, &bytes), 0);
+    rig.json("power a.toml sleep");
+    assert!(count("d0.img", "bytes_written") >= bytes.len() as u64 / 2);
+    assert!(rig.status()["streamed_bytes"].as_u64() >= Some(bytes.len() as u64 / 2));
+    server.stop();
+}
