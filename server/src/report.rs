@@ -111,6 +111,9 @@ pub struct Activity {
     pub read_bytes: u64,
     /// Bytes written.
     pub written_bytes: u64,
+    /// Those of the written bytes that skipped the log.
+    #[serde(default)]
+    pub streamed_bytes: u64,
     /// Requests that a wake made wait a second or more.
     pub stalled_requests: u64,
     /// Unbroken periods in which some request was stalled.
@@ -169,6 +172,12 @@ pub struct Disk {
     pub reads: u64,
     /// Write operations that it served.
     pub writes: u64,
+    /// The bytes that were read from it, for any purpose.
+    #[serde(default)]
+    pub bytes_read: u64,
+    /// The bytes that were written to it, for any purpose.
+    #[serde(default)]
+    pub bytes_written: u64,
     /// Operations that it failed.
     pub errors: u64,
     /// Wakes from standby.
@@ -197,6 +206,8 @@ impl From<&DiskStatus> for Disk {
             rebuilt: disk.rebuilt,
             reads: disk.reads,
             writes: disk.writes,
+            bytes_read: disk.bytes_read,
+            bytes_written: disk.bytes_written,
             errors: disk.errors,
             spin_ups: disk.spin_ups,
             max_spin_ups_24h: disk.max_spin_ups_24h,
@@ -246,6 +257,7 @@ impl StatusDocument {
             writes: counters.writes,
             read_bytes: counters.read_bytes,
             written_bytes: counters.written_bytes,
+            streamed_bytes: counters.streamed_bytes,
             stalled_requests: counters.stalled_requests,
             waits: counters.waits,
             flash_cache_bytes: status.flash_cache.capacity_bytes,

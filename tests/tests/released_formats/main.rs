@@ -5,25 +5,17 @@ mod crashes;
 mod files;
 mod stored;
 
-use spindown::{ErrorKind, Storage, Volume};
+use spindown::{Storage, Volume};
 
 use stored::Stored;
 
 /// The format that this release writes.
-const NEWEST: u32 = 2;
+const NEWEST: u32 = 3;
 
 /// Checks the format of an array that has just opened, and waits for its conversion.
 fn assert_converted(volume: &Volume, stored: &Stored, is_first_opening: bool) {
-    // From format 3 on, opening converts. Before that only `upgrade` does, and it needs room in the log.
-    let opening_converts = NEWEST >= 3;
-    let format = volume.status().format;
-    assert!(format == NEWEST || !opening_converts, "it has opened in format {format}");
-    let upgraded = volume.upgrade();
-    if !opening_converts && stored.name == "v1/2t-small-log" {
-        return assert_eq!(upgraded.unwrap_err().kind(), ErrorKind::CannotGrow);
-    }
-    assert_eq!(upgraded.unwrap(), is_first_opening && stored.format < NEWEST);
     assert_eq!(volume.status().format, NEWEST);
+    assert_eq!(volume.upgrade().unwrap(), is_first_opening && stored.format < NEWEST);
 }
 
 /// Scrubs, and gives the number of blocks that were repaired.
