@@ -1,4 +1,4 @@
-//! `spindown upgrade`: converts an array to the newest format.
+//! `spindown upgrade`: opens an array, which converts it to the newest format, and waits until that is done.
 
 use spindown_server::Action;
 

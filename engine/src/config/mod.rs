@@ -130,7 +130,7 @@ pub struct LogConfig {
     pub parity: Option<usize>,
     /// Accepts a log that survives only this many device losses, though the groups survive more.
     pub survives_only: Option<usize>,
-    /// Sends streams through the log too, so that no crash can leave an unreadable sector.
+    /// Sends large writes through the log too. That is slower, and no safer.
     pub every_write: bool,
 }
 

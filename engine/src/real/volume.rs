@@ -297,8 +297,8 @@ impl Volume {
         self.0.0.readmit(name)
     }
 
-    /// Whether a range is known to read as zeros, because neither it nor what lies near it on the disks was ever
-    /// written. It touches no disk.
+    /// Whether a range is known to read as zeros, because it and what lies near it on the disks were never written, or
+    /// have been discarded. It touches no disk.
     pub fn is_unwritten(&self, offset: u64, len: u64) -> bool {
         self.hub().step(|core| core.is_range_unwritten(offset..offset.saturating_add(len)))
     }

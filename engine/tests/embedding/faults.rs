@@ -97,9 +97,8 @@ impl Drop for Stop<'_> {
 #[test]
 fn flaky_devices_and_power_cuts_break_no_promise() {
     for (seed, policy) in (0..).zip(["timer", "auto", "auto", "timer"]) {
-        // A stream that a crash cuts short may be unreadable if a disk is lost too.
         let loses_a_disk = seed % 2 == 1;
-        let config = array(policy, &format!("[log]\nevery_write = {loses_a_disk}"));
+        let config = array(policy, "");
         let (devices, mut random) = (create(&config, seed), Rng::with_seed(seed));
         let volume = Volume::open_with(&config, options(&devices)).unwrap();
         let (ledger, stop) =

@@ -1,4 +1,4 @@
-//! Block status: which parts of the volume were never written.
+//! Block status: which parts of the volume are blank, since they were never written or have been discarded.
 
 use spindown::Volume;
 
