@@ -89,8 +89,8 @@ fn a_newer_format_is_named() {
     let config = array("always-on", "raid5", "");
     let mut shelf = Shelf::create(&config, false).unwrap();
     // The version, an empty body and the CRC of those.
-    shelf.edit(3, 8, 12, |prefix| prefix.copy_from_slice(&[3, 0, 0, 0, 0, 0, 0, 0, 0xF2, 0x70, 0xF1, 0x33]));
-    assert!(refusal(&config, shelf).to_string().starts_with("d3 has format version 3"));
+    shelf.edit(3, 8, 12, |prefix| prefix.copy_from_slice(&[4, 0, 0, 0, 0, 0, 0, 0, 75, 72, 38, 174]));
+    assert!(refusal(&config, shelf).to_string().starts_with("d3 has format version 4"));
 }
 
 #[test]

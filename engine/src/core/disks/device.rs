@@ -64,6 +64,8 @@ pub(super) struct Device {
     /// Where the last transfer that was issued ends and, while that is in flight and has to seek, its ticket.
     last_issued: (u64, Option<u32>),
     rotates: bool,
+    /// A flush is to follow its writes, and background reads would get in between.
+    awaits_flush: bool,
     /// Counts finished writes that need a flush, and how many of them have had one.
     written: u64,
     flushed: u64,
@@ -93,6 +95,7 @@ impl Device {
             background_bytes: 0,
             last_issued: (0, None),
             rotates: matches!(disk.model.mechanics, Mechanics::Rotating { .. }),
+            awaits_flush: false,
             // An earlier process may have left writes in the disk's cache.
             written: 1,
             flushed: 0,
@@ -123,6 +126,9 @@ impl Device {
         }
         let (operations, bytes) = if self.in_flight[1] > 0 { BACKGROUND_SHARED } else { BACKGROUND_ALONE };
         if self.in_flight[0] >= operations || self.background_bytes >= bytes {
+            return None;
+        }
+        if self.awaits_flush && self.held[0].iter().all(|op| matches!(op.action, Action::Read { .. })) {
             return None;
         }
         let op = self.take_held(0)?;
@@ -313,6 +319,14 @@ impl Disks {
         if fell_idle {
             self.stir_gate(disk);
             self.devices.idle.notify();
+        }
+    }
+
+    /// Has background reads of `disks` wait behind their writes until the flush of those has ended, or no longer.
+    pub fn await_flush(&self, disks: DiskSet, awaits: bool) {
+        for disk in disks {
+            self.device(disk, |device| device.awaits_flush = awaits);
+            self.pump(disk);
         }
     }
 

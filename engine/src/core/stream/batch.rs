@@ -171,6 +171,7 @@ impl Streams {
 
     /// The journal has all of `batch`.
     fn let_go(&self, batch: Batch) {
+        self.last_settled.set(self.base.now());
         self.room.borrow_mut().free_slots(batch.steps_in_loans);
         batch.claims.into_iter().for_each(|claim| self.release(claim));
     }

@@ -17,11 +17,12 @@ mod room;
 mod route;
 mod step;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Duration;
 
-use super::base::{Base, Signal};
+use super::base::{Base, Semaphore, Signal};
 use super::disks::Disks;
 use super::home::Homes;
 use super::log::Log;
@@ -47,6 +48,9 @@ pub struct Streams {
     batches: RefCell<VecDeque<batch::Batch>>,
     /// Any of those three has changed.
     changed: Signal,
+    /// Steps take slots in their order, or a short one would leave a hole in its batch.
+    next_for_slots: Semaphore,
+    last_settled: Cell<Duration>,
 }
 
 impl Streams {
@@ -72,12 +76,19 @@ impl Streams {
             room: RefCell::default(),
             batches: RefCell::default(),
             changed: base.signal(),
+            next_for_slots: Semaphore::new(&base.exec, 1),
+            last_settled: Cell::default(),
         })
     }
 
     /// Has those who wait look again.
     pub fn stir(&self) {
         self.changed.notify();
+    }
+
+    /// When the last batch was settled.
+    pub fn last_settled(&self) -> Duration {
+        self.last_settled.get()
     }
 
     /// Waits until some bytes are claimed for a write.

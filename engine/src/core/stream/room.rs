@@ -124,6 +124,7 @@ impl Streams {
                     .map(|disk| &room.loans[&disk])
                     .all(|(loan, used)| used + band.len() <= loan.blocks())
         };
+        let _turn = if in_loans { Some(self.next_for_slots.lock().await) } else { None };
         let is_barred = || !(self.room.borrow().barred & band.disks).is_empty();
         while (is_barred() || !fits()) && !self.disks.is_halted() {
             let lacks_room = usize::from(!is_barred());

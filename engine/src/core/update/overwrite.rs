@@ -120,7 +120,9 @@ impl Mutator<'_> {
             disks.insert(own[0].0.disk());
         }
         drop(writes);
+        self.disks.await_flush(disks, true);
         all(started.into_iter().map(|write| write.1)).await;
         self.disks.flush(disks - self.disks.failed(), Why::urgent(cause)).await;
+        self.disks.await_flush(disks, false);
     }
 }

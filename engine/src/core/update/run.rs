@@ -23,11 +23,10 @@ pub(super) fn least_run_rows(log: &Log) -> u64 {
     (log.capacity() / BLOCK_BYTES / RUNS_IN_LOG).clamp(1, LEAST_RUN_ROWS)
 }
 
-/// A commit holds each block of a run this many times over, with its old version and its parities, and two may be at work.
-const COPIES_HELD: u64 = 12;
-
 pub(super) fn most_run_blocks(base: &Base) -> usize {
-    let fit_memory = (base.settings.stream_bytes / COPIES_HELD / BLOCK_BYTES) as usize;
+    // A commit holds each block and each of its parities in two versions, and two commits may be at work.
+    let copies_held = 4 * (1 + base.layout.redundancy() as u64);
+    let fit_memory = (base.settings.stream_bytes / copies_held / BLOCK_BYTES) as usize;
     fit_memory.min(Overwrite::most_items(&base.layout) / (2 + base.layout.redundancy()))
 }
 

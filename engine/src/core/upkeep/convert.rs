@@ -55,7 +55,9 @@ impl Upkeep {
         let disks = self.base.info.data_disks() & self.disks.present();
         let unknown: u64 = disks.iter().map(|disk| self.homes.unknown_sums(disk)).sum();
         let has_work = unknown > 0 || !self.awaiting_tables().is_empty();
-        self.conversion.was_needed.update(|was_needed| was_needed || has_work || version < VERSION);
+        // A disk with no room for a table has its sums learned at every opening.
+        let is_lasting = has_work && disks.iter().any(|disk| self.layout.places(disk).sums_room > 0);
+        self.conversion.was_needed.update(|was_needed| was_needed || is_lasting || version < VERSION);
         if !has_work {
             return;
         }

@@ -159,7 +159,10 @@ impl Writes {
                 self.streams.wait_for_any().await;
                 settled = self.base.now();
             }
-            let due = || (self.last_stream.get().max(settled) + IDLE).min(settled + MOST_UNSETTLED);
+            let due = || {
+                let latest = self.streams.last_settled().max(settled) + MOST_UNSETTLED;
+                (self.last_stream.get().max(settled) + IDLE).min(latest)
+            };
             while let Some(left) = due().checked_sub(self.base.now()).filter(|left| !left.is_zero()) {
                 self.base.exec.sleep(left).await;
             }
