@@ -11,6 +11,7 @@ use spindown::{Health, Queue, ScrubReport, Volume};
 
 use crate::alerts::{Alert, Alerts};
 use crate::history::{History, now};
+use crate::nbd::Order;
 use crate::report::{LastScrub, ScrubDocument, StatusDocument};
 use crate::ublk::BlockDevice;
 use crate::usage::Recorder;
@@ -24,6 +25,7 @@ pub struct Service {
     pub recorder: Recorder,
     /// Whom each of the volume's queues serves.
     pub clients: Mutex<HashMap<u64, String>>,
+    pub nbd_order: Order,
     pub block_devices: Mutex<Vec<Arc<BlockDevice>>>,
     /// The description that holds now, if one was given.
     config: Mutex<Option<ArrayConfig>>,
@@ -44,6 +46,7 @@ impl Service {
         Self {
             recorder: Recorder::new(array_file.as_deref(), volume.status().id),
             clients: Mutex::default(),
+            nbd_order: Order::default(),
             block_devices: Mutex::default(),
             volume,
             array_file,

@@ -25,6 +25,7 @@ pub const DEFAULT_EXPORT: &[u8] = &[0; 6];
 pub const EIO: u32 = 5;
 pub const EINVAL: u32 = 22;
 pub const ENOSPC: u32 = 28;
+pub const ESHUTDOWN: u32 = 108;
 
 pub struct Client {
     pub stream: UnixStream,
@@ -43,7 +44,10 @@ pub fn number(bytes: &[u8]) -> u64 {
 impl Client {
     /// Connects and answers the greeting with `flags`.
     pub fn greet(socket: &Path, flags: u32) -> Self {
-        let stream = UnixStream::connect(socket).unwrap();
+        Self::greet_over(UnixStream::connect(socket).unwrap(), flags)
+    }
+
+    fn greet_over(stream: UnixStream, flags: u32) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut client = Self { stream, capacity: 0 };
         assert_eq!(client.take(18), b"NBDMAGICIHAVEOPT\0\x03");
@@ -52,7 +56,12 @@ impl Client {
     }
 
     pub fn connect(socket: &Path) -> Self {
-        let mut client = Self::greet(socket, 3);
+        Self::over(UnixStream::connect(socket).unwrap())
+    }
+
+    /// Negotiates on any connected stream.
+    pub fn over(stream: UnixStream) -> Self {
+        let mut client = Self::greet_over(stream, 3);
         let replies = client.option(GO, DEFAULT_EXPORT);
         assert_eq!(replies.last().unwrap().0, ACK);
         client.capacity = number(&replies[0].1[2..10]);

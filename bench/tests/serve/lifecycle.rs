@@ -51,9 +51,8 @@ fn tcp_is_for_loopback_unless_told_otherwise() {
     rig.refuses("serve absent.toml --listen 0.0.0.0:0 --allow-remote", 2, &["absent.toml"]);
     rig.refuses("serve a.toml", 2, &["--socket", "--listen"]);
     let server = rig.spawn(&mut rig.command("serve a.toml --listen 127.0.0.1:0"), "serve.log").ready();
-    let log = server.log();
-    let address = log.split_once("listening on ").unwrap().1.lines().next().unwrap();
-    let (mut client, mut greeting) = (TcpStream::connect(address).unwrap(), [0; 16]);
+    let address = server.address();
+    let (mut client, mut greeting) = (TcpStream::connect(&address).unwrap(), [0; 16]);
     client.read_exact(&mut greeting).unwrap();
     assert_eq!(&greeting, b"NBDMAGICIHAVEOPT");
     server.stop();

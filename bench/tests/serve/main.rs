@@ -8,6 +8,7 @@ mod creating;
 mod crowds;
 mod damage;
 mod growth;
+mod hangups;
 mod identity;
 mod jobs;
 mod lifecycle;

@@ -263,6 +263,11 @@ impl Process {
         self
     }
 
+    /// Where it says that it listens.
+    pub fn address(&self) -> String {
+        self.log().split_once("listening on ").unwrap().1.lines().next().unwrap().to_owned()
+    }
+
     pub fn client(&self) -> Client {
         Client::connect(&self.socket)
     }

@@ -13,6 +13,7 @@ use spindown::{Buffer, Completion, Queue, Request, Volume};
 
 use super::budget::{Budget, OWN_BYTES, STALL};
 use super::handshake::Terms;
+use super::order::Seat;
 use super::reply::{self, Head};
 use super::request::{Command, Errno, HEADER_BYTES, Header};
 use super::window::{Next, Slot, Window};
@@ -54,6 +55,7 @@ fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomic
         queue,
         capacity,
         window: Window::new(budget),
+        seat: service.nbd_order.seat(socket),
         outgoing: Mutex::new(socket),
     };
     let result = thread::scope(|scope| {
@@ -76,6 +78,7 @@ struct Connection<'a> {
     queue: Queue,
     capacity: u64,
     window: Window<'a>,
+    seat: Seat<'a>,
     /// Locked while a reply is being written, since refusals come from the receiving thread.
     outgoing: Mutex<&'a Socket>,
 }
@@ -84,8 +87,15 @@ type Batch = Vec<(u64, Request)>;
 
 impl Connection<'_> {
     fn submit(&self, batch: &mut Batch) {
-        if !batch.is_empty() {
-            self.queue.submit_all(batch.drain(..));
+        if batch.is_empty() {
+            return;
+        }
+        let refused = self.seat.begin(batch);
+        self.queue.submit_all(batch.drain(..));
+        for (tag, _) in refused {
+            let head = self.head(self.window.advance(tag), Some(Errno::Shutdown));
+            self.send(&mut [IoSlice::new(head.bytes())]);
+            self.window.release([Completion::new(tag, Ok(()), None)]);
         }
     }
 
@@ -188,6 +198,9 @@ impl Connection<'_> {
             ErrorKind::WouldBlock if self.window.is_in_the_way() => {
                 Err(violation("it has stalled, and holds memory that others wait for"))
             }
+            ErrorKind::WouldBlock if self.seat.is_awaited() => {
+                Err(violation("it takes no replies, and others wait for its writes"))
+            }
             ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(()),
             _ => Err(error),
         }
@@ -229,6 +242,7 @@ impl Connection<'_> {
             if finished.last().is_some_and(|completion| completion.tag == LAST_TAG) {
                 return;
             }
+            self.seat.end(finished.iter().map(|completion| completion.tag));
             finished.retain(|Completion { tag, result, .. }| {
                 let slot = self.window.advance(*tag);
                 if slot.next == Next::Flush && result.is_ok() {

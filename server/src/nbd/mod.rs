@@ -9,6 +9,7 @@ mod connection;
 #[cfg(test)]
 mod fuzz;
 mod handshake;
+mod order;
 mod reply;
 mod request;
 mod window;
@@ -17,6 +18,7 @@ use std::io::{self, ErrorKind, Read};
 
 pub use budget::Budget;
 pub use connection::serve;
+pub use order::Order;
 pub use request::Errno;
 
 /// The most clients at once.
