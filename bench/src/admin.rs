@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use spindown::config::ArrayConfig;
+use spindown_server::report::GrowthPlan;
 use spindown_server::usage::Usage;
-use spindown_server::{Action, Client, Outcome, Update};
+use spindown_server::{Action, ArrayLock, Client, Growth, Outcome, Update};
 
 use crate::array::Overrides;
 use crate::error::{Error, Result};
@@ -30,6 +31,34 @@ impl ArrayArgs {
             note(settled);
         }
         self.overrides.load(&self.file)
+    }
+
+    /// Waits until no other command is opening the array, or has it open without a server.
+    pub fn lock(&self) -> Result<ArrayLock> {
+        Ok(ArrayLock::take(&self.file, || note("waiting for another command on this array to end"))?)
+    }
+
+    /// The running server, or else the lock that keeps one from starting.
+    fn server_or_lock(&self) -> Result<std::result::Result<Client, ArrayLock>> {
+        if let Some(server) = Client::connect(&self.file)? {
+            return Ok(Ok(server));
+        }
+        let lock = self.lock()?;
+        Ok(Client::connect(&self.file)?.ok_or(lock))
+    }
+
+    /// What `growth` would come to.
+    pub fn plan(&self, growth: &Growth) -> Result<GrowthPlan> {
+        match self.server_or_lock()? {
+            Ok(server) => {
+                let plan = server.perform(&Action::Plan(growth.clone()), |_| ())?.plan;
+                plan.ok_or_else(|| Error::failed("the server has given no plan"))
+            }
+            Err(_lock) => {
+                self.load()?;
+                Ok(growth.foresee(&self.file, &self.overrides.pairs())?)
+            }
+        }
     }
 
     /// What is recorded of the last `span`. No disk is touched.
@@ -60,8 +89,16 @@ impl ArrayArgs {
             Update::Note(text) => note(text),
             _ => {}
         };
-        let Some(server) = Client::connect(&self.file)? else {
-            return spindown_server::perform_offline(&self.load()?, action, show).map_err(with_remedy);
+        let server = match action {
+            // These do not open the array, and a monitor must not wait for a scrub.
+            Action::Status | Action::TestAlert => Client::connect(&self.file)?.ok_or(None),
+            _ => self.server_or_lock()?.map_err(Some),
+        };
+        let server = match server {
+            Ok(server) => server,
+            Err(_lock) => {
+                return spindown_server::perform_offline(&self.load()?, action, show).map_err(with_remedy);
+            }
         };
         if self.overrides.policy.is_some() || !self.overrides.set.is_empty() {
             note("the running server keeps its own settings, so --policy and --set have no effect");

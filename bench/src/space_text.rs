@@ -7,8 +7,10 @@ use crate::table::printable;
 
 /// A line for each device that is not used in full, each after a line break.
 pub fn unused(space: &Space) -> String {
-    let line = |it: &spindown::Unused| {
-        format!("\nunused            {} of {}: {}", format_bytes(it.bytes), printable(&it.name), it.reason)
-    };
-    space.unused.iter().map(line).collect()
+    space.unused.iter().map(|it| unused_line(&it.name, it.bytes, it.reason)).collect()
+}
+
+/// One of those lines.
+pub fn unused_line(name: &str, bytes: u64, reason: &str) -> String {
+    format!("\nunused            {} of {}: {reason}", format_bytes(bytes), printable(name))
 }

@@ -56,6 +56,7 @@ pub mod usage;
 pub use admin::cache::Caching;
 pub use admin::control::Client;
 pub use admin::growth::Growth;
+pub use admin::lock::ArrayLock;
 pub use admin::replace::{Replacement, SettledReplacement, settle_replacement};
 pub use admin::{Action, Outcome, Update, perform_offline};
 pub use alerts::alert_failed_start;

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use spindown::{DiskStatus, Health, ScrubReport, Smart, Status};
+use spindown::{DiskStatus, Health, ScrubReport, Smart, Space, Status};
 
 use crate::history::Facts;
 
@@ -50,6 +50,48 @@ pub struct StatusDocument {
     pub jobs: Vec<Job>,
     /// The last scrub that came to its end, if one is on record.
     pub last_scrub: Option<LastScrub>,
+}
+
+/// What a growth would come to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GrowthPlan {
+    /// The size of the volume now.
+    pub capacity_before_bytes: u64,
+    /// Its size afterwards.
+    pub capacity_bytes: u64,
+    /// The room for the log afterwards.
+    pub log_bytes: u64,
+    /// The devices of which a good part would hold neither data nor parity.
+    pub unused: Vec<Unused>,
+}
+
+/// As [`spindown::Unused`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Unused {
+    /// The member's name.
+    pub name: String,
+    /// How much of it cannot be used.
+    pub bytes: u64,
+    /// Why.
+    pub reason: String,
+}
+
+impl GrowthPlan {
+    pub(crate) fn new(
+        capacity_before_bytes: u64,
+        Space { capacity_bytes, log_bytes, unused, .. }: Space,
+    ) -> Self {
+        let owned =
+            |it: spindown::Unused| Unused { name: it.name, bytes: it.bytes, reason: it.reason.to_owned() };
+        Self {
+            capacity_before_bytes,
+            capacity_bytes,
+            log_bytes,
+            unused: unused.into_iter().map(owned).collect(),
+        }
+    }
 }
 
 /// A scrub, rebuild, catch-up or copy at one moment.

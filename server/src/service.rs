@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use spindown::config::{ArrayConfig, Members};
 use spindown::{Health, Queue, ScrubReport, Volume};
 
+use crate::admin::turns::Turns;
 use crate::alerts::{Alert, Alerts};
 use crate::history::{History, now};
 use crate::nbd::Order;
@@ -23,6 +24,7 @@ pub struct Service {
     pub history: History,
     pub alerts: Alerts,
     pub recorder: Recorder,
+    pub turns: Turns,
     /// Whom each of the volume's queues serves.
     pub clients: Mutex<HashMap<u64, String>>,
     pub nbd_order: Order,
@@ -45,6 +47,7 @@ impl Service {
         let history = History::load(array_file.as_deref(), Some(volume.status().id));
         Self {
             recorder: Recorder::new(array_file.as_deref(), volume.status().id),
+            turns: Turns::default(),
             clients: Mutex::default(),
             nbd_order: Order::default(),
             block_devices: Mutex::default(),
@@ -122,6 +125,7 @@ impl Service {
             Error::Input(format!("{error}. The old settings stay"))
         };
         let file = self.array_file_for("a reload")?;
+        let _file_lock = self.turns.lock_array_file();
         let config = ArrayConfig::load_with(file, &self.overrides).map_err(|error| refused(error.into()))?;
         self.volume.reload(&config).map_err(|error| refused(error.into()))?;
         crate::admin::rest::send_spares_to_sleep(&config);

@@ -51,6 +51,7 @@ struct Document<'a> {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let _lock = (!args.dry_run).then(|| args.array.lock()).transpose()?;
     let mut config = args.array.load()?;
     config.id = None;
     let array = spindown::describe(&config)?;

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 use spindown::config::AddAs;
 use spindown::policies::units::format_bytes;
-use spindown::{Space, Volume};
-use spindown_server::report::StatusDocument;
+use spindown_server::report::{GrowthPlan, StatusDocument};
 use spindown_server::{Action, Growth};
 
 use crate::admin::ArrayArgs;
@@ -65,9 +64,8 @@ pub struct RemoveArgs {
 #[derive(Serialize)]
 struct Document {
     dry_run: bool,
-    capacity_before_bytes: u64,
     #[serde(flatten)]
-    space: Space,
+    plan: GrowthPlan,
     #[serde(skip_serializing_if = "Option::is_none")]
     status: Option<StatusDocument>,
 }
@@ -91,19 +89,16 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 }
 
 fn carry_out(args: &Args, growth: Growth, output: &Output) -> Result<()> {
-    let capacity_before_bytes =
-        Volume::inspect(&Volume::describe_as_it_is(&args.array.load()?)?)?.capacity_bytes;
-    let space = growth.plan(&args.array.file, &args.array.overrides.pairs())?;
-    let mut document = Document { dry_run: args.dry_run, capacity_before_bytes, space, status: None };
+    let mut document = Document { dry_run: args.dry_run, plan: args.array.plan(&growth)?, status: None };
     if !args.dry_run {
         let status = args.array.perform(&Action::Grow(growth.force(args.force)))?.status;
-        document.space.capacity_bytes = status.capacity_bytes;
+        document.plan.capacity_bytes = status.capacity_bytes;
         document.status = Some(status);
     }
     output.result(&document, || text(&document))
 }
 
-fn text(Document { capacity_before_bytes, space, status, .. }: &Document) -> String {
+fn text(Document { plan, status, .. }: &Document) -> String {
     let outcome = match status {
         Some(status) => {
             format!("The array has {} members, and its health is {}.", status.disks.len(), status.health)
@@ -111,10 +106,12 @@ fn text(Document { capacity_before_bytes, space, status, .. }: &Document) -> Str
         None => "Nothing was changed. This is what it would come to.".to_owned(),
     };
     let [before, after, log] =
-        [*capacity_before_bytes, space.capacity_bytes, space.log_bytes].map(format_bytes);
+        [plan.capacity_before_bytes, plan.capacity_bytes, plan.log_bytes].map(format_bytes);
+    let unused = String::from_iter(
+        plan.unused.iter().map(|it| space_text::unused_line(&it.name, it.bytes, &it.reason)),
+    );
     format!(
-        "{outcome}\ncapacity          {after} ({} bytes), from {before}\nlog               {log}{}",
-        space.capacity_bytes,
-        space_text::unused(space)
+        "{outcome}\ncapacity          {after} ({} bytes), from {before}\nlog               {log}{unused}",
+        plan.capacity_bytes
     )
 }

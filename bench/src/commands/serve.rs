@@ -62,6 +62,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if let Some(path) = &args.metrics {
         options = options.metrics(path);
     }
+    let lock = args.array.lock()?;
     let config = args.array.load()?;
     start_log(args.log_level);
     // An NBD client may be on this machine too, but most are not, and an ordinary user can do nothing about it.
@@ -97,6 +98,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         );
     }
     let server = Server::start(volume, options.supervise(config).overrides(args.array.overrides.pairs()))?;
+    drop(lock);
     if let Err(error) = spindown_server::announce_readiness() {
         warn!("cannot tell systemd that the server is ready: {error}");
     }

@@ -1,5 +1,6 @@
 //! `serve` and the administration commands, run as an operator runs them, on arrays of real files.
 
+mod administration;
 mod alerts;
 mod caching;
 mod client;
@@ -20,3 +21,4 @@ mod repair;
 mod returns;
 mod rig;
 mod tools;
+mod turns;

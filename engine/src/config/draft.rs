@@ -7,7 +7,7 @@ use spindown_policies::Layout;
 use spindown_policies::units::format_bytes;
 
 use super::array_file::directory_of;
-use super::rewrite::{line_ending, removal, save, spelling};
+use super::rewrite::{line_ending, member_paths, removal, save, spelling};
 use super::source::Source;
 use super::tree::{Node, Value};
 use super::validate::{LEAST_DISK_BYTES, resolved};
@@ -107,9 +107,46 @@ impl Draft {
         role: AddAs,
         group: Option<usize>,
     ) -> Result<Self, ConfigError> {
-        let (file, path) = (array_file.as_ref(), path.as_ref());
-        let config = ArrayConfig::load(file)?;
-        Self::edited(file, |source, root| {
+        Self::of(array_file)?.with(path, role, group)
+    }
+
+    /// `array_file` as it is.
+    ///
+    /// # Errors
+    /// If the file cannot be read.
+    pub fn of(array_file: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let file = array_file.as_ref();
+        Ok(Self::new(file, Source::read(file).map_err(|error| error.in_file(file))?.spliced(Vec::new())))
+    }
+
+    /// This with its members' paths in the order that `arranged` has them in.
+    ///
+    /// # Errors
+    /// If this is no valid array.
+    pub fn in_order_of(&self, arranged: &ArrayConfig) -> Result<Self, ConfigError> {
+        let config = self.config(&[])?;
+        self.edited(|source, root| {
+            let listed = Vec::from_iter(member_paths(root).map(|(node, _)| &node.span).zip(config.paths()));
+            let moves = listed.iter().zip(arranged.paths()).filter_map(|(&(place, _), path)| {
+                let (spelt, _) = listed.iter().find(|(_, listed)| *listed == path)?;
+                Some((place.clone(), source.text[(*spelt).clone()].to_owned())).filter(|_| place != *spelt)
+            });
+            Ok(moves.collect())
+        })
+    }
+
+    /// As [`Draft::adding`], to this text.
+    ///
+    /// # Errors
+    /// As [`Draft::adding`].
+    pub fn with(
+        &self,
+        path: impl AsRef<Path>,
+        role: AddAs,
+        group: Option<usize>,
+    ) -> Result<Self, ConfigError> {
+        let (file, path, config) = (&self.file, path.as_ref(), self.config(&[])?);
+        self.edited(|source, root| {
             if config.paths().chain(config.spare_paths()).any(|listed| resolved(listed) == resolved(path)) {
                 return Err(refusal(format_args!("`{}` is a member already, or a spare", path.display())));
             }
@@ -169,8 +206,16 @@ impl Draft {
     /// # Errors
     /// If the file cannot be read, or does not list the device as either.
     pub fn removing(array_file: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let (file, path) = (array_file.as_ref(), path.as_ref());
-        Self::edited(file, |source, root| {
+        Self::of(array_file)?.without(path)
+    }
+
+    /// As [`Draft::removing`], from this text.
+    ///
+    /// # Errors
+    /// As [`Draft::removing`].
+    pub fn without(&self, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let (file, path) = (&self.file, path.as_ref());
+        self.edited(|source, root| {
             for wanted in [resolved(path), resolved(&directory_of(file).join(path))] {
                 let is_it = |item: &Node| {
                     item.scalar().is_some_and(|text| resolved(&directory_of(file).join(text)) == wanted)
@@ -196,17 +241,17 @@ impl Draft {
     }
 
     fn edited(
-        file: &Path,
+        &self,
         edit: impl FnOnce(&Source, &Node) -> Result<Vec<Edit>, ConfigError>,
     ) -> Result<Self, ConfigError> {
         let make = || {
-            ArrayConfig::load(file)?;
-            let source = Source::read(file)?;
+            self.config(&[])?;
+            let source = Source::decode(self.bytes.clone())?;
             let edits = edit(&source, &Node::parse(&source)?)?;
             Ok(source.spliced(edits))
         };
-        let bytes = make().map_err(|error: ConfigError| error.in_file(file))?;
-        Ok(Self::new(file, bytes))
+        let bytes = make().map_err(|error: ConfigError| error.in_file(&self.file))?;
+        Ok(Self::new(&self.file, bytes))
     }
 
     /// A draft that has been kept as its [`bytes`](Self::bytes).

@@ -144,7 +144,7 @@ pub(super) fn removal(text: &str, list: &Node, item: &Node) -> Vec<(Range<usize>
     edits
 }
 
-fn member_paths(root: &Node) -> impl Iterator<Item = (&Node, &str)> {
+pub(super) fn member_paths(root: &Node) -> impl Iterator<Item = (&Node, &str)> {
     let tables = ["group", "flash"].into_iter().filter_map(|key| root.get(key)).flat_map(Node::items);
     let disks = tables.filter_map(|table| table.get("disks")).flat_map(Node::items);
     let members = disks.chain(root.get("nvram").and_then(|nvram| nvram.get("path")));

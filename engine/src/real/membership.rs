@@ -85,15 +85,39 @@ impl Running {
         Ok(())
     }
 
+    /// Whether a device of this array, with the superblock `own`, may be overwritten to serve as `disk`: it has been
+    /// that member, or has left the array. A copy of another member may be the last one that is sound.
+    fn is_spent(&self, workers: &[Option<Worker>], disk: DiskId, own: &Superblock) -> Result<bool> {
+        self.command(Command::Wake).finish().result?;
+        let bays = self.hub.step(|core| {
+            let disks = core.layout().all().iter().zip(core.status().disks);
+            Vec::from_iter(
+                disks.filter(|(_, it)| it.health != Health::Failed).map(|(disk, _)| core.bay(disk)),
+            )
+        });
+        let current = bays.into_iter().filter_map(|bay| workers[bay].as_ref()).find_map(|worker| {
+            self.superblock_of(&Opened::own(worker.device.clone(), "a member").ok()?).ok()
+        });
+        Ok(current
+            .is_some_and(|(current, _)| current.has_replaced(own) || current.place_of(own) == Some(disk)))
+    }
+
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
-    fn claim(&self, disk: DiskId, path: &Path, options: &ReplaceOptions) -> Result<(Opened, Control)> {
+    fn claim(
+        &self,
+        workers: &[Option<Worker>],
+        disk: DiskId,
+        path: &Path,
+        options: &ReplaceOptions,
+    ) -> Result<(Opened, Control)> {
         if options.device.is_none() && path.symlink_metadata().is_err() {
             Opened::create_empty(path, &self.config().member_name(path))?;
         }
         let (mut file, control) = self.open_as(disk, path, options.device.as_ref())?;
-        let found = file.superblocks_within(self.config().io.deadline)?;
-        if !options.overwrite && !matches!(found, Found::Member(own, ..) if own.array == self.array) {
-            file.check_blank()?;
+        match file.superblocks_within(self.config().io.deadline)? {
+            _ if options.overwrite => {}
+            Found::Member(own, ..) if own.array == self.array && self.is_spent(workers, disk, &own)? => {}
+            _ => file.check_blank()?,
         }
         file.grow(
             self.hub.step(|core| core.layout().places(disk).bytes),
@@ -126,7 +150,7 @@ impl Running {
             // In its own place, it can be claimed only once it has been let go.
             Some(holder) if holder == bay => None,
             Some(_) => return Err(Error::Locked(name)),
-            None => Some(self.claim(disk, path, &options)?),
+            None => Some(self.claim(&workers, disk, path, &options)?),
         };
         let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
         if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
@@ -144,7 +168,7 @@ impl Running {
             {
                 return copied;
             }
-            claimed = Some(self.claim(disk, path, &options)?);
+            claimed = Some(self.claim(&workers, disk, path, &options)?);
         }
         self.command(Command::Retire(disk)).finish().result?;
         if claimed.is_none() {
@@ -153,7 +177,7 @@ impl Running {
         self.detach(&mut workers, bay);
         let (file, control) = match claimed {
             Some(claimed) => claimed,
-            None => self.claim(disk, path, &options.overwrite(true))?,
+            None => self.claim(&workers, disk, path, &options.overwrite(true))?,
         };
         self.install(&mut workers, bay, file, control)?;
         self.command(Command::Adopt(disk, name)).finish().result

@@ -7,11 +7,12 @@ use std::path::Path;
 
 use spindown_policies::{DiskId, Role};
 
+use super::arrange::{arranged, with_paths};
 use super::device::OwnDevices;
 use super::member::{Access, Opened};
-use super::running::{Opening, Running, candidate, look};
+use super::running::{Opening, Running, look, look_at};
 use super::worker::Worker;
-use crate::config::{ArrayConfig, Members};
+use crate::config::ArrayConfig;
 use crate::core::{Assembly, Candidate, Command, Preparation, Reshape, as_it_is, describe_array};
 use crate::format::{Found, VERSION};
 use crate::layout::Layout;
@@ -37,7 +38,12 @@ fn size_of(candidate: &Candidate) -> u64 {
     candidate.contents.as_ref().map_or(0, |contents| contents.1)
 }
 
+pub(super) fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
+    Ok(arranged(config, &look(config)?.0))
+}
+
 pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
+    let config = &arrange(config)?;
     let candidates = with_planned_files(look(config)?.0, &listed(config)?);
     let Assembly { superblock, members } = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
     // The rows of gears that are given up come in a second step.
@@ -68,6 +74,7 @@ pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
 }
 
 pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
+    let config = &arrange(config)?;
     as_it_is(config, &look(config)?.0)
 }
 
@@ -91,6 +98,7 @@ impl Running {
         let names = Vec::from_iter(listed(config)?.into_iter().map(|each| each.name));
         devices.0.retain(|name, _| names.contains(name));
         self.check_may_reshape(&workers)?;
+        let config = &arranged(config, &look_at(config, &listed_with(config, &devices)?)?.0);
         // Giving up gears takes two turns, as their rows are cleared in between.
         let had_gears = self.hub.step(|core| core.layout().has_gears());
         for _ in 0..1 + usize::from(had_gears) {
@@ -125,8 +133,7 @@ impl Running {
     /// Checks all that can be checked, and then makes the new files. Says whether anything would change.
     fn prepare_growth(&self, config: &ArrayConfig, devices: &OwnDevices, overwrite: bool) -> Result<bool> {
         let listed = listed_with(config, devices)?;
-        let look = |each| Ok(candidate(config, each, Access::Look)?.0);
-        let candidates = with_planned_files(listed.iter().map(look).collect::<Result<_>>()?, &listed);
+        let candidates = with_planned_files(look_at(config, &listed)?.0, &listed);
         let assembly = Assembly::reshaped(config, &candidates, Reshape::Grow)?;
         if assembly.superblock.array != self.array {
             return Err(Error::mismatch(
@@ -162,19 +169,9 @@ impl Running {
 
     /// The description that holds now, with the members where they now are.
     fn present_config(&self) -> ArrayConfig {
-        let mut config = self.tuned_config();
-        let mut next =
+        let paths =
             (0..).map(|index| self.path_of_member(&self.hub.step(|core| core.name(DiskId::new(index)))));
-        for devices in config.groups.iter_mut().map(|group| &mut group.devices).chain(&mut config.flash) {
-            let paths = Vec::from_iter(next.by_ref().take(devices.count()));
-            if let Members::Paths(listed) = &mut devices.members {
-                *listed = paths;
-            }
-        }
-        if let Some(nvram) = &mut config.nvram {
-            nvram.path = next.next().unwrap_or_default();
-        }
-        config
+        with_paths(self.tuned_config(), paths)
     }
 
     fn hand_over(

@@ -24,11 +24,13 @@ use crate::core::{
     Assembly, Candidate, Command, Engine, Reply, Token, Tuning, cache_blocks, describe_array,
     status_of_closed,
 };
-use crate::format::ArrayId;
+use crate::format::{ArrayId, Found};
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
 use crate::options::{build_policy, check_for_real};
 use crate::{Error, ErrorKind, OpenOptions, Result, Status};
+
+const MOST_LOOKS: usize = 100;
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
@@ -102,7 +104,34 @@ fn lay_out(config: &ArrayConfig, assembly: &Assembly) -> (Layout, ArrayInfo) {
 pub(super) fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
     // A stopped drive fails reads, and would pass for a dead one. Looking needs no power control beyond that.
     drop(open_controls(config, &listed(config)?, &mut Vec::new()));
-    listed(config)?.iter().map(|each| candidate(config, each, Access::Look)).collect()
+    look_at(config, &listed(config)?)
+}
+
+/// The superblocks of `listed`, as they all were at one moment. An open array rewrites them as they are read, and
+/// one that was read early would seem stale beside the rest. So they are read until none has changed.
+pub(super) fn look_at(
+    config: &ArrayConfig,
+    listed: &[Listed<'_>],
+) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
+    let (mut candidates, files): (Vec<_>, Vec<_>) =
+        listed.iter().map(|each| candidate(config, each, Access::Look)).collect::<Result<_>>()?;
+    let generation =
+        |found: &Found| if let Found::Member(own, ..) = found { Some(own.generation) } else { None };
+    for _ in 0..MOST_LOOKS {
+        let mut has_changed = false;
+        for (candidate, file) in candidates.iter_mut().zip(&files) {
+            if let (Ok((before, _)), Some(file)) = (&mut candidate.contents, file)
+                && let Ok(now) = file.superblocks_within(config.io.deadline)
+            {
+                has_changed |= generation(before) != generation(&now);
+                *before = now;
+            }
+        }
+        if !has_changed {
+            break;
+        }
+    }
+    Ok((candidates, files))
 }
 
 pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {

@@ -382,6 +382,15 @@ impl Volume {
         super::reshape::describe_as_it_is(config)
     }
 
+    /// `config` with each member listed in its own group, or as flash or NVRAM. It differs only if devices have
+    /// changed names across those. No device is locked or changed.
+    ///
+    /// # Errors
+    /// If the description is wrong, or a device may not be read.
+    pub fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
+        super::reshape::arrange(config)
+    }
+
     /// Converts the array to the newest format, which earlier releases cannot open. It moves no data, and gives
     /// `false` if there was nothing to do. Requests wait while every checksum page is read once.
     ///

@@ -7,14 +7,15 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf, absolute};
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use spindown::config::{AddAs, ArrayConfig, Draft};
 use spindown::{GrowOptions, Space, Volume};
 
-use super::replace::REWRITING;
-use super::{companion, flush_members};
+use super::turns::Claim;
+use super::{absolute_path, companion, flush_members, is_same, listed_path};
+use crate::report::GrowthPlan;
 use crate::service::{Service, spares_of};
 use crate::{Error, Result};
 
@@ -34,10 +35,6 @@ enum Edit {
     },
     /// Taken from the current directory, and then from the array file's.
     Remove([PathBuf; 2]),
-}
-
-fn absolute_path(path: &Path) -> Result<PathBuf> {
-    absolute(path).map_err(|error| Error::in_file(path.display(), error))
 }
 
 impl Growth {
@@ -69,13 +66,21 @@ impl Growth {
         Self { force, ..self }
     }
 
+    /// The array file's next text. It also puts right the paths of devices that have changed names.
     fn draft(&self, array_file: &Path) -> Result<Option<Draft>> {
-        Ok(match &self.edit {
-            None => None,
-            Some(Edit::Add { path, role, group }) => Some(Draft::adding(array_file, path, *role, *group)?),
-            Some(Edit::Remove([here, there])) => {
-                Some(Draft::removing(array_file, here).or_else(|_| Draft::removing(array_file, there))?)
-            }
+        let Some(edit) = &self.edit else { return Ok(None) };
+        let saved = Draft::of(array_file)?;
+        let saved = saved.in_order_of(&Volume::arrange(&saved.config(&[])?)?)?;
+        Ok(Some(match edit {
+            Edit::Add { path, role, group } => saved.with(path, *role, *group)?,
+            Edit::Remove([here, there]) => saved.without(here).or_else(|_| saved.without(there))?,
+        }))
+    }
+
+    fn next_config(&self, array_file: &Path, overrides: &[(String, String)]) -> Result<ArrayConfig> {
+        Ok(match self.draft(array_file)? {
+            Some(draft) => draft.config(overrides)?,
+            None => ArrayConfig::load_with(array_file, overrides)?,
         })
     }
 
@@ -84,23 +89,61 @@ impl Growth {
     /// # Errors
     /// If the array cannot grow so.
     pub fn plan(&self, array_file: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<Space> {
-        let config = match self.draft(array_file.as_ref())? {
-            Some(draft) => draft.config(overrides)?,
-            None => ArrayConfig::load_with(array_file, overrides)?,
-        };
-        Ok(Volume::plan_growth(&config)?)
+        Ok(Volume::plan_growth(&self.next_config(array_file.as_ref(), overrides)?)?)
+    }
+
+    /// As [`Growth::plan`], with what the array is now. Ask a running server instead, with
+    /// [`Action::Plan`](crate::Action::Plan), since that may be in the middle of another change.
+    ///
+    /// # Errors
+    /// As [`Growth::plan`].
+    pub fn foresee(
+        &self,
+        array_file: impl AsRef<Path>,
+        overrides: &[(String, String)],
+    ) -> Result<GrowthPlan> {
+        let present = Volume::describe_as_it_is(&ArrayConfig::load_with(&array_file, overrides)?)?;
+        let next = self.next_config(array_file.as_ref(), overrides)?;
+        Ok(GrowthPlan::new(Volume::inspect(&present)?.capacity_bytes, Volume::plan_growth(&next)?))
+    }
+
+    pub(super) fn foresee_while_serving(&self, service: &Service) -> Result<GrowthPlan> {
+        // Only a copy refuses the turn, and that changes nothing before its end.
+        let _turn = service.turns.take(Claim::Everything, &service.volume).ok();
+        let _file_lock = service.turns.lock_array_file();
+        self.foresee(service.array_file_for("growing")?, &service.overrides)
+    }
+
+    /// A spare comes and goes beside other work.
+    fn claim(&self, service: &Service, array_file: &Path) -> Claim {
+        match &self.edit {
+            Some(Edit::Add { path, role: AddAs::Spare, .. }) => Claim::Paths(vec![path.clone()]),
+            Some(Edit::Remove([here, there])) => {
+                let paths = vec![here.clone(), listed_path(array_file, there)];
+                let is_spare = |path: &PathBuf| service.spares().iter().any(|spare| is_same(spare, path));
+                if paths.iter().any(is_spare) { Claim::Paths(paths) } else { Claim::Everything }
+            }
+            _ => Claim::Everything,
+        }
     }
 
     /// It ends when a new parity has been filled.
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let array_file = service.array_file_for("growing")?;
-        {
-            let _alone = REWRITING.lock();
+        loop {
+            let claim = self.claim(service, array_file);
+            let _turn = service.turns.take(claim.clone(), &service.volume)?;
+            // The spare may have become a member meanwhile.
+            if claim != self.claim(service, array_file) {
+                continue;
+            }
+            let _file_lock = service.turns.lock_array_file();
             let config = ArrayConfig::load_with(array_file, &service.overrides)?;
             match self.draft(array_file)? {
                 None => self.grow(service, config)?,
                 Some(draft) => self.apply(service, &config, &draft)?,
             }
+            break;
         }
         Ok(service.volume.wait_for_rebuild()?)
     }

@@ -3,10 +3,12 @@
 pub mod cache;
 pub mod control;
 pub mod growth;
+pub mod lock;
 pub mod replace;
 pub mod rest;
+pub mod turns;
 
-use std::path::{Path, PathBuf};
+use std::path::{Path, PathBuf, absolute};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -15,13 +17,14 @@ use spindown::config::ArrayConfig;
 use spindown::{Health, JobControl, JobKind, Volume};
 
 use crate::history::History;
-use crate::report::{ScrubDocument, StatusDocument};
+use crate::report::{GrowthPlan, ScrubDocument, StatusDocument};
 use crate::service::{Service, spares_of};
 use crate::usage::Usage;
 use crate::{Error, Result, alerts};
 use cache::Caching;
 use growth::Growth;
 use replace::Replacement;
+use turns::Claim;
 
 /// Something that an administrator asks of an array.
 // The names of the variants and their fields travel over the control socket, also between releases.
@@ -52,6 +55,8 @@ pub enum Action {
     Cache(Caching, Vec<(u64, u64)>),
     /// Give the wakes and the energy since this time, in seconds since 1970. No disk is touched.
     Usage(f64),
+    /// Say what [`Action::Grow`] would come to, and change nothing.
+    Plan(Growth),
 }
 
 /// How an action ended.
@@ -64,6 +69,8 @@ pub struct Outcome {
     pub scrub: Option<ScrubDocument>,
     /// What [`Action::Usage`] has asked for.
     pub usage: Option<Usage>,
+    /// What [`Action::Plan`] has asked for.
+    pub plan: Option<GrowthPlan>,
 }
 
 /// News of an action that is under way.
@@ -81,7 +88,7 @@ type OnUpdate<'a> = &'a mut dyn FnMut(Update);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Opens an array that no server has, carries out `action`, and closes the array again. [`Action::Status`]
-/// only reads the superblocks.
+/// and [`Action::Plan`] only read the members. Take the [`ArrayLock`](crate::ArrayLock) before loading `config`.
 ///
 /// # Errors
 /// If the array cannot be opened, or the action fails. [`Action::Replace`] needs a `config` that was loaded from
@@ -92,8 +99,16 @@ pub fn perform_offline(
     mut on_update: impl FnMut(Update),
 ) -> Result<Outcome> {
     match action {
-        Action::Status | Action::TestAlert => {
-            let status = Volume::inspect(config)?;
+        Action::Status | Action::TestAlert | Action::Plan(_) => {
+            let (status, plan) = match action {
+                Action::Plan(growth) => {
+                    let file = config
+                        .file()
+                        .ok_or_else(|| Error::Input("a plan needs the array file".to_owned()))?;
+                    (Volume::inspect(&Volume::describe_as_it_is(config)?)?, Some(growth.foresee(file, &[])?))
+                }
+                _ => (Volume::inspect(config)?, None),
+            };
             let history = History::load(config.file(), Some(status.id));
             if let Some(flaw) = history.flaw() {
                 on_update(Update::Note(flaw.to_owned()));
@@ -102,7 +117,7 @@ pub fn perform_offline(
             if let Action::TestAlert = action {
                 alerts::test(Some(config), &status.id, &status.health)?;
             }
-            return Ok(Outcome { status, scrub: None, usage: None });
+            return Ok(Outcome { status, scrub: None, usage: None, plan });
         }
         Action::Job(..) | Action::Reload | Action::Usage(_) => {
             return Err(Error::failed("no server is running for this array"));
@@ -130,7 +145,7 @@ pub fn perform_offline(
     (status.closed_cleanly, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
     status.jobs.clear();
     status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
-    Ok(Outcome { status, scrub, usage: None })
+    Ok(Outcome { status, scrub, usage: None, plan: None })
 }
 
 /// Opens an array, and rebuilds the members that the opening itself finds too damaged to use.
@@ -147,7 +162,7 @@ fn open_and_refill(config: &ArrayConfig) -> Result<Volume> {
 impl Action {
     pub(crate) fn perform_while_serving(&self, service: &Service, on_update: OnUpdate) -> Result<Outcome> {
         match self {
-            Self::Status | Self::Usage(_) => {}
+            Self::Status | Self::Usage(_) | Self::Plan(_) => {}
             Self::Cache(what, ranges) => tracing::info!("asked for {what:?} of {} ranges", ranges.len()),
             _ => tracing::info!("asked for {self:?}"),
         }
@@ -157,16 +172,18 @@ impl Action {
         }
         let scrub = self.carry_out(service, on_update)?;
         let usage = if let Self::Usage(since) = self { Some(service.recorder.since(*since)) } else { None };
-        if !matches!(self, Self::Status | Self::Usage(_)) {
+        let plan =
+            if let Self::Plan(growth) = self { Some(growth.foresee_while_serving(service)?) } else { None };
+        if !matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_)) {
             service.stir();
         }
-        Ok(Outcome { status: service.status(true), scrub, usage })
+        Ok(Outcome { status: service.status(true), scrub, usage, plan })
     }
 
     fn carry_out(&self, service: &Service, on_update: OnUpdate) -> Result<Option<ScrubDocument>> {
         let volume = &service.volume;
         match self {
-            Self::Status | Self::Usage(_) => {}
+            Self::Status | Self::Usage(_) | Self::Plan(_) => {}
             Self::Cache(what, ranges) => what.carry_out(volume, ranges)?,
             Self::Scrub => {
                 let report =
@@ -189,7 +206,10 @@ impl Action {
                     || growth.carry_out(service),
                 )?;
             }
-            Self::Upgrade => drop(volume.upgrade()?),
+            Self::Upgrade => {
+                let _turn = service.turns.take(Claim::Everything, volume)?;
+                volume.upgrade()?;
+            }
             Self::Sleep => volume.sleep()?,
             Self::Wake => volume.wake()?,
             Self::Job(id, control) => control_job(service, *id, *control)?,
@@ -235,6 +255,20 @@ fn with_progress<T: Send>(
             }
         }
     })
+}
+
+fn absolute_path(path: &Path) -> Result<PathBuf> {
+    absolute(path).map_err(|error| Error::in_file(path.display(), error))
+}
+
+/// Whether two paths lead to one file, which may be missing.
+fn is_same(one: &Path, other: &Path) -> bool {
+    let resolved = |path: &Path| {
+        let path = absolute(path).ok()?;
+        path.ancestors()
+            .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
+    };
+    resolved(one).is_some_and(|one| Some(one) == resolved(other))
 }
 
 /// The path that `array_file` means by `name`. Members are named as it lists them.

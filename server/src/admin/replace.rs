@@ -8,22 +8,19 @@ use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf, absolute};
+use std::path::{Path, PathBuf};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
 use spindown::{DiskStatus, Health, Volume};
 
-use super::{companion, flush_members, listed_path};
+use super::turns::{Claim, Turn};
+use super::{absolute_path, companion, flush_members, is_same, listed_path};
 use crate::service::Service;
 use crate::{Error, Result};
 
 /// A copy keeps its record for hours, and other members may fail meanwhile.
 const MOST_RECORDS: usize = 8;
-
-/// Two rewrites at once would lose one.
-pub(super) static REWRITING: Mutex<()> = Mutex::new(());
 
 /// The places for the records of `array_file`.
 fn record_paths(array_file: &Path) -> Result<Vec<PathBuf>> {
@@ -45,20 +42,6 @@ pub struct Replacement {
 struct Change {
     old: PathBuf,
     new: PathBuf,
-}
-
-fn absolute_path(path: &Path) -> Result<PathBuf> {
-    absolute(path).map_err(|error| Error::in_file(path.display(), error))
-}
-
-/// Whether two paths lead to one file, which may be missing.
-fn is_same(one: &Path, other: &Path) -> bool {
-    let resolved = |path: &Path| {
-        let path = absolute(path).ok()?;
-        path.ancestors()
-            .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
-    };
-    resolved(one).is_some_and(|one| Some(one) == resolved(other))
 }
 
 fn member_at<'a>(disks: &'a [DiskStatus], array_file: &Path, path: &Path) -> Option<&'a DiskStatus> {
@@ -89,6 +72,7 @@ impl Replacement {
     /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
+        let turn = self.take_turn(service)?;
         let disks = volume.status().disks;
         let old = self.old.iter().find_map(|path| member_at(&disks, array_file, path));
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
@@ -98,18 +82,23 @@ impl Replacement {
             (Some(old), Some(new)) if old.name != new.name => {
                 return Err(Error::in_file(&new.name, "it is a member already"));
             }
-            (Some(old), _) => self.begin(service, &old.name)?,
+            (Some(old), _) => self.begin(service, &turn, &old.name)?,
             (None, _) => {
                 let names: Vec<_> = disks.iter().map(|disk| disk.name.as_str()).collect();
                 let cause = format_args!("it is not a member; those are {}", names.join(", "));
                 return Err(Error::in_file(self.old[0].display(), cause));
             }
         }
+        drop(turn);
         Ok(volume.wait_for_rebuild()?)
     }
 
+    pub(crate) fn take_turn<'a>(&self, service: &'a Service) -> Result<Turn<'a>> {
+        service.turns.take(Claim::Paths(self.old.iter().chain(&self.new).cloned().collect()), &service.volume)
+    }
+
     /// Copies the member called `name`, or else begins its rebuild.
-    pub(crate) fn begin(&self, service: &Service, name: &str) -> Result<()> {
+    pub(crate) fn begin(&self, service: &Service, _: &Turn<'_>, name: &str) -> Result<()> {
         self.change_device(service, name)?;
         service.history.change(|facts| facts.forget_member(name));
         Ok(())
@@ -118,9 +107,13 @@ impl Replacement {
     fn change_device(&self, service: &Service, name: &str) -> Result<()> {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let old = listed_path(array_file, name);
+        let file_lock = service.turns.lock_array_file();
         // This changes nothing, but fails if the file no longer lists the member.
         rewrite_member_path(array_file, &old, &old)?;
-        let Some(new) = &self.new else { return Ok(volume.replace(name, &old, self.force)?) };
+        let Some(new) = &self.new else {
+            drop(file_lock);
+            return Ok(volume.replace(name, &old, self.force)?);
+        };
         let paths = record_paths(array_file)?;
         let path = paths.iter().find(|path| !path.exists()).unwrap_or(&paths[0]);
         let change = Change { old: absolute_path(&old)?, new: new.clone() };
@@ -131,11 +124,13 @@ impl Replacement {
             )),
             _ => Error::in_file(array_file.display(), format_args!("cannot write in its directory: {error}")),
         })?;
+        drop(file_lock);
         // Spelt as the array file will have it, the new member keeps its name at the next open.
         let directory = listed_path(&absolute_path(array_file)?, "");
         let nearby = listed_path(array_file, new.strip_prefix(directory).unwrap_or(new));
         let begun = volume.replace(name, &nearby, self.force);
         if member_at(&volume.status().disks, array_file, new).is_some() {
+            let _file_lock = service.turns.lock_array_file();
             service.forget_spare(|spare| is_same(spare, new));
             change.apply(array_file)?;
         }
@@ -159,7 +154,6 @@ impl Change {
     }
 
     fn apply(&self, array_file: &Path) -> Result<()> {
-        let _alone = REWRITING.lock();
         rewrite_member_path(array_file, &self.old, &self.new).map_err(|error| {
             let (old, new) = (self.old.display(), self.new.display());
             Error::failed(format_args!(

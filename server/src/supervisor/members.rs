@@ -10,11 +10,11 @@ use spindown::policies::Role;
 use spindown::{DiskStatus, ErrorKind, Health};
 use tracing::{error, info, warn};
 
-use crate::Replacement;
 use crate::admin::listed_path;
 use crate::alerts::Alert;
 use crate::history::now;
 use crate::service::Service;
+use crate::{Error, Replacement};
 
 /// A member that has been taken back this often within this time stays out when it next fails.
 const MOST_RETURNS: usize = 3;
@@ -165,8 +165,17 @@ fn try_spares(service: &Service, name: &str, absence: &mut Absence) -> bool {
         if absence.refused.contains(&(spare.clone(), fingerprint(&spare))) {
             continue;
         }
-        match Replacement::new(file, listed_path(file, name), &spare).and_then(|it| it.begin(service, name)) {
-            Ok(()) => {
+        let bring_in = |replacement: Replacement| {
+            let turn = replacement.take_turn(service)?;
+            // A command may have had its turn first.
+            let is_wanted =
+                failed(service).any(|disk| disk.name == name) && service.spares().contains(&spare);
+            is_wanted.then(|| replacement.begin(service, &turn, name)).transpose()
+        };
+        match Replacement::new(file, listed_path(file, name), &spare).and_then(bring_in) {
+            Ok(None) => return false,
+            Err(Error::Engine(error)) if error.kind() == ErrorKind::Busy => return false,
+            Ok(Some(())) => {
                 let message = format!("the spare {} has taken the place of {name}", spare.display());
                 warn!("{message}");
                 service.alert(Alert::new("spare", name, message));
