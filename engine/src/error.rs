@@ -53,14 +53,19 @@ pub enum Error {
     /// A member is open elsewhere.
     #[error("{0} is in use by another program, or is mounted; stop that first")]
     Locked(String),
-    /// A device that was to be formatted is not blank.
-    #[error("{device} holds {what}; nothing was written. Force the command to destroy it")]
+    /// Devices that were to be formatted are not blank.
+    #[error(
+        "{}; nothing was written. Force the command to destroy that",
+        Vec::from_iter(occupied.iter().map(ToString::to_string)).join("; ")
+    )]
     #[non_exhaustive]
     HoldsData {
-        /// Its name.
+        /// The name of the first.
         device: String,
-        /// What was found.
+        /// What was found on it.
         what: &'static str,
+        /// All of them.
+        occupied: Vec<crate::Occupied>,
     },
     /// No listed device is a member of an array.
     #[error("no array was found ({0}); create it first")]

@@ -61,7 +61,7 @@ pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
 pub use listed::{describe, plan_space};
 pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions};
-pub use real::{Device, Examination, Examined, Membership, Pending, Queue, Volume};
+pub use real::{Device, Examination, Examined, Membership, Occupied, Pending, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]
 pub use sim::faults;

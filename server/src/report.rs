@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use spindown::{DiskStatus, Health, ScrubReport, Smart, Space, Status};
+use spindown::{DiskStatus, Health, Occupied, ScrubReport, Smart, Space, Status};
 
 use crate::history::Facts;
 
@@ -64,6 +64,8 @@ pub struct GrowthPlan {
     pub log_bytes: u64,
     /// The devices of which a good part would hold neither data nor parity.
     pub unused: Vec<Unused>,
+    /// The new devices that hold something, which only a forced growth destroys.
+    pub occupied: Vec<Occupied>,
 }
 
 /// As [`spindown::Unused`].
@@ -82,6 +84,7 @@ impl GrowthPlan {
     pub(crate) fn new(
         capacity_before_bytes: u64,
         Space { capacity_bytes, log_bytes, unused, .. }: Space,
+        occupied: Vec<Occupied>,
     ) -> Self {
         let owned =
             |it: spindown::Unused| Unused { name: it.name, bytes: it.bytes, reason: it.reason.to_owned() };
@@ -90,6 +93,7 @@ impl GrowthPlan {
             capacity_bytes,
             log_bytes,
             unused: unused.into_iter().map(owned).collect(),
+            occupied,
         }
     }
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 use spindown::config::{ArrayConfig, record_identity};
 use spindown::policies::units;
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
-use spindown::{Space, Volume};
+use spindown::{Occupied, Space, Volume};
 
 use crate::admin::ArrayArgs;
 use crate::error::Result;
@@ -20,7 +20,7 @@ pub struct Args {
     #[command(flatten)]
     array: ArrayArgs,
 
-    /// Print the capacity, the best-case saving and the MTTDL, and write nothing
+    /// Print the capacity, the best-case saving, the MTTDL and what would be destroyed, and write nothing
     #[arg(long)]
     dry_run: bool,
 
@@ -43,6 +43,7 @@ struct Document<'a> {
     policy: &'a str,
     #[serde(flatten)]
     space: Space,
+    occupied: Vec<Occupied>,
     best_case_saving: f64,
     /// JSON has no infinity, and says `null`.
     mttdl_hours: f64,
@@ -60,12 +61,16 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         created: !args.dry_run,
         policy: &config.policy,
         space: spindown::plan_space(&config)?,
+        occupied: Occupied::among(&config)?,
         best_case_saving: best_case_saving(&config),
         mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
         mttr_hours,
     };
     if !args.dry_run {
+        if args.force {
+            space_text::announce_destruction(&document.occupied);
+        }
         Volume::create(&config, args.force)?;
         finish_array_file(args, &config)?;
     }
@@ -95,12 +100,13 @@ fn text(document: &Document, members: usize) -> String {
         years @ 100.0.. => format!("{years:.0} years"),
         years => format!("{years:.2} years"),
     };
+    let occupied = if document.created { String::new() } else { space_text::occupied(&document.occupied) };
     let done = if document.created { "Created" } else { "Nothing was written. This would be" };
     format!(
         "{done} an array of {members} members, with the policy {policy}.\n\
          capacity          {} ({capacity_bytes} bytes){unused}\n\
          best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
-         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h",
+         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h{occupied}",
         units::format_bytes(*capacity_bytes),
         100.0 * document.best_case_saving,
     )

@@ -8,7 +8,7 @@ use spindown::config::{ArrayConfig, record_identity};
 use spindown::{Examination, Examined, Volume};
 
 use crate::error::{Error, Result};
-use crate::output::{Output, note};
+use crate::output::{Output, note, print};
 use crate::table;
 
 #[derive(Debug, clap::Args)]
@@ -19,6 +19,9 @@ pub struct Args {
     /// Write an array file for the members among them. One that exists only gains their array's identity
     #[arg(long, value_name = "ARRAY.toml")]
     write: Option<PathBuf>,
+    /// Print udev's properties for one device if it is a member, and otherwise nothing. No power command is sent
+    #[arg(long, conflicts_with = "write")]
+    udev: bool,
 }
 
 #[derive(Serialize)]
@@ -48,6 +51,9 @@ impl From<&Examined> for Device {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
+    if args.udev {
+        return print_for_udev(&args.devices);
+    }
     let examination = Examination::of(&args.devices);
     let devices = Vec::from_iter(examination.devices().iter().map(Device::from));
     output.result(&serde_json::json!({ "devices": devices }), || text(&devices))?;
@@ -59,6 +65,15 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+fn print_for_udev(devices: &[PathBuf]) -> Result<()> {
+    let [device] = devices else { return Err(Error::input("--udev takes one device")) };
+    Examination::array_at(device).map_or(Ok(()), |id| {
+        print(&format!(
+            "ID_FS_TYPE=spindown_member\nID_FS_USAGE=raid\nID_FS_UUID={id}\nID_FS_UUID_ENC={id}\n"
+        ))
+    })
 }
 
 fn text(devices: &[Device]) -> String {

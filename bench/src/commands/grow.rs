@@ -91,6 +91,9 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 fn carry_out(args: &Args, growth: Growth, output: &Output) -> Result<()> {
     let mut document = Document { dry_run: args.dry_run, plan: args.array.plan(&growth)?, status: None };
     if !args.dry_run {
+        if args.force {
+            space_text::announce_destruction(&document.plan.occupied);
+        }
         let status = args.array.perform(&Action::Grow(growth.force(args.force)))?.status;
         document.plan.capacity_bytes = status.capacity_bytes;
         document.status = Some(status);
@@ -110,8 +113,9 @@ fn text(Document { plan, status, .. }: &Document) -> String {
     let unused = String::from_iter(
         plan.unused.iter().map(|it| space_text::unused_line(&it.name, it.bytes, &it.reason)),
     );
+    let occupied = if status.is_none() { space_text::occupied(&plan.occupied) } else { String::new() };
     format!(
-        "{outcome}\ncapacity          {after} ({} bytes), from {before}\nlog               {log}{unused}",
+        "{outcome}\ncapacity          {after} ({} bytes), from {before}\nlog               {log}{unused}{occupied}",
         plan.capacity_bytes
     )
 }

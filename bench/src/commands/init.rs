@@ -7,9 +7,9 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf, absolute};
 
 use serde::Serialize;
-use spindown::Space;
 use spindown::config::ArrayConfig;
 use spindown::policies::units::format_bytes;
+use spindown::{Occupied, Space};
 
 use crate::error::{Error, Result};
 use crate::output::Output;
@@ -56,6 +56,7 @@ struct Document {
     devices: Vec<Device>,
     #[serde(flatten)]
     space: Space,
+    occupied: Vec<Occupied>,
 }
 
 /// A name that outlasts a reboot: of the links under `folder` that lead to `device`, one with its model and serial.
@@ -171,16 +172,16 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let generic = if devices[0].spins == Some(false) { "sata-ssd" } else { "nearline" };
     let model = devices[0].model.unwrap_or(generic);
     let text = array_file(&devices, layout, parities, model);
-    let space =
-        spindown::plan_space(&ArrayConfig::parse(&text, args.file.parent().unwrap_or(Path::new("")), &[])?)?;
+    let config = ArrayConfig::parse(&text, args.file.parent().unwrap_or(Path::new("")), &[])?;
+    let (space, occupied) = (spindown::plan_space(&config)?, Occupied::among(&config)?);
     File::create_new(&args.file)
         .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
         .map_err(|error| Error::in_file(args.file.display(), format_args!("cannot write it: {error}")))?;
-    let document = Document { layout, model, devices, space };
+    let document = Document { layout, model, devices, space, occupied };
     output.result(&document, || summary(&document, &args.file))
 }
 
-fn summary(Document { layout, model, devices, space }: &Document, file: &Path) -> String {
+fn summary(Document { layout, model, devices, space, occupied }: &Document, file: &Path) -> String {
     let row = |device: &Device| table::row(&[device.role, &device.path, &format_bytes(device.bytes)]);
     let flash = devices.iter().filter(|device| device.role == "flash").count();
     let advice = match flash {
@@ -191,11 +192,12 @@ fn summary(Document { layout, model, devices, space }: &Document, file: &Path) -
         _ => "",
     };
     format!(
-        "Wrote {}: a {layout}, with the disk model {model}. Nothing was formatted.\n{}\ncapacity          {}{}{advice}",
+        "Wrote {}: a {layout}, with the disk model {model}. Nothing was formatted.\n{}\ncapacity          {}{}{}{advice}",
         file.display(),
         table::render(&Vec::from_iter(devices.iter().map(row)), 2),
         format_bytes(space.capacity_bytes),
         space_text::unused(space),
+        space_text::occupied(occupied),
     )
 }
 

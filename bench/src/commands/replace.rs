@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use spindown::Occupied;
 use spindown_server::{Action, Replacement};
 
 use crate::admin::ArrayArgs;
 use crate::error::Result;
 use crate::output::Output;
-use crate::status_text;
+use crate::{space_text, status_text};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -27,5 +28,8 @@ pub struct Args {
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
     let replacement = Replacement::new(&args.array.file, &args.old, &args.new)?.force(args.force);
+    if args.force {
+        space_text::announce_destruction(Occupied::at(replacement.new_path()).as_slice());
+    }
     status_text::print(&args.array.perform(&Action::Replace(replacement))?.status, output)
 }

@@ -15,6 +15,7 @@ mod jobs;
 mod lifecycle;
 mod lost_writes;
 mod members;
+mod occupied;
 mod protocol;
 mod reloading;
 mod repair;

@@ -1,6 +1,7 @@
 //! An array of files in a temporary folder, and the commands and the server that work on it.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -62,6 +63,21 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Whether `probe` runs. `package` is Debian's name for what brings it. A test that lacks it is skipped aloud,
+/// or fails if `SPINDOWN_REQUIRE_TOOLS` is set.
+pub fn is_installed(probe: &str, package: &str) -> bool {
+    let mut words = probe.split(' ');
+    let output = Command::new(words.next().unwrap()).args(words).output();
+    let is_installed = output.is_ok_and(|output| output.status.success());
+    if !is_installed {
+        assert!(std::env::var_os("SPINDOWN_REQUIRE_TOOLS").is_none(), "`{probe}` fails; install {package}");
+        // The test harness hides what `eprintln!` prints, but not this.
+        let line = format!("SKIPPED a test: `{probe}` fails; install {package}\n");
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
+    }
+    is_installed
 }
 
 pub struct Rig {

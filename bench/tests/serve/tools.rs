@@ -1,26 +1,11 @@
-//! Other people's NBD clients. A missing one is skipped aloud, or fails if `SPINDOWN_REQUIRE_TOOLS` is set.
+//! Other people's NBD clients.
 
 use std::fs;
-use std::io::Write;
 use std::process::Command;
 
 use crate::rig::*;
 
 const URI: &str = "nbd+unix:///?socket=nbd.sock";
-
-/// Whether `probe` runs. `package` is Debian's name for what brings it.
-fn is_installed(probe: &str, package: &str) -> bool {
-    let mut words = probe.split(' ');
-    let output = Command::new(words.next().unwrap()).args(words).output();
-    let is_installed = output.is_ok_and(|output| output.status.success());
-    if !is_installed {
-        assert!(std::env::var_os("SPINDOWN_REQUIRE_TOOLS").is_none(), "`{probe}` fails; install {package}");
-        // The test harness hides what `eprintln!` prints, but not this.
-        let line = format!("SKIPPED a test of the NBD server: `{probe}` fails; install {package}\n");
-        std::io::stderr().write_all(line.as_bytes()).unwrap();
-    }
-    is_installed
-}
 
 fn run(rig: &Rig, line: &str) {
     let mut words = line.split_whitespace();

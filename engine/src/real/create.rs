@@ -5,6 +5,7 @@ use std::io::Read;
 
 use std::path::Path;
 
+use super::contents::Occupied;
 use super::member::{Access, Opened, planned_size};
 use super::path_of;
 use crate::config::ArrayConfig;
@@ -25,7 +26,7 @@ pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()
     let superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes, VERSION)?);
     let mut made = Vec::new();
     let outcome = claim(config, &listed, options.overwrite, &mut made)
-        .and_then(|files| format(&superblock, &listed, files, &sizes));
+        .and_then(|files| format(&superblock, &listed, files, &sizes, options.overwrite));
     if outcome.is_err() {
         // They did not exist before, and hold nothing.
         for path in made {
@@ -55,11 +56,10 @@ fn claim<'a>(
             Opened::create_empty(path, &each.name)?;
             made.push(path);
         }
-        let member = Opened::listed(config, each, Access::Use { direct: true })?;
-        if !overwrite {
-            member.check_blank()?;
-        }
-        members.push(member);
+        members.push(Opened::listed(config, each, Access::Use { direct: true })?);
+    }
+    if !overwrite {
+        Occupied::refuse_any(&members)?;
     }
     Ok(members)
 }
@@ -69,6 +69,7 @@ fn format(
     listed: &[Listed<'_>],
     mut files: Vec<Opened>,
     sizes: &[u64],
+    overwrite: bool,
 ) -> Result<()> {
     let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(false));
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&mut files) {
@@ -81,6 +82,9 @@ fn format(
     }
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&files) {
         let places = layout.places(disk);
+        if overwrite {
+            member.erase_signatures()?;
+        }
         member
             .clear(places.sums_offset, places.sums_room)
             .and_then(|()| member.write(0, &new_header(superblock, disk, each.role, &zones)))

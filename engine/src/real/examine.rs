@@ -116,6 +116,15 @@ impl Examination {
         Self { devices, arrays }
     }
 
+    /// The array that the device at `path` has been formatted for, if any. Unlike [`Examination::of`], this sends no
+    /// power command, and so suits any disk of a machine.
+    pub fn array_at(path: impl AsRef<Path>) -> Option<ArrayId> {
+        match Opened::open(path.as_ref(), "", Access::Look).and_then(|file| file.superblocks()) {
+            Ok(Found::Member(superblock, ..)) => Some(superblock.array),
+            _ => None,
+        }
+    }
+
     /// Each device, in the order of the paths.
     pub fn devices(&self) -> &[Examined] {
         &self.devices

@@ -12,7 +12,6 @@ use spindown_policies::Role;
 
 use super::device::{Device, call};
 use super::path_of;
-use crate::coding::is_zero;
 use crate::config::ArrayConfig;
 use crate::format::{
     ArrayId, BLOCK, Found, SECTOR, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
@@ -20,11 +19,6 @@ use crate::format::{
 };
 use crate::listed::Listed;
 use crate::{Buffer, Error, Result};
-
-/// Partition tables, filesystems and other RAID labels all lie this near to an end of a device.
-const END_BYTES: u64 = 4 << 20;
-/// Of a file, up to this much of what is allocated is looked at as well.
-const MOST_SCANNED_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Access {
@@ -43,7 +37,7 @@ pub(super) struct Opened {
     pub file: Option<Arc<File>>,
     pub bytes: u64,
     /// It is a plain file, which can grow and may have holes.
-    is_plain: bool,
+    pub is_plain: bool,
     /// What the system refused, and what is done instead.
     pub note: Option<String>,
 }
@@ -200,7 +194,7 @@ impl Opened {
     }
 
     /// As much of `len` bytes at `offset` as there is.
-    fn read(&self, offset: u64, len: usize) -> io::Result<Buffer> {
+    pub fn read(&self, offset: u64, len: usize) -> io::Result<Buffer> {
         let (mut bytes, mut done) = (Buffer::new(len), 0);
         // Only a file is asked for bytes past its end, and only its last block may be partial.
         let end = if self.file.is_some() {
@@ -255,26 +249,6 @@ impl Opened {
         ZoneMap::decode(array, id, copies) != ZoneMap::new(false)
     }
 
-    /// Refuses a device that is not blank.
-    pub fn check_blank(&self) -> Result<()> {
-        let holds = |what| Err(Error::HoldsData { device: self.name.clone(), what });
-        if !matches!(self.superblocks()?, Found::Nothing) {
-            return holds("a member of a Spindown array");
-        }
-        let last = self.bytes.saturating_sub(END_BYTES).next_multiple_of(BLOCK as u64);
-        let allocated = std::iter::successors(Some(0), |&from| self.next_data(from + END_BYTES));
-        for offset in allocated.take((MOST_SCANNED_BYTES / END_BYTES) as usize).chain([last]) {
-            if !is_zero(
-                &self
-                    .read(offset, END_BYTES as usize)
-                    .map_err(|error| Error::device(&self.name, "read it", error))?,
-            ) {
-                return holds("data");
-            }
-        }
-        Ok(())
-    }
-
     /// Whether `array` has written a header to it, even one that has no superblock yet.
     pub fn was_formatted_for(&self, array: ArrayId) -> Result<bool> {
         Ok(match self.superblocks()? {
@@ -285,7 +259,8 @@ impl Opened {
         })
     }
 
-    fn next_data(&self, from: u64) -> Option<u64> {
+    /// Where a plain file next has a block that is allocated.
+    pub fn next_data(&self, from: u64) -> Option<u64> {
         let file = self.file.as_ref().filter(|_| self.is_plain)?;
         // SAFETY: the call takes no pointer, and the descriptor is open.
         let found = unsafe { libc::lseek(file.as_raw_fd(), from as libc::off_t, libc::SEEK_DATA) };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use spindown_policies::{DiskId, Role};
 
+use super::contents::Occupied;
 use super::member::{Access, Opened};
 use super::power::Control;
 use super::running::{Running, power_of};
@@ -117,7 +118,7 @@ impl Running {
         match file.superblocks_within(self.config().io.deadline)? {
             _ if options.overwrite => {}
             Found::Member(own, ..) if own.array == self.array && self.is_spent(workers, disk, &own)? => {}
-            _ => file.check_blank()?,
+            _ => Occupied::refuse_any([&file])?,
         }
         file.grow(
             self.hub.step(|core| core.layout().places(disk).bytes),
@@ -125,6 +126,15 @@ impl Running {
         )?;
         self.check_size(disk, &file)?;
         Ok((file, control))
+    }
+
+    /// Only a forced replacement can have brought a device with the labels of others.
+    fn erase_if_foreign(&self, file: &Opened, options: &ReplaceOptions) -> Result<()> {
+        if options.overwrite && !file.was_formatted_for(self.array)? {
+            file.erase_signatures()
+        } else {
+            Ok(())
+        }
     }
 
     fn install(
@@ -154,6 +164,7 @@ impl Running {
         };
         let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
         if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
+            self.erase_if_foreign(&file, &options)?;
             self.install(&mut workers, other_bay, file, control)?;
             let copy = || self.command(Command::Copy(disk, name.clone())).finish().result;
             let copied = parking_lot::MutexGuard::unlocked(&mut workers, copy);
@@ -177,8 +188,9 @@ impl Running {
         self.detach(&mut workers, bay);
         let (file, control) = match claimed {
             Some(claimed) => claimed,
-            None => self.claim(&workers, disk, path, &options.overwrite(true))?,
+            None => self.claim(&workers, disk, path, &options.clone().overwrite(true))?,
         };
+        self.erase_if_foreign(&file, &options)?;
         self.install(&mut workers, bay, file, control)?;
         self.command(Command::Adopt(disk, name)).finish().result
     }

@@ -3,6 +3,7 @@
 
 mod arrange;
 mod bell;
+mod contents;
 mod create;
 mod device;
 mod examine;
@@ -28,6 +29,7 @@ use std::path::Path;
 use crate::Result;
 use crate::config::ArrayConfig;
 use crate::listed::Listed;
+pub use contents::Occupied;
 pub use device::Device;
 pub(crate) use device::OwnDevices;
 pub use examine::{Examination, Examined, Membership};

@@ -8,6 +8,7 @@ use std::path::Path;
 use spindown_policies::{DiskId, Role};
 
 use super::arrange::{arranged, with_paths};
+use super::contents::Occupied;
 use super::device::OwnDevices;
 use super::member::{Access, Opened};
 use super::running::{Opening, Running, look, look_at};
@@ -52,6 +53,17 @@ pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
     Ok(Space::of(&layout, members.into_iter().map(|member| member.name).zip(sizes)))
 }
 
+pub(super) fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
+    let config = &arrange(config)?;
+    let (listed, (candidates, files)) = (listed(config)?, look(config)?);
+    let Assembly { superblock, members } =
+        Assembly::reshaped(config, &with_planned_files(candidates, &listed), Reshape::Grow)?;
+    let is_foreign = |file: &Opened| !file.was_formatted_for(superblock.array).unwrap_or(false);
+    let new = members.iter().filter(|member| member.preparation == Some(Preparation::Format));
+    let foreign = new.filter(|member| files[member.candidate].as_ref().is_some_and(is_foreign));
+    Ok(foreign.filter_map(|member| Occupied::listed(&listed[member.candidate])).collect())
+}
+
 pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
     let (name, assembly) = (config.member_name(path), Assembly::new(config, &look(config)?.0)?);
     let sizes = || assembly.superblock.shape.disks.iter().map(|disk| disk.bytes);
@@ -60,7 +72,7 @@ pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
         Opened::create_empty(path, &name)?;
     }
     let mut file = Opened::open(path, &name, Access::Use { direct: true })?;
-    file.check_blank()?;
+    Occupied::refuse_any([&file])?;
     if is_unmade {
         file.grow(sizes().max().unwrap_or(0), Role::Data)?;
     }
@@ -152,12 +164,17 @@ impl Running {
         let is_unmade = |each: &Listed<'_>| {
             each.own.is_none() && each.path.is_some_and(|path| path.symlink_metadata().is_err())
         };
+        let mut foreign = Vec::new();
         for (each, _) in new.iter().filter(|(each, _)| !is_unmade(each)) {
             let file = Opened::listed(config, each, Access::Use { direct: true })?;
-            if !overwrite && !file.was_formatted_for(self.array)? {
-                file.check_blank()?;
+            if !file.was_formatted_for(self.array)? {
+                foreign.push(file);
             }
         }
+        if !overwrite {
+            Occupied::refuse_any(&foreign)?;
+        }
+        foreign.into_iter().filter(|_| overwrite).try_for_each(|file| file.erase_signatures())?;
         for (each, bytes) in new {
             if let Some(path) = each.path.filter(|_| is_unmade(each)) {
                 Opened::create_empty(path, &each.name)?;

@@ -14,8 +14,8 @@ use super::running::{self, Running};
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
 use crate::{
-    Buffer, CreateOptions, Event, GrowOptions, JobControl, OpenOptions, ReplaceOptions, Request, Result,
-    ScrubProgress, ScrubReport, Space, Status,
+    Buffer, CreateOptions, Event, GrowOptions, JobControl, Occupied, OpenOptions, ReplaceOptions, Request,
+    Result, ScrubProgress, ScrubReport, Space, Status,
 };
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
@@ -364,6 +364,14 @@ impl Volume {
     /// If the array cannot become what `config` describes.
     pub fn plan_growth(config: &ArrayConfig) -> Result<Space> {
         super::reshape::plan_growth(config)
+    }
+
+    /// Every new device of `config` that [`Volume::grow`] would have to destroy. None is locked or changed.
+    ///
+    /// # Errors
+    /// As [`Volume::plan_growth`].
+    pub fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
+        super::reshape::occupied_by_growth(config)
     }
 
     /// Checks that the device at `path` could take the place of a disk, and makes it if it is a missing file.

@@ -104,14 +104,16 @@ impl Growth {
     ) -> Result<GrowthPlan> {
         let present = Volume::describe_as_it_is(&ArrayConfig::load_with(&array_file, overrides)?)?;
         let next = self.next_config(array_file.as_ref(), overrides)?;
-        Ok(GrowthPlan::new(Volume::inspect(&present)?.capacity_bytes, Volume::plan_growth(&next)?))
+        let (before, space) = (Volume::inspect(&present)?.capacity_bytes, Volume::plan_growth(&next)?);
+        Ok(GrowthPlan::new(before, space, Volume::occupied_by_growth(&next)?))
     }
 
     pub(super) fn foresee_while_serving(&self, service: &Service) -> Result<GrowthPlan> {
-        // Only a copy refuses the turn, and that changes nothing before its end.
-        let _turn = service.turns.take(Claim::Everything, &service.volume).ok();
+        // Only a copy refuses the turn. The plan is tried all the same, but the copy's end may upset it.
+        let turn = service.turns.take(Claim::Everything, &service.volume);
         let _file_lock = service.turns.lock_array_file();
-        self.foresee(service.array_file_for("growing")?, &service.overrides)
+        let plan = self.foresee(service.array_file_for("growing")?, &service.overrides);
+        plan.map_err(|error| turn.err().unwrap_or(error))
     }
 
     /// A spare comes and goes beside other work.

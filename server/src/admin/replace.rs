@@ -69,6 +69,12 @@ impl Replacement {
         Self { force, ..self }
     }
 
+    /// Where the new device is.
+    pub fn new_path(&self) -> &Path {
+        let [here, beside] = &self.old;
+        self.new.as_deref().unwrap_or(if here.exists() { here } else { beside })
+    }
+
     /// Begins the rebuild, or joins the one that the same command began before, and waits for its end.
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
