@@ -14,6 +14,8 @@ use crate::{Error, Result, nbd};
 #[derive(Clone, Debug)]
 pub struct Export {
     address: Address,
+    /// On loopback, the users that it takes besides root and the server's own.
+    other_users: Option<Vec<u32>>,
 }
 
 /// Where an export is reached.
@@ -31,10 +33,11 @@ pub enum Address {
 impl Export {
     /// NBD on a Unix socket that only its owner may use. A socket that a dead server left there is replaced.
     pub fn nbd_unix(path: impl Into<PathBuf>) -> Self {
-        Self { address: Address::Unix(path.into()) }
+        Self { address: Address::Unix(path.into()), other_users: None }
     }
 
-    /// NBD on TCP, for any user of this machine. Port 0 takes a free one.
+    /// NBD on TCP, for root, the server's own user, and those that are [allowed](Self::allow_user). Port 0 takes a
+    /// free one.
     ///
     /// # Errors
     /// [`Error::NotLoopback`], unless `address` is a loopback address.
@@ -42,12 +45,24 @@ impl Export {
         if !address.ip().to_canonical().is_loopback() {
             return Err(Error::NotLoopback(address));
         }
-        Ok(Self::nbd_remote(address))
+        Ok(Self { other_users: Some(Vec::new()), ..Self::nbd_remote(address) })
+    }
+
+    /// Lets the user with this name or number in, too.
+    ///
+    /// # Errors
+    /// If there is no such user, or this is not an export on [loopback](Self::nbd_loopback).
+    pub fn allow_user(mut self, user: &str) -> Result<Self> {
+        let number = uzers::get_user_by_name(user).map(|found| found.uid()).or(user.parse().ok());
+        let number = number.ok_or_else(|| Error::Input(format!("there is no user called `{user}`")))?;
+        let refusal = || Error::Input("only an export on loopback can tell its users apart".to_owned());
+        self.other_users.as_mut().ok_or_else(refusal)?.push(number);
+        Ok(self)
     }
 
     /// NBD on TCP, at any address. Anyone who reaches it can read and overwrite the volume.
     pub fn nbd_remote(address: SocketAddr) -> Self {
-        Self { address: Address::Tcp(address) }
+        Self { address: Address::Tcp(address), other_users: None }
     }
 
     /// A kernel block device, through ublk, with a symbolic link to it at `link`. That needs Linux 6.1 and root. Call
@@ -57,14 +72,14 @@ impl Export {
     /// If the server is killed, or stops while the device is mounted, the device stays. Its I/O then waits for the
     /// next server of this array, which takes it over.
     pub fn ublk(link: impl Into<PathBuf>) -> Self {
-        Self { address: Address::BlockDevice(link.into()) }
+        Self { address: Address::BlockDevice(link.into()), other_users: None }
     }
 
     /// Takes the address. Clients that connect from now on wait for [`OpenExport::serve`].
     pub(crate) fn open(self, service: &Service) -> Result<OpenExport> {
         let listener = match &self.address {
             Address::Unix(path) => Listener::unix(path),
-            Address::Tcp(address) => Listener::tcp(*address),
+            Address::Tcp(address) => Listener::tcp(*address, self.other_users),
             Address::BlockDevice(link) => {
                 let device = Arc::new(BlockDevice::open(service, link)?);
                 service.block_devices.lock().push(device.clone());

@@ -42,6 +42,7 @@ mod events;
 mod export;
 mod history;
 mod listener;
+mod local_users;
 mod metrics;
 mod nbd;
 pub mod report;

@@ -63,26 +63,28 @@ pub struct Listener {
     socket: Socket,
     /// The path and the inode of a Unix socket.
     file: Option<(PathBuf, u64)>,
+    /// If it takes only this machine's users: those that it takes besides root and its own.
+    other_users: Option<Vec<u32>>,
     is_closing: AtomicBool,
     clients: Mutex<HashMap<u64, Arc<Peer>>>,
     client_left: Condvar,
 }
 
 impl Listener {
-    fn new(socket: Socket, file: Option<(PathBuf, u64)>) -> io::Result<Self> {
+    fn new(socket: Socket, file: Option<(PathBuf, u64)>, other_users: Option<Vec<u32>>) -> io::Result<Self> {
         let (is_closing, clients, client_left) = Default::default();
-        let listener = Self { socket, file, is_closing, clients, client_left };
+        let listener = Self { socket, file, other_users, is_closing, clients, client_left };
         listener.socket.listen(BACKLOG).map(|()| listener)
     }
 
-    pub fn tcp(address: SocketAddr) -> io::Result<Self> {
+    pub fn tcp(address: SocketAddr, other_users: Option<Vec<u32>>) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         // Clients' sockets inherit these. Keep-alives free the place of a machine that vanished.
         socket.set_reuse_address(true)?;
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(300)))?;
         socket.bind(&address.into())?;
-        Self::new(socket, None)
+        Self::new(socket, None, other_users)
     }
 
     /// Listens at `path` for its owner alone. A socket that a dead server left there is replaced.
@@ -104,7 +106,7 @@ impl Listener {
         unbound.set_permissions(fs::Permissions::from_mode(0o600))?;
         let socket = Socket::from(std::os::fd::OwnedFd::from(unbound));
         with_address(path, |address| socket.bind(address))?;
-        Self::new(socket, Some((path.to_owned(), fs::symlink_metadata(path)?.ino())))
+        Self::new(socket, Some((path.to_owned(), fs::symlink_metadata(path)?.ino())), None)
     }
 
     /// The address of a TCP listener, with the port that the system chose for 0.
@@ -142,6 +144,9 @@ impl Listener {
     }
 
     fn enrol(&self, id: u64, socket: Socket, most: usize) -> io::Result<Arc<Peer>> {
+        if let Some(others) = &self.other_users {
+            crate::local_users::admit(&socket, others)?;
+        }
         let mut clients = self.clients.lock();
         if clients.len() >= most {
             let idlest =

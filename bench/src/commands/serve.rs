@@ -34,6 +34,10 @@ pub struct Args {
     #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
 
+    /// Let this user connect on loopback too, besides root and the server's own. May be repeated
+    #[arg(long, value_name = "NAME", requires = "listen", conflicts_with_all = ["socket", "allow_remote"])]
+    allow_user: Vec<String>,
+
     /// Allow an address other than loopback. Anyone who reaches it can read and overwrite the volume
     #[arg(long, conflicts_with = "socket")]
     allow_remote: bool,
@@ -124,7 +128,10 @@ fn nbd_export(args: &Args) -> Result<Option<Export>> {
     Ok(match (&args.socket, args.listen) {
         (Some(path), _) => Some(Export::nbd_unix(path)),
         (None, Some(address)) if args.allow_remote => Some(Export::nbd_remote(address)),
-        (None, Some(address)) => Some(Export::nbd_loopback(address).map_err(with_remedy)?),
+        (None, Some(address)) => {
+            let export = Export::nbd_loopback(address).map_err(with_remedy)?;
+            Some(args.allow_user.iter().try_fold(export, |export, user| export.allow_user(user))?)
+        }
         (None, None) => None,
     })
 }

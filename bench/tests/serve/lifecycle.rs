@@ -5,6 +5,8 @@ use std::io::Read;
 use std::net::TcpStream;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::rig::*;
@@ -57,6 +59,29 @@ fn tcp_is_for_loopback_unless_told_otherwise() {
     assert_eq!(&greeting, b"NBDMAGICIHAVEOPT");
     server.stop();
     rig.spawn(&mut rig.command(&format!("serve a.toml --listen {address}")), "serve.log").ready().stop();
+}
+
+#[test]
+fn loopback_lets_in_another_user_only_by_name() {
+    const NOBODY: u32 = 65534;
+    if !is_installed("setpriv --reuid 65534 true", "util-linux, and run the tests as root") {
+        return;
+    }
+    let rig = Rig::created(RAID5);
+    rig.refuses("serve a.toml --listen 127.0.0.1:0 --allow-user no-such-user", 2, &["no-such-user"]);
+    for (flags, is_let_in) in
+        [("", false), ("--allow-user 12345", false), ("--allow-user 12345 --allow-user nobody", true)]
+    {
+        let mut command = rig.command(&format!("serve a.toml --listen 127.0.0.1:0 {flags}"));
+        let server = rig.spawn(&mut command, "serve.log").ready();
+        let script = format!("head -c 8 </dev/tcp/{}", server.address().replace(':', "/"));
+        let greeting = Command::new("bash").args(["-c", &script]).uid(NOBODY).output().unwrap().stdout;
+        assert_eq!(greeting == b"NBDMAGIC", is_let_in, "{flags}");
+        if !is_let_in {
+            server.await_log("the user 65534, who has not been allowed");
+        }
+        server.stop();
+    }
 }
 
 #[test]
