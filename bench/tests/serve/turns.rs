@@ -47,6 +47,17 @@ fn a_replacement_and_a_growth_go_one_after_the_other_with_or_without_a_server() 
 }
 
 #[test]
+fn a_scrub_waits_for_a_growth_that_has_begun() {
+    let (rig, server) = Rig::slow("");
+    rig.edit("a.toml", "[io]", "[[group]]\nlayout = 'jbod'\ndisks = ['j0']\ndisk_size = '32MiB'\n[io]");
+    let mut growth = rig.spawn(&mut rig.command("grow a.toml"), "growth.log");
+    // It is now waiting for the disks to wake.
+    wait_until("the growth", || rig.status().to_string().contains("wake:") || rig.path("j0").exists());
+    assert_eq!((rig.json("scrub a.toml")["lost_blocks"].as_u64(), growth.exit_code()), (Some(0), Some(0)));
+    server.stop();
+}
+
+#[test]
 fn of_two_replacements_onto_one_device_one_is_refused() {
     let rig = Rig::filled(&format!("{SPAN}{FLASH}"));
     let server = rig.serve("");

@@ -28,7 +28,7 @@ use crate::format::{ArrayId, Found};
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
 use crate::options::{build_policy, check_for_real};
-use crate::{Error, ErrorKind, OpenOptions, Result, Status};
+use crate::{Error, ErrorKind, OpenOptions, Result, ScrubProgress, Status};
 
 const MOST_LOOKS: usize = 100;
 
@@ -378,10 +378,22 @@ impl Running {
     }
 
     pub fn command(&self, command: Command) -> Reply {
+        self.start_command(command).take_one()
+    }
+
+    /// A change of shape would end a scrub that began in its middle, and refuses to begin under one.
+    pub fn scrub(&self, from: ScrubProgress) -> Reply {
+        let reshaping = self.reshaping.lock();
+        let mailbox = self.start_command(Command::Scrub(from));
+        drop(reshaping);
+        mailbox.take_one()
+    }
+
+    fn start_command(&self, command: Command) -> Arc<Mailbox> {
         let mailbox = Arc::<Mailbox>::default();
         let client = self.hub.register(mailbox.clone(), true);
         self.hub.step(|core| core.order(Token { client, tag: 0 }, command));
-        mailbox.take_one()
+        mailbox
     }
 
     /// Ends the threads of the device in `bay`, and waits for them unless it has hung.

@@ -261,7 +261,7 @@ impl Volume {
     /// # Errors
     /// As [`Volume::scrub`].
     pub fn resume_scrub(&self, progress: ScrubProgress) -> Result<ScrubReport> {
-        let reply = self.0.0.command(Command::Scrub(progress));
+        let reply = self.0.0.scrub(progress);
         let report = reply.scrub.as_deref().copied().unwrap_or_default();
         reply.finish().result.map(|()| report)
     }
