@@ -12,6 +12,7 @@ use spindown_policies::Role;
 
 use super::device::{Device, call};
 use super::path_of;
+use super::running::power_of;
 use crate::config::ArrayConfig;
 use crate::format::{
     ArrayId, BLOCK, Found, SECTOR, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
@@ -35,6 +36,8 @@ pub(super) struct Opened {
     pub device: Arc<dyn Device>,
     /// The same, unless the device is the caller's own.
     pub file: Option<Arc<File>>,
+    /// A ring may work on the file, and pass the device by.
+    pub suits_a_ring: bool,
     pub bytes: u64,
     /// It is a plain file, which can grow and may have holes.
     pub is_plain: bool,
@@ -83,7 +86,11 @@ impl Opened {
     pub fn listed(config: &ArrayConfig, listed: &Listed<'_>, access: Access) -> Result<Self> {
         match &listed.own {
             Some(device) => Self::own(device.clone(), &listed.name),
-            None => Self::open(path_of(config, listed)?, &listed.name, access),
+            None => {
+                let path = path_of(config, listed)?;
+                let file = Self::open(path, &listed.name, access)?;
+                Ok(if access == Access::Look { file } else { file.with_true_flushes(path, power_of(listed)) })
+            }
         }
     }
 
@@ -91,7 +98,15 @@ impl Opened {
         // If it will not wake, reading it fails next, and says so.
         call(|| device.wake()).ok();
         let bytes = call(|| device.size()).map_err(|error| Error::device(name, "open it", error))?;
-        Ok(Self { name: name.to_owned(), device, file: None, bytes, is_plain: false, note: None })
+        Ok(Self {
+            name: name.to_owned(),
+            device,
+            file: None,
+            suits_a_ring: false,
+            bytes,
+            is_plain: false,
+            note: None,
+        })
     }
 
     pub fn open(path: &Path, name: &str, access: Access) -> Result<Self> {
@@ -137,6 +152,7 @@ impl Opened {
             name: name.to_owned(),
             device: file.clone(),
             file: Some(file),
+            suits_a_ring: true,
             bytes,
             is_plain: !is_device,
             note,

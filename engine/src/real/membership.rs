@@ -64,17 +64,13 @@ impl Running {
         if let Some(device) = own {
             return Ok((Opened::own(device.clone(), name)?, Control::Own(device.clone())));
         }
+        let power = power_of(&listed(&self.config())?[disk.index()]);
         let control = match role {
             Role::Nvram => Control::Tracked,
-            _ => Control::open(
-                path,
-                name,
-                power_of(&listed(&self.config())?[disk.index()]),
-                &mut self.notes.lock(),
-            )?,
+            _ => Control::open(path, name, power, &mut self.notes.lock())?,
         };
         let access = Access::Use { direct: self.config().io.direct && role != Role::Nvram };
-        Ok((Opened::open(path, name, access)?, control))
+        Ok((Opened::open(path, name, access)?.with_true_flushes(path, power), control))
     }
 
     fn check_size(&self, disk: DiskId, file: &Opened) -> Result<()> {

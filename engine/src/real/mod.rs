@@ -7,6 +7,7 @@ mod contents;
 mod create;
 mod device;
 mod examine;
+mod flushes;
 mod hub;
 mod inlet;
 mod lent;

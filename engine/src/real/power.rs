@@ -19,6 +19,12 @@ use crate::core::{Action, Fault, Op};
 use crate::{Error, Result, Smart};
 
 const CHECKUP_INTERVAL: Duration = Duration::from_secs(15 * 60);
+/// How long a drive retries a bad sector that the others can repair.
+const RETRY_LIMIT: Duration = Duration::from_secs(7);
+/// How long Linux waits for a drive that has no such limit.
+const LONGEST_RETRY: Duration = Duration::from_secs(180);
+/// The deadline beside such a drive. Linux gives up first.
+pub(super) const PATIENT_DEADLINE: Duration = Duration::from_secs(200);
 
 /// What stands behind a member's power states.
 pub(super) enum Control {
@@ -37,22 +43,28 @@ fn state_of(mode: &Mode) -> Option<PowerState> {
     PowerState::from_name(&mode.name)
 }
 
+pub(super) fn drive_options(config: PowerConfig) -> DriveOptions {
+    let mut options = DriveOptions::default();
+    (options.whole_disk, options.poll) = (config.whole_disk, config.poll);
+    options.method = match config.method {
+        PowerMethod::Ata => Method::Ata,
+        PowerMethod::Ata12 => Method::Ata12,
+        PowerMethod::Scsi => Method::Scsi,
+        _ => Method::Auto,
+    };
+    options
+}
+
 impl Control {
     /// Finds out how `path` is controlled, and starts it if it has been stopped.
     pub fn open(path: &Path, name: &str, config: PowerConfig, notes: &mut Vec<String>) -> Result<Self> {
-        let mut options = DriveOptions::default();
-        (options.whole_disk, options.poll) = (config.whole_disk, config.poll);
-        options.method = match config.method {
+        match config.method {
             PowerMethod::Emulate => return Ok(Self::Emulated),
-            PowerMethod::Ata => Method::Ata,
-            PowerMethod::Ata12 => Method::Ata12,
-            PowerMethod::Scsi => Method::Scsi,
-            PowerMethod::Auto if is_block_device(path) => Method::Auto,
+            PowerMethod::Ata | PowerMethod::Ata12 | PowerMethod::Scsi if path.exists() => {}
+            PowerMethod::Auto if is_block_device(path) => {}
             _ => return Ok(Self::Tracked),
-        };
-        if !path.exists() {
-            return Ok(Self::Tracked);
         }
+        let mut options = drive_options(config);
         let is_detected = options.method == Method::Auto;
         // Whoever names a method knows better than a drive that claims not to rotate.
         options.rotating = (!is_detected).then_some(true);
@@ -101,6 +113,19 @@ impl Control {
             }),
             Self::Tracked | Self::Emulated | Self::Own(_) => {}
         }
+    }
+
+    /// Keeps one bad sector from costing the array a whole drive. One that `is_covered` by others is told to give up
+    /// soon. Any other must be waited for, and then this gives `true`.
+    pub fn bound_retries(&mut self, name: &str, is_covered: bool, notes: &mut Vec<String>) -> bool {
+        let Self::Drive(drive) = self else { return false };
+        if !drive.probe().retries_long || is_covered && drive.limit_retries(RETRY_LIMIT).unwrap_or(false) {
+            return false;
+        }
+        if let Err(error) = drive.extend_timeout(LONGEST_RETRY) {
+            notes.push(format!("{name} may retry a bad sector until Linux resets it: {}", error.kind));
+        }
+        true
     }
 
     /// Whether its commands take time, and so need a thread.

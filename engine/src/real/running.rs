@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
@@ -16,7 +16,7 @@ use super::mailbox::Mailbox;
 use super::member::{Access, Opened, outlast_lock};
 use super::path_of;
 use super::port::SHARE;
-use super::power::Control;
+use super::power::{Control, PATIENT_DEADLINE};
 use super::ring::Duty;
 use super::worker::Worker;
 use crate::config::{ArrayConfig, IoConfig, LogConfig, PowerConfig};
@@ -36,6 +36,10 @@ pub(super) struct Running {
     pub hub: Arc<Hub>,
     pub capacity: AtomicU64,
     pub uses_rings: AtomicBool,
+    /// A member has been a drive that may retry one sector for minutes.
+    has_had_slow_drive: AtomicBool,
+    /// The deadline that the description gives.
+    deadline: Mutex<Duration>,
     pub notes: Mutex<Vec<String>>,
     pub array: ArrayId,
     pub is_full: bool,
@@ -241,7 +245,7 @@ impl Opening {
 }
 
 /// How many seconds local time is ahead of UTC at `time` since 1970.
-fn utc_offset_s(time: std::time::Duration) -> i64 {
+fn utc_offset_s(time: Duration) -> i64 {
     let time = time.as_secs() as libc::time_t;
     // SAFETY: a `tm` is plain numbers and a pointer that may be null, and both arguments outlive the call.
     unsafe {
@@ -261,6 +265,8 @@ impl Running {
             hub: Hub::new(engine, Instant::now())
                 .map_err(|error| Error::device("the array", "start its threads", error))?,
             uses_rings: true.into(),
+            has_had_slow_drive: false.into(),
+            deadline: Mutex::new(config.io.deadline),
             notes: Mutex::default(),
             is_full,
             opened: Mutex::new((Arc::new(config.clone()), Arc::new(info))),
@@ -293,6 +299,7 @@ impl Running {
         let Opening { engine, members, notes, info, tuned, own_devices } = opening;
         let capacity = engine.layout().capacity();
         self.hub.change_engine(engine);
+        self.set_deadline(Some(tuned.config.io.deadline));
         self.add_notes(notes);
         *self.opened.lock() = (Arc::new(tuned.config.clone()), Arc::new(info));
         (*self.tuned.lock(), *self.own_devices.lock()) = (tuned, own_devices);
@@ -355,16 +362,29 @@ impl Running {
     }
 
     /// Starts the threads for the device in `bay`.
-    pub fn attach(&self, bay: usize, file: Opened, control: Control) -> Result<Worker> {
+    pub fn attach(&self, bay: usize, file: Opened, mut control: Control) -> Result<Worker> {
         let info = self.info();
         let (disk, mut notes) = (DiskId::new(bay % info.disks.len()), Vec::from_iter(file.note.clone()));
         let place = (bay, &info.disks[disk.index()], self.hub.step(|core| core.layout().places(disk).bytes));
+        let is_covered = info.set_of(disk).is_some_and(|set| set.redundancy > 0);
+        let is_slow = control.bound_retries(&file.name, is_covered, &mut notes);
+        self.has_had_slow_drive.fetch_or(is_slow, Ordering::Relaxed);
+        self.set_deadline(None);
         let (worker, mut port) =
             Worker::start(&self.hub, place, (file, control), self.config().io, &mut notes)?;
         port.share = SHARE.min(self.ring_depth / info.disks.len());
         self.hub.set_port(bay, Some(port));
         self.add_notes(notes);
         Ok(worker)
+    }
+
+    /// Gives the core its deadline, after taking in a `new` one. Only the default grows for a slow drive.
+    fn set_deadline(&self, new: Option<Duration>) {
+        let mut given = self.deadline.lock();
+        *given = new.unwrap_or(*given);
+        let is_patient =
+            *given == IoConfig::default().deadline && self.has_had_slow_drive.load(Ordering::Relaxed);
+        self.hub.step(|core| core.set_deadline(if is_patient { PATIENT_DEADLINE } else { *given }));
     }
 
     fn add_notes(&self, notes: Vec<String>) {
@@ -435,7 +455,7 @@ impl Running {
             self.command(Command::Retune(tuning.into())).finish().result?;
             tuned.is_own = false;
         }
-        self.hub.step(|core| core.set_deadline(new.io.deadline));
+        self.set_deadline(Some(new.io.deadline));
         tuned.config = new.clone();
         Ok(())
     }

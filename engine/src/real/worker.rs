@@ -41,7 +41,7 @@ impl Worker {
     ) -> Result<(Self, Port)> {
         let failed = |error| Error::device(&disk.name, "start its threads", error);
         let ((held, leases), (sender, ops)) = (bounded(0), unbounded());
-        let Opened { device, file, .. } = member;
+        let Opened { device, file, suits_a_ring, .. } = member;
         let mut worker = Self { threads: Vec::new(), leases, device, file, uses_ring: false };
         let mut port = Port { transfers: Transfers::Threads(sender), power: None, share: 0 };
         if let Some(file) = worker.file.clone() {
@@ -54,7 +54,7 @@ impl Worker {
                 worker.threads.push(hub.spawn("nvram", serve).map_err(failed)?);
                 return Ok((worker, port));
             }
-            if io.io_uring {
+            if io.io_uring && suits_a_ring {
                 match Inlet::with_thread(hub, Duty::Disk(file.clone()), io.sqpoll, notes) {
                     Ok((inlet, thread)) => {
                         let lease =

@@ -21,6 +21,8 @@ struct Task {
     extended: bool,
     /// The drive returns `count` sectors.
     reads: bool,
+    /// The `count` sectors that the drive is given.
+    sent: Vec<u8>,
 }
 
 impl Task {
@@ -30,8 +32,12 @@ impl Task {
 
     fn cdb(&self, short: bool) -> Vec<u8> {
         let Self { command, feature, count, .. } = *self;
-        // PIO data-in, counted in sectors; or no data, with the registers returned as sense.
-        let (protocol, flags) = if self.reads { (0x08, 0x0e) } else { (0x06, 0x20) };
+        // PIO data-in or data-out, counted in sectors; or no data, with the registers returned as sense.
+        let (protocol, flags) = match (self.reads, self.sent.is_empty()) {
+            (true, _) => (0x08, 0x0e),
+            (_, false) => (0x0a, 0x06),
+            _ => (0x06, 0x20),
+        };
         let [l0, l1, l2, l3, l4, l5, ..] = self.lba.to_le_bytes();
         if short {
             return vec![0xa1, protocol, flags, feature, count, l0, l1, l2, 0x40, command, 0, 0];
@@ -80,6 +86,8 @@ pub(super) struct Ata {
     short: bool,
     lba48: bool,
     epc: bool,
+    /// SCT Error Recovery Control.
+    erc: bool,
     sectors: u64,
 }
 
@@ -90,7 +98,7 @@ impl Ata {
 
     fn run(&self, link: &mut Link, task: &Task) -> Outcome<Answer> {
         let length = if task.reads { usize::from(task.count) * SECTOR_BYTES } else { 0 };
-        link.run(task.name, &task.cdb(self.short), length)
+        link.exchange(task.name, &task.cdb(self.short), &task.sent, length)
     }
 
     /// Learns what the drive can do. Unless it is known to be `awake`, nothing is asked that may need the media.
@@ -99,6 +107,7 @@ impl Ata {
         let has_lba48 = identity.has(83, 10);
         self.lba48 = has_lba48 && !self.short;
         self.epc = identity.has(119, 7) && identity.has(120, 7);
+        self.erc = identity.number(206, 1) & 0b1001 == 0b1001 && identity.number(206, 1) != 0xffff;
         self.sectors = match identity.number(100, 3) {
             sectors @ 1.. if self.lba48 => sectors,
             _ => identity.number(60, 2).min(1 << 24),
@@ -126,6 +135,9 @@ impl Ata {
             model: identity.text(27, 20),
             serial: identity.text(10, 10),
             rotating: identity.number(217, 1) != 1,
+            // Word 87 says whether word 85 is filled in.
+            write_cache: (identity.number(87, 1) >> 14 == 0b01).then(|| identity.number(85, 1) >> 5 & 1 == 1),
+            retries_long: identity.number(217, 1) != 1,
             modes,
             complete: awake || self.short || !self.epc,
             notes,
@@ -187,6 +199,24 @@ impl Ata {
             if_known(self.run(link, &Task { count: 1, reads: true, ..smart("SMART READ DATA", 0xd0) }))?;
         let signature = status.and_then(|answer| answer.sense?.registers?.lba_mid_high);
         Ok(from_smart(signature, &data.map(|answer| answer.data).unwrap_or_default()))
+    }
+
+    /// Sets both timers of SCT Error Recovery Control until the next power cycle, and says whether the drive has them.
+    pub fn limit_retries(&self, link: &mut Link, tenths: u16) -> Outcome<bool> {
+        // Other actions of the same command overwrite the disk.
+        const ERROR_RECOVERY_CONTROL: u16 = 3;
+        const SET_TIMER: u16 = 1;
+        const READS_AND_WRITES: [u16; 2] = [1, 2];
+        for timer in READS_AND_WRITES {
+            let mut sent = [ERROR_RECOVERY_CONTROL, SET_TIMER, timer, tenths].map(u16::to_le_bytes).concat();
+            sent.resize(SECTOR_BYTES, 0);
+            let task =
+                Task { feature: 0xd6, count: 1, lba: 0xc2_4fe0, sent, ..Task::new("SMART WRITE LOG", 0xb0) };
+            if !self.erc || if_known(self.run(link, &task))?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub fn flush(&self, link: &mut Link) -> Outcome {

@@ -31,13 +31,16 @@ pub(super) fn open(path: &Path, whole_disk: bool) -> Result<SgIo, DriveErrorKind
     Ok(SgIo { file, sysfs: disk })
 }
 
-/// Whether the kernel has suspended the disk of this block device. Not even the device's node is opened.
-pub(super) fn is_suspended_at(path: &Path) -> bool {
+/// The folder in sysfs of the disk behind this block device. Not even the device's node is opened.
+pub(super) fn disk_at(path: &Path) -> Option<PathBuf> {
     let device = fs::metadata(path).ok().filter(|metadata| metadata.file_type().is_block_device());
     let node = device
         .and_then(|it| fs::canonicalize(Path::new("/sys/dev/block").join(device_number(it.rdev()))).ok());
     node.and_then(|node| disk_to_manage(&node, Path::new("/proc"), true).ok())
-        .is_some_and(|disk| is_suspended(&disk))
+}
+
+pub(super) fn is_write_through(disk: &Path) -> bool {
+    attribute(disk, "queue/write_cache") == "write through"
 }
 
 pub(super) fn is_suspended(disk: &Path) -> bool {

@@ -65,11 +65,25 @@ pub(super) struct Link {
 impl Link {
     /// Runs a command that returns up to `length` bytes.
     pub fn run(&mut self, command: &'static str, cdb: &[u8], length: usize) -> Outcome<Answer> {
+        self.exchange(command, cdb, &[], length)
+    }
+
+    /// Runs a command that takes `sent`, or else returns up to `length` bytes.
+    pub fn exchange(
+        &mut self,
+        command: &'static str,
+        cdb: &[u8],
+        sent: &[u8],
+        length: usize,
+    ) -> Outcome<Answer> {
         let start = self.transport.now();
         let mut attempt = 1;
         loop {
             let mut data = vec![0; length];
-            let reply = self.transport.execute(cdb, &mut data, self.timeout);
+            let reply = match sent {
+                [] => self.transport.execute(cdb, &mut data, self.timeout),
+                _ => self.transport.send(cdb, sent, self.timeout),
+            };
             tracing::trace!(command, ?cdb, ?reply);
             let (failure, transient) = match reply {
                 Err(error) => judge_error(command, &error),

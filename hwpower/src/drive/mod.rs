@@ -61,6 +61,19 @@ impl Drive {
         Self::with_transport(Box::new(device), &name, options)
     }
 
+    /// Opens the whole drive behind `path` if it [misses flushes](Self::misses_flushes), and tries one. A disk whose
+    /// flushes Linux passes on is sent no command.
+    ///
+    /// # Errors
+    /// If Linux drops its flushes, and the drive cannot be asked about its cache, or cannot be flushed directly.
+    pub fn open_if_unflushed(path: &Path, options: &DriveOptions) -> Result<Option<Self>, DriveError> {
+        if !device::disk_at(path).is_some_and(|disk| device::is_write_through(&disk)) {
+            return Ok(None);
+        }
+        let mut drive = Self::open(path, &DriveOptions { whole_disk: true, ..options.clone() })?;
+        if drive.misses_flushes() { drive.flush_directly().map(|()| Some(drive)) } else { Ok(None) }
+    }
+
     /// Probes the drive behind `transport`, which errors will call `name`.
     ///
     /// # Errors
@@ -79,7 +92,7 @@ impl Drive {
     /// Whether the kernel's runtime power management has suspended the disk at `path`. It is then in standby, and
     /// opening it would spin it up.
     pub fn is_suspended(path: &Path) -> bool {
-        device::is_suspended_at(path)
+        device::disk_at(path).is_some_and(|disk| device::is_suspended(&disk))
     }
 
     /// What errors call this drive.
@@ -176,6 +189,43 @@ impl Drive {
         self.flush_cache().map_err(|failure| self.error(failure))
     }
 
+    /// Whether the host drops flushes although the drive has a write cache, or may have one that a bridge hides.
+    /// Writes are then durable only after [`flush_directly`](Self::flush_directly). Sends no command.
+    pub fn misses_flushes(&self) -> bool {
+        self.link.transport.drops_flushes() && self.probe.write_cache.unwrap_or(self.link.transport.is_usb())
+    }
+
+    /// As [`flush`](Self::flush), but succeeds only if a command for it has been taken.
+    ///
+    /// # Errors
+    /// If the drive fails the flush, or neither it nor its bridge knows one.
+    pub fn flush_directly(&mut self) -> Result<(), DriveError> {
+        self.flush_with(scsi::synchronize_cache).map_err(|failure| self.error(failure))
+    }
+
+    /// Has the drive give up on a bad sector after `limit`, until its next power cycle, and says whether it can. That
+    /// suits a drive whose data others hold too. This may wake it.
+    ///
+    /// # Errors
+    /// If the drive fails the command, other than by not knowing it.
+    pub fn limit_retries(&mut self, limit: Duration) -> Result<bool, DriveError> {
+        let Protocol::Ata(ata) = &self.protocol else { return Ok(false) };
+        // Zero would mean no limit.
+        let tenths = u16::try_from(limit.as_millis() / 100).unwrap_or(u16::MAX).max(1);
+        ata.limit_retries(&mut self.link, tenths).map_err(|failure| self.error(failure))
+    }
+
+    /// Has the host wait at least `timeout` for a transfer. By default Linux resets a drive after 30 s.
+    ///
+    /// # Errors
+    /// If the host waits less, and the process may not change that.
+    pub fn extend_timeout(&mut self, timeout: Duration) -> Result<(), DriveError> {
+        self.link.transport.extend_timeout(timeout).map_err(|error| {
+            DriveErrorKind::Failed { command: "raising device/timeout in /sys", reason: error.to_string() }
+                .on(&self.name)
+        })
+    }
+
     /// Turns a SCSI drive's own timers back on, as dropping does, but reports a failure. The drive stays in the
     /// state that it is in, so a stopped one fails I/O until something wakes it.
     ///
@@ -202,15 +252,18 @@ impl Drive {
     }
 
     fn flush_cache(&mut self) -> Outcome {
-        let outcome = match &self.protocol {
-            Protocol::Ata(ata) => ata.flush(&mut self.link),
-            Protocol::Scsi(_) => scsi::flush(&mut self.link),
-        };
-        match outcome {
+        match self.flush_with(scsi::flush) {
             Err(Failure::Sense(_, sense)) if sense.needs_start() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn flush_with(&mut self, scsi_flush: fn(&mut Link) -> Outcome) -> Outcome {
+        let Protocol::Ata(ata) = &self.protocol else { return scsi_flush(&mut self.link) };
+        match ata.flush(&mut self.link) {
             // Some bridges pass on only the ATA commands that they know.
             Err(failure) if failure.sense().is_some_and(|s| s.is_rejection() && s.registers.is_none()) => {
-                scsi::flush(&mut self.link)
+                scsi_flush(&mut self.link)
             }
             outcome => outcome,
         }

@@ -165,6 +165,8 @@ impl Scsi {
             model: self.inquiry.model.clone(),
             serial: printable(serial.get(4..).unwrap_or_default()),
             rotating: characteristics.get(4..6) != Some(&[0, 1]),
+            write_cache: None,
+            retries_long: self.bridged,
             modes,
             complete,
             notes,
@@ -276,16 +278,20 @@ impl Scsi {
     }
 }
 
+const SYNCHRONIZE_CACHE: &str = "SYNCHRONIZE CACHE";
+
+pub(super) fn synchronize_cache(link: &mut Link) -> Outcome {
+    link.run(SYNCHRONIZE_CACHE, &[0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0], 0).map(drop)
+}
+
 pub(super) fn flush(link: &mut Link) -> Outcome {
-    const COMMAND: &str = "SYNCHRONIZE CACHE";
-    match link.run(COMMAND, &[0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0], 0) {
+    match synchronize_cache(link) {
         // The kernel counts this command as a write, and the handle is read-only.
-        Err(failure) if failure.is_forbidden() => link
-            .transport
-            .sync()
-            .map_err(|error| DriveErrorKind::Failed { command: COMMAND, reason: error.to_string() }.into()),
+        Err(failure) if failure.is_forbidden() => link.transport.sync().map_err(|error| {
+            DriveErrorKind::Failed { command: SYNCHRONIZE_CACHE, reason: error.to_string() }.into()
+        }),
         // A drive with no write cache need not know the command.
-        outcome => tolerate_rejection(outcome.map(drop)),
+        outcome => tolerate_rejection(outcome),
     }
 }
 

@@ -12,6 +12,7 @@ use super::{Reply, Transport, device, managers};
 
 const SG_IO: libc::Ioctl = 0x2285;
 const NO_TRANSFER: c_int = -1;
+const TO_DEVICE: c_int = -2;
 const FROM_DEVICE: c_int = -3;
 
 /// Linux's `struct sg_io_hdr`.
@@ -48,12 +49,12 @@ pub(super) struct SgIo {
     pub sysfs: Option<PathBuf>,
 }
 
-impl Transport for SgIo {
-    fn execute(&mut self, cdb: &[u8], data: &mut [u8], timeout: Duration) -> io::Result<Reply> {
+impl SgIo {
+    fn issue(&self, cdb: &[u8], direction: c_int, data: &mut [u8], timeout: Duration) -> io::Result<Reply> {
         let mut sense = [0u8; 64];
         let mut header = Header {
             interface_id: c_int::from(b'S'),
-            dxfer_direction: if data.is_empty() { NO_TRANSFER } else { FROM_DEVICE },
+            dxfer_direction: if data.is_empty() { NO_TRANSFER } else { direction },
             cmd_len: u8::try_from(cdb.len()).map_err(io::Error::other)?,
             mx_sb_len: sense.len() as u8,
             iovec_count: 0,
@@ -87,6 +88,28 @@ impl Transport for SgIo {
             sense: sense[..usize::from(header.sb_len_wr).min(sense.len())].to_vec(),
             transferred: data.len().saturating_sub(usize::try_from(header.resid).unwrap_or(0)),
         })
+    }
+}
+
+impl Transport for SgIo {
+    fn execute(&mut self, cdb: &[u8], data: &mut [u8], timeout: Duration) -> io::Result<Reply> {
+        self.issue(cdb, FROM_DEVICE, data, timeout)
+    }
+
+    fn send(&mut self, cdb: &[u8], data: &[u8], timeout: Duration) -> io::Result<Reply> {
+        self.issue(cdb, TO_DEVICE, &mut data.to_vec(), timeout)
+    }
+
+    fn extend_timeout(&mut self, timeout: Duration) -> io::Result<()> {
+        let disk = self.sysfs.as_deref().ok_or(io::ErrorKind::NotFound)?;
+        match device::attribute(disk, "device/timeout").parse::<u64>() {
+            Ok(seconds) if seconds >= timeout.as_secs() => Ok(()),
+            _ => std::fs::write(disk.join("device/timeout"), timeout.as_secs().to_string()),
+        }
+    }
+
+    fn drops_flushes(&self) -> bool {
+        self.sysfs.as_deref().is_some_and(device::is_write_through)
     }
 
     fn sync(&mut self) -> io::Result<()> {

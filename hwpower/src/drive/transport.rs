@@ -7,11 +7,34 @@ use std::time::{Duration, Instant};
 /// put a scripted drive here, with a clock of its own.
 pub trait Transport: Send {
     /// Sends the command block `cdb` and waits for its end. The device may fill `data`, which is empty for
-    /// commands that return none. No command sends data.
+    /// commands that return none.
     ///
     /// # Errors
     /// Only if the command could not be issued. A command that the device failed is a [`Reply`].
     fn execute(&mut self, cdb: &[u8], data: &mut [u8], timeout: Duration) -> io::Result<Reply>;
+
+    /// As [`execute`](Self::execute), for a command that gives the device `data`. None writes to its sectors.
+    ///
+    /// # Errors
+    /// As [`execute`](Self::execute), or if this transport cannot send data.
+    fn send(&mut self, cdb: &[u8], data: &[u8], timeout: Duration) -> io::Result<Reply> {
+        let _ = (cdb, data, timeout);
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Has the host wait at least `timeout` for a transfer before it resets the device.
+    ///
+    /// # Errors
+    /// If the host waits less, and that cannot be changed.
+    fn extend_timeout(&mut self, timeout: Duration) -> io::Result<()> {
+        let _ = timeout;
+        Ok(())
+    }
+
+    /// Whether the host takes the device for one without a write cache, and so passes on no flush.
+    fn drops_flushes(&self) -> bool {
+        false
+    }
 
     /// Flushes the device's cache without a raw command, for a process that may not send one.
     ///

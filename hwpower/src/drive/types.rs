@@ -141,6 +141,11 @@ pub struct Probe {
     pub serial: String,
     /// False only if the drive says that it is solid state.
     pub rotating: bool,
+    /// Whether its write cache is on, if it says.
+    pub write_cache: Option<bool>,
+    /// Whether it is of the kind that may retry one bad sector for minutes, as ATA disks for desktops do, unless
+    /// [told otherwise](super::Drive::limit_retries).
+    pub retries_long: bool,
     /// The low-power states, shallowest first. A solid-state drive has none.
     pub modes: Vec<ModeInfo>,
     /// False if learning all the modes might have woken the drive. The next wake fills them in.

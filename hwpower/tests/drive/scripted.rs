@@ -65,6 +65,11 @@ pub struct Disk {
     pub suspended: bool,
     /// Whether it expects to fail, if it keeps track of its health.
     pub failing: Option<bool>,
+    pub write_cache: bool,
+    /// The host passes on no flush.
+    pub write_through: bool,
+    /// The tenths of a second for which it retries a read and a write, if it has SCT Error Recovery Control.
+    pub retries: Option<[u16; 2]>,
     pub syncs: u32,
     pub clock: Duration,
     pub ready_at: Duration,
@@ -130,6 +135,8 @@ impl Disk {
         words[60..62].copy_from_slice(&[0xffff, 0x0fff]);
         words[83] = 0x4408;
         (words[86], words[91]) = self.apm_level.map_or((0, 0), |level| (8, level));
+        (words[85], words[87]) = (u16::from(self.write_cache) << 5, 0x4000);
+        words[206] = if self.retries.is_some() { 0x3d } else { 0x35 };
         words[100..103].copy_from_slice(&[0, 16, 32].map(|shift| (SECTORS >> shift) as u16));
         words[119] = 0x4000 | u16::from(self.epc_supported) << 7;
         words[120] = 0x4000 | u16::from(self.epc_enabled) << 7;
@@ -331,6 +338,19 @@ impl Transport for Handle {
             |reply| reply,
             |answer| Reply::good(data.iter_mut().zip(answer).map(|(place, byte)| *place = byte).count()),
         ))
+    }
+
+    fn send(&mut self, cdb: &[u8], data: &[u8], _: Duration) -> io::Result<Reply> {
+        let forms =
+            ["85 0a 06 00 d6 00 01 00 e0 00 4f 00 c2 40 b0 00", "a1 0a 06 d6 01 e0 4f c2 40 b0 00 00"];
+        assert!(forms.map(hex).contains(&cdb.to_vec()) && data.len() == 512, "{cdb:02x?}");
+        let [3, 0, 1, 0, timer @ 1..=2, 0, low, high] = data[..8] else { panic!("this may erase the disk") };
+        self.disk().retries.as_mut().unwrap()[usize::from(timer) - 1] = u16::from_le_bytes([low, high]);
+        Ok(Reply::good(data.len()))
+    }
+
+    fn drops_flushes(&self) -> bool {
+        self.disk().write_through
     }
 
     fn sync(&mut self) -> io::Result<()> {
