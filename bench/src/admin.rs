@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use spindown::config::ArrayConfig;
+use spindown::reliability::Sharing;
 use spindown_server::report::GrowthPlan;
 use spindown_server::usage::Usage;
 use spindown_server::{Action, ArrayLock, Client, Growth, Outcome, Update};
 
 use crate::array::Overrides;
 use crate::error::{Error, Result};
-use crate::output::note;
+use crate::output::{diagnose, note};
 use crate::progress;
 
 /// The array that a command works on.
@@ -45,6 +46,11 @@ impl ArrayArgs {
         }
         let lock = self.lock()?;
         Ok(Client::connect(&self.file)?.ok_or(lock))
+    }
+
+    /// Warns if members share a physical disk. Gives nothing if the array file is wrong, as it may be under a server.
+    pub fn sharing(&self) -> Option<Sharing> {
+        self.overrides.load(&self.file).ok().as_ref().map(warn_of_sharing)
     }
 
     /// What `growth` would come to.
@@ -105,6 +111,13 @@ impl ArrayArgs {
         }
         Ok(server.perform(action, show)?)
     }
+}
+
+/// Warns if members share a physical disk.
+pub fn warn_of_sharing(config: &ArrayConfig) -> Sharing {
+    let sharing = Sharing::of(config);
+    sharing.warning().into_iter().for_each(|warning| diagnose("warning", warning));
+    sharing
 }
 
 /// Names the flag that overrules `error`, if there is one.

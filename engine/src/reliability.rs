@@ -1,17 +1,21 @@
 //! Modelled figures for choosing an array: its mean time to data loss, and the most that it could save.
 //!
 //! Devices fail independently at one constant rate, asleep or awake, and all failed ones are repaired at
-//! once. Unreadable sectors and common causes are left out, so the figures serve to compare designs and are
+//! once. Members on one physical disk fail together. Unreadable sectors and other common causes are left out, so the figures serve to compare designs and are
 //! no forecast.
 //!
 //! Each way to lose data is a Markov chain, solved numerically, and their rates of loss are added. While
 //! repair is much quicker than failure, that is within 0.1% of the chain over every device's state, whose size
 //! is exponential.
 
+mod sharing;
+
 use spindown_policies::{DiskModel, Layout, LogPlace, Role};
 
 use crate::config::{ArrayConfig, ConfigError, Devices, GroupConfig};
 use crate::options::build_policy;
+use sharing::Places;
+pub use sharing::Sharing;
 
 /// Where the only copies of logged writes lie. The log is taken never to be empty.
 ///
@@ -76,6 +80,16 @@ pub fn mttdl_hours(
     mttf_hours: f64,
     repair_hours: f64,
 ) -> Result<f64, ConfigError> {
+    mttdl_hours_at(config, &Places::of(config), exposure, mttf_hours, repair_hours)
+}
+
+fn mttdl_hours_at(
+    config: &ArrayConfig,
+    places: &Places,
+    exposure: Exposure,
+    mttf_hours: f64,
+    repair_hours: f64,
+) -> Result<f64, ConfigError> {
     config.validate()?;
     for (name, hours) in [("failure", mttf_hours), ("repair", repair_hours)] {
         if !(1e-6..=1e12).contains(&hours) {
@@ -85,12 +99,13 @@ pub fn mttdl_hours(
     }
     let loss_rate =
         |pools: &[Pool]| 1.0 / Chain::of(pools, 1.0 / mttf_hours, 1.0 / repair_hours).mean_time_to_loss();
-    let groups = config.groups.iter().map(|group| {
-        let (devices, redundancy) = group.set_shape();
-        (group.devices.count() / devices) as f64 * loss_rate(&[Pool { devices, redundancy }])
+    let sets = places.set_pools(config).into_iter().map(|pool| loss_rate(&[pool]));
+    let log = log_pools(config, exposure)?.map_or(0.0, |pools| {
+        let intended = pools.iter().map(|pool| pool.redundancy + 1).sum::<usize>() - 1;
+        let weakened = places.log_pool(config, exposure).filter(|pool| pool.redundancy < intended);
+        loss_rate(&weakened.map_or(pools, |pool| vec![pool]))
     });
-    let log = log_pools(config, exposure)?.map_or(0.0, |pools| loss_rate(&pools));
-    Ok(1.0 / (groups.sum::<f64>() + log))
+    Ok(1.0 / (sets.sum::<f64>() + log))
 }
 
 /// The share of energy saved with every device in its deepest mode, against the groups' disks idling.

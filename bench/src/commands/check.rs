@@ -25,9 +25,13 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         note("the alert command has run");
     }
     let troubles = status.troubles();
+    let redundancy = match args.array.sharing().filter(|it| it.losses_survived < it.losses_intended) {
+        Some(sharing) => format!("members share a disk, so losses survived are {}", sharing.losses_survived),
+        None => "fully redundant".to_owned(),
+    };
     let document = json!({ "ok": troubles.is_empty(), "health": status.health, "troubles": troubles, "last_scrub": status.last_scrub });
     output.result(&document, || match troubles.is_empty() {
-        true => format!("OK: fully redundant; last scrub {}", status_text::last_scrub(&status)),
+        true => format!("OK: {redundancy}; last scrub {}", status_text::last_scrub(&status)),
         false => printable(&format!("NOT OK: {}", troubles.join("; "))),
     })?;
     if troubles.is_empty() { Ok(()) } else { Err(Error::failed("the array needs attention")) }

@@ -97,6 +97,7 @@ fn carry_out(args: &Args, growth: Growth, output: &Output) -> Result<()> {
         let status = args.array.perform(&Action::Grow(growth.force(args.force)))?.status;
         document.plan.capacity_bytes = status.capacity_bytes;
         document.status = Some(status);
+        args.array.sharing();
     }
     output.result(&document, || text(&document))
 }

@@ -174,6 +174,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let text = array_file(&devices, layout, parities, model);
     let config = ArrayConfig::parse(&text, args.file.parent().unwrap_or(Path::new("")), &[])?;
     let (space, occupied) = (spindown::plan_space(&config)?, Occupied::among(&config)?);
+    crate::admin::warn_of_sharing(&config);
     File::create_new(&args.file)
         .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
         .map_err(|error| Error::in_file(args.file.display(), format_args!("cannot write it: {error}")))?;

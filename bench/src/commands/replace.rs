@@ -31,5 +31,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if args.force {
         space_text::announce_destruction(Occupied::at(replacement.new_path()).as_slice());
     }
-    status_text::print(&args.array.perform(&Action::Replace(replacement))?.status, output)
+    let status = args.array.perform(&Action::Replace(replacement))?.status;
+    args.array.sharing();
+    status_text::print(&status, output)
 }

@@ -131,3 +131,49 @@ fn the_best_case_pays_for_flash() {
     assert_near(best_case_saving(&config), 1.0 - 1.2 / 7.8, 1e-12);
     assert_near(best_case_saving(&array("raid1", 2, "model = 'sata-ssd'")), -1.0, 1e-12);
 }
+
+/// Members are named for their disks: `a1` and `a2` are partitions of `a`.
+fn partitioned(layout: &str, disks: &str, flash: &str) -> (ArrayConfig, Places) {
+    let [disks, flash] = [disks, flash].map(|names| Vec::from_iter(names.split(' ')));
+    let text = format!("[[group]]\nlayout = '{layout}'\ndisks = {disks:?}\n[flash]\ndisks = {flash:?}");
+    let config = ArrayConfig::parse(&text, "", &[]).unwrap();
+    let places = Places::found(&config, |path| [path.to_str().unwrap()[..1].to_owned()].into());
+    (config, places)
+}
+
+#[test]
+fn members_on_one_disk_are_lost_together() {
+    for (layout, disks, flash, copies, survived, intended) in [
+        ("raid5", "a1 b1 c1", "x1 y1", 2, 1, 1),
+        ("raid5", "a1 a2 a3", "x1 y1", 2, 0, 1),
+        ("raid5", "a1 b1 c1", "x1 x2", 2, 0, 1),
+        ("raid6", "a1 a2 b1 b2 c1", "x1 y1 z1", 3, 1, 2),
+        ("raid10", "a1 b1 a2 b2", "x1 y1", 2, 1, 1),
+        ("raid10", "a1 a2 b1 b2", "x1 y1", 2, 0, 1),
+        ("raid5", "a1 b1 c1", "a2 b2", 2, 1, 1),
+        ("raid5", "a1 b1 c1", "a2", 1, 0, 1),
+    ] {
+        let (config, places) = partitioned(layout, disks, flash);
+        let exposure =
+            if copies == 1 { Exposure::LogDisk } else { Exposure::Mirrored { flash: copies, disks: 0 } };
+        let found = Sharing::at(&config, &places, exposure);
+        assert_eq!((found.losses_survived, found.losses_intended), (survived, intended), "{disks}, {flash}");
+        assert_eq!(found.warning().is_some(), (disks, flash) != ("a1 b1 c1", "x1 y1"));
+        let hours = mttdl_hours_at(&config, &places, exposure, 1.0 / FAIL, 1.0 / MEND).unwrap();
+        assert_eq!(hours <= 1.0 / FAIL, survived == 0, "{disks}, {flash}: {hours}");
+    }
+    let (config, places) = partitioned("raid5", "a1 a2 a3", "x1");
+    assert_near(mttdl_hours_at(&config, &places, Exposure::None, 1.0 / FAIL, 1.0).unwrap(), 1.0 / FAIL, 1e-9);
+}
+
+#[test]
+fn a_device_that_is_built_on_partitions_leads_to_their_disks() {
+    let sysfs = tempfile::tempdir().unwrap();
+    for folder in ["sda/sda2/partition", "sdb", "dm-0/slaves"] {
+        std::fs::create_dir_all(sysfs.path().join(folder)).unwrap();
+    }
+    for (target, link) in [("../../sda/sda2", "dm-0/slaves/sda2"), ("../../sdb", "dm-0/slaves/sdb")] {
+        std::os::unix::fs::symlink(target, sysfs.path().join(link)).unwrap();
+    }
+    assert_eq!(Vec::from_iter(sharing::disks_under(&sysfs.path().join("dm-0"))), ["/dev/sda", "/dev/sdb"]);
+}

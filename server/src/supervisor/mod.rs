@@ -31,6 +31,9 @@ impl Supervisor {
         let mut members = members::Members::default();
         if let Some(config) = service.config() {
             crate::admin::rest::send_spares_to_sleep(&config);
+            if let Some(warning) = spindown::reliability::Sharing::of(&config).warning() {
+                tracing::warn!("{warning}");
+            }
             members.greet(&service, &config);
         }
         service.history.change(|facts| facts.failed_start = None);
