@@ -69,8 +69,8 @@ impl Export {
     /// [`shield_from_memory_pressure`](crate::shield_from_memory_pressure) and
     /// [`hold_memory`](crate::hold_memory) first, and do not use a filesystem on the device from this process.
     ///
-    /// If the server is killed, or stops while the device is mounted, the device stays. Its I/O then waits for the
-    /// next server of this array, which takes it over.
+    /// If the server is killed, or stops while the device is in use, the device stays. Its I/O then waits for the
+    /// next server of this array, which takes it over, or for [`detach`](crate::detach).
     pub fn ublk(link: impl Into<PathBuf>) -> Self {
         Self { address: Address::BlockDevice(link.into()), other_users: None }
     }

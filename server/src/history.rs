@@ -53,6 +53,8 @@ pub struct Facts {
     pub bad_sectors: BTreeMap<String, u64>,
     /// When an alert last said that the server cannot start.
     pub failed_start: Option<u64>,
+    /// The last link that was made to its block device.
+    pub block_link: Option<PathBuf>,
 }
 
 pub struct History {

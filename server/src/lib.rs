@@ -67,3 +67,4 @@ pub use server::{Server, ServerOptions};
 pub use shield::{hold_memory, shield_from_memory_pressure};
 pub use supervisor::wait_for_members;
 pub use systemd::announce_readiness;
+pub use ublk::detach;

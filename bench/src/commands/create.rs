@@ -6,9 +6,9 @@ use serde::Serialize;
 use spindown::config::{ArrayConfig, record_identity};
 use spindown::policies::units;
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
-use spindown::{Occupied, Space, Volume};
+use spindown::{Health, Occupied, Space, Volume};
 
-use crate::admin::ArrayArgs;
+use crate::admin::{ArrayArgs, warn_of_sharing};
 use crate::error::Result;
 use crate::output::{Output, note};
 use crate::space_text;
@@ -44,6 +44,7 @@ struct Document<'a> {
     #[serde(flatten)]
     space: Space,
     occupied: Vec<Occupied>,
+    losses_survived: usize,
     best_case_saving: f64,
     /// JSON has no infinity, and says `null`.
     mttdl_hours: f64,
@@ -62,6 +63,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         policy: &config.policy,
         space: spindown::plan_space(&config)?,
         occupied: Occupied::among(&config)?,
+        losses_survived: warn_of_sharing(&config).losses_survived,
         best_case_saving: best_case_saving(&config),
         mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
@@ -71,7 +73,20 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         if args.force {
             space_text::announce_destruction(&document.occupied);
         }
+        let former = Volume::inspect(&config).ok().filter(|status| status.health != Health::Failed);
         Volume::create(&config, args.force)?;
+        // No server could ever take over the device of the array that was here.
+        if let Some(former) = former {
+            let mut described = config.clone();
+            described.id = Some(former.id);
+            match spindown_server::detach(&described) {
+                Ok(None) => {}
+                Ok(Some(device)) => {
+                    note(format_args!("{} was of the former array, and has been removed", device.display()))
+                }
+                Err(error) => note(error),
+            }
+        }
         finish_array_file(args, &config)?;
     }
     output.result(&document, || text(&document, array.disks.len()))
@@ -105,9 +120,11 @@ fn text(document: &Document, members: usize) -> String {
     format!(
         "{done} an array of {members} members, with the policy {policy}.\n\
          capacity          {} ({capacity_bytes} bytes){unused}\n\
+         losses survived   {}\n\
          best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
          MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h{occupied}",
         units::format_bytes(*capacity_bytes),
+        document.losses_survived,
         100.0 * document.best_case_saving,
     )
 }

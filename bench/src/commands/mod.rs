@@ -5,6 +5,7 @@ mod check;
 mod compare;
 mod completions;
 mod create;
+mod detach;
 mod disk;
 mod disk_check;
 mod examine;
@@ -54,6 +55,8 @@ pub enum Command {
     Create(create::Args),
     /// Export an array, as a block device or over NBD, until SIGTERM or SIGINT
     Serve(serve::Args),
+    /// Fail the I/O that waits on a block device with no server, and remove the device
+    Detach(detach::Args),
     /// Print an array's health, log fill, power states and wakes
     Status(status::Args),
     /// Verify and repair everything in an array
@@ -106,6 +109,7 @@ impl Command {
             Self::Inspect(args) => inspect::run(&args, output),
             Self::Create(args) => create::run(&args, output),
             Self::Serve(args) => serve::run(&args, output),
+            Self::Detach(args) => detach::run(&args, output),
             Self::Status(args) => status::run(&args, output),
             Self::Scrub(args) => scrub::run(&args, output),
             Self::Replace(args) => replace::run(&args, output),

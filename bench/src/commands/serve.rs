@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(long, conflicts_with = "socket")]
     allow_remote: bool,
 
-    /// Open although the log is lost, and lose the writes that were in it
+    /// Open although the log is lost, and lose the writes that were in it. A block device that waits is removed
     #[arg(long)]
     discard_log: bool,
 
@@ -94,8 +94,15 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if is_stopping {
         return Err(Error::failed("stopped while waiting for members"));
     }
-    let volume = open(args, &config, &absent)
-        .inspect_err(|error| spindown_server::alert_failed_start(&config, error))?;
+    let volume = match open(args, &config, &absent) {
+        Ok(volume) => volume,
+        Err(error) => {
+            // The alert command may give commands of its own.
+            drop(lock);
+            spindown_server::alert_failed_start(&config, &error);
+            return Err(error);
+        }
+    };
     if config.id.is_none() {
         warn!(
             "the array file has no identity, so its paths could lead to another array unnoticed; `spindown examine --write` adds it"
@@ -116,12 +123,23 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 
 /// Members that are `absent` may yet appear, so that is a failure to try again, and no mistake of the user's.
 fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> {
+    // Before the open, so that no crash can leave the device waiting over an array that has lost writes.
+    if args.discard_log
+        && let Some(device) = spindown_server::detach(config)?
+    {
+        warn!(
+            "{} has been removed, since it may lose writes: unmount what was on it, and check that",
+            device.display()
+        );
+    }
     Volume::open_with(config, OpenOptions::new().discard_log(args.discard_log)).map_err(|error| match error {
-   spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
-      "no member was found, and these are missing: {}. Bring them back or, if the array is new, create it first", absent.join(", ")
-   )),
-   error => with_remedy(error),
- })
+        spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
+            "no member was found, and these are missing: {}. Bring them back or, if the array is new, \
+             create it first",
+            absent.join(", ")
+        )),
+        error => with_remedy(error),
+    })
 }
 
 fn nbd_export(args: &Args) -> Result<Option<Export>> {

@@ -1,14 +1,15 @@
 //! The volume as a kernel block device, through ublk.
 //!
 //! A device carries a part of its array's identity. It outlives a server that is killed, or that stops while it is
-//! mounted, and the next server of that array finds it and takes it over.
+//! in use, and the next server of that array finds it and takes it over.
 
 mod control;
+mod leftover;
+mod openers;
 mod pump;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -21,6 +22,7 @@ use tracing::{error, info, warn};
 use crate::service::Service;
 use crate::{Error, Result};
 use control::{Command, Control, Info, Params};
+pub use leftover::detach;
 use pump::Pump;
 
 const DEPTH: u16 = 64;
@@ -40,14 +42,18 @@ pub struct BlockDevice {
     pump: Mutex<Option<JoinHandle<()>>>,
 }
 
+fn path_of(id: u32) -> PathBuf {
+    format!("/dev/ublkb{id}").into()
+}
+
 /// Tries again for as long as the failure may pass.
-fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn patiently<T>(patience: Duration, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let began = Instant::now();
     loop {
         match attempt() {
             Err(error)
                 if matches!(error.kind(), ErrorKind::ResourceBusy | ErrorKind::NotFound)
-                    && began.elapsed() < PATIENCE =>
+                    && began.elapsed() < patience =>
             {
                 thread::sleep(Duration::from_millis(50));
             }
@@ -92,21 +98,15 @@ fn params_for(status: &Status) -> Params {
 
 /// The device that an earlier server has left for the array with this mark.
 fn left_behind(control: &Control, mark: u64) -> io::Result<Option<Info>> {
-    for entry in fs::read_dir("/sys/class/ublk-char")?.flatten() {
-        let Some(id) = entry.file_name().to_str().and_then(|name| name.strip_prefix("ublkc")?.parse().ok())
-        else {
-            continue;
-        };
-        let mut info = Info::default();
-        if control.exchange(Command::GetInfo, id, &mut info).is_err() || info.own != mark {
-            continue;
-        } else if info.state == control::DEAD {
-            control.order(Command::Delete, id, 0)?;
+    for info in leftover::marked(control, mark) {
+        if info.state == control::DEAD {
+            leftover::delete(info.id);
         } else if (info.queues, info.depth, info.most_bytes as usize) == (1, DEPTH, MOST_BYTES) {
             return Ok(Some(info));
         } else {
             return Err(io::Error::other(format!(
-                "/dev/ublkb{id} is of this array, and another release made it"
+                "/dev/ublkb{} is of this array, and another release made it; `spindown detach` removes it",
+                info.id
             )));
         }
     }
@@ -136,13 +136,13 @@ impl BlockDevice {
         })?;
         point(link, &device.path())
             .map_err(|error| Error::in_file(link.display(), format_args!("cannot make the link: {error}")))?;
+        service.history.change(|facts| facts.block_link = std::path::absolute(link).ok());
         device.follow_size(&service.volume);
         Ok(device)
     }
 
     fn start(control: Control, status: &Status, link: &Path, queue: Arc<Queue>) -> io::Result<Self> {
-        let mark = u64::from_str_radix(&status.id.to_string().replace('-', "")[..16], 16)
-            .map_err(io::Error::other)?;
+        let mark = leftover::mark_of(status.id);
         let (old, server) = (left_behind(&control, mark)?, std::process::id());
         let flags = control::USER_RECOVERY | control::REISSUE | control::RESIZABLE;
         let new = Info {
@@ -158,7 +158,7 @@ impl BlockDevice {
         let mut info = old.unwrap_or(new);
         if old.is_some() {
             info!("taking over /dev/ublkb{}", info.id);
-            patiently(|| {
+            patiently(PATIENCE, || {
                 control.exchange(Command::GetInfo, info.id, &mut info)?;
                 if info.state == control::QUIESCED {
                     control.order(Command::StartRecovery, info.id, 0)
@@ -170,8 +170,9 @@ impl BlockDevice {
             control.exchange(Command::Add, u32::MAX, &mut info)?;
             control.exchange(Command::SetParams, info.id, &mut params_for(status))?;
         }
-        let file =
-            patiently(|| File::options().read(true).write(true).open(format!("/dev/ublkc{}", info.id)))?;
+        let file = patiently(PATIENCE, || {
+            File::options().read(true).write(true).open(format!("/dev/ublkc{}", info.id))
+        })?;
         let (opcodes, own_queue) =
             ([0x20, 0x21].map(|number| control.opcode(number, 16, false)), queue.clone());
         let (report, readiness) = mpsc::channel();
@@ -193,7 +194,7 @@ impl BlockDevice {
     }
 
     pub fn path(&self) -> PathBuf {
-        format!("/dev/ublkb{}", self.info.id).into()
+        path_of(self.info.id)
     }
 
     /// Gives the device the volume's size, where the kernel can.
@@ -211,18 +212,13 @@ impl BlockDevice {
         }
     }
 
-    fn is_mounted(&self) -> bool {
-        let opened = File::options().read(true).custom_flags(libc::O_EXCL).open(self.path());
-        opened.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
-    }
-
-    /// Takes the device away, unless it is mounted.
+    /// Takes the device away, unless it is in use.
     pub fn close(&self) {
         let Some(pump) = self.pump.lock().take() else { return };
-        let stays = self.is_mounted();
+        let stays = openers::is_in_use(&self.path());
         if stays {
             warn!(
-                "{} is mounted, so it stays, and its I/O waits until the server is started again",
+                "{} is in use, so it stays, and its I/O waits for the next server, or for `spindown detach`",
                 self.path().display()
             );
         } else if let Err(error) = self.control.order(Command::Stop, self.info.id, 0) {
@@ -231,15 +227,8 @@ impl BlockDevice {
         self.queue.submit(pump::LAST_TAG, Request::Discard { offset: 0, len: 0 });
         pump.join().ok();
         if !stays {
-            if fs::read_link(&self.link).is_ok_and(|target| target == self.path()) {
-                fs::remove_file(&self.link).ok();
-            }
-            // Deleting waits for whoever still has it open. The next server deletes one that is left.
-            let (id, (report, deleted)) = (self.info.id, mpsc::channel());
-            thread::spawn(move || {
-                report.send(Control::open().and_then(|control| control.order(Command::Delete, id, 0))).ok()
-            });
-            deleted.recv_timeout(Duration::from_secs(5)).ok();
+            leftover::unlink(&self.link, self.info.id);
+            leftover::delete(self.info.id);
         }
     }
 }
