@@ -115,7 +115,9 @@ impl Seat<'_> {
     /// Notes that the volume has answered these tags.
     pub fn end(&self, tags: impl Iterator<Item = u64>) {
         if let Some(writer) = self.order.connections.lock().get_mut(&self.socket.as_raw_fd()) {
-            tags.for_each(|tag| drop(writer.begun.remove(&tag)));
+            for tag in tags {
+                writer.begun.remove(&tag);
+            }
             if writer.is_awaited {
                 writer.is_awaited = !writer.begun.is_empty();
                 self.order.write_ended.notify_all();
