@@ -20,11 +20,12 @@ const BLOCKS: usize = 8192;
 /// A new array is made after this many rounds, since disks only ever join.
 const ROUNDS_AN_ARRAY: u64 = 40;
 /// What a command may say when the other has had its turn first.
-const REFUSALS: [&str; 4] = [
+const REFUSALS: [&str; 5] = [
     "must end or be cancelled first",
     "it is not a member",
     "neither its flash nor a spare",
     "a member already",
+    "too small for this layout",
 ];
 
 fn setting(name: &str, default: u64) -> u64 {

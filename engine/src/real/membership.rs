@@ -85,6 +85,9 @@ impl Running {
     /// Whether a device of this array, with the superblock `own`, may be overwritten to serve as `disk`: it has been
     /// that member, or has left the array. A copy of another member may be the last one that is sound.
     fn is_spent(&self, workers: &[Option<Worker>], disk: DiskId, own: &Superblock) -> Result<bool> {
+        if self.hub.step(|core| core.layout().shape.find(own.shape.ids[own.member.index()])) == Some(disk) {
+            return Ok(true);
+        }
         self.command(Command::Wake).finish().result?;
         let bays = self.hub.step(|core| {
             let disks = core.layout().all().iter().zip(core.status().disks);
@@ -95,8 +98,7 @@ impl Running {
         let current = bays.into_iter().filter_map(|bay| workers[bay].as_ref()).find_map(|worker| {
             self.superblock_of(&Opened::own(worker.device.clone(), "a member").ok()?).ok()
         });
-        Ok(current
-            .is_some_and(|(current, _)| current.has_replaced(own) || current.place_of(own) == Some(disk)))
+        Ok(current.is_some_and(|(current, _)| current.has_replaced(own)))
     }
 
     /// Opens a device that is to become a member, if it is large enough and holds nothing of value.
