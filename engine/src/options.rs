@@ -7,9 +7,21 @@ use std::time::Duration;
 use spindown_policies::{ArrayInfo, DiskSet, FutureAccess, LogPlace, Policy, PolicyError};
 
 use crate::config::ArrayConfig;
-use crate::core::{Assembly, Candidate, Engine, Reshape, Settings};
+use crate::core::{Assembly, Candidate, Engine, Settings};
 use crate::real::OwnDevices;
 use crate::{Device, Error, ErrorKind, Result};
+
+/// With this much at a time, five disks spend less than a tenth of an overwrite on seeking.
+const MOST_STREAM_BYTES: u64 = 256 << 20;
+
+/// The most RAM that large writes take on this machine while they overwrite data or parity: 256 MiB, or a sixteenth of
+/// its memory if that is less.
+pub fn stream_memory_bytes() -> u64 {
+    // SAFETY: the calls take no pointer.
+    let (pages, page_bytes) =
+        unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
+    MOST_STREAM_BYTES.min(pages as u64 * page_bytes as u64 / 16)
+}
 
 type MakePolicy = Box<dyn FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send>;
 
@@ -20,12 +32,14 @@ pub struct OpenOptions {
     discard_log: bool,
     policy: Option<MakePolicy>,
     pub(crate) devices: OwnDevices,
-    /// What is done to a closed array as it opens.
-    pub(crate) reshape: Option<Reshape>,
+    /// A closed array takes the shape of its description as it opens.
+    pub(crate) grows: bool,
     /// The time on the volume's clock, if it has been open before.
     pub(crate) opened: Duration,
     /// How many seconds local time is ahead of UTC.
     pub(crate) utc_offset_s: i64,
+    /// Less RAM for streams than they could use.
+    pub(crate) stream_bytes: Option<u64>,
 }
 
 impl OpenOptions {
@@ -62,8 +76,10 @@ impl OpenOptions {
 
     /// The array that `candidates` make up, in the shape that it is to open in.
     pub(crate) fn assemble(&self, config: &ArrayConfig, candidates: &[Candidate]) -> Result<Assembly> {
-        let Some(how) = self.reshape else { return Assembly::new(config, candidates) };
-        let assembly = Assembly::reshaped(config, candidates, how)?;
+        if !self.grows {
+            return Assembly::new(config, candidates);
+        }
+        let assembly = Assembly::grown(config, candidates)?;
         if !assembly.superblock.clean {
             return Err(Error::refused(ErrorKind::CannotGrow, "some of the log has not gone home"));
         }
@@ -99,6 +115,7 @@ impl OpenOptions {
         let settings = Settings {
             log: config.log,
             checksum_cache_bytes: config.checksum_cache_bytes,
+            stream_bytes: self.stream_bytes.unwrap_or(MOST_STREAM_BYTES),
             full: self.full,
             discard_log: self.discard_log,
             started,

@@ -12,6 +12,7 @@ mod growth;
 mod hangups;
 mod identity;
 mod jobs;
+mod large_writes;
 mod lifecycle;
 mod lost_writes;
 mod members;

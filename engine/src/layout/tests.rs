@@ -4,12 +4,11 @@ use spindown_policies::{DiskModel, Layout as Kind};
 
 use super::*;
 use crate::config::{ArrayConfig, Devices, GroupConfig, Members};
-use crate::format::VERSION;
 
 fn layout(kind: Kind, disks: usize, gears: &[usize]) -> Layout {
     let mut group = GroupConfig::new(kind, Devices::new(Members::Count(disks), None, DiskModel::default()));
     (group.chunk_bytes, group.gears) = (16 << 10, gears.to_vec());
-    Layout::new(Shape::new(&ArrayConfig::new(vec![group]), &vec![16 << 20; disks], VERSION).unwrap())
+    Layout::new(Shape::new(&ArrayConfig::new(vec![group]), &vec![16 << 20; disks]).unwrap())
 }
 
 #[test]
@@ -41,7 +40,7 @@ fn bands_cover_exactly_the_blocks_of_their_range() {
         let bands = layout.bands(range.clone());
         assert!(bands.len() < 14);
         for (number, span) in layout.spans(0..layout.capacity()).enumerate() {
-            let covered = bands.iter().any(|band| band.contains(span.block));
+            let covered = bands.iter().any(|band| band.overlaps(&Band::only(span.block)));
             assert_eq!(covered, range.contains(&(number as u64 * BLOCK_BYTES)), "{kind:?}");
         }
     }

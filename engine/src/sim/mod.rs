@@ -1,5 +1,6 @@
 //! The simulated driver: the same core on virtual time, over modelled devices.
 
+mod asides;
 mod cache;
 pub mod faults;
 mod membership;
@@ -21,6 +22,7 @@ use crate::config::ArrayConfig;
 use crate::core::{Action, Command, Engine, Fault, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
 use crate::{Completion, Error, Event, JobControl, OpenOptions, Request, Result, ScrubReport, Status};
+use asides::Asides;
 use membership::Swap;
 pub use shelf::Shelf;
 use timing::Timing;
@@ -56,6 +58,7 @@ pub struct Simulator {
     is_open: bool,
     /// When each busy bay is done.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
+    asides: Asides,
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Result<Option<ScrubReport>>>,
     awaited: Vec<Completion>,
@@ -116,6 +119,7 @@ impl Simulator {
                 now: Duration::ZERO,
                 is_open: false,
                 due: BinaryHeap::new(),
+                asides: Asides::default(),
                 answers: VecDeque::new(),
                 command_reply: None,
                 awaited: Vec::new(),
@@ -135,7 +139,7 @@ impl Simulator {
     ) -> Result<(Engine, Vec<Bay>, ArrayInfo)> {
         let listed = crate::listed::listed(config)?;
         shelf.settle_succession(config);
-        if options.reshape.is_some() {
+        if options.grows {
             for (device, listed) in shelf.devices.iter_mut().zip(listed) {
                 device.name = listed.name;
             }
@@ -323,6 +327,14 @@ impl Simulator {
         self.command(Command::WaitForRebuild).map(drop)
     }
 
+    /// As [`Volume::upgrade`](crate::Volume::upgrade).
+    ///
+    /// # Errors
+    /// If the array has failed.
+    pub fn upgrade(&mut self) -> Result<bool> {
+        self.command(Command::WaitForConversion).map(|_| self.engine.has_converted())
+    }
+
     /// Closes the array cleanly, and gives its devices.
     ///
     /// # Errors
@@ -356,7 +368,7 @@ impl Simulator {
     /// Moves to the next thing that happens, but not past `until`. Says whether there was any.
     fn step(&mut self, until: Option<Duration>) -> bool {
         let device = self.due.peek().map(|due| due.0.0);
-        let Some(next) = [device, self.engine.deadline(), until]
+        let Some(next) = [device, self.asides.next_due(), self.engine.deadline(), until]
             .into_iter()
             .flatten()
             .min()
@@ -386,13 +398,15 @@ impl Simulator {
 
     /// Lets the core do what it can, and hands its operations to the devices.
     fn settle(&mut self) {
-        self.engine.run();
-        while let asides = self.engine.take_asides()
-            && !asides.is_empty()
-        {
-            asides.into_iter().for_each(|work| work());
-            self.engine.collect_asides();
+        loop {
             self.engine.run();
+            for work in self.engine.take_asides() {
+                self.asides.add(work, self.now, self.shelf.random.as_mut());
+            }
+            if !self.asides.finish(self.now) {
+                break;
+            }
+            self.engine.collect_asides();
         }
         for remark in self.engine.take_remarks() {
             remark.log();

@@ -5,8 +5,10 @@
 //!
 //! - a write which succeeds has made its blocks and their checksums durable, and has overwritten nothing
 //!   that an earlier reader still needed;
-//! - from format 2 on, a page is believed only if it is the last that was written.
+//! - a page is believed only if it is the last that was written, once its sum is known.
 
+mod blank;
+mod convert;
 mod pages;
 mod prepare;
 mod salvage;
@@ -18,6 +20,7 @@ mod zones;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
+use rustc_hash::FxHashSet;
 use spindown_policies::DiskId;
 
 use super::base::{Base, Generation, Permit, Readers, Semaphore};
@@ -38,7 +41,9 @@ pub struct Homes {
     caches: Rc<Caches>,
     pages: RefCell<pages::Pages>,
     zones: RefCell<Vec<ZoneMap>>,
-    /// For each disk of a group, from format 2 on.
+    /// In a volume that counts as full: the zones that have been emptied since it was opened.
+    emptied: RefCell<FxHashSet<(DiskId, u64)>>,
+    /// For each disk of a group.
     sums: RefCell<Vec<sums::Sums>>,
     readers: Vec<Readers>,
     locks: Vec<Semaphore>,
@@ -63,8 +68,11 @@ impl Homes {
             caches: caches.clone(),
             pages: RefCell::new(pages::Pages::new(base.settings.checksum_cache_bytes)),
             zones: RefCell::new(vec![ZoneMap::new(false); count]),
+            emptied: RefCell::default(),
             sums: RefCell::new(
-                (base.info.data_disks().iter().filter(|_| base.layout.shape.has_sums()))
+                base.info
+                    .data_disks()
+                    .iter()
                     .map(|disk| sums::Sums::new(base.layout.places(disk).pages(), 0))
                     .collect(),
             ),

@@ -5,6 +5,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -28,7 +29,7 @@ pub struct Page {
     pub(super) unreadable: Cell<bool>,
     /// Reading it again may go better.
     may_retry: Cell<bool>,
-    /// The sum of what it holds, from format 2 on.
+    /// The sum of what it holds.
     pub(super) sum: Cell<u32>,
     /// It came from flash, so nothing is known of what its disk has.
     is_copy: Cell<bool>,
@@ -48,6 +49,12 @@ impl Page {
     /// What it has for `block`, once it is loaded.
     pub fn digest(&self, block: BlockId) -> Option<u32> {
         self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block.row()))
+    }
+
+    /// Whether it says zeros for all of `rows`, once it is loaded.
+    pub(super) fn has_only_zeros(&self, mut rows: Range<u64>) -> Option<bool> {
+        let bytes = self.bytes.get()?.borrow();
+        Some(rows.all(|row| self.salt.get(&bytes, row) == ZERO_DIGEST))
     }
 
     /// Ends its loading. With `sum`, it has that from now on.
@@ -78,6 +85,17 @@ impl Pages {
     pub fn new(bytes: u64) -> Self {
         let most = usize::try_from(bytes).unwrap_or(usize::MAX) / BLOCK;
         Self { most, cached: FxHashMap::default(), clock: VecDeque::new() }
+    }
+
+    /// The page of `block`, if it is here or on its way.
+    pub fn get(&self, block: BlockId) -> Option<&Rc<Page>> {
+        self.cached.get(&first_of_page(block))
+    }
+
+    /// Forgets the pages of zones that have left the map. Nobody is writing them.
+    pub fn forget_unmapped(&mut self, is_unmapped: impl Fn(BlockId) -> bool) {
+        self.cached.retain(|&first, _| !is_unmapped(first));
+        self.clock.retain(|first| self.cached.contains_key(first));
     }
 
     fn is_full(&self) -> bool {
@@ -118,8 +136,7 @@ impl Homes {
         let says_zero = |page: &Rc<Page>| page.digest(block) == Some(ZERO_DIGEST);
         !self.layout.holds(block)
             || !self.base.settings.full
-                && (!self.has_pages(block)
-                    || self.pages.borrow().cached.get(&first_of_page(block)).is_some_and(says_zero))
+                && (!self.has_pages(block) || self.pages.borrow().get(block).is_some_and(says_zero))
     }
 
     /// The checksum page of `block`. If it is not cached, it starts to load.
@@ -251,7 +268,8 @@ impl Homes {
         }
         page.unreadable.set(exists && read.is_none());
         if let Some(read) = read {
-            return page.finish(&read, None);
+            let sum = self.sum_of(first).is_none().then(|| page.salt.sum(&read, first.row()));
+            return page.finish(&read, sum);
         }
         let mut bytes = [0; BLOCK];
         page.salt.fill(&mut bytes, first.row(), if exists { LOST_DIGEST } else { ZERO_DIGEST });

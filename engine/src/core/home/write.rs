@@ -6,7 +6,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
 
 use super::{HomeLock, Homes, Page};
 use crate::Buffer;
-use crate::core::base::{Block, Notice};
+use crate::core::base::{Block, Notice, Slice};
 use crate::core::disks::{Ticket, Why, all};
 use crate::format::{BLOCK, LOST_DIGEST, Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST, sum_term};
 
@@ -46,11 +46,14 @@ impl HomeLock<'_> {
             (homes.start_data_writes(disk, blocks, why), &pages[..], true);
         loop {
             let some;
-            (some, rest) = rest.split_at(pages_in_one_note(rest));
+            (some, rest) = rest.split_at(homes.pages_in_one_note(rest));
             is_durable &= self.change_pages(some, std::mem::take(&mut writes), why).await;
             if rest.is_empty() || !is_durable {
                 break;
             }
+        }
+        if is_durable {
+            self.unmap_emptied(blocks, why).await;
         }
         if !(homes.log.devices() & homes.layout.with_role(Role::Nvram)).is_empty() && !blocks.is_empty() {
             homes.log.stamp(disk).await;
@@ -67,25 +70,25 @@ impl HomeLock<'_> {
     /// Makes `pages` durable, and with them the `writes` that have been started.
     async fn change_pages<'a>(&'a self, pages: &[Change<'_>], mut writes: Vec<Ticket<'a>>, why: Why) -> bool {
         let (homes, disk) = (self.homes, self.disk);
-        let (mut sums, mut to_confirm) = (Vec::new(), Vec::new());
+        let mut sums = Vec::new();
         for (page, blocks) in pages {
             page.loaded().await;
-            let (sum, is_unguarded) = homes.enter_digests(page, blocks);
+            let mut sum = homes.enter_digests(page, blocks);
+            if !homes.has_pages(page.first()) {
+                // A new zone joins the map with all its sectors or with none.
+                sum.steps = std::array::from_fn(|sector| if sector == 0 { sum.sum } else { 0 });
+            }
             if homes.caches.has_page(page.first()) {
                 homes.caches.keep_page(page.first(), &page.bytes().borrow());
             }
-            match homes.sum_of(page.first()) {
-                // A benchmark writes zeros over zeros, and must not be spared the note.
-                Some(old) if old != sum.sum || sum.is_changing() || homes.base.settings.full => {
-                    sums.push(sum)
-                }
-                None if is_unguarded => to_confirm.push(&**page),
-                _ => {}
+            // A benchmark writes zeros over zeros, and must not be spared the note.
+            if homes.sum_of(page.first()) != Some(sum.sum) || sum.is_changing() || homes.base.settings.full {
+                sums.push(sum);
             }
         }
         let mut serial = 0;
         if !sums.is_empty() {
-            let bytes = pages.iter().map(most_bytes_in_note).sum();
+            let bytes = pages.iter().map(|page| homes.most_bytes_in_note(page)).sum();
             let Some(announced) = homes.announce(disk, &sums, bytes, why).await else {
                 all(writes).await;
                 return false;
@@ -96,37 +99,23 @@ impl HomeLock<'_> {
         let mut new_zones = Vec::new();
         for pages in pages.chunk_by(|a, b| zone_of(&a.0) == zone_of(&b.0)) {
             if homes.has_pages(pages[0].0.first()) {
-                writes.extend(pages.iter().map(|(page, _)| homes.write_page(page, false, why)));
+                let parts = pages.iter().map(|(page, _)| homes.page_part(page));
+                writes.extend(
+                    homes.disks.write_parts(disk, parts, false, why).into_iter().map(|write| write.1),
+                );
             } else {
                 new_zones.push(zone_of(&pages[0].0));
                 writes.push(homes.write_new_zone(disk, zone_of(&pages[0].0), pages, why));
             }
         }
-        let mut is_durable = all(writes).await && homes.disks.flush(DiskSet::only(disk), why).await;
-        for page in to_confirm {
-            is_durable = is_durable && homes.confirm_page(page, why).await;
-        }
-        is_durable = is_durable && homes.map_zones(disk, &new_zones, why).await;
+        let is_durable = all(writes).await
+            && homes.disks.flush(DiskSet::only(disk), why).await
+            && homes.map_zones(disk, &new_zones, why).await;
         if is_durable {
             homes.disks.raise_mark(disk, serial);
         }
         is_durable
     }
-}
-
-/// What a page takes of a note, however its sectors change.
-fn most_bytes_in_note((_, blocks): &Change<'_>) -> usize {
-    (PageSum::LEAST_BYTES + 4 * blocks.len()).min(PageSum::MOST_BYTES)
-}
-
-/// How many of the first `pages` a note has room for.
-fn pages_in_one_note(pages: &[Change<'_>]) -> usize {
-    let mut bytes = 0;
-    let fits = |page: &&Change<'_>| {
-        bytes += most_bytes_in_note(page);
-        bytes <= Note::ROOM
-    };
-    pages.iter().take_while(fits).count()
 }
 
 /// A checksum page, with the blocks that change in it.
@@ -136,6 +125,41 @@ impl Homes {
     /// Takes the lock for one [`HomeLock::write`].
     pub async fn write(&self, disk: DiskId, blocks: &[Homecoming], cause: WakeCause) -> bool {
         self.lock(disk).await.write(blocks, cause.into()).await
+    }
+
+    /// Starts to write `parts`, each from its row on, and no checksum. No reader may plan to read them meanwhile, unless
+    /// their digests say zeros.
+    pub fn write_parts(
+        &self,
+        disk: DiskId,
+        parts: &[(u64, Slice)],
+        with_digests: bool,
+        why: Why,
+    ) -> Vec<(usize, Ticket<'_>)> {
+        let places = self.layout.places(disk);
+        let runs = parts.iter().flat_map(|(row, bytes)| bytes.runs(*row, places.zone_rows));
+        self.disks.write_parts(
+            disk,
+            runs.map(|(row, bytes)| (places.row_offset(row), bytes)),
+            with_digests,
+            why,
+        )
+    }
+
+    /// What a page takes of a note, however its sectors change.
+    fn most_bytes_in_note(&self, (page, blocks): &Change<'_>) -> usize {
+        let steps = if self.has_pages(page.first()) { blocks.len() } else { 1 };
+        (PageSum::LEAST_BYTES + 4 * steps).min(PageSum::MOST_BYTES)
+    }
+
+    /// How many of the first `pages` a note has room for.
+    fn pages_in_one_note(&self, pages: &[Change<'_>]) -> usize {
+        let mut bytes = 0;
+        let fits = |page: &&Change<'_>| {
+            bytes += self.most_bytes_in_note(page);
+            bytes <= Note::ROOM
+        };
+        pages.iter().take_while(fits).count()
     }
 
     /// Zeros in a zone without pages need none.
@@ -167,16 +191,13 @@ impl Homes {
         runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
     }
 
-    /// Gives the page's new sum. Also says whether, without sums, the loss of this page's write would go
-    /// unnoticed: a block that is, or was, zero is not compared with any stored bytes.
-    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> (PageSum, bool) {
-        let (first, salt, mut is_unguarded) = (page.first(), self.salt(page.first().disk()), false);
+    /// Gives the page's new sum.
+    fn enter_digests(&self, page: &Page, blocks: &[Homecoming]) -> PageSum {
+        let (first, salt) = (page.first(), self.salt(page.first().disk()));
         let mut sum = PageSum { page: (first.row() / ROWS_PER_PAGE) as u32, ..PageSum::default() };
         let mut bytes = page.bytes().borrow_mut();
         for &Homecoming { row, digest, .. } in blocks {
             let (old, step) = (salt.get(&bytes, row), &mut sum.steps[PageSum::sector_of(row)]);
-            is_unguarded |=
-                old != digest && (old == ZERO_DIGEST || digest == ZERO_DIGEST || digest == LOST_DIGEST);
             *step = step.wrapping_add(sum_term(row, digest)).wrapping_sub(sum_term(row, old));
             salt.set(&mut bytes, row, digest);
         }
@@ -191,16 +212,13 @@ impl Homes {
                 }
             }
         }
-        (sum, is_unguarded)
+        sum
     }
 
-    fn page_offset(&self, page: &Page) -> u64 {
-        self.layout.places(page.first().disk()).page_offset(page.first().row())
-    }
-
-    pub(super) fn write_page(&self, page: &Page, fua: bool, why: Why) -> Ticket<'_> {
-        let bytes = Buffer::from(&page.bytes().borrow()[..]);
-        self.disks.write_at(page.first().disk(), self.page_offset(page), bytes.into(), fua, why)
+    /// Where `page` lies on its disk, and what it holds now.
+    pub(super) fn page_part(&self, page: &Page) -> (u64, Slice) {
+        let offset = self.layout.places(page.first().disk()).page_offset(page.first().row());
+        (offset, Buffer::from(&page.bytes().borrow()[..]).into())
     }
 
     /// Writes every page of a zone that has had none. `pages` are those that say more than "zeros".
@@ -215,20 +233,5 @@ impl Homes {
             }
         }
         self.disks.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)
-    }
-
-    async fn confirm_page(&self, page: &Page, why: Why) -> bool {
-        let disk = page.first().disk();
-        for _ in 0..3 {
-            let read = self.disks.read_at(disk, self.page_offset(page), BLOCK, why).bytes().await;
-            if read.as_deref() == Some(&page.bytes().borrow()[..]) {
-                return true;
-            } else if self.write_page(page, true, why).await.is_none() {
-                return false;
-            }
-            self.disks.note_repaired(disk, 1);
-        }
-        self.disks.drop_member(disk, "it does not keep what is written to it".to_owned());
-        false
     }
 }

@@ -139,6 +139,11 @@ impl Log {
         Appender { log: self, lane, _lock: self.locks[lane].lock().await }
     }
 
+    /// Whether anybody waits for the lock of `lane`.
+    pub fn is_awaited(&self, lane: Lane) -> bool {
+        self.locks[lane].has_waiters()
+    }
+
     /// Makes every record that is now in the data lane durable. The journal always is.
     pub async fn sync(&self, cause: WakeCause) -> Result<()> {
         let target = self.head().data;
@@ -161,7 +166,7 @@ impl Log {
         let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
         let (epoch, marks) = (self.disks.epoch(), self.disks.marks());
-        let seal = Seal::of_records(self.layout.shape.version);
+        let seal = Seal::Scrambled;
         let label = Label { lane, epoch, seal, base, tail: self.tail(), data: placement.data, shards, marks };
         let bytes = Slice::from(label.encode(self.base.array));
         let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);

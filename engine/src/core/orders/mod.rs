@@ -13,6 +13,7 @@ mod write_back;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use spindown_policies::{DiskSet, Event, WakeCause};
 
@@ -22,7 +23,7 @@ use super::home::Homes;
 use super::log::Log;
 use super::read::Reads;
 use super::store::Store;
-use crate::layout::Layout;
+use crate::layout::{Band, Layout};
 use book::Book;
 pub use book::Outlook;
 
@@ -38,6 +39,8 @@ pub struct Orders {
     book: RefCell<Book>,
     /// Counts the records that have taken in writes.
     admitted: Cell<u64>,
+    /// How many wait for images to go home.
+    hastening: Cell<usize>,
     /// An order was given, or some work has finished.
     progress: Signal,
 }
@@ -62,6 +65,7 @@ impl Orders {
             reads: reads.clone(),
             book: RefCell::default(),
             admitted: Cell::new(0),
+            hastening: Cell::new(0),
             progress: base.signal(),
         })
     }
@@ -138,6 +142,24 @@ impl Orders {
         self.amend(|book| book.unforce(cause));
         self.dispatch();
         outcome
+    }
+
+    /// Has `disks` written back with no delay, until that `is_enough` or the `deadline` has come.
+    pub async fn hasten(&self, disks: DiskSet, is_enough: impl Fn() -> bool, deadline: Option<Duration>) {
+        self.hastening.update(|count| count + 1);
+        self.write_back(disks);
+        self.base.exec.until(deadline, self.wait_until(|_| is_enough() || self.disks.is_halted())).await;
+        self.hastening.update(|count| count - 1);
+    }
+
+    /// Commits the discards that are pending in `band`, for a stream that is to take their place.
+    pub async fn commit_discards(&self, band: &Band) {
+        let work = async {
+            self.amend(|book| book.add_discards(band.clone()));
+            self.write_back(self.layout.with_parities(band.disks));
+            self.wait_until(|book| !book.discards().contains(band)).await;
+        };
+        self.forced(WakeCause::Write, work).await;
     }
 
     /// Commits all that is now pending, and writes it back meanwhile.

@@ -1,23 +1,27 @@
 //! Write-back: one task for each disk takes its images home, in disk order.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, WakeCause};
 
-use super::Orders;
-use crate::core::base::END_ROW;
+use super::{Book, Orders};
+use crate::core::base::{END_ROW, together};
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
 use crate::core::store::{Image, Stored};
 use crate::format::ROWS_PER_PAGE;
+use crate::layout::Band;
 
 /// The blocks and checksum pages that are on their way home, on all disks together.
 const MOST_BLOCKS: u64 = 2560;
 const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
-const BATCH_CHECKSUMS: usize = 32_768;
+const BATCH_CHECKSUMS: usize = 1 << 18;
+/// Those of a disk gather for no longer than this, and one for this many bytes of the streams' memory.
+const LONGEST_GATHERING: Duration = Duration::from_secs(10);
+const BYTES_FOR_CHECKSUM: u64 = 2048;
 /// Checksums cost a few seeks, so batches that lie close together share those: up to this many blocks, and this
 /// part of the log, whose room they hold meanwhile.
 const MOST_SHARING: u64 = 16_384;
@@ -25,15 +29,66 @@ const SHARES_IN_LOG: u64 = 32;
 /// Those seeks take about this long, so the next batch is waited for no longer.
 const NEXT_COMMIT: Duration = Duration::from_millis(30);
 
+fn checksum_of(&(row, image): &(u64, Image)) -> Homecoming {
+    Homecoming { row, digest: image.digest, bytes: None }
+}
+
 impl Orders {
     pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
         while self.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
+            self.let_checksums_gather(disk).await;
             cursor = self.write_back_run(disk, cursor).await;
             self.dispatch();
         }
         self.amend(|book| book.end_write_back(disk));
         self.dispatch();
+    }
+
+    /// While a sweep brings `disk` nothing but checksums, those wait for more. They cost the same few seeks.
+    async fn let_checksums_gather(&self, disk: DiskId) {
+        let is_enough = |book: &Book| {
+            let images = self.store.images();
+            book.sweeping().is_empty()
+                || self.hastening.get() > 0
+                || images.in_log(disk) > 0
+                || images.count(disk) >= self.base.settings.stream_bytes / BYTES_FOR_CHECKSUM
+        };
+        self.base.exec.until(Some(self.base.now() + LONGEST_GATHERING), self.wait_until(is_enough)).await;
+    }
+
+    /// Takes home now the images in `band` that are only checksums, and with them those that follow.
+    pub async fn bring_checksums_home(&self, band: &Band, cause: WakeCause) {
+        let checksums = |disk: DiskId, rows: Range<u64>, most: usize| {
+            let images = self.store.images();
+            let checksums =
+                images.within(disk, rows).filter(|(_, image)| !matches!(image.stored, Stored::Log(..)));
+            Vec::from_iter(checksums.take(most))
+        };
+        let bring = |disk: DiskId| async move {
+            let lock = self.homes.lock(disk).await;
+            let mut images = checksums(disk, band.rows.clone(), usize::MAX);
+            if images.is_empty() {
+                return;
+            }
+            images.extend(checksums(disk, band.rows.end..band.rows.end + BATCH_CHECKSUMS as u64, usize::MAX));
+            if lock.write(&Vec::from_iter(images.iter().map(checksum_of)), cause.into()).await {
+                self.let_go(disk, &mut images);
+            }
+            self.dispatch();
+        };
+        together(
+            band.disks.iter().filter(|&disk| !checksums(disk, band.rows.clone(), 1).is_empty()).map(bring),
+        )
+        .await;
+    }
+
+    /// `images`, which are in order, are durable at home.
+    fn let_go(&self, disk: DiskId, images: &mut Vec<(u64, Image)>) {
+        self.store.note_new_sums(images.iter().map(|&(row, _)| BlockId::new(disk, row)));
+        for (row, image) in images.drain(..) {
+            self.store.went_home(BlockId::new(disk, row), image);
+        }
     }
 
     /// The images from the row `cursor` on that fit this disk's share of memory.
@@ -43,14 +98,16 @@ impl Orders {
         let (images, places) = (self.store.images(), self.layout.places(disk));
         let mut batch = Vec::<(u64, Image)>::with_capacity(images.count(disk).min(most) as usize);
         let mut blocks = 0;
-        for (row, image) in images.settled_within(disk, cursor..END_ROW).take(BATCH_CHECKSUMS) {
+        for (row, image) in images.within(disk, cursor..END_ROW).take(BATCH_CHECKSUMS) {
             if blocks >= most {
                 break;
             }
             let begins = |rows: u64| batch.last().is_none_or(|(before, _)| before / rows != row / rows);
-            blocks += u64::from(matches!(image.stored, Stored::Log(..))) + u64::from(begins(ROWS_PER_PAGE));
-            if begins(places.zone_rows) && !self.homes.has_pages(BlockId::new(disk, row)) {
-                blocks += places.zone_pages();
+            blocks += u64::from(matches!(image.stored, Stored::Log(..)));
+            if begins(ROWS_PER_PAGE) {
+                let has_pages = self.homes.has_pages(BlockId::new(disk, row));
+                blocks +=
+                    if has_pages { 1 } else { u64::from(begins(places.zone_rows)) * places.zone_pages() };
             }
             batch.push((row, image));
         }
@@ -90,7 +147,7 @@ impl Orders {
 
     /// Waits a moment for images from the row `cursor` on, if a sweep may be about to bring some.
     async fn wait_for_next_commit(&self, disk: DiskId, cursor: u64) {
-        let has_more = || self.store.images().settled_within(disk, cursor..END_ROW).next().is_some();
+        let has_more = || self.store.images().within(disk, cursor..END_ROW).next().is_some();
         let comes = self.wait_until(|book| book.sweeping().is_empty() || has_more());
         self.base.exec.until(Some(self.base.now() + NEXT_COMMIT), comes).await;
     }
@@ -125,14 +182,10 @@ impl Orders {
         let mut blocks = Vec::with_capacity(images.len());
         if !goes_on {
             written.retain(|&(row, image)| is_current(row, image));
-            blocks.extend(written.iter().map(|&(row, image)| Homecoming {
-                row,
-                digest: image.digest,
-                bytes: None,
-            }));
+            blocks.extend(written.iter().map(checksum_of));
         }
         for (row, image) in images {
-            let mut block = Homecoming { row, digest: image.digest, bytes: None };
+            let mut block = checksum_of(&(row, image));
             if matches!(image.stored, Stored::Log(..)) {
                 block.bytes = match staged.next().flatten() {
                     None => fetched.next().and_then(Result::ok),
@@ -155,10 +208,7 @@ impl Orders {
         } else if !lock.write(&blocks, cause.into()).await {
             return false;
         }
-        self.store.note_new_sums(written.iter().map(|&(row, _)| BlockId::new(disk, row)));
-        for (row, image) in written.drain(..) {
-            self.store.went_home(BlockId::new(disk, row), image);
-        }
+        self.let_go(disk, written);
         false
     }
 }

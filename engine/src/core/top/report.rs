@@ -128,7 +128,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
         chunk_bytes,
         stripe_bytes: chunk_bytes * first.map_or(1, |group| group.data_disks() as u64),
         id: assembly.superblock.array,
-        format: layout.shape.version,
+        format: assembly.superblock.version,
         health,
         capacity_bytes: layout.capacity(),
         was_clean: assembly.superblock.clean,
@@ -184,16 +184,25 @@ impl Core {
         status
     }
 
+    /// Whether this opening has had to convert the array, or to go on with that.
+    pub fn has_converted(&self) -> bool {
+        self.upkeep.has_converted()
+    }
+
     /// Whether `range` of the volume is known to read as zeros.
     pub fn is_range_unwritten(&self, range: std::ops::Range<u64>) -> bool {
         let end = range.end.min(self.layout.capacity()).next_multiple_of(BLOCK_BYTES);
         let bands = self.layout.bands(range.start / BLOCK_BYTES * BLOCK_BYTES..end);
-        !self.base.is_closing() && bands.iter().all(|band| self.store.is_unwritten(band))
+        !self.base.is_closing()
+            && !self.writes.is_unsettled(range)
+            && bands.iter().all(|band| self.store.without_zeros(band).is_none())
     }
 
-    /// Whether nothing but zeros has ever been written to the volume.
+    /// Whether the whole volume is blank.
     pub fn is_unwritten(&self) -> bool {
         let is_unwritten = |disks| self.store.next_written(disks, 0, 1).is_none();
-        self.store.log_view().live_bytes == 0 && self.layout.sets.iter().all(|set| is_unwritten(set.disks))
+        self.store.log_view().live_bytes == 0
+            && !self.writes.is_unsettled(0..u64::MAX)
+            && self.layout.sets.iter().all(|set| is_unwritten(set.disks))
     }
 }

@@ -1,18 +1,21 @@
-//! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and mending streams after a crash.
+//! The long jobs that keep an array whole: repair, scrub, rebuild, copy, and making stripes whole after a crash.
 //!
 //! It owns the queue of damaged blocks, the count of them, and the list of jobs. It promises that a
 //! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
 //! scrub give way to requests.
 
 mod clear;
+mod convert;
 mod copy;
 mod damage;
+mod interrupted;
 mod jobs;
 mod rebuild;
 mod repair;
 mod replace;
 mod scrub;
-mod unsettled;
+mod torn;
+mod windows;
 
 use std::rc::Rc;
 
@@ -40,6 +43,7 @@ pub struct Upkeep {
     writes: Rc<Writes>,
     repairs: repair::Repairs,
     damage: damage::Damage,
+    conversion: convert::Conversion,
     jobs: Rc<jobs::Jobs>,
 }
 
@@ -69,6 +73,7 @@ impl Upkeep {
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
             damage: damage::Damage::new(base),
+            conversion: convert::Conversion::new(base),
             jobs: jobs::Jobs::new(base, disks),
         })
     }
