@@ -45,6 +45,8 @@ fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomic
     socket
         .set_read_timeout(Some(HANDSHAKE_TIMEOUT))
         .and(socket.set_write_timeout(Some(HANDSHAKE_TIMEOUT)))?;
+    // Before the handshake, after which the client may send its writes and hang up at any moment.
+    let seat = service.nbd_order.seat(socket);
     let Some(terms) = handshake::negotiate(&mut incoming, &mut socket, capacity)? else { return Ok(()) };
     socket.set_read_timeout(None).and(socket.set_write_timeout(Some(STALL)))?;
     let queue = service.queue_for(format!("nbd {}", peer.describe()));
@@ -55,7 +57,7 @@ fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomic
         queue,
         capacity,
         window: Window::new(budget),
-        seat: service.nbd_order.seat(socket),
+        seat,
         outgoing: Mutex::new(socket),
     };
     let result = thread::scope(|scope| {
