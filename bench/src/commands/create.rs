@@ -6,9 +6,9 @@ use serde::Serialize;
 use spindown::config::{ArrayConfig, record_identity};
 use spindown::policies::units;
 use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
-use spindown::{Space, Volume};
+use spindown::{Health, Occupied, Space, Volume};
 
-use crate::admin::ArrayArgs;
+use crate::admin::{ArrayArgs, warn_of_sharing};
 use crate::error::Result;
 use crate::output::{Output, note};
 use crate::space_text;
@@ -20,7 +20,7 @@ pub struct Args {
     #[command(flatten)]
     array: ArrayArgs,
 
-    /// Print the capacity, the best-case saving and the MTTDL, and write nothing
+    /// Print the capacity, the best-case saving, the MTTDL and what would be destroyed, and write nothing
     #[arg(long)]
     dry_run: bool,
 
@@ -43,6 +43,8 @@ struct Document<'a> {
     policy: &'a str,
     #[serde(flatten)]
     space: Space,
+    occupied: Vec<Occupied>,
+    losses_survived: usize,
     best_case_saving: f64,
     /// JSON has no infinity, and says `null`.
     mttdl_hours: f64,
@@ -51,6 +53,7 @@ struct Document<'a> {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let _lock = (!args.dry_run).then(|| args.array.lock()).transpose()?;
     let mut config = args.array.load()?;
     config.id = None;
     let array = spindown::describe(&config)?;
@@ -59,13 +62,31 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         created: !args.dry_run,
         policy: &config.policy,
         space: spindown::plan_space(&config)?,
+        occupied: Occupied::among(&config)?,
+        losses_survived: warn_of_sharing(&config).losses_survived,
         best_case_saving: best_case_saving(&config),
         mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
         mttr_hours,
     };
     if !args.dry_run {
+        if args.force {
+            space_text::announce_destruction(&document.occupied);
+        }
+        let former = Volume::inspect(&config).ok().filter(|status| status.health != Health::Failed);
         Volume::create(&config, args.force)?;
+        // No server could ever take over the device of the array that was here.
+        if let Some(former) = former {
+            let mut described = config.clone();
+            described.id = Some(former.id);
+            match spindown_server::detach(&described) {
+                Ok(None) => {}
+                Ok(Some(device)) => {
+                    note(format_args!("{} was of the former array, and has been removed", device.display()))
+                }
+                Err(error) => note(error),
+            }
+        }
         finish_array_file(args, &config)?;
     }
     output.result(&document, || text(&document, array.disks.len()))
@@ -94,13 +115,16 @@ fn text(document: &Document, members: usize) -> String {
         years @ 100.0.. => format!("{years:.0} years"),
         years => format!("{years:.2} years"),
     };
+    let occupied = if document.created { String::new() } else { space_text::occupied(&document.occupied) };
     let done = if document.created { "Created" } else { "Nothing was written. This would be" };
     format!(
         "{done} an array of {members} members, with the policy {policy}.\n\
          capacity          {} ({capacity_bytes} bytes){unused}\n\
+         losses survived   {}\n\
          best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
-         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h",
+         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h{occupied}",
         units::format_bytes(*capacity_bytes),
+        document.losses_survived,
         100.0 * document.best_case_saving,
     )
 }

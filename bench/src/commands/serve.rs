@@ -34,11 +34,15 @@ pub struct Args {
     #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
     listen: Option<SocketAddr>,
 
+    /// Let this user connect on loopback too, besides root and the server's own. May be repeated
+    #[arg(long, value_name = "NAME", requires = "listen", conflicts_with_all = ["socket", "allow_remote"])]
+    allow_user: Vec<String>,
+
     /// Allow an address other than loopback. Anyone who reaches it can read and overwrite the volume
     #[arg(long, conflicts_with = "socket")]
     allow_remote: bool,
 
-    /// Open although the log is lost, and lose the writes that were in it
+    /// Open although the log is lost, and lose the writes that were in it. A block device that waits is removed
     #[arg(long)]
     discard_log: bool,
 
@@ -62,6 +66,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if let Some(path) = &args.metrics {
         options = options.metrics(path);
     }
+    let lock = args.array.lock()?;
     let config = args.array.load()?;
     start_log(args.log_level);
     // An NBD client may be on this machine too, but most are not, and an ordinary user can do nothing about it.
@@ -89,14 +94,22 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     if is_stopping {
         return Err(Error::failed("stopped while waiting for members"));
     }
-    let volume = open(args, &config, &absent)
-        .inspect_err(|error| spindown_server::alert_failed_start(&config, error))?;
+    let volume = match open(args, &config, &absent) {
+        Ok(volume) => volume,
+        Err(error) => {
+            // The alert command may give commands of its own.
+            drop(lock);
+            spindown_server::alert_failed_start(&config, &error);
+            return Err(error);
+        }
+    };
     if config.id.is_none() {
         warn!(
             "the array file has no identity, so its paths could lead to another array unnoticed; `spindown examine --write` adds it"
         );
     }
     let server = Server::start(volume, options.supervise(config).overrides(args.array.overrides.pairs()))?;
+    drop(lock);
     if let Err(error) = spindown_server::announce_readiness() {
         warn!("cannot tell systemd that the server is ready: {error}");
     }
@@ -110,19 +123,33 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 
 /// Members that are `absent` may yet appear, so that is a failure to try again, and no mistake of the user's.
 fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> {
+    // Before the open, so that no crash can leave the device waiting over an array that has lost writes.
+    if args.discard_log
+        && let Some(device) = spindown_server::detach(config)?
+    {
+        warn!(
+            "{} has been removed, since it may lose writes: unmount what was on it, and check that",
+            device.display()
+        );
+    }
     Volume::open_with(config, OpenOptions::new().discard_log(args.discard_log)).map_err(|error| match error {
-   spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
-      "no member was found, and these are missing: {}. Bring them back or, if the array is new, create it first", absent.join(", ")
-   )),
-   error => with_remedy(error),
- })
+        spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
+            "no member was found, and these are missing: {}. Bring them back or, if the array is new, \
+             create it first",
+            absent.join(", ")
+        )),
+        error => with_remedy(error),
+    })
 }
 
 fn nbd_export(args: &Args) -> Result<Option<Export>> {
     Ok(match (&args.socket, args.listen) {
         (Some(path), _) => Some(Export::nbd_unix(path)),
         (None, Some(address)) if args.allow_remote => Some(Export::nbd_remote(address)),
-        (None, Some(address)) => Some(Export::nbd_loopback(address).map_err(with_remedy)?),
+        (None, Some(address)) => {
+            let export = Export::nbd_loopback(address).map_err(with_remedy)?;
+            Some(args.allow_user.iter().try_fold(export, |export, user| export.allow_user(user))?)
+        }
         (None, None) => None,
     })
 }

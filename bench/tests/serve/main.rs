@@ -1,5 +1,6 @@
 //! `serve` and the administration commands, run as an operator runs them, on arrays of real files.
 
+mod administration;
 mod alerts;
 mod caching;
 mod client;
@@ -8,15 +9,18 @@ mod creating;
 mod crowds;
 mod damage;
 mod growth;
+mod hangups;
 mod identity;
 mod jobs;
 mod large_writes;
 mod lifecycle;
 mod lost_writes;
 mod members;
+mod occupied;
 mod protocol;
 mod reloading;
 mod repair;
 mod returns;
 mod rig;
 mod tools;
+mod turns;
