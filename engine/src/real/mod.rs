@@ -1,10 +1,13 @@
 //! The real driver: the core on files and block devices, with a thread and an io_uring for each, and
 //! rings that they share for small transfers.
 
+mod arrange;
 mod bell;
+mod contents;
 mod create;
 mod device;
 mod examine;
+mod flushes;
 mod hub;
 mod inlet;
 mod lent;
@@ -27,6 +30,7 @@ use std::path::Path;
 use crate::Result;
 use crate::config::ArrayConfig;
 use crate::listed::Listed;
+pub use contents::Occupied;
 pub use device::Device;
 pub(crate) use device::OwnDevices;
 pub use examine::{Examination, Examined, Membership};

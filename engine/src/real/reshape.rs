@@ -7,11 +7,13 @@ use std::path::Path;
 
 use spindown_policies::{DiskId, Role};
 
+use super::arrange::{arranged, with_paths};
+use super::contents::Occupied;
 use super::device::OwnDevices;
 use super::member::{Access, Opened};
-use super::running::{Opening, Running, candidate, look};
+use super::running::{Opening, Running, look, look_at};
 use super::worker::Worker;
-use crate::config::{ArrayConfig, Members};
+use crate::config::ArrayConfig;
 use crate::core::{Assembly, Candidate, Command, Preparation, as_it_is, describe_array};
 use crate::format::Found;
 use crate::layout::Layout;
@@ -37,13 +39,28 @@ fn size_of(candidate: &Candidate) -> u64 {
     candidate.contents.as_ref().map_or(0, |contents| contents.1)
 }
 
+pub(super) fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
+    Ok(arranged(config, &look(config)?.0))
+}
+
 pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
+    let config = &arrange(config)?;
     let candidates = with_planned_files(look(config)?.0, &listed(config)?);
     let Assembly { superblock, members } = Assembly::grown(config, &candidates)?;
     // The rows of gears that are given up come in a second step.
     let sizes = Vec::from_iter(members.iter().map(|member| size_of(&candidates[member.candidate])));
     let layout = Layout::new(superblock.shape.refitted(config, &sizes)?);
     Ok(Space::of(&layout, members.into_iter().map(|member| member.name).zip(sizes)))
+}
+
+pub(super) fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
+    let config = &arrange(config)?;
+    let (listed, (candidates, files)) = (listed(config)?, look(config)?);
+    let Assembly { superblock, members } = Assembly::grown(config, &with_planned_files(candidates, &listed))?;
+    let is_foreign = |file: &Opened| !file.was_formatted_for(superblock.array).unwrap_or(false);
+    let new = members.iter().filter(|member| member.preparation == Some(Preparation::Format));
+    let foreign = new.filter(|member| files[member.candidate].as_ref().is_some_and(is_foreign));
+    Ok(foreign.filter_map(|member| Occupied::listed(&listed[member.candidate])).collect())
 }
 
 pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
@@ -54,7 +71,7 @@ pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
         Opened::create_empty(path, &name)?;
     }
     let mut file = Opened::open(path, &name, Access::Use { direct: true })?;
-    file.check_blank()?;
+    Occupied::refuse_any([&file])?;
     if is_unmade {
         file.grow(sizes().max().unwrap_or(0), Role::Data)?;
     }
@@ -68,6 +85,7 @@ pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
 }
 
 pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
+    let config = &arrange(config)?;
     as_it_is(config, &look(config)?.0)
 }
 
@@ -84,6 +102,7 @@ impl Running {
         let names = Vec::from_iter(listed(config)?.into_iter().map(|each| each.name));
         devices.0.retain(|name, _| names.contains(name));
         self.check_may_reshape(&workers)?;
+        let config = &arranged(config, &look_at(config, &listed_with(config, &devices)?)?.0);
         // Giving up gears takes two turns, as their rows are cleared in between.
         let had_gears = self.hub.step(|core| core.layout().has_gears());
         for _ in 0..1 + usize::from(had_gears) {
@@ -118,8 +137,7 @@ impl Running {
     /// Checks all that can be checked, and then makes the new files. Says whether anything would change.
     fn prepare_growth(&self, config: &ArrayConfig, devices: &OwnDevices, overwrite: bool) -> Result<bool> {
         let listed = listed_with(config, devices)?;
-        let look = |each| Ok(candidate(config, each, Access::Look)?.0);
-        let candidates = with_planned_files(listed.iter().map(look).collect::<Result<_>>()?, &listed);
+        let candidates = with_planned_files(look_at(config, &listed)?.0, &listed);
         let assembly = Assembly::grown(config, &candidates)?;
         if assembly.superblock.array != self.array {
             return Err(Error::mismatch(
@@ -138,12 +156,17 @@ impl Running {
         let is_unmade = |each: &Listed<'_>| {
             each.own.is_none() && each.path.is_some_and(|path| path.symlink_metadata().is_err())
         };
+        let mut foreign = Vec::new();
         for (each, _) in new.iter().filter(|(each, _)| !is_unmade(each)) {
             let file = Opened::listed(config, each, Access::Use { direct: true })?;
-            if !overwrite && !file.was_formatted_for(self.array)? {
-                file.check_blank()?;
+            if !file.was_formatted_for(self.array)? {
+                foreign.push(file);
             }
         }
+        if !overwrite {
+            Occupied::refuse_any(&foreign)?;
+        }
+        foreign.into_iter().filter(|_| overwrite).try_for_each(|file| file.erase_signatures())?;
         for (each, bytes) in new {
             if let Some(path) = each.path.filter(|_| is_unmade(each)) {
                 Opened::create_empty(path, &each.name)?;
@@ -155,19 +178,9 @@ impl Running {
 
     /// The description that holds now, with the members where they now are.
     fn present_config(&self) -> ArrayConfig {
-        let mut config = self.tuned_config();
-        let mut next =
+        let paths =
             (0..).map(|index| self.path_of_member(&self.hub.step(|core| core.name(DiskId::new(index)))));
-        for devices in config.groups.iter_mut().map(|group| &mut group.devices).chain(&mut config.flash) {
-            let paths = Vec::from_iter(next.by_ref().take(devices.count()));
-            if let Members::Paths(listed) = &mut devices.members {
-                *listed = paths;
-            }
-        }
-        if let Some(nvram) = &mut config.nvram {
-            nvram.path = next.next().unwrap_or_default();
-        }
-        config
+        with_paths(self.tuned_config(), paths)
     }
 
     fn hand_over(

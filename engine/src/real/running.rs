@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use spindown_policies::{ArrayInfo, DiskId, DiskSet, Role};
@@ -16,7 +16,7 @@ use super::mailbox::Mailbox;
 use super::member::{Access, Opened, outlast_lock};
 use super::path_of;
 use super::port::SHARE;
-use super::power::Control;
+use super::power::{Control, PATIENT_DEADLINE};
 use super::ring::Duty;
 use super::worker::Worker;
 use crate::config::{ArrayConfig, IoConfig, LogConfig, PowerConfig};
@@ -24,16 +24,22 @@ use crate::core::{
     Assembly, Candidate, Command, Engine, Reply, Token, Tuning, cache_blocks, describe_array,
     status_of_closed,
 };
-use crate::format::ArrayId;
+use crate::format::{ArrayId, Found};
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
 use crate::options::{build_policy, check_for_real};
-use crate::{Error, ErrorKind, OpenOptions, Result, Status};
+use crate::{Error, ErrorKind, OpenOptions, Result, ScrubProgress, Status};
+
+const MOST_LOOKS: usize = 100;
 
 pub(super) struct Running {
     pub hub: Arc<Hub>,
     pub capacity: AtomicU64,
     pub uses_rings: AtomicBool,
+    /// A member has been a drive that may retry one sector for minutes.
+    has_had_slow_drive: AtomicBool,
+    /// The deadline that the description gives.
+    deadline: Mutex<Duration>,
     pub notes: Mutex<Vec<String>>,
     pub array: ArrayId,
     pub is_full: bool,
@@ -102,7 +108,34 @@ fn lay_out(config: &ArrayConfig, assembly: &Assembly) -> (Layout, ArrayInfo) {
 pub(super) fn look(config: &ArrayConfig) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
     // A stopped drive fails reads, and would pass for a dead one. Looking needs no power control beyond that.
     drop(open_controls(config, &listed(config)?, &mut Vec::new()));
-    listed(config)?.iter().map(|each| candidate(config, each, Access::Look)).collect()
+    look_at(config, &listed(config)?)
+}
+
+/// The superblocks of `listed`, as they all were at one moment. An open array rewrites them as they are read, and
+/// one that was read early would seem stale beside the rest. So they are read until none has changed.
+pub(super) fn look_at(
+    config: &ArrayConfig,
+    listed: &[Listed<'_>],
+) -> Result<(Vec<Candidate>, Vec<Option<Opened>>)> {
+    let (mut candidates, files): (Vec<_>, Vec<_>) =
+        listed.iter().map(|each| candidate(config, each, Access::Look)).collect::<Result<_>>()?;
+    let generation =
+        |found: &Found| if let Found::Member(own, ..) = found { Some(own.generation) } else { None };
+    for _ in 0..MOST_LOOKS {
+        let mut has_changed = false;
+        for (candidate, file) in candidates.iter_mut().zip(&files) {
+            if let (Ok((before, _)), Some(file)) = (&mut candidate.contents, file)
+                && let Ok(now) = file.superblocks_within(config.io.deadline)
+            {
+                has_changed |= generation(before) != generation(&now);
+                *before = now;
+            }
+        }
+        if !has_changed {
+            break;
+        }
+    }
+    Ok((candidates, files))
 }
 
 pub(super) fn inspect(config: &ArrayConfig) -> Result<Status> {
@@ -213,7 +246,7 @@ impl Opening {
 }
 
 /// How many seconds local time is ahead of UTC at `time` since 1970.
-fn utc_offset_s(time: std::time::Duration) -> i64 {
+fn utc_offset_s(time: Duration) -> i64 {
     let time = time.as_secs() as libc::time_t;
     // SAFETY: a `tm` is plain numbers and a pointer that may be null, and both arguments outlive the call.
     unsafe {
@@ -233,6 +266,8 @@ impl Running {
             hub: Hub::new(engine, Instant::now())
                 .map_err(|error| Error::device("the array", "start its threads", error))?,
             uses_rings: true.into(),
+            has_had_slow_drive: false.into(),
+            deadline: Mutex::new(config.io.deadline),
             notes: Mutex::default(),
             is_full,
             opened: Mutex::new((Arc::new(config.clone()), Arc::new(info))),
@@ -265,6 +300,7 @@ impl Running {
         let Opening { engine, members, notes, info, tuned, own_devices } = opening;
         let capacity = engine.layout().capacity();
         self.hub.change_engine(engine);
+        self.set_deadline(Some(tuned.config.io.deadline));
         self.add_notes(notes);
         *self.opened.lock() = (Arc::new(tuned.config.clone()), Arc::new(info));
         (*self.tuned.lock(), *self.own_devices.lock()) = (tuned, own_devices);
@@ -327,16 +363,29 @@ impl Running {
     }
 
     /// Starts the threads for the device in `bay`.
-    pub fn attach(&self, bay: usize, file: Opened, control: Control) -> Result<Worker> {
+    pub fn attach(&self, bay: usize, file: Opened, mut control: Control) -> Result<Worker> {
         let info = self.info();
         let (disk, mut notes) = (DiskId::new(bay % info.disks.len()), Vec::from_iter(file.note.clone()));
         let place = (bay, &info.disks[disk.index()], self.hub.step(|core| core.layout().places(disk).bytes));
+        let is_covered = info.set_of(disk).is_some_and(|set| set.redundancy > 0);
+        let is_slow = control.bound_retries(&file.name, is_covered, &mut notes);
+        self.has_had_slow_drive.fetch_or(is_slow, Ordering::Relaxed);
+        self.set_deadline(None);
         let (worker, mut port) =
             Worker::start(&self.hub, place, (file, control), self.config().io, &mut notes)?;
         port.share = SHARE.min(self.ring_depth / info.disks.len());
         self.hub.set_port(bay, Some(port));
         self.add_notes(notes);
         Ok(worker)
+    }
+
+    /// Gives the core its deadline, after taking in a `new` one. Only the default grows for a slow drive.
+    fn set_deadline(&self, new: Option<Duration>) {
+        let mut given = self.deadline.lock();
+        *given = new.unwrap_or(*given);
+        let is_patient =
+            *given == IoConfig::default().deadline && self.has_had_slow_drive.load(Ordering::Relaxed);
+        self.hub.step(|core| core.set_deadline(if is_patient { PATIENT_DEADLINE } else { *given }));
     }
 
     fn add_notes(&self, notes: Vec<String>) {
@@ -350,10 +399,22 @@ impl Running {
     }
 
     pub fn command(&self, command: Command) -> Reply {
+        self.start_command(command).take_one()
+    }
+
+    /// A change of shape would end a scrub that began in its middle, and refuses to begin under one.
+    pub fn scrub(&self, from: ScrubProgress) -> Reply {
+        let reshaping = self.reshaping.lock();
+        let mailbox = self.start_command(Command::Scrub(from));
+        drop(reshaping);
+        mailbox.take_one()
+    }
+
+    fn start_command(&self, command: Command) -> Arc<Mailbox> {
         let mailbox = Arc::<Mailbox>::default();
         let client = self.hub.register(mailbox.clone(), true);
         self.hub.step(|core| core.order(Token { client, tag: 0 }, command));
-        mailbox.take_one()
+        mailbox
     }
 
     /// Ends the threads of the device in `bay`, and waits for them unless it has hung.
@@ -395,7 +456,7 @@ impl Running {
             self.command(Command::Retune(tuning.into())).finish().result?;
             tuned.is_own = false;
         }
-        self.hub.step(|core| core.set_deadline(new.io.deadline));
+        self.set_deadline(Some(new.io.deadline));
         tuned.config = new.clone();
         Ok(())
     }

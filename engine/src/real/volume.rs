@@ -14,8 +14,8 @@ use super::running::{self, Running};
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
 use crate::{
-    Buffer, CreateOptions, Event, GrowOptions, JobControl, OpenOptions, ReplaceOptions, Request, Result,
-    ScrubProgress, ScrubReport, Space, Status,
+    Buffer, CreateOptions, Event, GrowOptions, JobControl, Occupied, OpenOptions, ReplaceOptions, Request,
+    Result, ScrubProgress, ScrubReport, Space, Status,
 };
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
@@ -261,7 +261,7 @@ impl Volume {
     /// # Errors
     /// As [`Volume::scrub`].
     pub fn resume_scrub(&self, progress: ScrubProgress) -> Result<ScrubReport> {
-        let reply = self.0.0.command(Command::Scrub(progress));
+        let reply = self.0.0.scrub(progress);
         let report = reply.scrub.as_deref().copied().unwrap_or_default();
         reply.finish().result.map(|()| report)
     }
@@ -366,6 +366,14 @@ impl Volume {
         super::reshape::plan_growth(config)
     }
 
+    /// Every new device of `config` that [`Volume::grow`] would have to destroy. None is locked or changed.
+    ///
+    /// # Errors
+    /// As [`Volume::plan_growth`].
+    pub fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
+        super::reshape::occupied_by_growth(config)
+    }
+
     /// Checks that the device at `path` could take the place of a disk, and makes it if it is a missing file.
     ///
     /// # Errors
@@ -380,6 +388,15 @@ impl Volume {
     /// As [`Volume::plan_growth`].
     pub fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
         super::reshape::describe_as_it_is(config)
+    }
+
+    /// `config` with each member listed in its own group, or as flash or NVRAM. It differs only if devices have
+    /// changed names across those. No device is locked or changed.
+    ///
+    /// # Errors
+    /// If the description is wrong, or a device may not be read.
+    pub fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
+        super::reshape::arrange(config)
     }
 
     /// Waits until the array has all that the newest format gives. Opening an older array converts it, so that earlier
