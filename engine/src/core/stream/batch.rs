@@ -14,7 +14,7 @@ use crate::format::{Entry, Lane};
 use crate::layout::Band;
 
 /// A batch is settled once it has a block for this many bytes of the streams' memory. Each takes about 32 as an image.
-const BYTES_FOR_BLOCK: u64 = 256;
+const BYTES_FOR_BLOCK: u64 = 128;
 /// Streams wait no longer for those to go home.
 const LONGEST_CHECKSUMS: Duration = Duration::from_millis(500);
 
