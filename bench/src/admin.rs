@@ -5,14 +5,18 @@ use std::time::{Duration, SystemTime};
 
 use spindown::config::ArrayConfig;
 use spindown::reliability::Sharing;
-use spindown_server::report::GrowthPlan;
+use spindown::{OpenOptions, Volume};
+use spindown_server::report::{ByteRange, GrowthPlan};
 use spindown_server::usage::Usage;
 use spindown_server::{Action, ArrayLock, Client, Growth, Outcome, Update};
 
 use crate::array::Overrides;
 use crate::error::{Error, Result};
+use crate::losses::Losses;
 use crate::output::{diagnose, note};
 use crate::progress;
+
+const RESCUE: &str = "`spindown serve --read-only` exports what is left";
 
 /// The array that a command works on.
 #[derive(Debug, clap::Args)]
@@ -80,6 +84,23 @@ impl ArrayArgs {
         Ok(usage)
     }
 
+    /// The lost parts of the volume, and those that may be out of date. Without a server the array is opened read-only.
+    pub fn losses(&self) -> Result<Losses> {
+        match self.server_or_lock()? {
+            Ok(server) => {
+                let status = server.perform(&Action::Status, |_| ())?.status;
+                let next = |from| Ok(server.perform(&Action::Lost(from), |_| ())?.lost);
+                Losses::gather(status.lost_bytes, status.out_of_date, status.capacity_bytes, next)
+            }
+            Err(_lock) => {
+                let volume = Volume::open_with(&self.load()?, OpenOptions::new().read_only(true))?;
+                let (status, convert) = (volume.status(), |ranges: Vec<_>| ranges.into_iter().map(ByteRange::from).collect());
+                let next = |from| Ok(convert(volume.lost(from, 1 << 16)));
+                Losses::gather(status.lost_bytes, convert(status.out_of_date), status.capacity_bytes, next)
+            }
+        }
+    }
+
     pub fn perform(&self, action: &Action) -> Result<Outcome> {
         let work = match action {
             Action::Scrub => "scrubbing",
@@ -124,7 +145,10 @@ pub fn warn_of_sharing(config: &ArrayConfig) -> Sharing {
 pub fn with_remedy(error: impl Into<spindown_server::Error>) -> Error {
     match error.into() {
         spindown_server::Error::Engine(error @ spindown::Error::LogLost(_)) => {
-            Error::failed(format_args!("{error}, with `spindown serve --discard-log`"))
+            Error::failed(format_args!("{error}, with `spindown serve --discard-log`. {RESCUE}"))
+        }
+        spindown_server::Error::Engine(error @ spindown::Error::TooManyFailures(_)) => {
+            Error::failed(format_args!("{error}. {RESCUE}"))
         }
         error @ spindown_server::Error::NotLoopback(_) => {
             Error::input(format_args!("{error}. Give --allow-remote if that network is trusted"))

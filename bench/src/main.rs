@@ -15,6 +15,7 @@ mod drive;
 mod driver;
 mod error;
 mod files;
+mod losses;
 mod html;
 mod interrupt;
 mod job;

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use spindown::policies::units::format_bytes;
-use spindown_server::report::{Disk, Job, StatusDocument};
+use spindown_server::report::{ByteRange, Disk, Job, StatusDocument};
 
 use crate::error::Result;
 use crate::output::{Output, human_duration};
@@ -58,6 +58,12 @@ fn remarks(disk: &Disk) -> Vec<String> {
 fn overview(status: &StatusDocument) -> String {
     let mut rows = vec![("health", status.health.clone()), ("capacity", format_bytes(status.capacity_bytes))];
     rows.extend(status.halted.clone().map(|reason| ("halted", reason)));
+    if status.lost_bytes > 0 {
+        rows.push(("lost", format!("{}, which `spindown lost` lists", format_bytes(status.lost_bytes))));
+    }
+    let outdated = |it: &ByteRange| format!("{} bytes at offset {} may lack their last writes", it.length, it.offset);
+    rows.extend(status.out_of_date.iter().map(|range| ("in doubt", outdated(range))));
+    rows.extend(status.read_only.then(|| ("access", "read-only".to_owned())));
     let log = &status.log;
     match &status.activity {
         Some(it) => {

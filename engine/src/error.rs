@@ -111,6 +111,9 @@ pub enum Error {
     /// The request or the job was cancelled.
     #[error("the request was cancelled")]
     Cancelled,
+    /// The array was opened only to be read.
+    #[error("the array is open read-only")]
+    ReadOnly,
 }
 
 /// The cause of an [`Error`], without its details.
@@ -163,7 +166,7 @@ pub enum ErrorKind {
     Busy,
     /// The new member failed before it was filled.
     RebuildFailed,
-    /// The log is full of writes to blocks that are damaged beyond repair.
+    /// The log is full, and nothing in it can go home.
     LogJammed,
     /// No job has the given number.
     NoSuchJob,
@@ -177,6 +180,8 @@ pub enum ErrorKind {
     CannotGrow,
     /// There is no flash cache, or it cannot take what is to be warmed or pinned.
     NoRoomInCache,
+    /// See [`Error::ReadOnly`].
+    ReadOnly,
 }
 
 /// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
@@ -193,7 +198,7 @@ const REMEDIES: [(ErrorKind, &str); 15] = [
     (ErrorKind::CannotGrow, "; the array stays as it is"),
     (ErrorKind::NoRoomInCache, "; nothing more is copied to flash"),
     (ErrorKind::RebuildFailed, "; replace it with a sound device"),
-    (ErrorKind::LogJammed, "; overwrite those whole"),
+    (ErrorKind::LogJammed, "; open the array again"),
     (ErrorKind::NoSuchJob, "; it may have ended"),
     (ErrorKind::NotReturning, "; replace the member instead"),
     (ErrorKind::NeedsReopening, "; that takes a restart"),
@@ -221,6 +226,7 @@ impl Error {
             Self::Unreadable { .. } => ErrorKind::Unreadable,
             Self::NoSpace(_) => ErrorKind::NoSpace,
             Self::Closed => ErrorKind::Closed,
+            Self::ReadOnly => ErrorKind::ReadOnly,
             Self::Cancelled => ErrorKind::Cancelled,
             Self::Mismatch(message) | Self::Refused(message) => {
                 let known = REMEDIES.iter().find(|(_, remedy)| message.ends_with(remedy));
@@ -254,6 +260,7 @@ impl From<Error> for io::Error {
             Error::Device { source, .. } => source.kind(),
             Error::Locked(_) => io::ErrorKind::ResourceBusy,
             Error::NoSpace(_) => io::ErrorKind::StorageFull,
+            Error::ReadOnly => io::ErrorKind::ReadOnlyFilesystem,
             _ => io::ErrorKind::Other,
         };
         Self::new(kind, error)

@@ -50,7 +50,7 @@ pub enum EventKind {
     Failed(String),
     /// This many of its blocks were found damaged, and rewritten.
     Repaired(u64),
-    /// This many of its blocks are damaged beyond repair.
+    /// This many more of its blocks have been found damaged beyond repair.
     Lost(u64),
     /// Its rebuild began or resumed.
     Rebuilding,
@@ -65,4 +65,7 @@ pub enum EventKind {
     Scrubbed(ScrubReport),
     /// The array takes no more writes, for this reason. It is reported for the first member.
     Halted(String),
+    /// The members with these names are past their deadline, and the array waits for them. It is reported for the first
+    /// member.
+    Stalled(String),
 }

@@ -23,6 +23,8 @@ pub enum JobKind {
     Clear,
     /// Reads the checksums of an array from format 1, and notes the sums that vouch for them from then on.
     Convert,
+    /// Looks again at the blocks that are recorded as lost, and makes their stripes redundant.
+    Salvage,
 }
 
 impl JobKind {
@@ -35,6 +37,7 @@ impl JobKind {
             Self::Copy => "copy",
             Self::Clear => "clear",
             Self::Convert => "convert",
+            Self::Salvage => "salvage",
         }
     }
 }

@@ -30,6 +30,11 @@ type MakePolicy = Box<dyn FnOnce(&ArrayInfo) -> Box<dyn Policy> + Send>;
 pub struct OpenOptions {
     pub(crate) full: bool,
     discard_log: bool,
+    pub(crate) read_only: bool,
+    /// The name of a blank device that is to take a lost disk's place.
+    pub(crate) accepted: Option<String>,
+    /// The members whose filesystems hold no other.
+    pub(crate) alone: DiskSet,
     policy: Option<MakePolicy>,
     pub(crate) devices: OwnDevices,
     /// A closed array takes the shape of its description as it opens.
@@ -54,11 +59,17 @@ impl OpenOptions {
         Self { full, ..self }
     }
 
-    /// Opens an array that was not closed cleanly without replaying its log, after
-    /// [`Error::LogLost`]. The writes that were in the log are lost. It also believes a disk that has lost
-    /// writes, if the array cannot do without it. Scrub the array afterwards.
+    /// Opens an array after [`Error::LogLost`]. What is left of the log is recovered, and the rest of its writes are lost.
+    /// It also believes a disk that has lost writes, if the array cannot do without it. [`Status::out_of_date`](crate::Status::out_of_date)
+    /// says whether either has happened. Scrub the array afterwards.
     pub fn discard_log(self, discard_log: bool) -> Self {
         Self { discard_log, ..self }
+    }
+
+    /// Opens whatever is left of an array, however much is gone, and writes to no member. The log is replayed in memory.
+    /// A read gives verified bytes or an error, and all else fails with [`Error::ReadOnly`]. The disks stay awake.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
     }
 
     /// Runs the policy that `make` builds, in place of the one that the array's description names.
@@ -77,7 +88,9 @@ impl OpenOptions {
     /// The array that `candidates` make up, in the shape that it is to open in.
     pub(crate) fn assemble(&self, config: &ArrayConfig, candidates: &[Candidate]) -> Result<Assembly> {
         if !self.grows {
-            return Assembly::new(config, candidates);
+            let mut assembly = Assembly::new(config, candidates)?;
+            self.accepted.iter().try_for_each(|name| assembly.accept_loss(name))?;
+            return Ok(assembly);
         }
         let assembly = Assembly::grown(config, candidates)?;
         if !assembly.superblock.clean {
@@ -98,6 +111,10 @@ impl OpenOptions {
         info: &ArrayInfo,
         future: Option<&[FutureAccess]>,
     ) -> Result<Box<dyn Policy>> {
+        if self.read_only {
+            let always_on = spindown_policies::build("always-on", info, &Default::default(), None);
+            return Ok(always_on.expect("always-on runs on any array"));
+        }
         self.policy.take().map_or_else(|| build_policy(config, info, future), |make| Ok(make(info)))
     }
 
@@ -117,7 +134,9 @@ impl OpenOptions {
             checksum_cache_bytes: config.checksum_cache_bytes,
             stream_bytes: self.stream_bytes.unwrap_or(MOST_STREAM_BYTES),
             full: self.full,
-            discard_log: self.discard_log,
+            discard_log: self.discard_log || self.read_only || self.accepted.is_some(),
+            read_only: self.read_only,
+            alone: self.alone,
             started,
             utc_offset_s: self.utc_offset_s,
             polled,
@@ -152,10 +171,11 @@ pub(crate) fn check_for_real(config: &ArrayConfig, policy: &dyn Policy) -> Resul
 
 impl fmt::Debug for OpenOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { full, discard_log, devices, .. } = self;
+        let Self { full, discard_log, read_only, devices, .. } = self;
         f.debug_struct("OpenOptions")
             .field("full", full)
             .field("discard_log", discard_log)
+            .field("read_only", read_only)
             .field("devices", devices)
             .finish_non_exhaustive()
     }

@@ -1,5 +1,6 @@
 //! What an array reports about itself. Taking a [`Status`] touches no disk.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize, Serializer};
@@ -7,7 +8,7 @@ use spindown_policies::{Joules, Role, WakeCause};
 
 use crate::{ArrayId, Job};
 
-/// Whether an array has all its redundancy.
+/// Whether an array is whole, redundant and answering.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 #[serde(rename_all = "lowercase")]
@@ -21,6 +22,10 @@ pub enum Health {
     Rebuilding,
     /// More members are gone than the array survives, or it can no longer be written.
     Failed,
+    /// Some blocks are lost, until they are overwritten or discarded.
+    Damaged,
+    /// Members that the array cannot do without are past their deadline, and requests wait for them.
+    Stalled,
 }
 
 impl Health {
@@ -31,6 +36,8 @@ impl Health {
             Self::Degraded => "degraded",
             Self::Rebuilding => "rebuilding",
             Self::Failed => "failed",
+            Self::Damaged => "damaged",
+            Self::Stalled => "stalled",
         }
     }
 }
@@ -44,10 +51,16 @@ impl Health {
 pub struct Status {
     /// Its identity.
     pub id: ArrayId,
-    /// The version of its format. Lost writes are caught, and it can grow, from version 2 on.
+    /// The version of its format.
     pub format: u32,
-    /// Whether it has all its redundancy.
+    /// Whether it is whole, redundant and answering.
     pub health: Health,
+    /// How much of the volume is known to be unreadable. [`Volume::lost`](crate::Volume::lost) says where.
+    pub lost_bytes: u64,
+    /// The parts of the volume that may lack their last writes, since this opening has done without those.
+    pub out_of_date: Vec<Range<u64>>,
+    /// Whether it was opened [only to be read](crate::OpenOptions::read_only).
+    pub read_only: bool,
     /// Why it takes no more writes, if it has halted.
     pub halted: Option<String>,
     /// The size of the volume.

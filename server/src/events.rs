@@ -11,7 +11,7 @@ use crate::alerts::Alert;
 use crate::service::Service;
 use crate::usage::{Wake, exact_now};
 
-/// A client may read the same lost block again and again. Each member raises one alert in this time for that.
+/// A scrub may find lost blocks for hours. Each member raises one alert in this time for that.
 const LOSS_ALERT_PAUSE: Duration = Duration::from_secs(3600);
 /// Losses on one member that come closer together than this make one line.
 const RUN_PAUSE: Duration = Duration::from_millis(50);
@@ -71,7 +71,7 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
                 modes.insert(disk.to_owned(), mode.to_string());
             }
             EventKind::Lost(blocks) => {
-                let message = format!("{disk}: {blocks} blocks are damaged beyond repair");
+                let message = format!("{disk}: {blocks} blocks are damaged beyond repair, and `spindown lost` lists them");
                 error!("{message}");
                 if last_losses.get(disk).is_none_or(|last| last.elapsed() >= LOSS_ALERT_PAUSE) {
                     last_losses.insert(disk.to_owned(), Instant::now());
@@ -91,6 +91,9 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
             EventKind::Scrubbed(report) => end_scrub(service, report),
             EventKind::Halted(reason) => {
                 service.alert(Alert::new("halted", "", format!("the array takes no more writes: {reason}")))
+            }
+            EventKind::Stalled(disks) => {
+                service.alert(Alert::new("stalled", "", format!("the array waits for {disks} to answer")))
             }
             EventKind::PolicyFailed(reason) => {
                 service.alert(Alert::new("policy", "", format!("the policy has failed: {reason}")))

@@ -92,7 +92,7 @@ fn render(service: &Service, is_up: bool) -> String {
         "When this was written. A killed server leaves it behind.",
         now(),
     );
-    let states = [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Failed].map(Health::name);
+    let states = [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Damaged, Health::Stalled, Health::Failed].map(Health::name);
     let flag = |state| (labels(&[("state", state)]), u8::from(is_up && state == document.health));
     page.family("health", "1 for the array's state.", states.map(flag));
     if is_up {
@@ -128,6 +128,7 @@ fn render_work(page: &mut Page, status: &Status) {
     page.single("log_fill_ratio", "The share of the log's room that is taken.", log.fill);
     for (name, help, value) in [
         ("capacity_bytes", "The size of the volume.", status.capacity_bytes),
+        ("lost_bytes", "How much of the volume is known to be unreadable.", status.lost_bytes),
         ("log_capacity_bytes", "What the log can hold.", log.capacity_bytes),
         ("log_live_bytes", "What is in the log and has yet to go home.", log.live_bytes),
         ("reads_total", "Reads answered.", counters.reads),
@@ -149,7 +150,7 @@ fn render_work(page: &mut Page, status: &Status) {
         ("flash_hits_total", "Misses that the flash cache served.", counters.flash_hits),
         ("reconstructed_blocks_total", "Blocks computed from their stripes.", counters.reconstructed_blocks),
         ("repaired_blocks_total", "Damaged blocks that were rewritten.", counters.repaired_blocks),
-        ("lost_blocks_total", "Times that a block was found beyond repair.", counters.lost_blocks),
+        ("lost_blocks_total", "Blocks that have been found beyond repair.", counters.lost_blocks),
     ] {
         page.single(name, help, value);
     }

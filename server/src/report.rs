@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -22,8 +23,17 @@ pub struct StatusDocument {
     /// The version of its format.
     #[serde(default)]
     pub format: u32,
-    /// `ok`, `degraded`, `rebuilding` or `failed`.
+    /// `ok`, `degraded`, `rebuilding`, `damaged`, `stalled` or `failed`.
     pub health: String,
+    /// How much of the volume is known to be unreadable.
+    #[serde(default)]
+    pub lost_bytes: u64,
+    /// As [`Status::out_of_date`].
+    #[serde(default)]
+    pub out_of_date: Vec<ByteRange>,
+    /// Whether it is served only to be read.
+    #[serde(default)]
+    pub read_only: bool,
     /// Why it takes no more writes, if it has halted.
     pub halted: Option<String>,
     /// The size of the volume.
@@ -50,6 +60,21 @@ pub struct StatusDocument {
     pub jobs: Vec<Job>,
     /// The last scrub that came to its end, if one is on record.
     pub last_scrub: Option<LastScrub>,
+}
+
+/// A part of the volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ByteRange {
+    /// Where it starts.
+    pub offset: u64,
+    /// Its bytes.
+    pub length: u64,
+}
+
+impl From<Range<u64>> for ByteRange {
+    fn from(range: Range<u64>) -> Self {
+        Self { offset: range.start, length: range.end - range.start }
+    }
 }
 
 /// What a growth would come to.
@@ -104,7 +129,7 @@ impl GrowthPlan {
 pub struct Job {
     /// Its number, while this server runs.
     pub id: u64,
-    /// `scrub`, `rebuild`, `catch-up` or `copy`.
+    /// As [`JobKind::name`](spindown::JobKind::name).
     pub kind: String,
     /// The member that it fills or copies.
     pub member: Option<String>,
@@ -182,7 +207,7 @@ pub struct Activity {
     pub cache_misses: u64,
     /// Blocks that were found damaged, and rewritten.
     pub repaired_blocks: u64,
-    /// Times that a block was found damaged beyond repair.
+    /// Blocks that have been found damaged beyond repair.
     pub lost_blocks: u64,
     /// Energy by the disk models, not by a meter.
     pub modelled_joules: f64,
@@ -264,10 +289,19 @@ impl From<&DiskStatus> for Disk {
 }
 
 impl StatusDocument {
-    /// What keeps the array from being fully redundant, with a clean last scrub. Each is a sentence.
+    /// What keeps the array from being whole, redundant and answering, with a clean last scrub. Each is a sentence.
     pub fn troubles(&self) -> Vec<String> {
         let mut troubles =
             Vec::from_iter(self.halted.iter().map(|reason| format!("the array has halted: {reason}")));
+        if self.health == Health::Stalled.name() {
+            troubles.push("requests wait for members that do not answer".to_owned());
+        }
+        if self.lost_bytes > 0 {
+            troubles.push(format!("{} bytes are lost, and `spindown lost` lists them", self.lost_bytes));
+        }
+        if self.read_only {
+            troubles.push("it is served read-only".to_owned());
+        }
         for disk in self.disks.iter().filter(|disk| disk.health != Health::Ok.name()) {
             troubles.push(format!(
                 "{}: {}",
@@ -278,7 +312,7 @@ impl StatusDocument {
         if troubles.is_empty() && self.health != Health::Ok.name() {
             troubles.push("widespread damage was found, and no scrub has passed since".to_owned());
         }
-        if let Some(last) = self.last_scrub.as_ref().filter(|last| !last.found.is_clean()) {
+        if let Some(last) = self.last_scrub.as_ref().filter(|last| last.found.mismatched_stripes > 0) {
             troubles.push(format!("the last scrub {}", last.found));
         }
         troubles
@@ -321,6 +355,9 @@ impl StatusDocument {
             id: status.id.to_string(),
             format: status.format,
             health: health.name().to_owned(),
+            lost_bytes: status.lost_bytes,
+            out_of_date: status.out_of_date.iter().cloned().map(ByteRange::from).collect(),
+            read_only: status.read_only,
             halted: status.halted.clone(),
             block_devices: Vec::new(),
             spares: spares.iter().map(|path| path.display().to_string()).collect(),

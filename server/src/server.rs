@@ -10,6 +10,7 @@ use spindown::config::ArrayConfig;
 use tracing::{error, info, warn};
 
 use crate::admin::control::Control;
+use crate::alerts::Alert;
 use crate::export::OpenExport;
 use crate::report::StatusDocument;
 use crate::service::Service;
@@ -116,7 +117,13 @@ impl Server {
         };
         server.alert_thread.push(server.spawn("alerts", |service| service.alerts.deliver())?);
         server.other_threads.push(server.spawn("events", |service| events::follow(service, events))?);
-        if server.service.config().is_some() {
+        let status = server.service.volume.status();
+        if status.lost_bytes > 0 {
+            let message = format!("{} bytes are lost, and `spindown lost` lists them", status.lost_bytes);
+            error!("{message}");
+            server.service.alert(Alert::new("lost", "", message));
+        }
+        if server.service.config().is_some() && !status.read_only {
             let (news, supervisor) = (server.service.news(), Supervisor::new(server.service.clone()));
             server.first_threads.push(server.spawn("supervisor", move |_| supervisor.run(&news))?);
         }
@@ -231,6 +238,9 @@ fn describe(volume: &Volume) {
     let opened = if status.was_clean { "opened" } else { "recovered" };
     let (health, policy, backend) = (status.health.name(), &status.policy, volume.backend());
     info!("{opened} {} bytes: health {health}, policy {policy}, I/O by {backend}", status.capacity_bytes);
+    for range in &status.out_of_date {
+        warn!("{} bytes at offset {} may lack their last writes", range.end - range.start, range.start);
+    }
     for disk in &status.disks {
         if let Some(problem) = &disk.problem {
             warn!("{} is left out: {problem}", disk.name);

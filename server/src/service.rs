@@ -44,9 +44,12 @@ impl Service {
         config: Option<ArrayConfig>,
         overrides: Vec<(String, String)>,
     ) -> Self {
-        let history = History::load(array_file.as_deref(), Some(volume.status().id));
+        // A rescue leaves the array's records as they are.
+        let (status, kept_beside) = (volume.status(), array_file.as_deref());
+        let kept_beside = kept_beside.filter(|_| !status.read_only);
+        let history = History::load(kept_beside, Some(status.id));
         Self {
-            recorder: Recorder::new(array_file.as_deref(), volume.status().id),
+            recorder: Recorder::new(kept_beside, status.id),
             turns: Turns::default(),
             clients: Mutex::default(),
             nbd_order: Order::default(),

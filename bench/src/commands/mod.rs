@@ -13,6 +13,7 @@ mod grow;
 mod init;
 mod inspect;
 mod jobs;
+mod lost;
 mod manual;
 mod meter;
 mod power;
@@ -61,6 +62,8 @@ pub enum Command {
     Status(status::Args),
     /// Verify and repair everything in an array
     Scrub(scrub::Args),
+    /// List what cannot be read: as ranges, as files, or as a map for ddrescue
+    Lost(lost::Args),
     /// Copy or rebuild a member onto another device
     Replace(replace::Args),
     /// Add a data disk, a parity disk, flash or a spare to an array
@@ -71,7 +74,7 @@ pub enum Command {
     Grow(grow::Args),
     /// Convert an array to the newest format, which earlier releases cannot open
     Upgrade(upgrade::Args),
-    /// Exit with 1 unless an array is fully redundant and its last scrub was clean
+    /// Exit with 1 unless an array is whole, fully redundant and answering, and its last scrub was clean
     Check(check::Args),
     /// List a server's scrubs, rebuilds and copies, or pause, resume or cancel one
     Jobs(jobs::Args),
@@ -112,6 +115,7 @@ impl Command {
             Self::Detach(args) => detach::run(&args, output),
             Self::Status(args) => status::run(&args, output),
             Self::Scrub(args) => scrub::run(&args, output),
+            Self::Lost(args) => lost::run(&args, output),
             Self::Replace(args) => replace::run(&args, output),
             Self::Init(args) => init::run(&args, output),
             Self::Add(args) => grow::add(&args, output),

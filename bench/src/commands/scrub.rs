@@ -19,7 +19,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     output.result(&found, || printable(&found.to_string()))?;
     let lost_blocks = found.lost_blocks;
     if lost_blocks > 0 {
-        let remedy = "reading them fails until they are overwritten, so restore them from a backup";
+        let remedy = "`spindown lost` lists them, and reading them fails until they are overwritten";
         return Err(Error::failed(format_args!("{lost_blocks} blocks are damaged beyond repair; {remedy}")));
     }
     Ok(())

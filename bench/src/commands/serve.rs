@@ -42,7 +42,11 @@ pub struct Args {
     #[arg(long, conflicts_with = "socket")]
     allow_remote: bool,
 
-    /// Open although the log is lost, and lose the writes that were in it. A block device that waits is removed
+    /// Export whatever is left of the array, however much is gone, and write to no member
+    #[arg(long, conflicts_with = "discard_log")]
+    read_only: bool,
+
+    /// Open although some of the log is lost, and lose the writes that were in that. A block device that waits is removed
     #[arg(long)]
     discard_log: bool,
 
@@ -89,7 +93,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         for signal in signals.pending() {
             *(if signal == SIGHUP { &mut is_reload_due } else { &mut is_stopping }) = true;
         }
-        is_stopping
+        is_stopping || args.read_only
     });
     if is_stopping {
         return Err(Error::failed("stopped while waiting for members"));
@@ -99,7 +103,9 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         Err(error) => {
             // The alert command may give commands of its own.
             drop(lock);
-            spindown_server::alert_failed_start(&config, &error);
+            if !args.read_only {
+                spindown_server::alert_failed_start(&config, &error);
+            }
             return Err(error);
         }
     };
@@ -132,7 +138,8 @@ fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> 
             device.display()
         );
     }
-    Volume::open_with(config, OpenOptions::new().discard_log(args.discard_log)).map_err(|error| match error {
+    let options = OpenOptions::new().discard_log(args.discard_log).read_only(args.read_only);
+    Volume::open_with(config, options).map_err(|error| match error {
         spindown::Error::NotCreated(_) if !absent.is_empty() => Error::failed(format_args!(
             "no member was found, and these are missing: {}. Bring them back or, if the array is new, \
              create it first",

@@ -14,6 +14,7 @@ mod identity;
 mod jobs;
 mod large_writes;
 mod lifecycle;
+mod losses;
 mod lost_writes;
 mod members;
 mod occupied;

@@ -6,6 +6,7 @@ mod checksum;
 mod codec;
 mod header;
 mod intent;
+mod losses;
 mod note;
 mod places;
 mod record;
@@ -22,6 +23,7 @@ pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest,
 pub(crate) use codec::{Reader, Writer};
 pub(crate) use header::{Memory, Stamp, ZoneMap, blank_header, new_header};
 pub(crate) use intent::{Incoming, Intent, Origin, Prints, prints};
+pub(crate) use losses::{Losses, filler, is_filler};
 pub(crate) use note::{Note, PageSum, TABLE_PARTS};
 pub(crate) use places::{
     FLASH_LINE_BLOCKS, HEADER_BYTES, LABEL_BYTES, NOTE_OFFSETS, NVRAM_HEADER_BYTES, Places, STAMP_OFFSET,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use spindown_policies::{DiskId, DiskSet};
 
-use super::{ArrayId, BLOCK, GearState, Lanes, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer, shape};
+use super::{ArrayId, BLOCK, GearState, Lanes, Losses, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer, shape};
 use crate::Buffer;
 use crate::layout::Shape;
 
@@ -33,11 +33,13 @@ pub(crate) struct MemberRecord {
     pub mark: u32,
     /// Whether a group's disk has its table of page sums. One from format 1 gets it once the log has made room.
     pub has_table: bool,
+    /// It has failed, and the array has been written to since.
+    pub is_left: bool,
 }
 
 impl MemberRecord {
     pub fn new(incarnation: u64) -> Self {
-        Self { incarnation, state: MemberState::Healthy, mark: 0, has_table: true }
+        Self { incarnation, state: MemberState::Healthy, mark: 0, has_table: true, is_left: false }
     }
 }
 
@@ -97,6 +99,7 @@ pub(crate) struct Superblock {
     pub gears: GearState,
     /// The journal has what they have missed since.
     pub absences: Vec<Absence>,
+    pub losses: Losses,
 }
 
 /// What the start of a device holds.
@@ -169,6 +172,7 @@ impl Superblock {
             exposures: Vec::new(),
             gears: GearState { rotations: vec![0; shape.groups.len()], ..GearState::default() },
             absences: Vec::new(),
+            losses: Losses::default(),
             shape,
         }
     }
@@ -200,14 +204,18 @@ impl Superblock {
         self.place_of(other).is_none_or(has_failed) || other.generation < self.floor
     }
 
-    /// Whether the device that holds `other` has been used without the one that this counts as `disk`.
+    /// What `other` says of the device that this counts as `disk`, if it has been opened without that.
+    pub fn missed_by(&self, other: &Self, disk: DiskId) -> Option<MemberRecord> {
+        let theirs = other.members[other.shape.find(self.shape.ids[disk.index()])?.index()];
+        (other.floor + 1 == other.generation
+            && theirs.state == MemberState::Failed
+            && theirs.incarnation == self.members[disk.index()].incarnation)
+            .then_some(theirs)
+    }
+
+    /// Whether the device that holds `other` has been written to without the one that this counts as `disk`.
     pub fn was_left_by(&self, other: &Self, disk: DiskId) -> bool {
-        other.shape.find(self.shape.ids[disk.index()]).is_some_and(|place| {
-            let theirs = other.members[place.index()];
-            other.floor + 1 == other.generation
-                && theirs.state == MemberState::Failed
-                && theirs.incarnation == self.members[disk.index()].incarnation
-        })
+        self.missed_by(other, disk).is_some_and(|theirs| theirs.is_left)
     }
 
     /// The copy that `member` holds, in whole blocks.
@@ -221,7 +229,8 @@ impl Superblock {
                 MemberState::Failed => (1, 0),
                 MemberState::Rebuilding(cursor) => (2, cursor),
             };
-            body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark).u8(member.has_table.into());
+            body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark);
+            body.u8(u8::from(member.has_table) | u8::from(member.is_left) << 1);
         }
         body.u8(self.clean.into()).u64(self.epoch);
         for position in [self.epoch_start, self.tail, self.durable] {
@@ -239,6 +248,8 @@ impl Superblock {
                 body.rows(run);
             }
         }
+        let room = SUPERBLOCK_BYTES - PREFIX_BYTES - body.0.len();
+        self.losses.write(&mut body, room);
 
         let mut whole = Writer::default();
         whole
@@ -262,12 +273,10 @@ impl Superblock {
             let (incarnation, state, cursor) = (member.u64()?, member.small()?, member.u64()?);
             let state =
                 *[MemberState::Healthy, MemberState::Failed, MemberState::Rebuilding(cursor)].get(state)?;
-            Some(MemberRecord {
-                incarnation,
-                state,
-                mark: if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 },
-                has_table: if version > 2 { member.u8()? == 1 } else { version == 2 },
-            })
+            let mark = if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 };
+            let implied = u8::from(version == 2) | u8::from(state == MemberState::Failed) << 1;
+            let flags = if version > 2 { member.u8()? } else { implied };
+            Some(MemberRecord { incarnation, state, mark, has_table: flags & 1 != 0, is_left: flags & 2 != 0 })
         })?;
         let (clean, epoch) = (body.u8()? == 1, body.u64()?);
         let (epoch_start, tail, durable) = (Lanes::read(body)?, Lanes::read(body)?, Lanes::read(body)?);
@@ -306,6 +315,7 @@ impl Superblock {
                 rows: each.list(runs.into(), |run| run.rows().filter(|rows| rows.end < 1 << 48))?,
             })
         })?;
+        let losses = if version > 2 { Losses::read(body, disks)? } else { Losses::default() };
         let mut is_understood = true;
         while version > 1 && !body.0.is_empty() {
             let (tag, len) = (body.u16()?, body.u16()?);
@@ -329,6 +339,7 @@ impl Superblock {
             exposures,
             gears,
             absences,
+            losses,
         });
         superblock.map(|superblock| (superblock, is_understood))
     }

@@ -25,6 +25,8 @@ use crate::{Buffer, Error, Result};
 pub(super) enum Access {
     /// Read only, and not locked.
     Look,
+    /// Read only, and locked.
+    Read,
     Use {
         direct: bool,
     },
@@ -89,7 +91,7 @@ impl Opened {
             None => {
                 let path = path_of(config, listed)?;
                 let file = Self::open(path, &listed.name, access)?;
-                Ok(if access == Access::Look { file } else { file.with_true_flushes(path, power_of(listed)) })
+                Ok(if matches!(access, Access::Use { .. }) { file.with_true_flushes(path, power_of(listed)) } else { file })
             }
         }
     }
@@ -124,7 +126,7 @@ impl Opened {
         let open = |direct: bool| {
             let flags =
                 if direct { libc::O_DIRECT } else { 0 } | if is_device && is_used { libc::O_EXCL } else { 0 };
-            OpenOptions::new().read(true).write(is_used).custom_flags(flags).open(path)
+            OpenOptions::new().read(true).write(matches!(access, Access::Use { .. })).custom_flags(flags).open(path)
         };
         let (wants_direct, mut note) = (access != Access::Use { direct: false }, None);
         let file = match open(wants_direct) {

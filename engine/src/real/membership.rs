@@ -151,6 +151,7 @@ impl Running {
     }
 
     pub fn replace(&self, old: &str, path: &Path, options: ReplaceOptions) -> Result<()> {
+        self.check_changeable()?;
         let mut workers = self.workers.lock();
         let (disk, name) = (self.find(old)?, self.config().member_name(path));
         let (bay, other_bay) = self.bays(&workers, disk)?;
@@ -207,6 +208,7 @@ impl Running {
     }
 
     pub fn readmit(&self, member: &str) -> Result<bool> {
+        self.check_changeable()?;
         let (mut workers, listed_as) = (self.workers.lock(), self.find(member)?);
         let (name, health) =
             self.hub.step(|core| (core.name(listed_as), core.status().disks[listed_as.index()].health));

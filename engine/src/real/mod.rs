@@ -1,6 +1,7 @@
 //! The real driver: the core on files and block devices, with a thread and an io_uring for each, and
 //! rings that they share for small transfers.
 
+mod accept;
 mod arrange;
 mod bell;
 mod contents;

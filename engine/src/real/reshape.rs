@@ -19,7 +19,7 @@ use crate::format::Found;
 use crate::layout::Layout;
 use crate::listed::{Listed, listed, listed_with};
 use crate::options::{build_policy, check_for_real};
-use crate::{Error, ErrorKind, GrowOptions, OpenOptions, Result, Space};
+use crate::{Error, ErrorKind, GrowOptions, JobKind, OpenOptions, Result, Space};
 
 /// Lets files that are yet to be made stand there with the sizes that they will get.
 fn with_planned_files(mut candidates: Vec<Candidate>, listed: &[Listed<'_>]) -> Vec<Candidate> {
@@ -96,6 +96,7 @@ impl Running {
     }
 
     pub fn grow(&self, config: &ArrayConfig, options: &GrowOptions) -> Result<()> {
+        self.check_changeable()?;
         let (_reshaping, mut workers) = (self.reshaping.lock(), self.workers.lock());
         let mut devices = self.own_devices.lock().clone();
         devices.0.extend(options.devices.0.clone());
@@ -122,7 +123,7 @@ impl Running {
                 ErrorKind::NeedsReopening,
                 "the program's own policy was built for the array as it is",
             ))
-        } else if let Some(job) = status.jobs.first() {
+        } else if let Some(job) = status.jobs.iter().find(|job| job.kind != JobKind::Salvage) {
             Err(Error::refused(
                 ErrorKind::Busy,
                 format_args!("a {} is under way, and must end or be cancelled first", job.kind.name()),

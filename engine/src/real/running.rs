@@ -1,5 +1,6 @@
 //! An open array's threads: starting them, and stopping them.
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
@@ -43,6 +44,7 @@ pub(super) struct Running {
     pub notes: Mutex<Vec<String>>,
     pub array: ArrayId,
     pub is_full: bool,
+    is_read_only: bool,
     /// The description and the array, as the present core was opened.
     opened: Mutex<(Arc<ArrayConfig>, Arc<ArrayInfo>)>,
     /// The operations that a ring which members share has room for.
@@ -210,8 +212,11 @@ impl Opening {
         let (listed, mut notes) = (listed_with(config, &options.devices)?, Vec::new());
         let (mut candidates, mut devices) = (Vec::new(), Vec::new());
         for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
-            let access = Access::Use { direct: config.io.direct && each.role != Role::Nvram };
-            let (candidate, file) = candidate(config, each, access)?;
+            let direct = config.io.direct && each.role != Role::Nvram;
+            let (candidate, mut file) =
+                candidate(config, each, if options.read_only { Access::Read } else { Access::Use { direct } })?;
+            // A mapping would have to be writable.
+            file.iter_mut().filter(|_| options.read_only && each.role == Role::Nvram).for_each(|it| it.file = None);
             candidates.push(candidate);
             devices.push(file.map(|file| (file, control)));
         }
@@ -220,7 +225,9 @@ impl Opening {
         let (mut members, mut polled) = (Vec::new(), DiskSet::EMPTY);
         for (disk, member) in layout.all().iter().zip(&assembly.members) {
             let (device, power) = (
-                devices[member.candidate].take().filter(|_| member.problem.is_none()),
+                devices[member.candidate].take().filter(|_| {
+ member.problem.is_none() || member.is_accepted || options.read_only && member.stale.is_some()
+}),
                 power_of(&listed[disk.index()]),
             );
             if let Some((_, control)) = &device {
@@ -232,6 +239,7 @@ impl Opening {
             members.push(device);
         }
         drop(devices);
+        options.alone = alone_on_their_filesystems(&members);
         let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(options.opened);
         let (tuned, own_devices) =
             (Tuned { config: config.clone(), is_own: options.has_policy() }, options.devices.clone());
@@ -243,6 +251,16 @@ impl Opening {
         let engine = options.into_engine(config, array, None, started, polled, config.io.deadline)?;
         Ok(Self { engine, members, notes, info, tuned, own_devices })
     }
+}
+
+fn alone_on_their_filesystems(members: &[Option<(Opened, Control)>]) -> DiskSet {
+    let filesystem = |member: &Option<(Opened, Control)>| {
+        let (opened, _) = member.as_ref().filter(|(opened, _)| opened.is_plain)?;
+        Some(opened.file.as_ref()?.metadata().ok()?.dev())
+    };
+    let all = Vec::from_iter(members.iter().map(filesystem));
+    let is_alone = |&index: &usize| all[index].is_some() && all.iter().filter(|it| **it == all[index]).count() == 1;
+    (0..all.len()).filter(is_alone).map(DiskId::new).collect()
 }
 
 /// How many seconds local time is ahead of UTC at `time` since 1970.
@@ -258,7 +276,7 @@ fn utc_offset_s(time: Duration) -> i64 {
 
 impl Running {
     pub fn start(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
-        let is_full = options.full;
+        let (is_full, is_read_only) = (options.full, options.read_only);
         let Opening { engine, members, notes, info, tuned, own_devices } = Opening::new(config, options)?;
         let running = Self {
             capacity: engine.layout().capacity().into(),
@@ -270,6 +288,7 @@ impl Running {
             deadline: Mutex::new(config.io.deadline),
             notes: Mutex::default(),
             is_full,
+            is_read_only,
             opened: Mutex::new((Arc::new(config.clone()), Arc::new(info))),
             ring_depth: SHARE * members.len(),
             workers: Mutex::default(),
@@ -325,6 +344,11 @@ impl Running {
             workers[index] = Some(worker);
         }
         Ok(())
+    }
+
+    /// Refuses to touch a device for an array that is only read.
+    pub fn check_changeable(&self) -> Result<()> {
+        if self.is_read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
     /// The description as the present core was opened.

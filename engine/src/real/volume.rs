@@ -1,6 +1,7 @@
 //! The handle that users hold.
 
 use std::fmt;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
@@ -84,6 +85,18 @@ impl Volume {
     /// As [`Volume::open`].
     pub fn open_with(config: &ArrayConfig, options: OpenOptions) -> Result<Self> {
         Ok(Self(Arc::new(Owner(Arc::new(Running::start(config, options)?)))))
+    }
+
+    /// Opens an array that has lost more disks than it survives, with the device at `new` in the place of the lost disk
+    /// `old`. All that is left stays, and the rest is [listed as lost](Volume::lost). A job then makes the array redundant
+    /// again, once its other failed members have been replaced. From now on, the description must list `new`.
+    ///
+    /// # Errors
+    /// If `old` is no such disk, or `new` is too small or holds data that may not be overwritten. With
+    /// [`Error::TooManyFailures`](crate::Error::TooManyFailures), `new` has taken its place, and the array needs this for
+    /// another disk too.
+    pub fn accept_loss(config: &ArrayConfig, old: &str, new: &Path, options: ReplaceOptions) -> Result<Self> {
+        Ok(Self(Arc::new(Owner(Arc::new(super::accept::accept_loss(config, old, new, &options)?)))))
     }
 
     /// What the superblocks of an array say. It neither locks nor changes the members.
@@ -191,6 +204,15 @@ impl Volume {
     /// The array at this moment, from memory.
     pub fn status(&self) -> Status {
         self.hub().step(|core| core.status())
+    }
+
+    /// The parts of the volume that are known to be unreadable, from the byte `from` on and in order. There are at most
+    /// `most`, so go on from the end of the last until there is none. It touches no disk.
+    ///
+    /// A block stays listed, also across restarts, until it is overwritten or discarded or can be read again. Only a
+    /// [scrub](Volume::scrub) finds all the damage that no read has met.
+    pub fn lost(&self, from: u64, most: usize) -> Vec<Range<u64>> {
+        self.hub().step(|core| core.lost(from, most))
     }
 
     /// Whether the volume has never held anything but zeros.
@@ -352,7 +374,7 @@ impl Volume {
     /// counters and the modelled energy start afresh. A new parity is filled afterwards, as a job.
     ///
     /// # Errors
-    /// If a job is under way, the array has format 1 or cannot become that, or a new device is too small, is in
+    /// If a job is under way, the array cannot become that, or a new device is too small, is in
     /// use, or holds data that may not be overwritten. The array then serves on as it was.
     pub fn grow(&self, config: &ArrayConfig, options: GrowOptions) -> Result<()> {
         self.0.0.grow(config, &options)

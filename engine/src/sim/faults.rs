@@ -67,6 +67,11 @@ impl Shelf {
         self.devices.insert(position, device);
     }
 
+    /// Puts a blank device in the place of another.
+    pub fn renew_device(&mut self, position: usize) {
+        self.devices[position].renew(false);
+    }
+
     /// Takes a device away.
     pub fn remove_device(&mut self, position: usize) {
         self.devices.remove(position);
@@ -142,6 +147,12 @@ impl OpenOptions {
         self.grows = true;
         self
     }
+
+    /// As [`Volume::accept_loss`](crate::Volume::accept_loss), for the blank device called `name`.
+    pub fn accepting(mut self, name: &str) -> Self {
+        self.accepted = Some(name.to_owned());
+        self
+    }
 }
 
 #[doc(hidden)]
@@ -162,6 +173,12 @@ impl Simulator {
             Ok(_) => Ok(simulator),
             Err(error) => Err((error, simulator.abandon().into())),
         }
+    }
+
+    /// The disks that have the byte at `offset` of the volume as it is: its own, and its mirrors.
+    pub fn homes_of(&self, offset: u64) -> spindown_policies::DiskSet {
+        let layout = self.engine.layout();
+        layout.with_mirrors(layout.locate(offset).0.disk())
     }
 
     /// The devices, while they run.

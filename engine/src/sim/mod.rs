@@ -210,6 +210,11 @@ impl Simulator {
         self.engine.status()
     }
 
+    /// As [`Volume::lost`](crate::Volume::lost).
+    pub fn lost(&self, from: u64, most: usize) -> Vec<Range<u64>> {
+        self.engine.lost(from, most)
+    }
+
     /// From now on, reports every change of a member's power state, starting with the present ones.
     pub fn report_timeline(&mut self) {
         self.engine.report_timeline();

@@ -1,5 +1,6 @@
 //! Administration. An [`Action`] is carried out by the same code, whether or not a server has the array open.
 
+mod accept;
 pub mod cache;
 pub mod control;
 pub mod growth;
@@ -17,7 +18,7 @@ use spindown::config::ArrayConfig;
 use spindown::{Health, JobControl, JobKind, Volume};
 
 use crate::history::History;
-use crate::report::{GrowthPlan, ScrubDocument, StatusDocument};
+use crate::report::{ByteRange, GrowthPlan, ScrubDocument, StatusDocument};
 use crate::service::{Service, spares_of};
 use crate::usage::Usage;
 use crate::{Error, Result, alerts};
@@ -57,6 +58,8 @@ pub enum Action {
     Usage(f64),
     /// Say what [`Action::Grow`] would come to, and change nothing.
     Plan(Growth),
+    /// Give the next lost parts of the volume, from this offset on. A server touches no disk for that.
+    Lost(u64),
 }
 
 /// How an action ended.
@@ -71,6 +74,9 @@ pub struct Outcome {
     pub usage: Option<Usage>,
     /// What [`Action::Plan`] has asked for.
     pub plan: Option<GrowthPlan>,
+    /// What [`Action::Lost`] has asked for. Ask again from the end of the last, until there is none.
+    #[serde(default)]
+    pub lost: Vec<ByteRange>,
 }
 
 /// News of an action that is under way.
@@ -85,6 +91,7 @@ pub enum Update {
 
 type OnUpdate<'a> = &'a mut dyn FnMut(Update);
 
+const LOST_AT_ONCE: usize = 4096;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Opens an array that no server has, carries out `action`, and closes the array again. [`Action::Status`]
@@ -92,7 +99,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 ///
 /// # Errors
 /// If the array cannot be opened, or the action fails. [`Action::Replace`] needs a `config` that was loaded from
-/// an array file. [`Action::Usage`] needs a server; without one, use [`Usage::load`].
+/// an array file. [`Action::Usage`] needs a server; without one, use [`Usage::load`]. So does
+/// [`Action::Lost`]; without one, open the array [read-only](spindown::OpenOptions::read_only).
 pub fn perform_offline(
     config: &ArrayConfig,
     action: &Action,
@@ -117,14 +125,20 @@ pub fn perform_offline(
             if let Action::TestAlert = action {
                 alerts::test(Some(config), &status.id, &status.health)?;
             }
-            return Ok(Outcome { status, scrub: None, usage: None, plan });
+            return Ok(Outcome { status, scrub: None, usage: None, plan, lost: Vec::new() });
         }
-        Action::Job(..) | Action::Reload | Action::Usage(_) => {
+        Action::Job(..) | Action::Reload | Action::Usage(_) | Action::Lost(_) => {
             return Err(Error::failed("no server is running for this array"));
         }
         _ => {}
     }
+    let mut action = action;
     let volume = match action {
+        Action::Replace(replacement) if replacement.accepts_loss() => {
+            let (volume, is_done) = accept::open(replacement, config, &mut on_update)?;
+            action = if is_done { &Action::Status } else { action };
+            volume
+        }
         Action::Grow(_) => Volume::open(&Volume::describe_as_it_is(config)?)?,
         Action::Scrub => open_and_refill(config)?,
         _ => Volume::open(config)?,
@@ -145,7 +159,7 @@ pub fn perform_offline(
     (status.closed_cleanly, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
     status.jobs.clear();
     status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
-    Ok(Outcome { status, scrub, usage: None, plan: None })
+    Ok(Outcome { status, scrub, usage: None, plan: None, lost: Vec::new() })
 }
 
 /// Opens an array, and rebuilds the members that the opening itself finds too damaged to use.
@@ -162,7 +176,7 @@ fn open_and_refill(config: &ArrayConfig) -> Result<Volume> {
 impl Action {
     pub(crate) fn perform_while_serving(&self, service: &Service, on_update: OnUpdate) -> Result<Outcome> {
         match self {
-            Self::Status | Self::Usage(_) | Self::Plan(_) => {}
+            Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_) => {}
             Self::Cache(what, ranges) => tracing::info!("asked for {what:?} of {} ranges", ranges.len()),
             _ => tracing::info!("asked for {self:?}"),
         }
@@ -174,16 +188,18 @@ impl Action {
         let usage = if let Self::Usage(since) = self { Some(service.recorder.since(*since)) } else { None };
         let plan =
             if let Self::Plan(growth) = self { Some(growth.foresee_while_serving(service)?) } else { None };
-        if !matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_)) {
+        if !matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_)) {
             service.stir();
         }
-        Ok(Outcome { status: service.status(true), scrub, usage, plan })
+        let lost = if let Self::Lost(from) = self { service.volume.lost(*from, LOST_AT_ONCE) } else { Vec::new() };
+        let lost = lost.into_iter().map(ByteRange::from).collect();
+        Ok(Outcome { status: service.status(true), scrub, usage, plan, lost })
     }
 
     fn carry_out(&self, service: &Service, on_update: OnUpdate) -> Result<Option<ScrubDocument>> {
         let volume = &service.volume;
         match self {
-            Self::Status | Self::Usage(_) | Self::Plan(_) => {}
+            Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_) => {}
             Self::Cache(what, ranges) => what.carry_out(volume, ranges)?,
             Self::Scrub => {
                 let report =

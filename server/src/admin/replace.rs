@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use spindown::config::{ArrayConfig, Members, rewrite_member_path};
-use spindown::{DiskStatus, Health, Volume};
+use spindown::{DiskStatus, Health, Status, Volume};
 
 use super::turns::{Claim, Turn};
 use super::{absolute_path, companion, flush_members, is_same, listed_path};
@@ -36,10 +36,12 @@ pub struct Replacement {
     /// Absent if it has the old member's path.
     new: Option<PathBuf>,
     force: bool,
+    #[serde(default)]
+    accept_loss: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Change {
+pub(super) struct Change {
     old: PathBuf,
     new: PathBuf,
 }
@@ -60,13 +62,35 @@ impl Replacement {
         let (old, new) = (old.as_ref(), new.as_ref());
         let beside = listed_path(array_file.as_ref(), old);
         let new = if new == old { None } else { Some(absolute_path(new)?) };
-        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force: false })
+        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force: false, accept_loss: false })
     }
 
     /// Overwrites the new device although it holds data.
     #[must_use]
     pub fn force(self, force: bool) -> Self {
         Self { force, ..self }
+    }
+
+    /// Goes on although the array has lost more than it survives, and lists as lost what has gone. That takes
+    /// [`perform_offline`](crate::perform_offline). An array that has not is treated as usual.
+    #[must_use]
+    pub fn accept_loss(self, accept_loss: bool) -> Self {
+        Self { accept_loss, ..self }
+    }
+
+    pub(super) fn accepts_loss(&self) -> bool {
+        self.accept_loss
+    }
+
+    pub(super) fn is_forced(&self) -> bool {
+        self.force
+    }
+
+    pub(super) fn old_among<'a>(&self, disks: &'a [DiskStatus], array_file: &Path) -> Result<&'a DiskStatus> {
+        self.old.iter().find_map(|path| member_at(disks, array_file, path)).ok_or_else(|| {
+            let names = Vec::from_iter(disks.iter().map(|disk| disk.name.as_str())).join(", ");
+            Error::in_file(self.old[0].display(), format_args!("it is not a member; those are {names}"))
+        })
     }
 
     /// Where the new device is.
@@ -79,8 +103,11 @@ impl Replacement {
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let turn = self.take_turn(service)?;
-        let disks = volume.status().disks;
-        let old = self.old.iter().find_map(|path| member_at(&disks, array_file, path));
+        let Status { disks, health, .. } = volume.status();
+        if self.accept_loss && health == Health::Failed {
+            return Err(Error::failed("a loss cannot be accepted while a server has the array; stop that first"));
+        }
+        let old = self.old_among(&disks, array_file).ok();
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
         match (old, new) {
             (_, Some(new))
@@ -88,12 +115,7 @@ impl Replacement {
             (Some(old), Some(new)) if old.name != new.name => {
                 return Err(Error::in_file(&new.name, "it is a member already"));
             }
-            (Some(old), _) => self.begin(service, &turn, &old.name)?,
-            (None, _) => {
-                let names: Vec<_> = disks.iter().map(|disk| disk.name.as_str()).collect();
-                let cause = format_args!("it is not a member; those are {}", names.join(", "));
-                return Err(Error::in_file(self.old[0].display(), cause));
-            }
+            _ => self.begin(service, &turn, &self.old_among(&disks, array_file)?.name)?,
         }
         drop(turn);
         Ok(volume.wait_for_rebuild()?)
@@ -120,32 +142,46 @@ impl Replacement {
             drop(file_lock);
             return Ok(volume.replace(name, &old, self.force)?);
         };
+        let change = Change::new(array_file, name, new)?;
+        let (record, _locked) = change.record_beside(array_file)?;
+        drop(file_lock);
+        let begun = volume.replace(name, &change.spelling(array_file)?, self.force);
+        if member_at(&volume.status().disks, array_file, new).is_some() {
+            let _file_lock = service.turns.lock_array_file();
+            service.forget_spare(|spare| is_same(spare, new));
+            change.apply(array_file)?;
+        }
+        forget(&record)?;
+        Ok(begun?)
+    }
+}
+
+impl Change {
+    /// `new` takes the place of the member called `name`.
+    pub fn new(array_file: &Path, name: &str, new: &Path) -> Result<Self> {
+        Ok(Self { old: absolute_path(&listed_path(array_file, name))?, new: new.to_owned() })
+    }
+
+    /// The new path as the array file will have it. So spelt, the member keeps its name at the next open.
+    pub fn spelling(&self, array_file: &Path) -> Result<PathBuf> {
+        let directory = listed_path(&absolute_path(array_file)?, "");
+        Ok(listed_path(array_file, self.new.strip_prefix(directory).unwrap_or(&self.new)))
+    }
+
+    /// Writes the record in a free place. Gives that, and the lock on it.
+    pub fn record_beside(&self, array_file: &Path) -> Result<(PathBuf, File)> {
         let paths = record_paths(array_file)?;
         let path = paths.iter().find(|path| !path.exists()).unwrap_or(&paths[0]);
-        let change = Change { old: absolute_path(&old)?, new: new.clone() };
-        let _locked = change.record(path).map_err(|error| match error.kind() {
+        let locked = self.record(path).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => Error::failed(format_args!(
                 "another replacement has yet to reach the array file, as {} shows; wait, or restart the server",
                 path.display()
             )),
             _ => Error::in_file(array_file.display(), format_args!("cannot write in its directory: {error}")),
         })?;
-        drop(file_lock);
-        // Spelt as the array file will have it, the new member keeps its name at the next open.
-        let directory = listed_path(&absolute_path(array_file)?, "");
-        let nearby = listed_path(array_file, new.strip_prefix(directory).unwrap_or(new));
-        let begun = volume.replace(name, &nearby, self.force);
-        if member_at(&volume.status().disks, array_file, new).is_some() {
-            let _file_lock = service.turns.lock_array_file();
-            service.forget_spare(|spare| is_same(spare, new));
-            change.apply(array_file)?;
-        }
-        forget(path)?;
-        Ok(begun?)
+        Ok((path.clone(), locked))
     }
-}
 
-impl Change {
     /// Writes the record, which stays locked while the result lives.
     fn record(&self, path: &Path) -> io::Result<File> {
         let text = serde_json::to_vec(self)?;
@@ -223,7 +259,7 @@ pub fn settle_replacement(array_file: impl AsRef<Path>) -> Result<Option<Settled
     Ok(settled)
 }
 
-fn settle(array_file: &Path, path: &Path) -> Result<Option<SettledReplacement>> {
+pub(super) fn settle(array_file: &Path, path: &Path) -> Result<Option<SettledReplacement>> {
     let Ok(file) = File::open(path) else { return Ok(None) };
     if file.try_lock().is_err() {
         // Whoever wrote it is still at work.

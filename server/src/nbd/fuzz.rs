@@ -64,7 +64,7 @@ fn no_stream_of_bytes_yields_a_panic_a_torn_reply_or_a_request_out_of_bounds() {
     for seed in 0..cases {
         let bytes = conversation(&mut Rng::with_seed(seed));
         let (from, mut sent) = (&mut &bytes[..], Vec::new());
-        if !matches!(negotiate(from, &mut sent, CAPACITY), Ok(Some(_))) {
+        if !matches!(negotiate(from, &mut sent, CAPACITY, false), Ok(Some(_))) {
             assert!(unframed(&sent).is_empty(), "seed {seed}");
             dropped += 1;
             continue;

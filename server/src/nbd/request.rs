@@ -22,6 +22,7 @@ const FLAG_ONE_RUN: u16 = 1 << 3;
 /// The protocol's own error numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Errno {
+    Forbidden = 1,
     Io = 5,
     Invalid = 22,
     NoSpace = 28,
@@ -35,6 +36,7 @@ impl From<&spindown::Error> for Errno {
             spindown::Error::Device { source, .. } if source.kind() == ErrorKind::StorageFull => {
                 Self::NoSpace
             }
+            spindown::Error::ReadOnly => Self::Forbidden,
             spindown::Error::Closed => Self::Shutdown,
             _ => Self::Io,
         }

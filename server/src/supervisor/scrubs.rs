@@ -88,7 +88,8 @@ impl Scrubs {
             self.start(service, unfinished);
             return Duration::ZERO;
         }
-        let Some(every) = every.filter(|_| in_hours && status.health == Health::Ok) else {
+        let is_redundant = status.halted.is_none() && status.disks.iter().all(|disk| disk.health == Health::Ok);
+        let Some(every) = every.filter(|_| in_hours && is_redundant) else {
             return Duration::MAX;
         };
         let elapsed = now().saturating_sub(service.history.facts().scrub_interval_from.unwrap_or(0));

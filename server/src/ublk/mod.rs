@@ -83,7 +83,7 @@ fn params_for(status: &Status) -> Params {
     Params {
         len: size_of::<Params>() as u32,
         kinds: 0b11,
-        attributes: rotational | volatile_cache | fua,
+        attributes: u32::from(status.read_only) | rotational | volatile_cache | fua,
         shifts: [SECTOR, spindown::policies::BLOCK_BYTES, best, status.chunk_bytes]
             .map(|bytes| bytes.ilog2() as u8),
         most_sectors: (MOST_BYTES as u64 / SECTOR) as u32,
@@ -157,6 +157,14 @@ impl BlockDevice {
         };
         let mut info = old.unwrap_or(new);
         if old.is_some() {
+            let mut params = Params { len: size_of::<Params>() as u32, ..Params::default() };
+            if control.exchange(Command::GetParams, info.id, &mut params).is_ok()
+                && (params.attributes & 1 == 1) != status.read_only
+            {
+                let kind = if status.read_only { "writable" } else { "read-only" };
+                let what = format!("/dev/ublkb{} is of this array, and is {kind}; `spindown detach` removes it", info.id);
+                return Err(io::Error::other(what));
+            }
             info!("taking over /dev/ublkb{}", info.id);
             patiently(PATIENCE, || {
                 control.exchange(Command::GetInfo, info.id, &mut info)?;

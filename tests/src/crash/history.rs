@@ -14,7 +14,7 @@ use super::{Report, Trace};
 const OPENINGS: usize = 16;
 /// No stage needs this many operations, unless it never ends. Discarding a whole volume through a paced
 /// log of 1 MiB takes over 300,000.
-const ENDLESS: u64 = 1_000_000;
+pub(super) const ENDLESS: u64 = 1_000_000;
 
 pub(super) struct History {
     pub array: Array,
@@ -84,6 +84,9 @@ impl History {
             let needs_scrub = !self.harm.damaged.is_empty() || self.harm.is_ruined;
             let copy = (!needs_scrub && !is_reshaping && self.growth.is_none() && self.random.bool())
                 .then(|| shelf.clone());
+            if self.growth.is_none() && !shelf.has_crashed() && self.random.u8(..16) == 0 && self.harm.excess.is_empty() {
+                self.rescue(&shelf)?;
+            }
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {
                 Ok(simulator) => {
                     self.follow(&simulator, is_reshaping);
@@ -111,6 +114,11 @@ impl History {
                     if !self.harm.excess.is_empty() =>
                 {
                     self.report.count("path: opening refused beyond tolerance");
+                    if self.growth.is_none()
+                        && let Some(unread) = self.rescue(&shelf)?
+                    {
+                        self.accept_loss(&shelf, &unread)?;
+                    }
                     self.harm.relent(&mut shelf);
                     *shelf
                 }

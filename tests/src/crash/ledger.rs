@@ -9,6 +9,7 @@ use std::ops::Range;
 pub(super) const SECTOR: usize = 512;
 const NEVER: u64 = u64::MAX;
 
+#[derive(Clone)]
 struct Write {
     sectors: Range<usize>,
     submitted: u64,
@@ -27,6 +28,7 @@ struct Version {
     is_gone: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Ledger {
     /// The parts of the volume that are ever written, in order.
     pub regions: Vec<Range<u64>>,
@@ -49,7 +51,7 @@ fn words(offset: u64, version: u64) -> impl Iterator<Item = [u8; 8]> {
 }
 
 /// The version in a sector, 0 for zeros, or `None` if nobody wrote these bytes at `offset`.
-fn identify(offset: u64, sector: &[u8]) -> Option<usize> {
+pub(super) fn identify(offset: u64, sector: &[u8]) -> Option<usize> {
     let found = sector.as_chunks::<8>().0;
     match u64::from_le_bytes(found[1]) {
         0 => (sector == [0; SECTOR]).then_some(0),

@@ -1,6 +1,6 @@
 //! One opening of an array: requests and chores go in, and every answer is checked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -54,6 +54,8 @@ pub(super) struct Life<'a> {
     pub in_flight: BTreeMap<u64, (Job, usize)>,
     /// The large ranges that have been written or discarded.
     pub streams: Vec<Range<u64>>,
+    /// Where reads have failed.
+    pub unreadable: BTreeSet<u64>,
     pub is_closed: bool,
     /// A spare takes over as soon as a member fails.
     pub has_spare: bool,
@@ -68,6 +70,7 @@ impl<'a> Life<'a> {
             simulator,
             in_flight,
             streams: Vec::new(),
+            unreadable: BTreeSet::new(),
             is_closed: false,
             has_spare,
             is_spare_due: false,
@@ -162,15 +165,15 @@ impl<'a> Life<'a> {
             (Job::Chore(_) | Job::Warm(_) | Job::Pin(_) | Job::Unpin(_), Ok(())) => {}
             (Job::Warm(_) | Job::Pin(_), Err(error))
                 if matches!(error.kind(), ErrorKind::NoRoomInCache | ErrorKind::Closed) => {}
-            (Job::Read(_) | Job::Warm(_) | Job::Pin(_), Err(Error::Unreadable { .. }))
+            (Job::Read(_) | Job::Warm(_) | Job::Pin(_), Err(Error::Unreadable { offset, .. }))
                 if harm.is_ruined || harm.may_halt =>
             {
+                self.unreadable.insert(offset);
                 report.count("path: read refused beyond redundancy");
             }
             (_, Err(Error::NoSpace(_) | Error::TooManyFailures(_))) if harm.may_halt => {
                 report.count("path: array halted");
             }
-            (_, Err(Error::Refused(_))) if harm.is_ruined => {}
             // The member that is being rebuilt may fail, and a close cuts long chores short.
             (
                 Job::Chore(

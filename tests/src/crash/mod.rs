@@ -9,6 +9,7 @@ mod harm;
 mod history;
 mod ledger;
 mod life;
+mod remains;
 mod traffic;
 
 use std::collections::BTreeMap;

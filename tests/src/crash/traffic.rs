@@ -9,20 +9,35 @@ use spindown::policies::BLOCK_BYTES;
 
 use super::ledger::SECTOR;
 use super::life::{Job, Life, Outcome, STREAM_BYTES};
+use super::remains;
 
 impl Life<'_> {
-    /// Reads everything back, and has a scrub find the parity in step, unless a copy `is_scrubbed`.
-    pub fn audit(&mut self, is_scrubbed: bool) -> Outcome {
+    fn read_everything(&mut self) -> Outcome {
         // Where blocks may be lost, small reads still check the others.
-        let step = if self.history.harm.is_ruined { 4 * BLOCK_BYTES } else { u64::MAX };
+        let step = if self.history.harm.is_ruined { BLOCK_BYTES } else { u64::MAX };
+        self.unreadable.clear();
         for region in self.history.ledger.regions.clone() {
             for start in region.clone().step_by(step as usize) {
                 self.submit(Job::Read(start..region.end.min(start.saturating_add(step))));
             }
         }
-        self.drain_to(0)?;
+        self.drain_to(0)
+    }
+
+    /// Reads everything back, and has a scrub find the parity in step, unless a copy `is_scrubbed`.
+    pub fn audit(&mut self, is_scrubbed: bool) -> Outcome {
+        self.read_everything()?;
         if !is_scrubbed {
             self.finish(Job::Chore(Chore::Scrub))?;
+        }
+        if self.history.harm.is_ruined {
+            self.finish(Job::Chore(Chore::WaitForRebuild))?;
+            let listed = remains::listed(&self.simulator, &self.history.ledger)?;
+            self.read_everything()?;
+            remains::compare("after a scrub", &listed, &self.unreadable)?;
+            self.history.report.add("path: lost blocks listed", u64::from(!listed.is_empty()));
+        } else if let Some(lost) = self.simulator.lost(0, 1).first() {
+            return Err(format!("{lost:?} is listed as lost without cause").into());
         }
         self.history.harm.check_members(&self.simulator.status())?;
         self.history.harm.scrubbed();

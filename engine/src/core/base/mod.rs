@@ -45,8 +45,12 @@ pub struct Settings {
     pub stream_bytes: u64,
     /// Pay for every block as if the volume were full: read and write blocks of zeros like any other.
     pub full: bool,
-    /// Open without the log, and lose what is in it.
+    /// Open although writes have been lost.
     pub discard_log: bool,
+    /// Open however much is gone, and write nothing.
+    pub read_only: bool,
+    /// The members whose filesystems hold no other. One that fills up is dropped, if the array can do without it.
+    pub alone: DiskSet,
     /// The time since 1970 at which the core's own time is zero.
     pub started: Duration,
     /// How many seconds local time is ahead of that.

@@ -16,6 +16,7 @@ pub enum Remark {
     Stalled { disks: String },
     Damaged { disk: String },
     PolicyFailed { reason: String },
+    OutOfDate { reason: String },
     Halted(Error),
 }
 
@@ -36,13 +37,14 @@ impl Remark {
             Self::Stalled { disks } => {
                 tracing::error!(
                     disks,
-                    "more members have stopped answering than can be dropped, so the array waits"
+                    "members that cannot be spared have stopped answering, so the array waits"
                 );
             }
             Self::Damaged { disk } => tracing::error!(disk, "it is widely damaged, so a scrub begins"),
             Self::PolicyFailed { reason } => {
                 tracing::error!(reason, "the policy has failed, so always-on takes its place");
             }
+            Self::OutOfDate { reason } => tracing::error!(reason, "the last writes may be missing"),
             Self::Halted(error) => tracing::error!(%error, "the array takes no more writes"),
         }
     }

@@ -39,6 +39,10 @@ pub struct Member {
     pub was_current: bool,
     /// What it needs before the array can take its new shape.
     pub preparation: Option<Preparation>,
+    /// It is a blank device, which takes the place of a disk whose data is given up.
+    pub is_accepted: bool,
+    /// The superblock of its device, if that is stale and could still be read.
+    pub stale: Option<Box<Superblock>>,
 }
 
 #[derive(Clone, Debug)]
@@ -77,7 +81,12 @@ pub(super) fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&
         let what = format!("{one} and {other} are members of different arrays");
         return Err(Error::mismatch(ErrorKind::MixedArrays, what));
     }
-    let newest = arrays.pop().into_iter().flatten().max_by_key(|(_, superblock)| superblock.recency());
+    let all = arrays.pop().unwrap_or_default();
+    // One half of a mirror may have been opened more often than the other, and never written to.
+    let is_outrun = |own: &Superblock| {
+        all.iter().any(|(_, other)| own.was_left_by(other, own.member) && !other.was_left_by(own, other.member))
+    };
+    let newest = all.iter().copied().max_by_key(|(_, own)| (!is_outrun(own), own.recency()));
     newest.ok_or_else(|| {
         let mut each = candidates.iter();
         match id {
@@ -141,13 +150,14 @@ impl Assembly {
                 let what = format!("{one} and {other} have each been used without the other");
                 return Err(Error::mismatch(ErrorKind::Diverged, what));
             }
-            let problem = if newest.has_left_behind(own) {
+            let (is_stale, needed) = (newest.has_left_behind(own), layout.places(place).bytes);
+            let problem = if is_stale {
                 Some("it is stale: it has missed writes".to_owned())
             } else {
-                let needed = layout.places(place).bytes;
                 (bytes < needed).then(|| format!("it has shrunk from {needed} to {bytes} bytes"))
             };
-            let member = Member { sound_copy, damaged_copies, ..named(problem) };
+            let stale = (is_stale && bytes >= needed).then(|| own.clone());
+            let member = Member { sound_copy, damaged_copies, stale, ..named(problem) };
             match members[index].take() {
                 Some(twin) if twin.problem.is_none() && member.problem.is_none() => {
                     let (one, other) = (twin.name, member.name);
@@ -183,7 +193,32 @@ impl Assembly {
                 record.state = MemberState::Failed;
             }
         }
-        Ok(Self { superblock, members })
+        let mut assembly = Self { superblock, members };
+        // Only members that could run by themselves need to know whether the rest have been written to.
+        let gone = assembly.in_state(MemberState::Failed);
+        if layout.sets.iter().any(|set| (set.disks - gone).len() > set.redundancy) {
+            assembly.leave_failed();
+        }
+        Ok(assembly)
+    }
+
+    /// Notes that the array is written to without its failed members. Says whether that is news.
+    pub(super) fn leave_failed(&mut self) -> bool {
+        let failed = self.superblock.members.iter_mut().filter(|record| record.state == MemberState::Failed);
+        failed.fold(false, |is_news, record| !std::mem::replace(&mut record.is_left, true) | is_news)
+    }
+
+    /// Has the blank device called `name` take the place of the disk that it is listed for, whose data is given up.
+    pub fn accept_loss(&mut self, name: &str) -> Result<()> {
+        let (layout, names) = (Layout::new(self.superblock.shape.clone()), self.members.iter());
+        let names = Vec::from_iter(names.map(|member| member.name.clone()));
+        let position = names.iter().position(|known| known == name).ok_or_else(|| Error::not_a_member(name, &names))?;
+        if self.members[position].problem.is_none() || !self.beyond_redundancy(&layout).contains(DiskId::new(position)) {
+            return Err(Error::Refused(format!("{name} is not in the place of a disk whose data is lost")));
+        }
+        self.members[position].is_accepted = true;
+        self.leave_failed();
+        Ok(())
     }
 
     pub fn in_state(&self, state: MemberState) -> DiskSet {
@@ -204,11 +239,16 @@ impl Assembly {
         disks.iter().map(|disk| describe(&self.members[disk.index()])).collect()
     }
 
-    /// Checks that the volume can be read with the members that are there.
-    pub fn check_disks(&self, layout: &Layout) -> Result<()> {
+    /// The disks that are not current, in the sets that lack too many.
+    pub fn beyond_redundancy(&self, layout: &Layout) -> DiskSet {
         let gone = layout.all() - self.in_state(MemberState::Healthy);
         let broken = layout.sets.iter().filter(|set| (set.disks & gone).len() > set.redundancy);
-        match broken.fold(DiskSet::EMPTY, |disks, set| disks | (set.disks & gone)) {
+        broken.fold(DiskSet::EMPTY, |disks, set| disks | (set.disks & gone))
+    }
+
+    /// Checks that the volume can be read with the members that are there.
+    pub fn check_disks(&self, layout: &Layout) -> Result<()> {
+        match self.beyond_redundancy(layout) {
             DiskSet::EMPTY => Ok(()),
             disks => Err(Error::TooManyFailures(self.describe(disks))),
         }

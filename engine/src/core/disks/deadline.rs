@@ -11,6 +11,7 @@ use std::time::Duration;
 use spindown_policies::{DiskId, DiskSet};
 
 use super::Disks;
+use crate::EventKind;
 use crate::core::base::{Action, Base, Op, Phase, Remark, Signal};
 
 /// If the whole process stood still, its operations have ended meanwhile. This lets them be heard of.
@@ -48,6 +49,8 @@ pub(super) struct Deadlines {
     outbox: RefCell<Vec<Op>>,
     /// The watchdog has no timer.
     is_idle: Cell<bool>,
+    /// Those that are overdue, and are waited for all the same.
+    awaited: Cell<DiskSet>,
     stirred: Signal,
     /// An operation of a closed array has ended.
     landed: Signal,
@@ -60,6 +63,7 @@ impl Deadlines {
             bays: RefCell::new(vec![Bay::default(); 2 * base.layout.member_count()]),
             outbox: RefCell::default(),
             is_idle: Cell::new(false),
+            awaited: Cell::default(),
             stirred: base.signal(),
             landed: base.signal(),
         }
@@ -80,6 +84,11 @@ impl Disks {
     /// Whether the device in `bay` still has operations that the core has given up on. It gets no others.
     pub fn is_hung(&self, bay: usize) -> bool {
         self.deadlines.bays.borrow()[bay].late > 0
+    }
+
+    /// Whether the array waits for members that are past their deadline.
+    pub fn is_stalled(&self) -> bool {
+        !(self.deadlines.awaited.get() - self.failed()).is_empty()
     }
 
     /// Another device is now in `bay`.
@@ -113,6 +122,7 @@ impl Disks {
             return false;
         }
         self.tickets.notes(op.ticket, |notes| notes.flight = None);
+        self.deadlines.awaited.update(|awaited| awaited - DiskSet::only(op.disk));
         if self.base.is_closed() {
             self.deadlines.landed.notify();
         }
@@ -125,7 +135,7 @@ impl Disks {
     }
 
     pub async fn run_watchdog(self: Rc<Self>) {
-        let (deadlines, mut awaited) = (&self.deadlines, DiskSet::EMPTY);
+        let deadlines = &self.deadlines;
         loop {
             let (limit, now) = (deadlines.limit.get(), self.base.now());
             let first_due = self.tickets.flights().iter().map(|(_, flight)| flight.due(limit)).min();
@@ -146,11 +156,11 @@ impl Disks {
                     let stalled_before = self.stalled_together(limit, now);
                     self.base.exec.sleep(GRACE.min(limit / 4)).await;
                     let stalled = self.stalled_together(limit, now);
-                    if !(stalled - awaited).is_empty() {
-                        let names = Vec::from_iter(stalled.iter().map(|disk| self.name(disk)));
-                        self.base.remark(Remark::Stalled { disks: names.join(", ") });
+                    if !(stalled - deadlines.awaited.replace(stalled)).is_empty() {
+                        let disks = Vec::from_iter(stalled.iter().map(|disk| self.name(disk))).join(", ");
+                        self.base.emit(DiskId::new(0), EventKind::Stalled(disks.clone()));
+                        self.base.remark(Remark::Stalled { disks });
                     }
-                    awaited = stalled;
                     if stalled.is_empty() {
                         // Members come back from a common stall one by one, and the last is not to blame.
                         self.start_afresh(stalled_before);
@@ -161,15 +171,15 @@ impl Disks {
         }
     }
 
-    /// Members that stop together have a common cause, such as a frozen filesystem or a controller's reset.
-    /// Gives those that were about due at `time`, if the array cannot do without them.
+    /// The members that were about due at `time`, if the array cannot do without them. To give them up would halt it, and
+    /// they may be retrying a sector, or have a common cause such as a frozen filesystem or a controller's reset.
     fn stalled_together(&self, limit: Duration, time: Duration) -> DiskSet {
         let flights = self.tickets.flights().into_iter().map(|(_, flight)| flight);
         let stuck = flights
             .filter(|flight| flight.due(limit) <= time + limit / 2 && flight.bay == self.bay(flight.disk));
         let stuck = stuck.map(|flight| flight.disk).collect::<DiskSet>() - self.failed();
         let may_wait = self.base.phase() == Phase::Open && !self.is_halted();
-        if may_wait && stuck.len() > 1 && self.fatal_losses(stuck).is_some() { stuck } else { DiskSet::EMPTY }
+        if may_wait && !stuck.is_empty() && self.fatal_losses(stuck).is_some() { stuck } else { DiskSet::EMPTY }
     }
 
     /// Gives the operations of `disks` a whole deadline from now.

@@ -287,7 +287,8 @@ impl Disks {
         let disk = op.disk;
         // After a halt some writes have failed with no member dropped, so a later one might build on what is not there.
         let is_refused = matches!(op.action, Action::Write { .. }) || self.is_hung(self.bay(disk));
-        if self.has_failed(disk) || self.is_halted() && is_refused {
+        let is_forbidden = self.base.settings.read_only && !matches!(op.action, Action::Read { .. });
+        if self.has_failed(disk) || self.is_halted() && is_refused || is_forbidden {
             return self.tickets.resolve(op.ticket, None);
         }
         self.device(disk, |device| device.held[usize::from(why.urgent)].push_back(op));
@@ -397,6 +398,11 @@ impl Disks {
     fn handle_fault(&self, op: Op, fault: Fault, notes: Notes) {
         let (disk, ticket) = (op.disk, op.ticket);
         match (fault, &op.action) {
+            (Fault::Full, _)
+                if self.base.settings.alone.contains(disk) && self.fatal_losses(DiskSet::only(disk)).is_none() =>
+            {
+                self.drop_member(disk, "its filesystem is full".to_owned());
+            }
             (Fault::Full, _) => self.halt(Error::NoSpace(self.name(disk))),
             (Fault::Gone(error), _) => self.drop_member(disk, format!("it is gone: {error}")),
             // A failed flush may have dropped what it was to write, so a second one proves nothing.

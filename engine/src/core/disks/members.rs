@@ -1,11 +1,12 @@
 //! Who is a member, what happens when one fails, and taking a new one in.
 
 use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeMap;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, Role};
 
 use super::{Assembly, Disks, Member};
-use crate::core::base::{Notice, Remark};
+use crate::core::base::{END_ROW, Notice, Remark, Runs};
 use crate::format::{MemberState, Superblock};
 use crate::layout::Set;
 use crate::{Error, ErrorKind, EventKind, Result};
@@ -19,6 +20,8 @@ pub(super) struct Members {
     /// The members that the superblock counts: those that are healthy or being rebuilt.
     present: Cell<DiskSet>,
     halted: RefCell<Option<Error>>,
+    /// In a read-only array: the stale disks that are read, each with the rows that it has missed.
+    stale: RefCell<BTreeMap<DiskId, Runs>>,
 }
 
 impl Members {
@@ -30,6 +33,7 @@ impl Members {
             present: Cell::new(assembly.present()),
             assembly: RefCell::new(assembly),
             halted: RefCell::new(None),
+            stale: RefCell::default(),
         }
     }
 }
@@ -81,6 +85,38 @@ impl Disks {
     pub fn is_usable(&self, block: BlockId) -> bool {
         self.healthy().contains(block.disk())
             || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
+            || self.members.stale.borrow().get(&block.disk()).is_some_and(|missed| !missed.contains(block.row()))
+    }
+
+    /// The rows at which `disk` is not [usable](Self::is_usable).
+    pub fn unusable_rows(&self, disk: DiskId) -> Runs {
+        let mut rows = Runs::default();
+        match (self.members.stale.borrow().get(&disk), self.state(disk)) {
+            (Some(missed), _) => rows.clone_from(missed),
+            (_, MemberState::Healthy) => {}
+            (_, MemberState::Rebuilding(cursor)) => rows.insert(cursor..END_ROW, ()),
+            (_, MemberState::Failed) => rows.insert(0..END_ROW, ()),
+        }
+        rows.remove(self.layout.places(disk).rows..END_ROW);
+        rows
+    }
+
+    /// Lets reads through to the failed member `disk` of a read-only array.
+    pub fn attach_stale(&self, disk: DiskId) {
+        assert!(self.base.settings.read_only, "a stale disk is never written");
+        self.members.failed.update(|failed| failed - DiskSet::only(disk));
+    }
+
+    /// That member is current but for the rows that it has `missed`.
+    pub fn trust_stale(&self, disk: DiskId, missed: Runs) {
+        self.members.stale.borrow_mut().insert(disk, missed);
+    }
+
+    /// The volume is about to change. Failed members that could run by themselves must not be taken for current again.
+    pub fn note_writing(&self) {
+        if !self.failed().is_empty() && self.members.assembly.borrow_mut().leave_failed() {
+            self.record_change();
+        }
     }
 
     /// The serial of the last note on `disk` whose pages are known to have been durable.
@@ -129,7 +165,7 @@ impl Disks {
         if self.is_halted() {
             return;
         }
-        if !self.base.is_closed() {
+        if !self.base.is_closed() && !matches!(error, Error::ReadOnly) {
             self.base.remark(Remark::Halted(error.clone()));
             self.base.emit(DiskId::new(0), EventKind::Halted(error.to_string()));
         }
@@ -145,7 +181,11 @@ impl Disks {
     }
 
     fn set_state(&self, disk: DiskId, state: MemberState) {
-        self.superblock(|superblock| superblock.members[disk.index()].state = state);
+        self.superblock(|superblock| {
+            let record = &mut superblock.members[disk.index()];
+            (record.state, record.is_left) = (state, state == MemberState::Failed);
+        });
+        self.members.stale.borrow_mut().remove(&disk);
         self.members.healthy.set(self.assembly().in_state(MemberState::Healthy));
         self.members.present.set(self.assembly().present());
         let (others, this) = (self.failed() - DiskSet::only(disk), DiskSet::only(disk));
@@ -173,10 +213,11 @@ impl Disks {
         self.base.remark(Remark::MemberFailed { disk: self.name(disk), reason: reason.clone() });
         self.member(disk, |member| member.problem = Some(reason.clone()));
         self.base.emit(disk, EventKind::Failed(reason));
-        if let Some(gone) = self.fatal_losses(DiskSet::only(disk)) {
+        if let Some(gone) = self.fatal_losses(DiskSet::only(disk)).filter(|_| !self.base.settings.read_only) {
             return self.halt_without(gone);
         }
         self.set_state(disk, MemberState::Failed);
+        self.note_writing();
         // No record lay only on devices that are all gone now, or the array would have halted.
         let present = self.present();
         self.superblock(|superblock| {
@@ -190,7 +231,7 @@ impl Disks {
 
     /// Counts and announces damaged blocks of `disk` that have been rewritten.
     pub fn note_repaired(&self, disk: DiskId, count: u64) {
-        if count > 0 {
+        if count > 0 && !self.base.settings.read_only {
             self.base.remark(Remark::Repaired { disk: self.name(disk), count });
             self.base.count(|counters| counters.repaired_blocks += count);
             self.base.emit(disk, EventKind::Repaired(count));

@@ -10,7 +10,7 @@ use spindown_policies::{BlockId, DiskId, Layout as Kind};
 use super::assemble::{newest, superblock_of};
 use super::{Assembly, Candidate};
 use crate::config::{ArrayConfig, Members};
-use crate::format::{Absence, Found, GearState, MemberRecord, MemberState, Places, Superblock};
+use crate::format::{Absence, Found, GearState, Losses, MemberRecord, MemberState, Places, Superblock};
 use crate::layout::{Layout, Seat, Shape};
 use crate::{Error, ErrorKind, Result};
 
@@ -128,7 +128,11 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
         }
     }
     let absence = |absence: &Absence| Some(Absence { disk: moved(absence.disk)?, ..absence.clone() });
+    let run = |&(first, rows): &(BlockId, u64)| Some((BlockId::new(moved(first.disk())?, first.row()), rows));
+    let mut runs = Vec::from_iter(old.losses.runs.iter().filter_map(run));
+    runs.sort_unstable();
     Superblock {
+        losses: Losses { runs, ..old.losses.clone() },
         member: moved(old.member).unwrap_or_default(),
         absences: old.absences.iter().filter_map(absence).collect(),
         shape,

@@ -72,6 +72,8 @@ impl Rig {
             stream_bytes: 1 << 20,
             full: false,
             discard_log: false,
+            read_only: false,
+            alone: DiskSet::EMPTY,
             started: Duration::ZERO,
             utc_offset_s: 0,
             polled: DiskSet::EMPTY,
@@ -87,6 +89,7 @@ impl Rig {
             base.exec.spawn(disks.clone().run_gate(disk, top.clone()));
         }
         let facts = || LogFacts {
+            losses: Default::default(),
             exposures: Vec::new(),
             tail: Lanes::default(),
             durable: Lanes::default(),

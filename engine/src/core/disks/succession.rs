@@ -72,7 +72,7 @@ impl Disks {
         // This shows whose bytes the device holds, and loses to any real superblock.
         let mut mark = Superblock { generation: 0, floor: 0, ..self.assembly().superblock.clone() };
         mark.members[disk.index()] =
-            MemberRecord { incarnation: 0, state: MemberState::Failed, mark: 0, has_table: false };
+            MemberRecord { state: MemberState::Failed, has_table: false, ..MemberRecord::new(0) };
         succession.write_superblocks(&mark).await?;
         Ok(succession)
     }

@@ -12,7 +12,7 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 use super::{Assembly, Disks, Why, all};
 use crate::core::base::{Base, Phase, Signal, Slice};
 use crate::format::{
-    Absence, Exposure, Found, GearState, Lanes, MemberState, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS,
+    Absence, Exposure, Found, GearState, Lanes, Losses, MemberState, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS,
     Superblock, VERSION,
 };
 use crate::{Buffer, Result};
@@ -24,6 +24,7 @@ pub struct LogFacts {
     pub tail: Lanes<u64>,
     pub durable: Lanes<u64>,
     pub absences: Vec<Absence>,
+    pub losses: Losses,
 }
 
 pub(super) struct Superblocks {
@@ -101,6 +102,9 @@ impl Disks {
 
     /// Has the superblocks written. Nothing is acknowledged until they are.
     pub fn record_change(&self) {
+        if self.base.settings.read_only {
+            return;
+        }
         self.superblocks.changes.update(|count| count + 1);
         self.superblocks.changed.notify();
     }
@@ -211,6 +215,7 @@ impl Disks {
             superblock.tail = superblock.tail.max(log.tail);
             superblock.durable = log.durable;
             superblock.absences = log.absences;
+            superblock.losses = log.losses;
             superblock.clone()
         })
     }

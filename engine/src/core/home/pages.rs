@@ -51,6 +51,11 @@ impl Page {
         self.bytes.get().map(|bytes| self.salt.get(&bytes.borrow(), block.row()))
     }
 
+    /// Whether it has been read, and says that nothing is left of `block`.
+    pub fn says_lost(&self, block: BlockId) -> bool {
+        !self.unreadable.get() && self.digest(block) == Some(LOST_DIGEST)
+    }
+
     /// Whether it says zeros for all of `rows`, once it is loaded.
     pub(super) fn has_only_zeros(&self, mut rows: Range<u64>) -> Option<bool> {
         let bytes = self.bytes.get()?.borrow();

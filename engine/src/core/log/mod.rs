@@ -30,7 +30,7 @@ use spindown_policies::{DiskId, DiskSet, LogPlace, Role};
 
 use super::base::{Base, Semaphore, Signal, Slice};
 use super::disks::{Disks, LogFacts};
-use crate::format::{Absence, Lane, Lanes};
+use crate::format::{Absence, Lane, Lanes, Losses};
 use crate::layout::Layout;
 pub use append::{Appender, LEAST_ROOM};
 use area::Slots;
@@ -66,6 +66,7 @@ pub struct Log {
     loaded: RefCell<BTreeMap<u64, Slice>>,
     /// The blocks that recovery has rewritten in the lane that it is at, each with the end of its record.
     mended: RefCell<Vec<(DiskId, u64)>>,
+    early_end: RefCell<Option<crate::Error>>,
 }
 
 impl Log {
@@ -99,6 +100,7 @@ impl Log {
             opened: Cell::new(0),
             loaded: RefCell::default(),
             mended: RefCell::default(),
+            early_end: RefCell::default(),
         })
     }
 
@@ -176,9 +178,9 @@ impl Log {
 
     /// What a superblock that is written now should say. The members may have changed, so it also
     /// measures the log anew.
-    pub fn take_stock(&self, absences: Vec<Absence>) -> LogFacts {
+    pub fn take_stock(&self, absences: Vec<Absence>, losses: Losses) -> LogFacts {
         self.capacity.set(self.measure());
-        LogFacts { exposures: self.exposures(), tail: self.tail(), durable: self.durable(), absences }
+        LogFacts { exposures: self.exposures(), tail: self.tail(), durable: self.durable(), absences, losses }
     }
 
     /// Notes on an awake disk how far the log has come.

@@ -67,8 +67,13 @@ impl Log {
 
     /// Starts both lanes beyond everything that was ever written to them.
     pub async fn discard(&self, superblock: &Superblock) {
+        self.start_empty(self.beyond_all(superblock).await);
+    }
+
+    /// A position that neither lane has ever reached.
+    pub async fn beyond_all(&self, superblock: &Superblock) -> Lanes<u64> {
         let end = self.find_areas().await.iter().map(Area::end).max().unwrap_or(0);
-        self.start_empty(Lanes::from_fn(|lane| end.max(superblock.durable[lane]) + DISCARD_GAP));
+        Lanes::from_fn(|lane| end.max(superblock.durable[lane]) + DISCARD_GAP)
     }
 
     /// Gives each record to `apply`, the data lane first. `stamped` is how far the disks have seen the log
@@ -92,7 +97,7 @@ impl Log {
             let reached = bases.chain([claimed, superblock.durable[lane], stamped[lane]]).max().unwrap_or(0);
             let head = self.head()[lane];
             if head < reached {
-                return Err(self.ends_early(reached - head));
+                self.note_early_end(reached - head)?;
             }
             self.queues.borrow_mut()[lane].durable = head;
             for (disk, _) in self.mended.take().into_iter().filter(|&(_, end)| end <= reached) {
@@ -102,7 +107,13 @@ impl Log {
         Ok(())
     }
 
-    pub fn ends_early(&self, missing_bytes: u64) -> Error {
+    /// Why the log that was recovered is not whole, if it is not.
+    pub fn early_end(&self) -> Option<Error> {
+        self.early_end.borrow().clone()
+    }
+
+    /// Fails, unless the array may open without its last writes.
+    pub fn note_early_end(&self, missing_bytes: u64) -> Result<()> {
         let nvram = self.layout.with_role(Role::Nvram).first();
         let cause = match nvram.filter(|&nvram| self.disks.log_was_on(nvram)) {
             Some(nvram) => {
@@ -110,7 +121,9 @@ impl Log {
             }
             None => "every copy of a record is damaged or gone".to_owned(),
         };
-        Error::LogLost(format!("it ends at least {missing_bytes} bytes early, because {cause}"))
+        let error = Error::LogLost(format!("it ends at least {missing_bytes} bytes early, because {cause}"));
+        self.early_end.replace(Some(error.clone()));
+        if self.base.settings.discard_log { Ok(()) } else { Err(error) }
     }
 
     /// Follows `lane` from its tail to its end. Gives how far its records, or later ones, say that it was durable.

@@ -4,19 +4,6 @@ use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
 use crate::layout::Band;
 
-/// While this stays the same, a commit that damage has held up would be held up again.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Outlook {
-    admitted: u64,
-    healthy: DiskSet,
-}
-
-impl Outlook {
-    pub(super) fn new(admitted: u64, healthy: DiskSet) -> Self {
-        Self { admitted, healthy }
-    }
-}
-
 /// The disks for each kind of gear work.
 #[derive(Clone, Copy, Default)]
 pub struct Shifts {
@@ -48,8 +35,6 @@ pub struct Book {
     was_busy: bool,
     /// Counts the times that all ordered work has come to an end.
     lulls: u64,
-    /// Disks that had only writes that damage holds up, after a sweep that began with this outlook.
-    stuck: Option<(DiskSet, Outlook)>,
 }
 
 /// What anyone may ask.
@@ -154,10 +139,8 @@ impl Book {
         Some(self.sweeping)
     }
 
-    /// If damage held up some of the sweep, `stuck_with` is the outlook that it began with.
-    pub fn end_sweep(&mut self, stuck_with: Option<Outlook>) {
-        let swept = std::mem::take(&mut self.sweeping);
-        self.stuck = stuck_with.map(|outlook| (swept, outlook));
+    pub fn end_sweep(&mut self) {
+        self.sweeping = DiskSet::EMPTY;
         self.ended = self.begun;
     }
 
@@ -186,12 +169,8 @@ impl Book {
 
 /// How orders are entered and retired.
 impl Book {
-    pub(super) fn add_commits(&mut self, disks: DiskSet, outlook: Outlook) {
-        match self.stuck {
-            // Otherwise a policy that destages until the log is empty would never let the disks rest.
-            Some((stuck, then)) if self.forced.is_empty() && then == outlook => self.commit |= disks - stuck,
-            _ => self.commit |= disks,
-        }
+    pub(super) fn add_commits(&mut self, disks: DiskSet) {
+        self.commit |= disks;
     }
 
     pub(super) fn add_block(&mut self, block: BlockId) {
@@ -305,24 +284,12 @@ mod tests {
     fn the_policy_cannot_hold_up_what_the_engine_has_forced() {
         let mut book = Book::default();
         book.force(WakeCause::LogFull);
-        book.add_commits(BOTH, Outlook::new(0, BOTH));
+        book.add_commits(BOTH);
         book.hold(BOTH);
         assert_eq!((book.begin_sweep(), book.cause()), (Some(BOTH), WakeCause::LogFull));
         book.unforce(WakeCause::LogFull);
         book.hold(BOTH);
         assert!(!book.is_busy());
-    }
-
-    #[test]
-    fn a_stuck_commit_is_tried_again_only_once_something_has_changed() {
-        let (mut book, outlook) = (Book::default(), Outlook::new(1, BOTH));
-        book.add_commits(BOTH, outlook);
-        book.begin_sweep();
-        book.end_sweep(Some(outlook));
-        book.add_commits(BOTH, outlook);
-        assert_eq!(book.begin_sweep(), None);
-        book.add_commits(BOTH, Outlook::new(2, BOTH));
-        assert_eq!(book.begin_sweep(), Some(BOTH));
     }
 
     #[test]

@@ -16,7 +16,7 @@ impl Orders {
     pub fn commit(&self, disks: DiskSet) {
         let with_mirrors = self.data(disks).iter().flat_map(|disk| self.layout.with_mirrors(disk));
         let disks = with_mirrors.filter(|&disk| self.store.pending().count(disk) > 0).collect();
-        self.amend(|book| book.add_commits(disks, self.outlook()));
+        self.amend(|book| book.add_commits(disks));
         self.dispatch();
     }
 

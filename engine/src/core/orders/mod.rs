@@ -25,7 +25,6 @@ use super::read::Reads;
 use super::store::Store;
 use crate::layout::{Band, Layout};
 use book::Book;
-pub use book::Outlook;
 
 pub struct Orders {
     me: Weak<Self>,
@@ -90,10 +89,6 @@ impl Orders {
     /// A record has taken in new writes.
     pub fn note_admitted(&self) {
         self.admitted.update(|count| count + 1);
-    }
-
-    pub fn outlook(&self) -> Outlook {
-        Outlook::new(self.admitted(), self.disks.healthy())
     }
 
     /// Starts what can be started and retires what is done. Call it after anything that bears on an order.

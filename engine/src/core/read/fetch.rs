@@ -154,7 +154,7 @@ impl Reads {
         }
     }
 
-    fn overlay(&self, base: Block, pieces: &[(Piece, Node)], loaded: &Loaded<'_>) -> Option<Block> {
+    fn overlay(&self, block: BlockId, base: Block, pieces: &[(Piece, Node)], loaded: &Loaded<'_>) -> Option<Block> {
         if let [(piece, node)] = pieces
             && piece.live().len() == BLOCK
         {
@@ -166,6 +166,14 @@ impl Reads {
             if changed.is_some() || !base.is_zero() || !bytes.is_zero() {
                 changed.get_or_insert_with(|| Frame::copy_of(&base)).bytes_mut()[piece.live()]
                     .copy_from_slice(&bytes.head(piece.logged().len())[piece.live_within_logged()]);
+            }
+        }
+        if let Some(frame) = &mut changed {
+            // A part of a lost sector makes no sector.
+            for sector in self.store.fillers_in(block, &base) {
+                if pieces.iter().fold(sector.start, |reached, (piece, _)| piece.extend(reached)) < sector.end {
+                    frame.bytes_mut()[sector.clone()].copy_from_slice(&base[sector]);
+                }
             }
         }
         Some(changed.map_or(base, Block::Owned))
@@ -242,7 +250,7 @@ impl Reads {
                     (Some(_), Some(base)) => self.caches.fill(block, base, tick),
                     _ => {}
                 }
-                match base.and_then(|base| self.overlay(base, &pieces[plan.pieces.clone()], &loaded)) {
+                match base.and_then(|base| self.overlay(block, base, &pieces[plan.pieces.clone()], &loaded)) {
                     Some(bytes) => fetched.blocks[plan.index] = Ok(bytes),
                     None => left.push(plan.index),
                 }

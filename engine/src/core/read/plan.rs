@@ -138,6 +138,11 @@ impl Planner<'_> {
         {
             return Nearest::Near(Node::Ready(bytes.clone()));
         }
+        if part.base.settings.read_only
+            && let Some(bytes) = part.store.made_whole(block)
+        {
+            return bytes.map_or(Nearest::Home(None), |bytes| Nearest::Near(Node::Ready(bytes)));
+        }
         let images = part.store.images();
         let image = images.get(block);
         let own = match image.map(|image| (image.stored, image.digest)) {
@@ -148,7 +153,7 @@ impl Planner<'_> {
                 .map(Node::Ready)
                 .or_else(|| self.logged(lane, lsn, BLOCK, digest)),
             Some(_) => None,
-            None => (part.homes.is_known_zero(block) && part.store.is_at_home(block))
+            None => (part.homes.is_known_zero(block) && part.store.is_at_home(block) || !part.layout.holds(block))
                 .then_some(Node::Ready(Block::Zero)),
         };
         if let Some(node) = own {
@@ -225,6 +230,9 @@ impl Planner<'_> {
         let others = others.filter_map(|shard| Some((shard, self.alone(stripe.block(shard))?)));
         if stripe.is_mirror() {
             ways.extend(others.map(|(_, node)| (WayKind::Mirror, node)));
+            return ways;
+        } else if self.part.base.settings.read_only && !(stripe.disks() & self.part.store.doubtful()).is_empty() {
+            // Its parity may be out of step, and nothing would show that.
             return ways;
         }
         let mut inputs: Shards = others.collect();
@@ -310,6 +318,15 @@ impl Reads {
             Nearest::Near(_) => Tier::Log,
             Nearest::Home(_) => Tier::Disks,
         }
+    }
+
+    /// Whether a cache has some of the stripe of `block`.
+    pub fn may_be_cached(&self, block: BlockId) -> bool {
+        let is_cached = |block| {
+            let block = self.layout.first_copy(block);
+            self.caches.ram().get(block).is_some() || self.caches.flash_has(block)
+        };
+        self.layout.stripe(block).is_some_and(|stripe| stripe.blocks().any(is_cached))
     }
 
     /// What it would take to get the bases of `blocks` as a plain array would, unless one is lost.

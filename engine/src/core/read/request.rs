@@ -50,7 +50,10 @@ impl Reads {
         let (cache, pending, mut hits) = (self.caches.ram(), self.store.pending(), 0);
         let mut copies = Copies::default();
         for span in self.layout.spans(range) {
-            copies.push(cache.get(span.block).filter(|_| !pending.touches(span.block))?.clone(), span.bytes);
+            let is_all = |bytes: &&Block| {
+                !pending.touches(span.block) && !self.store.has_filler(span.block, bytes, &span.bytes)
+            };
+            copies.push(cache.get(span.block).filter(is_all)?.clone(), span.bytes);
             hits += 1;
         }
         self.base.count(|counters| counters.cache_hits += hits);
@@ -96,6 +99,15 @@ impl Reads {
         }
     }
 
+    /// Whether `bytes`, which begin with `range` as its homes have it, are free of fillers.
+    fn check_straight(&self, range: &Range<u64>, bytes: &[u8]) -> bool {
+        let mut blocks = self.layout.spans(range.clone()).zip(bytes.chunks(BLOCK));
+        !self.store.has_fillers() && !self.store.has_losses()
+            || blocks.all(|(span, bytes)| {
+                !self.store.is_lost(span.block) && self.store.fillers_in(span.block, bytes).next().is_none()
+            })
+    }
+
     /// Fills the buffer of `out`, but for what it gives.
     pub async fn read(&self, range: Range<u64>, out: &impl Sink) -> Result<Copies> {
         let request = Culprit { offset: range.start, len: range.end - range.start, client: out.client() };
@@ -117,7 +129,9 @@ impl Reads {
                 self.report_miss(&step, disks_of(&chunks), request);
                 let mut divided = buffer.divide((at - range.start) as usize);
                 let is_sound = self.read_straight(&chunks, &mut divided).await;
-                out.give_back(divided.rejoin());
+                let buffer = divided.rejoin();
+                let is_sound = is_sound && self.check_straight(&step, &buffer[(at - range.start) as usize..]);
+                out.give_back(buffer);
                 if is_sound {
                     at = step.end;
                     continue;
@@ -132,14 +146,22 @@ impl Reads {
             }
             let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
             let mut copies = Copies::with_capacity(wants.len());
-            for (want, block) in wants.into_iter().zip(fetched.blocks) {
-                let (Some(bytes), Ok(block)) = (want.bytes, block) else {
-                    self.base.note_lost(want.block.disk(), 1);
-                    return Err(Error::Unreadable { offset: at });
-                };
-                at += bytes.len() as u64;
-                copies.push(block, bytes);
+            let mut unreadable = None;
+            for (Want { block, bytes: wanted }, found) in wants.into_iter().zip(fetched.blocks) {
+                let wanted = wanted.unwrap_or_default();
+                let len = wanted.len();
+                if let Some(bytes) = found.ok().filter(|bytes| !self.store.has_filler(block, bytes, &wanted)) {
+                    if len == BLOCK {
+                        self.store.find_block(block);
+                    }
+                    copies.push(bytes, wanted);
+                } else {
+                    self.store.lose(block);
+                    unreadable.get_or_insert(Error::Unreadable { offset: at });
+                }
+                at += len as u64;
             }
+            unreadable.map_or(Ok(()), Err)?;
             if at == range.end {
                 return Ok(copies);
             } else if let Some(mut buffer) = out.take(|_| true) {

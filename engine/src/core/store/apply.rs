@@ -15,6 +15,9 @@ impl Store {
                 Entry::Piece { block, bytes, digest, at } => {
                     let lsn = record.payload + u64::from(*at);
                     pending.write(log, *block, Piece::new(lsn, *digest, bytes.clone()));
+                    if self.has_losses() && pending.covers(*block, &(0..BLOCK)) {
+                        self.find(block.disk(), block.row()..block.row() + 1, record.span.end);
+                    }
                     if bytes.len() == BLOCK {
                         self.caches.fill_logged(*block, lsn, || log.recall(Lane::Data, lsn, BLOCK, *digest));
                     }
@@ -22,6 +25,7 @@ impl Store {
                 Entry::Zero(band) => {
                     for disk in band.disks {
                         pending.discard(log, disk, band.rows.clone(), record.span.start);
+                        self.find(disk, band.rows.clone(), record.span.end);
                     }
                 }
                 Entry::Cancel(band, below) => {
@@ -41,6 +45,12 @@ impl Store {
                 // Its bytes were freed, which they are only once they are at home.
                 Entry::Image { block, content: Content::Data(lsn), .. } if lsn < tail => {
                     self.forget(&Band::only(block));
+                }
+                // They have gone with the end of a log that is given up. Any older write is outdated all the same.
+                Entry::Image { block, digest, content: Content::Data(lsn) } if lsn >= self.log.head().data => {
+                    let rows = block.row()..block.row() + 1;
+                    self.pending.borrow_mut().remove(&*self.log, block.disk(), rows, lsn);
+                    self.set_image(block, Image { digest, stored: Stored::Home, lsn: record.span.start });
                 }
                 Entry::Image { block, digest, content } => {
                     let stored = match content {
@@ -77,11 +87,16 @@ impl Store {
     }
 
     fn set_image(&self, block: BlockId, image: Image) {
-        if !self.disks.is_usable(block) {
+        if !self.disks.is_usable(block) && !self.keeps_images(block.disk()) {
             return self.forget(&Band::only(block));
         }
         self.images.borrow_mut().insert(&*self.log, block, image);
         self.outdate_replicas(block.disk(), block.row()..block.row() + 1);
+    }
+
+    /// Whether images of `disk` are all that is left of their blocks, and so stay although it has failed.
+    pub(super) fn keeps_images(&self, disk: DiskId) -> bool {
+        self.base.settings.read_only || self.disks.assembly().members[disk.index()].is_accepted
     }
 
     /// The band's base has changed, and its home is the place to find it.
@@ -103,7 +118,7 @@ impl Store {
                 _ => None,
             };
             if let Some(lsn) = last_named.filter(|&lsn| lsn >= head) {
-                return Err(self.log.ends_early(lsn - head));
+                self.log.note_early_end(lsn - head)?;
             }
             if !self.fits_array(entry) {
                 let lsn = record.span.start;

@@ -22,7 +22,9 @@ impl Store {
 
     /// Whether the bases in `rows`, which lie in one zone, are known to be zeros.
     pub fn has_blank_bases(&self, disk: DiskId, rows: Range<u64>) -> bool {
-        if !self.disks.healthy().contains(disk) || self.layout.has_gears() {
+        if self.next_lost(DiskSet::only(disk), rows.start, 1).is_some_and(|lost| lost.rows.start < rows.end) {
+            return false;
+        } else if !self.disks.healthy().contains(disk) || self.layout.has_gears() {
             return !self.base.settings.full
                 && self.is_blank(&Band { disks: self.layout.set_of(disk).disks, rows });
         }

@@ -31,7 +31,7 @@ impl Store {
                 band.disks.iter().for_each(|disk| rows[disk.index()].insert(band.rows.clone(), ()));
             }
             // Bytes that have been freed are of an intent that a later record ends.
-            let data = intent.lsns().filter(|&lsn| lsn >= self.log.tail().data).min();
+            let data = intent.lsns().filter(|lsn| (self.log.tail().data..self.log.head().data).contains(lsn)).min();
             let held =
                 Vec::from_iter(data.map(|lsn| (Lane::Data, lsn)).into_iter().chain([(Lane::Journal, lsn)]));
             held.iter().for_each(|&(lane, lsn)| self.log.hold(lane, lsn, 1));
@@ -56,7 +56,8 @@ impl Store {
     pub async fn wait_for_overwrites(&self, blocks: impl Iterator<Item = BlockId> + Clone) {
         let is_intended =
             |block: BlockId| self.with_intended(block.disk(), |rows| rows.contains(block.row()));
-        let is_clear = || !blocks.clone().map_while(is_intended).any(|is| is) || self.disks.is_halted();
+        let is_over = || self.disks.is_halted() || self.base.settings.read_only;
+        let is_clear = || !blocks.clone().map_while(is_intended).any(|is| is) || is_over();
         self.overwritten.until(is_clear).await;
     }
 

@@ -113,13 +113,18 @@ impl Store {
             self.note_missed(disk, band.rows);
         }
         self.review_journal_state();
-        self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
+        if !self.keeps_images(disk) {
+            self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
+        }
     }
 
     /// A device returns to the place of the failed member `disk`. Unless its superblock `own` proves that it is that
     /// member as it left, it has missed everything.
     pub fn judge_newcomer(&self, disk: DiskId, own: &Superblock) {
-        let own = Some(own).filter(|own| !self.disks.assembly().superblock.has_replaced(own));
+        let superblock = &self.disks.assembly().superblock;
+        // An opening without the others has replayed its log onto it.
+        let was_opened = self.disks.healthy().iter().any(|disk| superblock.missed_by(own, disk).is_some());
+        let own = Some(own).filter(|own| !superblock.has_replaced(own) && !was_opened);
         self.missed.borrow_mut()[disk.index()]
             .take_if(|missed| own.is_none_or(|own| own.generation < missed.since));
     }

@@ -1,7 +1,7 @@
 //! Where each version of a block lies.
 //!
-//! It owns five indexes: the pending writes, the images, the stale homes and replicas of the gears, the
-//! stripes that are being overwritten, and what members that are away have missed.
+//! It owns six indexes: the pending writes, the images, the stale homes and replicas of the gears, the
+//! stripes that are being overwritten, what members that are away have missed, and the blocks that are lost.
 //! It does no I/O. Later parts may read the indexes, but change them only
 //! through the steps here. It promises that:
 //!
@@ -14,6 +14,7 @@ mod blank;
 mod gears;
 mod images;
 mod intent;
+mod lost;
 mod missed;
 mod pending;
 mod row_map;
@@ -51,6 +52,7 @@ pub struct Store {
     streaming: Cell<DiskSet>,
     /// `None` where a member has missed everything.
     missed: RefCell<Vec<Option<missed::Missed>>>,
+    lost: RefCell<lost::Lost>,
     /// An intent has ended.
     overwritten: Signal,
 }
@@ -79,6 +81,7 @@ impl Store {
             windows: RefCell::default(),
             streaming: Cell::default(),
             missed: RefCell::new(vec![None; count]),
+            lost: RefCell::default(),
             overwritten: base.signal(),
         })
     }

@@ -81,6 +81,12 @@ pub fn describe_array(
 
 /// What the superblocks alone say.
 pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) -> Status {
+    let runs = assembly.superblock.losses.runs.iter();
+    let lost = runs.map(|(first, rows)| layout.bytes_of(first.disk(), first.row()..first.row() + rows));
+    status_of_members(assembly, layout, info, lost.sum())
+}
+
+fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, lost_bytes: u64) -> Status {
     let describe = |disk: DiskId| {
         let (member, state) =
             (&assembly.members[disk.index()], assembly.superblock.members[disk.index()].state);
@@ -112,6 +118,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
     let has = |health| disks.iter().any(|disk| disk.health == health);
     let health = match assembly.check_disks(layout) {
         Err(_) => Health::Failed,
+        Ok(()) if lost_bytes > 0 => Health::Damaged,
         Ok(()) if has(Health::Rebuilding) => Health::Rebuilding,
         Ok(()) if has(Health::Failed) || has(Health::Degraded) => Health::Degraded,
         Ok(()) => Health::Ok,
@@ -130,6 +137,7 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
         id: assembly.superblock.array,
         format: assembly.superblock.version,
         health,
+        lost_bytes,
         capacity_bytes: layout.capacity(),
         was_clean: assembly.superblock.clean,
         log,
@@ -140,15 +148,22 @@ pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) 
 
 impl Core {
     pub fn status(&self) -> Status {
-        let mut status = status_of_closed(&self.disks.assembly(), &self.layout, &self.base.info);
+        let mut status = status_of_members(&self.disks.assembly(), &self.layout, &self.base.info, self.store.lost_bytes());
         for disk in self.disks.unrecorded() {
             let each = &mut status.disks[disk.index()];
             (each.health, each.rebuilt) = (Health::Rebuilding, Some(1.0));
-            if status.health != Health::Failed {
+            if matches!(status.health, Health::Ok | Health::Degraded) {
                 status.health = Health::Rebuilding;
             }
         }
-        if let Some(error) = self.disks.check_writable().err().filter(|error| !matches!(error, Error::Closed))
+        if self.disks.is_stalled() {
+            status.health = Health::Stalled;
+        }
+        let doubtful = self.layout.stretches.iter().filter(|it| !(it.extent.disks & self.store.doubtful()).is_empty());
+        status.out_of_date = doubtful.map(|stretch| stretch.volume.clone()).collect();
+        status.out_of_date.dedup_by(|next, last| (last.end == next.start).then(|| last.end = next.end).is_some());
+        status.read_only = self.base.settings.read_only;
+        if let Some(error) = self.disks.check_writable().err().filter(|error| !matches!(error, Error::Closed | Error::ReadOnly))
         {
             (status.health, status.halted) = (Health::Failed, Some(error.to_string()));
         }
@@ -182,6 +197,11 @@ impl Core {
             each.kept_up = self.disks.why_up(disk, self.work_for(disk));
         }
         status
+    }
+
+    /// As [`Volume::lost`](crate::Volume::lost).
+    pub fn lost(&self, from: u64, most: usize) -> Vec<std::ops::Range<u64>> {
+        self.store.lost_ranges(from, most)
     }
 
     /// Whether this opening has had to convert the array, or to go on with that.

@@ -241,6 +241,9 @@ impl Core {
         let capacity = self.layout.capacity();
         match offset.checked_add(len) {
             _ if self.base.is_closing() => Err(Error::Closed),
+            _ if self.base.settings.read_only && !matches!(request, Request::Read { .. } | Request::Flush) => {
+                Err(Error::ReadOnly)
+            }
             Some(end) if end <= capacity => Ok(offset..end),
             _ => Err(Error::OutOfRange { offset, len, capacity }),
         }
@@ -293,7 +296,11 @@ impl Core {
         if is_metadata && has_bytes {
             self.caches.keep_metadata(self.layout.spans(range.clone()).map(|span| span.block));
         }
+        if matches!(request, Request::Write { .. } | Request::Discard { .. }) {
+            self.disks.note_writing();
+        }
         match request {
+            Request::Flush if self.base.settings.read_only => self.end_unhurried(admission, Ok(())),
             Request::Read { buffer, .. } => self.start_read(admission, range, buffer, is_metadata),
             Request::Write { buffer, fua, .. } => {
                 let may_stream = !is_metadata && self.writes.may_stream(admission.bytes);
@@ -471,6 +478,9 @@ impl Core {
     }
 
     async fn obey(&self, command: Command) -> Result<Option<ScrubReport>> {
+        if self.base.settings.read_only && !matches!(command, Command::Open | Command::Wake | Command::Close) {
+            return Err(Error::ReadOnly);
+        }
         match command {
             Command::Open => self.open().await?,
             Command::Drain => self.writes.drain_all(WakeCause::Operator).await?,

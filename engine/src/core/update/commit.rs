@@ -11,7 +11,6 @@ use super::{Mutator, Updates};
 use crate::Result;
 use crate::core::base::{Base, both};
 use crate::core::log::Log;
-use crate::core::orders::Outlook;
 use crate::core::read::Want;
 use crate::core::store::BATCH_IMAGES;
 use crate::format::{BLOCK, ZERO_DIGEST};
@@ -44,9 +43,6 @@ pub(super) struct Sweep {
     /// It stays, although another policy may take over meanwhile.
     order: DestageOrder,
     clusters: Option<ClusterPlan>,
-    /// The pending bytes that damage has kept from being committed.
-    pub stuck_bytes: u64,
-    pub began_with: Outlook,
 }
 
 impl Updates {
@@ -91,8 +87,6 @@ impl Updates {
             bands,
             order: self.base.setup().destage_order,
             clusters: None,
-            stuck_bytes: 0,
-            began_with: self.orders.outlook(),
         }
     }
 
@@ -156,16 +150,15 @@ impl Updates {
         !self.log.devices().is_empty() && !self.base.setup().pace_writes && !self.base.layout.has_gears()
     }
 
-    /// Keeps two half batches in flight, until other orders come. Gives the bytes that are stuck.
-    async fn commit_in_turns(&self, bands: &mut [Band], disks: DiskSet, cause: WakeCause) -> Result<u64> {
+    /// Keeps two half batches in flight, until other orders come.
+    async fn commit_in_turns(&self, bands: &mut [Band], disks: DiskSet, cause: WakeCause) -> Result<()> {
         let (bands, turns_left) = (RefCell::new(bands), Cell::new(MOST_TURNS));
         let take_turns = || async {
-            let mut stuck_bytes = 0;
             while turns_left.get() > 0 && bands.borrow().iter().any(|band| !band.rows.is_empty()) {
                 turns_left.update(|left| left - 1);
                 let count = self.blocks_for_batch(&bands.borrow(), 2);
                 let blocks = self.take_batch(&mut bands.borrow_mut(), count);
-                stuck_bytes += self.commit(blocks, cause).await?;
+                self.commit(blocks, cause).await?;
                 // The other batch's parity goes ahead of the next reads. Then each disk reads while the other writes.
                 drop(self.next_in_place.lock().await);
                 self.orders.wait_until(|_| !self.is_ahead_of_write_back()).await;
@@ -173,10 +166,10 @@ impl Updates {
                     turns_left.set(0);
                 }
             }
-            Result::<u64>::Ok(stuck_bytes)
+            Ok(())
         };
         let (first, second) = both(take_turns(), take_turns()).await;
-        Ok(first? + second?)
+        first.and(second)
     }
 
     /// Commits the next batch of the sweep's blocks on `disks`. Says whether there are more.
@@ -194,14 +187,14 @@ impl Updates {
             bands.iter_mut().for_each(|band| band.disks = band.disks & disks);
             bands.retain(|band| !band.disks.is_empty() && !band.rows.is_empty());
         }
-        // Paced batches are small, to leave room in the log. These take hardly any. What is stuck is met again below.
+        // Paced batches are small, to leave room in the log. These take hardly any.
         if let Some(band) = sweep.ahead.first_mut()
             && let blocks = self.take_discarded(band)
             && !blocks.is_empty()
         {
             self.commit(blocks, cause).await?;
         }
-        sweep.stuck_bytes += match sweep.order {
+        match sweep.order {
             DestageOrder::FewestClusters { memory_bytes } => {
                 if sweep.clusters.as_ref().is_none_or(ClusterPlan::is_done) {
                     let blocks = self.take_batch(&mut sweep.bands, ClusterPlan::MOST_BLOCKS);
@@ -218,19 +211,19 @@ impl Updates {
                 let count = self.blocks_for_batch(&sweep.bands, 1);
                 self.commit(self.take_batch(&mut sweep.bands, count), cause).await?
             }
-        };
+        }
         let is_planned = sweep.clusters.as_ref().is_some_and(|plan| !plan.is_done());
         Ok(!disks.is_empty() && (is_planned || sweep.bands.iter().any(|band| !band.rows.is_empty())))
     }
 
-    /// Commits what is pending for `blocks`, and gives the bytes of it that are stuck.
-    pub(super) async fn commit(&self, blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
+    /// Commits what is pending for `blocks`.
+    pub(super) async fn commit(&self, blocks: Vec<BlockId>, cause: WakeCause) -> Result<()> {
         self.lock_blocks(&blocks).await.commit(blocks, cause).await
     }
 }
 
 impl Mutator<'_> {
-    async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<u64> {
+    async fn commit(&self, mut blocks: Vec<BlockId>, cause: WakeCause) -> Result<()> {
         blocks.sort_unstable_by_key(|block| {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
@@ -247,13 +240,14 @@ impl Mutator<'_> {
                 self.store.drop_discards(block.disk(), block.row()..block.row() + 1);
             }
         }
-        let stuck = self.change_bases(&changes, cause).await?;
-        let pending = self.store.pending();
-        let bytes = |block: BlockId| match pending.zeros(block.disk()).contains(block.row()) {
-            true => BLOCK,
-            false => pending.pieces(block).map(|piece| piece.live().len()).sum(),
-        };
-        Ok(stuck.into_iter().map(bytes).sum::<usize>() as u64)
+        loop {
+            let stuck = self.change_bases(&changes, cause).await?;
+            if stuck.is_empty() {
+                return Ok(());
+            }
+            self.give_up(&stuck, cause).await?;
+            changes = stuck.into_iter().filter_map(|block| self.change_for(block)).collect();
+        }
     }
 
     fn change_for(&self, block: BlockId) -> Option<Change> {

@@ -58,7 +58,7 @@ impl Updates {
 
     /// Does some of each kind of work that is ordered. Says whether damage kept any from being done.
     async fn destage_batch(&self, sweep: &mut Option<Sweep>) -> Result<bool> {
-        let (orders, mut met_damage) = (&self.orders, false);
+        let orders = &self.orders;
         let cause = orders.book().cause();
         let everything = Band { disks: self.base.info.data_disks(), rows: 0..END_ROW };
         if orders.amend(|book| book.take_tidy()) {
@@ -75,7 +75,7 @@ impl Updates {
         }
         let blocks = orders.amend(|book| book.take_blocks());
         if !blocks.is_empty() {
-            met_damage |= self.commit(blocks, cause).await? > 0;
+            self.commit(blocks, cause).await?;
         }
         if sweep.is_none()
             && let Some(disks) = orders.amend(|book| book.begin_sweep())
@@ -86,17 +86,11 @@ impl Updates {
         if let Some(current) = sweep {
             let disks = orders.book().sweeping();
             if !self.continue_sweep(current, disks, cause).await? {
-                let is_stuck = current.stuck_bytes > 0;
-                met_damage |= is_stuck;
-                self.stuck_bytes.set(current.stuck_bytes);
                 self.log.unload_clusters();
-                orders.amend(|book| book.end_sweep(is_stuck.then_some(current.began_with)));
+                orders.amend(|book| book.end_sweep());
                 *sweep = None;
             }
         }
-        if self.base.layout.has_gears() {
-            met_damage |= self.lock().await.shift_batch(cause).await?;
-        }
-        Ok(met_damage)
+        Ok(self.base.layout.has_gears() && self.lock().await.shift_batch(cause).await?)
     }
 }

@@ -208,6 +208,10 @@ impl Mutator<'_> {
                         Bytes::Home(_) | Bytes::Discarded | Bytes::Lost => None,
                     };
                     self.caches.base_changed(block, last);
+                    let is_whole = |new: &Block| !self.store.has_filler(block, new, &(0..BLOCK));
+                    if matches!(bytes, Bytes::Discarded) || last.is_some_and(is_whole) {
+                        self.store.find(block.disk(), block.row()..block.row() + 1, 0);
+                    }
                     if let Some(bytes) = last
                         && self.orders.book().is_bound_for_home(block.disk())
                     {
@@ -215,7 +219,9 @@ impl Mutator<'_> {
                     }
                 }
                 Item::Entry(Entry::Homes(first, ref digests)) => {
-                    self.caches.bases_changed(first.disk(), first.row()..first.row() + digests.len() as u64);
+                    let rows = first.row()..first.row() + digests.len() as u64;
+                    self.caches.bases_changed(first.disk(), rows.clone());
+                    self.store.find(first.disk(), rows, 0);
                 }
                 Item::Absorbed(block, below) => self.store.absorb(block, below),
                 Item::Refreshed(block) => self.store.refreshed(block.disk(), block.row()..block.row() + 1),

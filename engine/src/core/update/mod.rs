@@ -11,6 +11,7 @@ mod clusters;
 mod commit;
 mod destage;
 mod discard;
+mod fill;
 mod gears;
 mod in_place;
 mod journal;
@@ -20,7 +21,7 @@ mod reserve;
 mod run;
 mod terms;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use spindown_policies::BlockId;
@@ -50,7 +51,6 @@ pub struct Updates {
     reads: Rc<Reads>,
     orders: Rc<Orders>,
     reservations: Rc<Reservations>,
-    stuck_bytes: Cell<u64>,
     /// A commit has it while it waits to begin its writes in place.
     next_in_place: Semaphore,
 }
@@ -95,7 +95,6 @@ impl Updates {
             reads: reads.clone(),
             orders: orders.clone(),
             reservations: Reservations::new(base),
-            stuck_bytes: Cell::new(0),
             next_in_place: Semaphore::new(&base.exec, 1),
         })
     }
@@ -155,11 +154,6 @@ impl Updates {
             orders: &self.orders,
             next_in_place: &self.next_in_place,
         }
-    }
-
-    /// The pending bytes that damage kept the last sweep from committing.
-    pub fn stuck_bytes(&self) -> u64 {
-        self.stuck_bytes.get()
     }
 }
 

@@ -274,7 +274,7 @@ impl Mutator<'_> {
     ) {
         let (stripe, start) = (&update.stripe, items.len());
         for (change, new) in update.changes.iter().zip(news) {
-            // Without parity, only its own disk would hold it. Until then it is safer in the log.
+            // Without parity, only its own disk would hold it. So what stands in the way of that is given up first.
             let is_safe = parities.is_some()
                 || matches!(change.reason, Reason::Commit | Reason::Discard)
                     && self.disks.is_usable(change.target);
@@ -284,7 +284,7 @@ impl Mutator<'_> {
                 }
                 Ok(new) if is_safe => Bytes::New(new.bytes.clone(), new.origin),
                 Err(Lost::Piece) => {
-                    self.base.note_lost(change.target.disk(), 1);
+                    self.store.lose(change.target);
                     Bytes::Lost
                 }
                 _ => {

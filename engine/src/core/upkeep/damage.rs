@@ -8,8 +8,8 @@ use std::rc::{Rc, Weak};
 use spindown_policies::{BlockId, DiskId, DiskSet};
 
 use super::Upkeep;
-use crate::ScrubProgress;
 use crate::core::base::Base;
+use crate::{JobKind, ScrubProgress};
 
 /// A disk is widely damaged once reads have had this many of its blocks repaired since a scrub began.
 const WIDESPREAD_BLOCKS: u64 = 256;
@@ -96,7 +96,7 @@ impl Upkeep {
         let upkeep = self.clone();
         self.base.exec.spawn(async move {
             loop {
-                upkeep.jobs.wait_for_scrubs().await;
+                upkeep.jobs.wait_for_kind(JobKind::Scrub).await;
                 let is_needed = upkeep.disks.present().iter().any(|disk| upkeep.is_damaged(disk));
                 if !is_needed
                     || upkeep.base.is_closing()

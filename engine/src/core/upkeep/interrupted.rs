@@ -33,8 +33,10 @@ struct Found {
 impl Upkeep {
     pub async fn finish_intent(&self) -> Result<()> {
         let Some(intent) = self.store.intent() else { return Ok(()) };
-        let mutator = self.updates.lock().await;
-        if intent.blocks.is_empty() {
+        let (mutator, is_read_only) = (self.updates.lock().await, self.base.settings.read_only);
+        if intent.blocks.is_empty() && is_read_only {
+            return Ok(());
+        } else if intent.blocks.is_empty() {
             return mutator.wipe(&intent.stripes, CAUSE).await;
         }
         let mut items = Vec::new();
@@ -44,9 +46,14 @@ impl Upkeep {
                     let (band, mut overwrite) =
                         (Band { disks: set.disks & band.disks, rows }, Overwrite::default());
                     self.make_whole(&intent, &band, &mut overwrite, &mut items).await;
-                    mutator.overwrite(overwrite, CAUSE).await;
+                    if !is_read_only {
+                        mutator.overwrite(overwrite, CAUSE).await;
+                    }
                 }
             }
+        }
+        if is_read_only {
+            return Ok(());
         }
         items.extend(Overwrite::ending());
         mutator.journal(&items, CAUSE).await?;
@@ -85,7 +92,7 @@ impl Upkeep {
                     found.extend(run.iter().zip(reads).map(|(each, read)| sound(read, each.digest)));
                 }
                 Origin::Data(lsn)
-                    if lsn >= self.log.tail().data
+                    if (self.log.tail().data..self.log.head().data).contains(&lsn)
                         && lsn + BLOCK_BYTES <= self.log.segment_end(Lane::Data, lsn) =>
                 {
                     let mut stretch = self.log.read(Lane::Data, lsn..lsn + BLOCK_BYTES, CAUSE.into());
@@ -161,26 +168,43 @@ impl Upkeep {
             let found = Vec::from_iter(stripe.blocks().map(next));
             let shards = found.iter().map(|found| found.shard.clone()).collect();
             let whole = Remains { code: stripe.code, data: stripe.data, shards }.make_whole();
+            if whole.is_none() {
+                stripe.blocks().take(stripe.data).for_each(|block| self.suspect(block));
+            }
+            // In a stripe that cannot be made whole, each block that is being overwritten fends for itself.
+            let is_alone = |found: &Found| {
+                matches!(found.incoming, Some(Incoming { origin: Origin::Spare(_), .. })) && !found.is_old
+            };
+            let keeps_parity = !found.iter().any(is_alone);
             for (number, found) in found.into_iter().enumerate() {
                 let Some(Incoming { block, digest, origin }) = found.incoming else { continue };
-                let bytes =
-                    match (whole.as_ref().map(|(version, shards)| (*version, &shards[number])), origin) {
-                        // The old data stays at home until the journal has the new parity.
-                        (Some((Version::New, bytes)), Origin::Data(lsn)) => {
-                            Bytes::New(bytes.clone(), Some((lsn, digest)))
+                let new = match &whole {
+                    Some((version, shards)) => Some((*version, &shards[number])),
+                    None => found.shard.known[0].as_ref().filter(|_| is_alone(&found)).map(|it| (Version::New, it)),
+                };
+                if let Some((_, bytes)) = new.filter(|_| self.base.settings.read_only) {
+                    self.store.keep_made_whole(block, Some(bytes.clone()));
+                } else if self.base.settings.read_only && number >= stripe.data && !keeps_parity {
+                    self.store.keep_made_whole(block, None);
+                }
+                let bytes = match (new, origin) {
+                    // The old data stays at home until the journal has the new parity.
+                    (Some((Version::New, bytes)), Origin::Data(lsn)) if lsn < self.log.head().data => {
+                        Bytes::New(bytes.clone(), Some((lsn, digest)))
+                    }
+                    (Some((Version::New, bytes)), Origin::Data(_)) => Bytes::New(bytes.clone(), None),
+                    (_, Origin::Data(_)) | (None, Origin::Home) => continue,
+                    (None, _) if found.is_old && (keeps_parity || number < stripe.data) => continue,
+                    (None, _) => Bytes::Lost,
+                    (Some((_, bytes)), _) => {
+                        let digest = bytes.digest();
+                        let is_zero_data = digest == ZERO_DIGEST && origin == Origin::Home;
+                        if !is_zero_data && found.at_home.as_ref().is_none_or(|there| **there != **bytes) {
+                            overwrite.add_write(block, bytes.part());
                         }
-                        (_, Origin::Data(_)) | (None, Origin::Home) => continue,
-                        (None, _) if found.is_old => continue,
-                        (None, _) => Bytes::Lost,
-                        (Some((_, bytes)), _) => {
-                            let digest = bytes.digest();
-                            let is_zero_data = digest == ZERO_DIGEST && origin == Origin::Home;
-                            if !is_zero_data && found.at_home.is_none_or(|there| *there != **bytes) {
-                                overwrite.add_write(block, bytes.part());
-                            }
-                            Bytes::Home(digest)
-                        }
-                    };
+                        Bytes::Home(digest)
+                    }
+                };
                 items.push(Item::Image(block, bytes));
             }
         }

@@ -73,10 +73,10 @@ impl Jobs {
         self.changed.until(|| (self.members() & members).is_empty()).await;
     }
 
-    /// Until every scrub is over or paused.
-    pub async fn wait_for_scrubs(&self) {
-        let is_scrubbing = |entry: &Entry| entry.job.kind == JobKind::Scrub && !entry.job.paused;
-        self.changed.until(|| !self.entries.borrow().iter().any(is_scrubbing)).await;
+    /// Until every job of `kind` is over or paused.
+    pub async fn wait_for_kind(&self, kind: JobKind) {
+        let is_at_work = |entry: &Entry| entry.job.kind == kind && !entry.job.paused;
+        self.changed.until(|| !self.entries.borrow().iter().any(is_at_work)).await;
     }
 
     fn moment(&self) -> (Duration, u64) {

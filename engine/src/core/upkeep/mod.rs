@@ -13,6 +13,7 @@ mod jobs;
 mod rebuild;
 mod repair;
 mod replace;
+mod salvage;
 mod scrub;
 mod torn;
 mod windows;
@@ -43,6 +44,7 @@ pub struct Upkeep {
     writes: Rc<Writes>,
     repairs: repair::Repairs,
     damage: damage::Damage,
+    salvage: salvage::Salvage,
     conversion: convert::Conversion,
     jobs: Rc<jobs::Jobs>,
 }
@@ -73,6 +75,7 @@ impl Upkeep {
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
             damage: damage::Damage::new(base),
+            salvage: salvage::Salvage::default(),
             conversion: convert::Conversion::new(base),
             jobs: jobs::Jobs::new(base, disks),
         })

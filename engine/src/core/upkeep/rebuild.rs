@@ -39,6 +39,7 @@ impl Upkeep {
     pub async fn wait_for_rebuild(&self) -> Result<()> {
         let disks = self.jobs.members() - self.disks.healthy();
         self.jobs.wait_for(disks).await;
+        self.jobs.wait_for_kind(JobKind::Salvage).await;
         // A rebuild that has just ended counts only once it is recorded.
         self.disks.membership_settled().await?;
         match disks - self.disks.healthy() {
@@ -66,6 +67,7 @@ impl Upkeep {
         }
         if self.disks.membership_settled().await.is_ok() && self.disks.healthy().contains(disk) {
             self.base.emit(disk, EventKind::Rebuilt);
+            self.start_salvage();
         }
         drop(job);
         self.orders.dispatch();
@@ -142,9 +144,13 @@ impl Upkeep {
             .map(Want::base)
             .collect();
         let fetched = self.reads.fetch(&wants, How::maintenance(WakeCause::Repair)).await;
-        self.base.note_lost(disk, fetched.blocks.iter().filter(|bytes| bytes.is_err()).count() as u64);
         // Once another disk has failed too, "lost" may only mean "not here just now".
         self.disks.check_writable()?;
+        for (want, _) in wants.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err()) {
+            if !self.layout.is_replica(want.block) {
+                self.store.lose_in_rebuild(want.block);
+            }
+        }
         let blocks = wants.iter().zip(fetched.blocks);
         Ok(Some(Step {
             blocks: blocks.map(|(want, bytes)| Homecoming::new(want.block.row(), bytes.ok())).collect(),

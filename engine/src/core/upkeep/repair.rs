@@ -13,7 +13,7 @@ use super::Upkeep;
 use crate::Result;
 use crate::core::base::{Base, Block, Signal};
 use crate::core::home::Homecoming;
-use crate::core::read::{Fetched, How, Want};
+use crate::core::read::Fetched;
 use crate::core::update::Mutator;
 
 const BATCH_BLOCKS: usize = 1024;
@@ -34,8 +34,15 @@ impl Repairs {
 
 impl Upkeep {
     pub fn queue_repair(&self, block: BlockId) {
+        if !self.disks.has_failed(block.disk()) {
+            self.suspect(block);
+        }
+    }
+
+    /// Has `block` verified, also if its disk is away.
+    pub(super) fn suspect(&self, block: BlockId) {
         let mut blocks = self.repairs.blocks.borrow_mut();
-        if blocks.len() < MOST_QUEUED && !self.disks.has_failed(block.disk()) {
+        if blocks.len() < MOST_QUEUED {
             blocks.insert(block);
             self.repairs.queued.notify();
         }
@@ -97,8 +104,7 @@ impl Upkeep {
     pub(super) async fn verify_and_repair(&self, _: &Mutator<'_>, blocks: &[BlockId]) -> Result<Fetched> {
         let cause = WakeCause::Repair;
         self.disks.check_writable()?;
-        let wants: Vec<_> = blocks.iter().copied().map(Want::base).collect();
-        let fetched = self.reads.fetch(&wants, How { verify: true, ..How::maintenance(cause) }).await;
+        let fetched = self.verify(blocks).await;
         let mut mended = Vec::new();
         for (&block, bytes) in
             blocks.iter().zip(&fetched.blocks).filter(|(block, _)| fetched.was_damaged(**block))

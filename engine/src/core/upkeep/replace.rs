@@ -77,16 +77,18 @@ impl Upkeep {
         if self.layout.role(disk) == Role::Data {
             self.homes.load(disk).await;
             self.disks.load_stamp(disk).await;
-            // Format 1 kept no list of what a member missed.
-            let is_laid_out_alike = own.version > 1
-                && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index());
-            if !is_laid_out_alike || !self.homes.load_sums(disk, false).await {
+            if !self.is_laid_out_alike(disk, own) || !self.homes.load_sums(disk, false).await {
                 self.store.miss_everything(disk);
                 self.homes.format(disk).await;
             }
         }
         drop(mutator);
         self.count_on(disk).await
+    }
+
+    /// Whether the device with the superblock `own` has its blocks and their sums where `disk` has them now.
+    pub fn is_laid_out_alike(&self, disk: DiskId, own: &Superblock) -> bool {
+        own.version > 1 && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index())
     }
 
     /// Makes an attached device a member, and starts to fill it.

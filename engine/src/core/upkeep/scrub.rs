@@ -5,7 +5,7 @@ use spindown_policies::{BlockId, DiskId, Role, WakeCause};
 use super::Upkeep;
 use crate::core::base::{Block, END_ROW};
 use crate::core::update::{Bytes, Item, Mutator};
-use crate::format::{BLOCK, ZERO_DIGEST};
+use crate::format::ZERO_DIGEST;
 use crate::layout::{Band, Stripe};
 use crate::{EventKind, JobKind, Result, ScrubProgress, ScrubReport};
 
@@ -110,15 +110,7 @@ impl Upkeep {
         for &block in blocks.iter().filter(|&&block| !self.layout.is_replica(block)) {
             let Some(stripe) = self.layout.stripe(block) else { continue };
             let shard = stripe.shard(block.disk());
-            let is_overwritten = || self.store.pending().covers(block, &(0..BLOCK));
-            if bytes_of(block).is_none()
-                && shard < stripe.data
-                && self.layout.holds(block)
-                && !is_overwritten()
-            {
-                report.lost_blocks += 1;
-                self.base.note_lost(block.disk(), 1);
-            }
+            report.lost_blocks += u64::from(self.store.is_lost(block) && self.layout.offset_of(block).is_some());
             if shard == 0
                 && let Some(shards) = stripe.blocks().map(bytes_of).collect::<Option<Vec<_>>>()
                 && let Some((corrections, is_sure)) = corrections(&stripe, &shards)

@@ -52,8 +52,7 @@ impl Writes {
         let view = self.store.log_view();
         // Blocks on their way to replicas pass through the journal twice more, and a full journal wakes every disk.
         let most = if self.base.setup().offload_when_full { view.capacity_bytes / 8 } else { u64::MAX };
-        let is_behind =
-            |limit: u64| view.live_bytes > limit.min(most).saturating_add(self.updates.stuck_bytes());
+        let is_behind = |limit: u64| view.live_bytes > limit.min(most);
         view.fill < 1.0 && !self.base.setup().write_behind_bytes.is_some_and(is_behind)
     }
 
@@ -108,7 +107,7 @@ impl Writes {
             reached = progress();
             fruitless = if is_fruitless { fruitless + u32::from(was_starved) } else { 0 };
             if fruitless > MOST_FRUITLESS_ROUNDS {
-                let cause = "the log is full of writes to blocks that are damaged beyond repair";
+                let cause = "the log is full, and nothing in it can go home";
                 self.disks.halt(Error::refused(ErrorKind::LogJammed, cause));
             } else if was_starved && fruitless > 2 * MOST_COMPACTIONS {
                 self.base.exec.sleep(Duration::from_millis(100)).await;

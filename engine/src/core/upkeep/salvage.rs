@@ -1,0 +1,184 @@
+//! Looking again at the blocks that are listed as lost: after a crash, and when a disk has been filled.
+//!
+//! What can be had is repaired and leaves the list. Where nothing at all is left, fillers make the stripe redundant again.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
+
+use super::Upkeep;
+use super::jobs::Running;
+use crate::core::base::pieces;
+use crate::core::home::Homecoming;
+use crate::core::read::{Fetched, How, Want};
+use crate::core::update::Mutator;
+use crate::format::BLOCK;
+use crate::layout::{Band, Stripe};
+use crate::{JobKind, Result};
+
+const BATCH_BLOCKS: u64 = 16_384;
+/// A read-only array looks at no more rows as it opens.
+const MOST_ROWS_AT_OPEN: u64 = 1 << 16;
+const CAUSE: WakeCause = WakeCause::Repair;
+
+#[derive(Default)]
+pub(super) struct Salvage {
+    is_running: Cell<bool>,
+    is_due: Cell<bool>,
+}
+
+impl Upkeep {
+    /// Reads `blocks`, which are in order, from their own places or else from anywhere, and brings the list up to date.
+    pub(super) async fn verify(&self, blocks: &[BlockId]) -> Fetched {
+        let wants = Vec::from_iter(blocks.iter().copied().map(Want::base));
+        let mut fetched = self.reads.fetch(&wants, How { verify: true, ..How::maintenance(CAUSE) }).await;
+        let missing = Vec::from_iter((0..blocks.len()).filter(|&index| fetched.blocks[index].is_err()));
+        let cached = missing.iter().copied().filter(|&index| self.reads.may_be_cached(blocks[index]));
+        let cached = Vec::from_iter(cached);
+        let wants = Vec::from_iter(cached.iter().map(|&index| wants[index].clone()));
+        for (index, bytes) in cached.into_iter().zip(self.reads.fetch(&wants, How::maintenance(CAUSE)).await.blocks) {
+            fetched.blocks[index] = bytes;
+        }
+        // Once another disk has failed too, "lost" may only mean "not here just now".
+        if self.disks.is_halted() {
+            return fetched;
+        }
+        for (&block, bytes) in blocks.iter().zip(&fetched.blocks) {
+            let is_whole = bytes.as_ref().is_ok_and(|bytes| !self.store.has_filler(block, bytes, &(0..BLOCK)));
+            if !is_whole && !self.store.pending().covers(block, &(0..BLOCK)) {
+                self.store.lose(block);
+            } else if self.store.is_lost(block) && self.layout.offset_of(block).is_some() {
+                self.store.find_block(block);
+            }
+        }
+        fetched
+    }
+
+    /// Has the list gone through, from its start.
+    pub fn start_salvage(self: &Rc<Self>) {
+        if !self.store.has_losses() || self.base.is_closing() {
+            return;
+        }
+        self.store.set_losses_unchecked(true);
+        self.salvage.is_due.set(true);
+        if self.salvage.is_running.replace(true) {
+            return;
+        }
+        let (upkeep, mut job) = (self.clone(), self.jobs.begin(JobKind::Salvage, None, self.layout.all()));
+        self.base.exec.spawn(async move {
+            while upkeep.salvage.is_due.take() && upkeep.salvage_all(&mut job).await.is_ok() {
+                upkeep.store.set_losses_unchecked(upkeep.salvage.is_due.get());
+            }
+            upkeep.salvage.is_running.set(false);
+        });
+    }
+
+    async fn salvage_all(&self, job: &mut Running) -> Result<()> {
+        let mut left: u64 = self.layout.sets.iter().map(|set| self.store.lost_rows(set.disks, 0)).sum();
+        job.start(0, left);
+        for set in &self.layout.sets {
+            let (mut from, count) = (0, BATCH_BLOCKS / set.disks.len() as u64);
+            job.set_needs(set.disks);
+            while let Some(band) = self.store.next_lost(set.disks, from, count) {
+                self.salvage_band(&band).await?;
+                (from, left) = (band.rows.end, left.saturating_sub(band.len()));
+                job.end_batch(band.len(), left).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The stripes of `band` in which some block is listed, and all their blocks in order.
+    fn listed_in(&self, band: &Band) -> (Vec<Stripe<'_>>, Vec<BlockId>) {
+        let listed = |row| {
+            let blocks = band.disks.iter().map(move |disk| BlockId::new(disk, row));
+            blocks.filter(|&block| self.store.is_lost(block)).find_map(|block| self.layout.stripe(block))
+        };
+        let rows = band.rows.start..band.rows.end.min(self.layout.group_of(band.disks.first().unwrap_or_default()).shape.main_rows);
+        let stripes = Vec::from_iter(rows.filter_map(listed));
+        let mut blocks = Vec::from_iter(stripes.iter().flat_map(Stripe::blocks));
+        blocks.sort_unstable();
+        (stripes, blocks)
+    }
+
+    async fn salvage_band(&self, band: &Band) -> Result<()> {
+        let mutator = self.updates.lock_band(band).await;
+        self.orders.bring_checksums_home(band, CAUSE).await;
+        let (stripes, blocks) = self.listed_in(band);
+        let fetched = self.verify_and_repair(&mutator, &blocks).await?;
+        let bytes_of = |block: BlockId| fetched.blocks[blocks.binary_search(&block).ok()?].clone().ok();
+        let (mut in_place, mut journalled) = (Vec::new(), Vec::new());
+        for stripe in stripes {
+            let data = || stripe.blocks().take(stripe.data);
+            if !data().any(|block| self.store.is_lost(block)) {
+                stripe.blocks().for_each(|block| self.store.find_block(block));
+            }
+            let missing = Vec::from_iter(stripe.blocks().filter(|&block| bytes_of(block).is_none()));
+            if data().any(|block| missing.contains(&block)) && self.is_nothing_left(&mutator, &missing).await {
+                let rows = Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 };
+                let is_plain = (rows.disks - self.disks.healthy()).is_empty()
+                    && self.store.is_all_at_home(&rows)
+                    && !self.layout.has_gears();
+                let list = if is_plain { &mut in_place } else { &mut journalled };
+                list.push(mutator.filling(&stripe, data().map(bytes_of)));
+            }
+        }
+        if !in_place.is_empty() {
+            mutator.fill_in_place(&in_place, CAUSE).await?;
+        }
+        if !journalled.is_empty() {
+            mutator.fill(journalled, CAUSE).await?;
+            self.orders.write_back(band.disks);
+        }
+        Ok(())
+    }
+
+    /// Whether `blocks` are all marked as lost. One that has only failed to read, or whose disk is away, may yet come back.
+    async fn is_nothing_left(&self, _: &Mutator<'_>, blocks: &[BlockId]) -> bool {
+        for &block in blocks {
+            if !self.store.is_at_home(block) || self.store.images().get(block).is_some() {
+                return false;
+            }
+            let page = self.homes.page(block, CAUSE.into());
+            page.loaded().await;
+            if !page.says_lost(block) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Takes off the list of a read-only array what can be read, if that is soon done.
+    pub async fn check_losses(&self) {
+        for set in self.layout.sets.iter().filter(|set| self.store.lost_rows(set.disks, 0) <= MOST_ROWS_AT_OPEN) {
+            let mut from = 0;
+            while let Some(band) = self.store.next_lost(set.disks, from, BATCH_BLOCKS / set.disks.len() as u64) {
+                self.verify(&self.listed_in(&band).1).await;
+                from = band.rows.end;
+            }
+        }
+    }
+
+    /// Makes the blank device in the place of `disk` a member whose every block is lost. The parity then says nothing
+    /// wrong, since it cannot be used without them.
+    pub async fn accept_loss(&self, disk: DiskId) -> Result<()> {
+        self.store.lose_what_is_away(|_| true);
+        self.store.set_losses_unchecked(true);
+        self.disks.attach(disk, self.disks.name(disk), 0);
+        self.homes.format(disk).await;
+        for rows in pieces(0..self.layout.places(disk).rows, 16 * BATCH_BLOCKS) {
+            let used = rows.filter(|&row| self.layout.stripe(BlockId::new(disk, row)).is_some());
+            if !self.homes.write(disk, &Vec::from_iter(used.map(|row| Homecoming::new(row, None))), CAUSE).await {
+                break;
+            }
+        }
+        self.disks.take_in(disk);
+        if self.disks.has_failed(disk) || self.disks.is_halted() {
+            return Err(self.rebuild_failure(DiskSet::only(disk)));
+        }
+        self.disks.finish_rebuild(disk);
+        self.store.caught_up(disk);
+        Ok(())
+    }
+}
