@@ -52,6 +52,15 @@ impl Array {
         })
     }
 
+    /// The same, but only the disk that has `offset` and its parity are up.
+    fn with_two_disks(self, offset: u64) -> Result<Self> {
+        let mut array = self.reopened()?;
+        array.simulator.sleep()?;
+        run(&mut array.simulator, 1, std::iter::once(write(offset, 1)))?;
+        array.simulator.drain()?;
+        Ok(array)
+    }
+
     /// The middle of the `nth` of `parts` of the volume.
     fn middle(&self, nth: u64, parts: u64) -> u64 {
         self.simulator.capacity() / parts * nth / 4096 * 4096
@@ -124,19 +133,17 @@ fn measure_span(name: &str, flash: &str) -> Result<()> {
         (MEBIBYTES as f64 / seconds, disk_rate()?),
         Target::Reported,
     );
-    span = span.reopened()?;
-    span.simulator.sleep()?;
+    span = span.with_two_disks(disks[3] - GIB)?;
     show(
-        "  writing it again, from sleep",
+        "  writing it again, the others asleep",
         &span.fill(disks[3], 16)?,
         1.0,
         Target::AtLeast(0.45),
         on_flash(0.05),
     )?;
-    span = span.reopened()?;
-    span.simulator.sleep()?;
+    span = span.with_two_disks(disks[3] - GIB)?;
     let least = if flash.is_empty() { Target::Reported } else { Target::AtLeast(0.45) };
-    show("  overwriting it, from sleep", &span.fill(disks[3], 32)?, 1.0, least, on_flash(2.1))
+    show("  overwriting it, the others asleep", &span.fill(disks[3], 32)?, 1.0, least, on_flash(2.1))
 }
 
 fn measure_striped(name: &str, layout: &str, data_disks: f64) -> Result<()> {

@@ -59,6 +59,7 @@ pub(super) struct Gates {
     /// Disks that are waking, or are still working off what their wake held up or set off.
     disturbed: Cell<DiskSet>,
     calm_since: Cell<Duration>,
+    last_woke: Cell<Duration>,
 }
 
 impl Gates {
@@ -73,6 +74,7 @@ impl Gates {
             held: Cell::default(),
             disturbed: Cell::default(),
             calm_since: Cell::default(),
+            last_woke: Cell::default(),
         }
     }
 }
@@ -170,10 +172,13 @@ impl Disks {
         self.gates.moved.until(|| self.gates.each.borrow().iter().all(|gate| !gate.hurried)).await;
     }
 
-    /// Whether a request that arrived at `arrived`, and is answered now, was stalled by a wake.
-    pub fn was_stalled(&self, arrived: Duration) -> bool {
+    /// Whether a request that arrived at `arrived`, and is answered now, was stalled by a wake. A stream keeps its own
+    /// disks busy from their wake to its end, so only the wake itself counts for one.
+    pub fn was_stalled(&self, arrived: Duration, is_stream: bool) -> bool {
         let disturbed = !self.gates.disturbed.get().is_empty() || self.gates.calm_since.get() > arrived;
-        disturbed && self.base.now() - arrived >= STALL
+        disturbed
+            && (!is_stream || self.gates.last_woke.get() > arrived)
+            && self.base.now() - arrived >= STALL
     }
 
     pub async fn run_gate(self: Rc<Self>, disk: DiskId, demand: Rc<dyn Demand>) {
@@ -386,6 +391,7 @@ impl Disks {
             self.gate(disk, |gate| gate.failures = 0);
         }
         gates.waking.update(|count| count - 1);
+        gates.last_woke.set(self.base.now());
         // Even after failed wakes its I/O goes through: that shows whether the disk is dead.
         self.end_wake(disk, from.is_some());
     }

@@ -416,7 +416,7 @@ impl Core {
     }
 
     fn answer(&self, admission: Admission, result: Result<Copies>, buffer: Option<Buffer>) {
-        let stalled = self.disks.was_stalled(admission.arrived);
+        let stalled = self.disks.was_stalled(admission.arrived, admission.skipped_log);
         self.base.count(|counters| {
             counters.stalled_requests += u64::from(stalled);
             counters.failed_requests += u64::from(result.is_err());
