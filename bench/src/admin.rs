@@ -89,12 +89,13 @@ impl ArrayArgs {
         match self.server_or_lock()? {
             Ok(server) => {
                 let status = server.perform(&Action::Status, |_| ())?.status;
-                let next = |from| Ok(server.perform(&Action::Lost(from), |_| ())?.lost);
+                let next = |from| Ok(self.perform(&Action::Lost(from))?.lost);
                 Losses::gather(status.lost_bytes, status.out_of_date, status.capacity_bytes, next)
             }
             Err(_lock) => {
                 let volume = Volume::open_with(&self.load()?, OpenOptions::new().read_only(true))?;
-                let (status, convert) = (volume.status(), |ranges: Vec<_>| ranges.into_iter().map(ByteRange::from).collect());
+                let (status, convert) =
+                    (volume.status(), |ranges: Vec<_>| ranges.into_iter().map(ByteRange::from).collect());
                 let next = |from| Ok(convert(volume.lost(from, 1 << 16)));
                 Losses::gather(status.lost_bytes, convert(status.out_of_date), status.capacity_bytes, next)
             }

@@ -46,7 +46,10 @@ impl Losses {
 
     /// What can be read is marked as finished, what is lost as bad, and what the list does not reach as not tried.
     pub fn write_map(&self, out: &mut impl Write) -> io::Result<()> {
-        writeln!(out, "# Mapfile, made by spindown lost\n# current_pos  current_status  current_pass\n0x0  +  1")?;
+        writeln!(
+            out,
+            "# Mapfile, made by spindown lost\n# current_pos  current_status  current_pass\n0x0  +  1"
+        )?;
         writeln!(out, "# pos  size  status")?;
         let mut at = 0;
         let mut until = |end: u64, status: char| match end - std::mem::replace(&mut at, end) {

@@ -61,7 +61,8 @@ fn overview(status: &StatusDocument) -> String {
     if status.lost_bytes > 0 {
         rows.push(("lost", format!("{}, which `spindown lost` lists", format_bytes(status.lost_bytes))));
     }
-    let outdated = |it: &ByteRange| format!("{} bytes at offset {} may lack their last writes", it.length, it.offset);
+    let outdated =
+        |it: &ByteRange| format!("{} bytes at offset {} may lack their last writes", it.length, it.offset);
     rows.extend(status.out_of_date.iter().map(|range| ("in doubt", outdated(range))));
     rows.extend(status.read_only.then(|| ("access", "read-only".to_owned())));
     let log = &status.log;

@@ -12,9 +12,9 @@ use crate::real::OwnDevices;
 use crate::{Device, Error, ErrorKind, Result};
 
 /// With this much at a time, five disks spend less than a tenth of an overwrite on seeking.
-const MOST_STREAM_BYTES: u64 = 256 << 20;
+const MOST_STREAM_BYTES: u64 = 320 << 20;
 
-/// The most RAM that large writes take on this machine while they overwrite data or parity: 256 MiB, or a sixteenth of
+/// The most RAM that large writes take on this machine while they overwrite data or parity: 320 MiB, or a sixteenth of
 /// its memory if that is less.
 pub fn stream_memory_bytes() -> u64 {
     // SAFETY: the calls take no pointer.

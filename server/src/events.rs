@@ -71,7 +71,9 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
                 modes.insert(disk.to_owned(), mode.to_string());
             }
             EventKind::Lost(blocks) => {
-                let message = format!("{disk}: {blocks} blocks are damaged beyond repair, and `spindown lost` lists them");
+                let message = format!(
+                    "{disk}: {blocks} blocks are damaged beyond repair, and `spindown lost` lists them"
+                );
                 error!("{message}");
                 if last_losses.get(disk).is_none_or(|last| last.elapsed() >= LOSS_ALERT_PAUSE) {
                     last_losses.insert(disk.to_owned(), Instant::now());

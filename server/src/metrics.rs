@@ -92,7 +92,9 @@ fn render(service: &Service, is_up: bool) -> String {
         "When this was written. A killed server leaves it behind.",
         now(),
     );
-    let states = [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Damaged, Health::Stalled, Health::Failed].map(Health::name);
+    let states =
+        [Health::Ok, Health::Degraded, Health::Rebuilding, Health::Damaged, Health::Stalled, Health::Failed]
+            .map(Health::name);
     let flag = |state| (labels(&[("state", state)]), u8::from(is_up && state == document.health));
     page.family("health", "1 for the array's state.", states.map(flag));
     if is_up {

@@ -63,7 +63,8 @@ fn name_files(args: &Args, root: &Path, ranges: &[ByteRange]) -> Result<Vec<Entr
     let (mut named, mut entries) = (named.into_iter().peekable(), Vec::new());
     for range in ranges {
         let mut at = range.offset;
-        let unnamed = |from: u64, to: u64| (from < to).then(|| Entry { range: (from..to).into(), path: None });
+        let unnamed =
+            |from: u64, to: u64| (from < to).then(|| Entry { range: (from..to).into(), path: None });
         while let Some(entry) = named.next_if(|entry| entry.range.offset < end(range)) {
             entries.extend(unnamed(at, entry.range.offset));
             at = at.max(end(&entry.range));
@@ -88,7 +89,12 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         };
         write().map_err(|error| Error::in_file(path.display(), format_args!("cannot write it: {error}")))?;
     }
-    let document = Document { lost_bytes: losses.bytes, lost, listed_up_to: losses.cut_at, out_of_date: losses.out_of_date };
+    let document = Document {
+        lost_bytes: losses.bytes,
+        lost,
+        listed_up_to: losses.cut_at,
+        out_of_date: losses.out_of_date,
+    };
     output.result(&document, || text(&document, args.files.is_some()))
 }
 
@@ -100,9 +106,12 @@ fn text(document: &Document, has_files: bool) -> String {
             let path = path.as_deref().unwrap_or(if has_files { "(metadata, or free space)" } else { "" });
             rows.push(table::row(&[&range.offset.to_string(), &range.length.to_string(), path]));
         }
-        text = format!("{}\nLost: {}.", table::render(&rows, 3).trim_end(), format_bytes(document.lost_bytes));
+        text =
+            format!("{}\nLost: {}.", table::render(&rows, 3).trim_end(), format_bytes(document.lost_bytes));
     }
-    text.extend(document.listed_up_to.map(|offset| format!(" The list is too long, and ends at offset {offset}.")));
+    text.extend(
+        document.listed_up_to.map(|offset| format!(" The list is too long, and ends at offset {offset}.")),
+    );
     for ByteRange { offset, length } in &document.out_of_date {
         text += &format!("\n{length} bytes at offset {offset} may lack their last writes.");
     }

@@ -31,7 +31,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    let replacement = Replacement::new(&args.array.file, &args.old, &args.new)?.force(args.force).accept_loss(args.accept_loss);
+    let replacement = Replacement::new(&args.array.file, &args.old, &args.new)?
+        .force(args.force)
+        .accept_loss(args.accept_loss);
     if args.force {
         space_text::announce_destruction(Occupied::at(replacement.new_path()).as_slice());
     }

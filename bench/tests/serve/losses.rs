@@ -30,7 +30,9 @@ fn listed(rig: &Rig) -> Vec<u64> {
 /// The offsets of the blocks of [`contents`] at `start` that fail. The others must be right.
 fn failing(client: &mut Client, start: u64) -> Vec<u64> {
     let all = contents();
-    let fails = |&(offset, right): &(u64, &[u8])| client.try_read(offset, BLOCK).map(|it| assert!(it == right)).is_err();
+    let fails = |&(offset, right): &(u64, &[u8])| {
+        client.try_read(offset, BLOCK).map(|it| assert!(it == right)).is_err()
+    };
     (start..).step_by(BLOCK).zip(all.chunks(BLOCK)).filter(fails).map(|block| block.0).collect()
 }
 
@@ -45,7 +47,9 @@ fn filled_span() -> (Rig, [u64; 3]) {
 }
 
 fn members(rig: &Rig) -> Vec<Option<Vec<u8>>> {
-    ["d0.img", "d1.img", "d2.img", "d3.img", "s0.img", "s1.img"].map(|name| fs::read(rig.path(name)).ok()).into()
+    ["d0.img", "d1.img", "d2.img", "d3.img", "s0.img", "s1.img"]
+        .map(|name| fs::read(rig.path(name)).ok())
+        .into()
 }
 
 #[test]
@@ -60,7 +64,9 @@ fn a_rebuild_that_loses_blocks_says_so_until_the_last_is_overwritten() {
 
     let mut server = rig.serve("--metrics metrics.prom");
     rig.await_alert("lost|");
-    assert!(rig.text("metrics.prom").lines().any(|it| it.contains("state=\"damaged\"") && it.ends_with(" 1")));
+    assert!(
+        rig.text("metrics.prom").lines().any(|it| it.contains("state=\"damaged\"") && it.ends_with(" 1"))
+    );
     assert!(!lost.is_empty() && failing(&mut server.client(), 0) == lost && listed(&rig) == lost);
     server.signal(libc::SIGKILL);
     server.exit_code();
@@ -169,7 +175,11 @@ fn an_accepted_loss_keeps_the_rest_and_makes_it_redundant() {
         rig.refuses("replace a.toml d2.img new.img --accept-loss", 1, &["d2.img", "not in the place"]);
         for (left, name) in (0..gone.len()).rev().zip(gone) {
             let command = format!("replace a.toml {name} new-{name} --accept-loss");
-            if left > 1 { rig.refuses(&command, 1, &["still gone"]) } else { drop(rig.json(&command)) }
+            if left > 1 {
+                rig.refuses(&command, 1, &["still gone"])
+            } else {
+                drop(rig.json(&command))
+            }
             assert!(rig.text("a.toml").contains(&format!("new-{name}")));
         }
         let first_lost = if gone.contains(&"d0.img") { 0 } else { starts[1] };

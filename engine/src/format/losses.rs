@@ -61,7 +61,8 @@ impl Losses {
         let (flags, count, mut end) = (fields.u8()?, fields.u16()?, 0);
         let runs = fields.list(count.into(), |run| {
             let (first, rows) = (run.block()?, run.u64()?);
-            let is_sound = first.disk().index() < disks && rows < (1 << 48) - first.row() && first.bits() >= end;
+            let is_sound =
+                first.disk().index() < disks && rows < (1 << 48) - first.row() && first.bits() >= end;
             end = first.bits().saturating_add(rows);
             is_sound.then_some((first, rows))
         })?;
@@ -80,7 +81,8 @@ mod tests {
         let runs = |list: &[(usize, u64, u64)]| {
             Vec::from_iter(list.iter().map(|&(disk, row, rows)| (BlockId::new(DiskId::new(disk), row), rows)))
         };
-        let losses = Losses { runs: runs(&[(0, 0, 1), (0, 50, 2), (0, 53, 1), (1, 0, 9)]), ..Losses::default() };
+        let losses =
+            Losses { runs: runs(&[(0, 0, 1), (0, 50, 2), (0, 53, 1), (1, 0, 9)]), ..Losses::default() };
         let read_back = |room| {
             let mut out = Writer::default();
             losses.write(&mut out, room);

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use spindown_policies::{DiskId, DiskSet};
 
-use super::{ArrayId, BLOCK, GearState, Lanes, Losses, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer, shape};
+use super::{
+    ArrayId, BLOCK, GearState, Lanes, Losses, Reader, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Writer, shape,
+};
 use crate::Buffer;
 use crate::layout::Shape;
 
@@ -276,7 +278,13 @@ impl Superblock {
             let mark = if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 };
             let implied = u8::from(version == 2) | u8::from(state == MemberState::Failed) << 1;
             let flags = if version > 2 { member.u8()? } else { implied };
-            Some(MemberRecord { incarnation, state, mark, has_table: flags & 1 != 0, is_left: flags & 2 != 0 })
+            Some(MemberRecord {
+                incarnation,
+                state,
+                mark,
+                has_table: flags & 1 != 0,
+                is_left: flags & 2 != 0,
+            })
         })?;
         let (clean, epoch) = (body.u8()? == 1, body.u64()?);
         let (epoch_start, tail, durable) = (Lanes::read(body)?, Lanes::read(body)?, Lanes::read(body)?);

@@ -13,7 +13,8 @@ fn overlap(one: &Range<u64>, other: &Range<u64>) -> Range<u64> {
 impl Layout {
     /// Where `block` lies in the volume, if it is data. Of mirrors, only the first copy is.
     pub fn offset_of(&self, block: BlockId) -> Option<u64> {
-        let has_it = |it: &&Stretch| it.extent.disks.contains(block.disk()) && it.extent.rows.contains(&block.row());
+        let has_it =
+            |it: &&Stretch| it.extent.disks.contains(block.disk()) && it.extent.rows.contains(&block.row());
         let Stretch { volume, extent, group, tier } = self.stretches.iter().find(has_it)?;
         let (group, row) = (&self.groups[*group], block.row() - extent.rows.start);
         if !group.shape.is_striped() {
@@ -27,11 +28,18 @@ impl Layout {
     }
 
     /// The parts of the volume, in order, that `rows` of `disk` hold within `stretch`.
-    pub fn ranges_of(&self, stretch: &Stretch, disk: DiskId, rows: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    pub fn ranges_of(
+        &self,
+        stretch: &Stretch,
+        disk: DiskId,
+        rows: Range<u64>,
+    ) -> impl Iterator<Item = Range<u64>> {
         let (shape, rows) = (&self.groups[stretch.group].shape, overlap(&rows, &stretch.extent.rows));
         let unit = if shape.is_striped() { shape.chunk_rows } else { u64::MAX };
         let end = if stretch.extent.disks.contains(disk) { rows.end } else { 0 };
-        let chunk = move |start: u64| (start < end).then(|| start..(start - start % unit).saturating_add(unit).min(end));
+        let chunk = move |start: u64| {
+            (start < end).then(|| start..(start - start % unit).saturating_add(unit).min(end))
+        };
         std::iter::successors(chunk(rows.start), move |last| chunk(last.end)).filter_map(move |rows| {
             let start = self.offset_of(BlockId::new(disk, rows.start))?;
             Some(start..start + (rows.end - rows.start) * BLOCK_BYTES)
@@ -42,12 +50,16 @@ impl Layout {
     pub fn bytes_of(&self, disk: DiskId, rows: Range<u64>) -> u64 {
         let within = |stretch: &Stretch| {
             let (group, rows) = (&self.groups[stretch.group], overlap(&rows, &stretch.extent.rows));
-            let bytes = |rows| self.ranges_of(stretch, disk, rows).map(|range| range.end - range.start).sum::<u64>();
+            let bytes =
+                |rows| self.ranges_of(stretch, disk, rows).map(|range| range.end - range.start).sum::<u64>();
             // The parity comes round once in this many rows.
             let period = group.tiers[stretch.tier].width as u64 * group.shape.chunk_rows;
             match rows.end.saturating_sub(rows.start) / period {
                 0 => bytes(rows),
-                turns => turns * bytes(rows.start..rows.start + period) + bytes(rows.start + turns * period..rows.end),
+                turns => {
+                    turns * bytes(rows.start..rows.start + period)
+                        + bytes(rows.start + turns * period..rows.end)
+                }
             }
         };
         self.stretches.iter().filter(|stretch| stretch.extent.disks.contains(disk)).map(within).sum()

@@ -14,7 +14,12 @@ use crate::format::Found;
 use crate::layout::Layout;
 use crate::{Error, ErrorKind, OpenOptions, ReplaceOptions, Result};
 
-pub(super) fn accept_loss(config: &ArrayConfig, old: &str, new: &Path, options: &ReplaceOptions) -> Result<Running> {
+pub(super) fn accept_loss(
+    config: &ArrayConfig,
+    old: &str,
+    new: &Path,
+    options: &ReplaceOptions,
+) -> Result<Running> {
     let assembly = Assembly::new(config, &look(config)?.0)?;
     let (layout, name) = (Layout::new(assembly.superblock.shape.clone()), config.member_name(new));
     let names = Vec::from_iter(assembly.members.iter().map(|member| member.name.clone()));
@@ -24,7 +29,9 @@ pub(super) fn accept_loss(config: &ArrayConfig, old: &str, new: &Path, options: 
     if names.iter().enumerate().any(|(other, known)| other != position && *known == name) {
         return Err(Error::Refused(format!("{name} is a member already")));
     } else if options.device.is_some() {
-        return Err(Error::Refused("only a file or a block device can take the place of a lost disk".to_owned()));
+        return Err(Error::Refused(
+            "only a file or a block device can take the place of a lost disk".to_owned(),
+        ));
     }
     if new.symlink_metadata().is_err() {
         Opened::create_empty(new, &name)?;
@@ -32,8 +39,8 @@ pub(super) fn accept_loss(config: &ArrayConfig, old: &str, new: &Path, options: 
     let (mut file, needed) =
         (Opened::open(new, &name, Access::Use { direct: true })?, layout.places(DiskId::new(position)).bytes);
     // An earlier attempt may have left its header. But a stale member holds what no other has.
-    let is_begun = file.was_formatted_for(assembly.superblock.array)?
-        && matches!(file.superblocks()?, Found::Nothing);
+    let is_begun =
+        file.was_formatted_for(assembly.superblock.array)? && matches!(file.superblocks()?, Found::Nothing);
     if !options.overwrite && !is_begun {
         Occupied::refuse_any([&file])?;
     }

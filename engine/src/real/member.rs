@@ -91,7 +91,11 @@ impl Opened {
             None => {
                 let path = path_of(config, listed)?;
                 let file = Self::open(path, &listed.name, access)?;
-                Ok(if matches!(access, Access::Use { .. }) { file.with_true_flushes(path, power_of(listed)) } else { file })
+                Ok(if matches!(access, Access::Use { .. }) {
+                    file.with_true_flushes(path, power_of(listed))
+                } else {
+                    file
+                })
             }
         }
     }
@@ -126,7 +130,11 @@ impl Opened {
         let open = |direct: bool| {
             let flags =
                 if direct { libc::O_DIRECT } else { 0 } | if is_device && is_used { libc::O_EXCL } else { 0 };
-            OpenOptions::new().read(true).write(matches!(access, Access::Use { .. })).custom_flags(flags).open(path)
+            OpenOptions::new()
+                .read(true)
+                .write(matches!(access, Access::Use { .. }))
+                .custom_flags(flags)
+                .open(path)
         };
         let (wants_direct, mut note) = (access != Access::Use { direct: false }, None);
         let file = match open(wants_direct) {

@@ -213,10 +213,15 @@ impl Opening {
         let (mut candidates, mut devices) = (Vec::new(), Vec::new());
         for (each, control) in listed.iter().zip(open_controls(config, &listed, &mut notes)?) {
             let direct = config.io.direct && each.role != Role::Nvram;
-            let (candidate, mut file) =
-                candidate(config, each, if options.read_only { Access::Read } else { Access::Use { direct } })?;
+            let (candidate, mut file) = candidate(
+                config,
+                each,
+                if options.read_only { Access::Read } else { Access::Use { direct } },
+            )?;
             // A mapping would have to be writable.
-            file.iter_mut().filter(|_| options.read_only && each.role == Role::Nvram).for_each(|it| it.file = None);
+            file.iter_mut()
+                .filter(|_| options.read_only && each.role == Role::Nvram)
+                .for_each(|it| it.file = None);
             candidates.push(candidate);
             devices.push(file.map(|file| (file, control)));
         }
@@ -226,8 +231,10 @@ impl Opening {
         for (disk, member) in layout.all().iter().zip(&assembly.members) {
             let (device, power) = (
                 devices[member.candidate].take().filter(|_| {
- member.problem.is_none() || member.is_accepted || options.read_only && member.stale.is_some()
-}),
+                    member.problem.is_none()
+                        || member.is_accepted
+                        || options.read_only && member.stale.is_some()
+                }),
                 power_of(&listed[disk.index()]),
             );
             if let Some((_, control)) = &device {
@@ -259,7 +266,8 @@ fn alone_on_their_filesystems(members: &[Option<(Opened, Control)>]) -> DiskSet 
         Some(opened.file.as_ref()?.metadata().ok()?.dev())
     };
     let all = Vec::from_iter(members.iter().map(filesystem));
-    let is_alone = |&index: &usize| all[index].is_some() && all.iter().filter(|it| **it == all[index]).count() == 1;
+    let is_alone =
+        |&index: &usize| all[index].is_some() && all.iter().filter(|it| **it == all[index]).count() == 1;
     (0..all.len()).filter(is_alone).map(DiskId::new).collect()
 }
 

@@ -8,12 +8,17 @@ use super::{OnUpdate, Update, with_progress};
 use crate::{Error, Result};
 
 /// Opens the array, and gives up no more than that takes. Says whether `replacement` has been carried out on the way.
-pub(super) fn open(replacement: &Replacement, config: &ArrayConfig, on_update: OnUpdate) -> Result<(Volume, bool)> {
+pub(super) fn open(
+    replacement: &Replacement,
+    config: &ArrayConfig,
+    on_update: OnUpdate,
+) -> Result<(Volume, bool)> {
     let refusal = match Volume::open(config) {
         Err(error) if matches!(error.kind(), ErrorKind::TooManyFailures | ErrorKind::LogLost) => error,
         opened => return Ok((opened?, false)),
     };
-    let array_file = config.file().ok_or_else(|| Error::Input("a replacement needs the array file".to_owned()))?;
+    let array_file =
+        config.file().ok_or_else(|| Error::Input("a replacement needs the array file".to_owned()))?;
     let disks = Volume::inspect(config)?.disks;
     let name = &replacement.old_among(&disks, array_file)?.name;
     // A filesystem must not go on over what it has lost.
@@ -42,6 +47,14 @@ pub(super) fn open(replacement: &Replacement, config: &ArrayConfig, on_update: O
             on_update(Update::Note(format!("{} is taken back", disk.name)));
         }
     }
-    with_progress(&volume, |_| true, on_update, || Ok(volume.wait_for_rebuild()?))?;
+    let mend = || {
+        volume.wait_for_rebuild()?;
+        // Nothing else shows which stripes were on their way home.
+        if !volume.status().out_of_date.is_empty() {
+            volume.scrub()?;
+        }
+        Ok(())
+    };
+    with_progress(&volume, |_| true, on_update, mend)?;
     Ok((volume, true))
 }

@@ -191,7 +191,8 @@ impl Action {
         if !matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_)) {
             service.stir();
         }
-        let lost = if let Self::Lost(from) = self { service.volume.lost(*from, LOST_AT_ONCE) } else { Vec::new() };
+        let lost =
+            if let Self::Lost(from) = self { service.volume.lost(*from, LOST_AT_ONCE) } else { Vec::new() };
         let lost = lost.into_iter().map(ByteRange::from).collect();
         Ok(Outcome { status: service.status(true), scrub, usage, plan, lost })
     }

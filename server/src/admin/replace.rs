@@ -62,7 +62,12 @@ impl Replacement {
         let (old, new) = (old.as_ref(), new.as_ref());
         let beside = listed_path(array_file.as_ref(), old);
         let new = if new == old { None } else { Some(absolute_path(new)?) };
-        Ok(Self { old: [absolute_path(old)?, absolute_path(&beside)?], new, force: false, accept_loss: false })
+        Ok(Self {
+            old: [absolute_path(old)?, absolute_path(&beside)?],
+            new,
+            force: false,
+            accept_loss: false,
+        })
     }
 
     /// Overwrites the new device although it holds data.
@@ -105,7 +110,9 @@ impl Replacement {
         let turn = self.take_turn(service)?;
         let Status { disks, health, .. } = volume.status();
         if self.accept_loss && health == Health::Failed {
-            return Err(Error::failed("a loss cannot be accepted while a server has the array; stop that first"));
+            return Err(Error::failed(
+                "a loss cannot be accepted while a server has the array; stop that first",
+            ));
         }
         let old = self.old_among(&disks, array_file).ok();
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));

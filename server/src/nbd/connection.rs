@@ -47,7 +47,10 @@ fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomic
         .and(socket.set_write_timeout(Some(HANDSHAKE_TIMEOUT)))?;
     // Before the handshake, after which the client may send its writes and hang up at any moment.
     let seat = service.nbd_order.seat(socket);
-    let Some(terms) = handshake::negotiate(&mut incoming, &mut socket, capacity, volume.status().read_only)? else { return Ok(()) };
+    let Some(terms) = handshake::negotiate(&mut incoming, &mut socket, capacity, volume.status().read_only)?
+    else {
+        return Ok(());
+    };
     socket.set_read_timeout(None).and(socket.set_write_timeout(Some(STALL)))?;
     let queue = service.queue_for(format!("nbd {}", peer.describe()));
     let connection = Connection {

@@ -49,7 +49,12 @@ pub struct Terms {
 }
 
 /// Negotiates an export of `capacity` bytes. `None` if the client does not go on to send requests.
-pub fn negotiate(from: &mut impl Read, to: &mut impl Write, capacity: u64, read_only: bool) -> io::Result<Option<Terms>> {
+pub fn negotiate(
+    from: &mut impl Read,
+    to: &mut impl Write,
+    capacity: u64,
+    read_only: bool,
+) -> io::Result<Option<Terms>> {
     let mut terms = Terms::default();
     let offered = FIXED_NEWSTYLE | NO_ZEROES;
     to.write_all(&[b"NBDMAGIC", &OPTION_MAGIC[..], &offered.to_be_bytes()].concat())?;
@@ -57,7 +62,8 @@ pub fn negotiate(from: &mut impl Read, to: &mut impl Write, capacity: u64, read_
     if flags & !u32::from(offered) != 0 {
         return Err(violation(format!("it sent the unknown handshake flags {flags:#x}")));
     }
-    let export = [&capacity.to_be_bytes()[..], &(EXPORT_FLAGS | u16::from(read_only) << 1).to_be_bytes()].concat();
+    let export =
+        [&capacity.to_be_bytes()[..], &(EXPORT_FLAGS | u16::from(read_only) << 1).to_be_bytes()].concat();
     for _ in 0..MOST_OPTIONS {
         if read_array(from)? != *OPTION_MAGIC {
             return Err(violation("an option has the wrong magic number"));

@@ -88,7 +88,8 @@ impl Scrubs {
             self.start(service, unfinished);
             return Duration::ZERO;
         }
-        let is_redundant = status.halted.is_none() && status.disks.iter().all(|disk| disk.health == Health::Ok);
+        let is_redundant =
+            status.halted.is_none() && status.disks.iter().all(|disk| disk.health == Health::Ok);
         let Some(every) = every.filter(|_| in_hours && is_redundant) else {
             return Duration::MAX;
         };

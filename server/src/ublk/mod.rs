@@ -162,7 +162,10 @@ impl BlockDevice {
                 && (params.attributes & 1 == 1) != status.read_only
             {
                 let kind = if status.read_only { "writable" } else { "read-only" };
-                let what = format!("/dev/ublkb{} is of this array, and is {kind}; `spindown detach` removes it", info.id);
+                let what = format!(
+                    "/dev/ublkb{} is of this array, and is {kind}; `spindown detach` removes it",
+                    info.id
+                );
                 return Err(io::Error::other(what));
             }
             info!("taking over /dev/ublkb{}", info.id);

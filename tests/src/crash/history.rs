@@ -84,7 +84,11 @@ impl History {
             let needs_scrub = !self.harm.damaged.is_empty() || self.harm.is_ruined;
             let copy = (!needs_scrub && !is_reshaping && self.growth.is_none() && self.random.bool())
                 .then(|| shelf.clone());
-            if self.growth.is_none() && !shelf.has_crashed() && self.random.u8(..16) == 0 && self.harm.excess.is_empty() {
+            if self.growth.is_none()
+                && !shelf.has_crashed()
+                && self.random.u8(..16) == 0
+                && self.harm.excess.is_empty()
+            {
                 self.rescue(&shelf)?;
             }
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {

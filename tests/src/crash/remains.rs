@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spindown::faults::Mishap;
 use spindown::policies::{BLOCK_BYTES, DiskId, DiskSet};
-use spindown::{Buffer, Error, Health, OpenOptions, Request, Shelf, Simulator, Status, Storage};
+use spindown::{Buffer, Error, Health, OpenOptions, Request, Shelf, Simulator, Status};
 
 use super::history::{ENDLESS, History};
 use super::ledger::{Ledger, SECTOR, identify};
@@ -27,7 +27,10 @@ pub(super) fn listed(simulator: &Simulator, ledger: &Ledger) -> Result<Blocks, S
     }
     let is_told = matches!(status.health, Health::Damaged | Health::Failed | Health::Stalled);
     if status.lost_bytes < blocks.len() as u64 * BLOCK_BYTES || status.lost_bytes > 0 && !is_told {
-        return Err(format!("{blocks:?} are listed, with {} bytes lost and {:?}", status.lost_bytes, status.health));
+        return Err(format!(
+            "{blocks:?} are listed, with {} bytes lost and {:?}",
+            status.lost_bytes, status.health
+        ));
     }
     Ok(blocks)
 }
@@ -37,7 +40,11 @@ pub(super) fn compare(what: &str, listed: &Blocks, failed: &Blocks) -> Result<()
     if hidden.is_empty() && needless.is_empty() {
         return Ok(());
     }
-    Err(format!("{what}, {:?} fail and are not listed, and {:?} are listed and can be read", hidden.first(), needless.first()))
+    Err(format!(
+        "{what}, {:?} fail and are not listed, and {:?} are listed and can be read",
+        hidden.first(),
+        needless.first()
+    ))
 }
 
 /// Reads each block of the regions, and gives those that fail. Where it `may_be_old`, any version will do.
@@ -73,18 +80,20 @@ fn members(status: &Status, health: Health) -> impl Iterator<Item = usize> {
 }
 
 impl History {
-    /// Opens a copy of `shelf` read-only. Gives the blocks that fail, unless any may be out of date.
+    /// Opens a copy of `shelf` read-only. Gives the blocks that fail, unless no member is left.
     pub(super) fn rescue(&mut self, shelf: &Shelf) -> Result<Option<Blocks>, String> {
         let mut copy = shelf.clone();
         copy.crash_after(ENDLESS);
-        let mut simulator = match Simulator::open(&self.array.config, copy, OpenOptions::new().read_only(true)) {
-            Err(Error::NotCreated(_)) => return Ok(None),
-            opened => opened.map_err(|error| format!("a rescue does not open: {error}"))?,
-        };
+        let mut simulator =
+            match Simulator::open(&self.array.config, copy, OpenOptions::new().read_only(true)) {
+                Err(Error::NotCreated(_)) => return Ok(None),
+                opened => opened.map_err(|error| format!("a rescue does not open: {error}"))?,
+            };
         let (before, at_first) = (simulator.status(), listed(&simulator, &self.ledger)?);
         self.trace.note(format_args!("rescue: {before:?}"));
         let may_be_old = !before.out_of_date.is_empty();
-        let failed = read_all(&mut simulator, &self.ledger, may_be_old).map_err(|what| format!("in a rescue, {what}"))?;
+        let failed = read_all(&mut simulator, &self.ledger, may_be_old)
+            .map_err(|what| format!("in a rescue, {what}"))?;
         compare("after a rescue", &listed(&simulator, &self.ledger)?, &failed)?;
         if simulator.status().disks.iter().any(|disk| disk.writes + disk.flushes > 0) {
             return Err("a rescue has written".to_owned());
@@ -95,7 +104,10 @@ impl History {
             let has_gears = self.array.info.groups.iter().any(|group| !group.gears.is_empty());
             let has_survived = |offset: &&u64| match self.harm.tolerates(self.harm.lost | self.harm.excess) {
                 true => true,
-                false => !has_gears && (!(simulator.homes_of(**offset) & sound).is_empty() || !at_first.contains(offset)),
+                false => {
+                    !has_gears
+                        && (!(simulator.homes_of(**offset) & sound).is_empty() || !at_first.contains(offset))
+                }
             };
             if let Some(offset) = failed.iter().find(has_survived) {
                 return Err(format!("a rescue does not read the block at {offset}, which has survived"));
@@ -103,7 +115,7 @@ impl History {
         }
         self.report.count(if may_be_old { "path: rescue without the whole log" } else { "path: rescue" });
         self.report.add("path: rescue with blocks lost", u64::from(!failed.is_empty()));
-        Ok(Some(failed).filter(|_| !may_be_old))
+        Ok(Some(failed))
     }
 
     /// Gives a copy of `shelf`, which does not open, new disks until it does. A rescue could not read `unread`.
@@ -112,11 +124,15 @@ impl History {
         let (mut shelf, config) = (shelf.clone(), &self.array.config);
         shelf.crash_after(ENDLESS);
         let mut simulator = loop {
-            let status = Simulator::open(config, shelf.clone(), OpenOptions::new().read_only(true)).map_err(failure)?.status();
+            let status = Simulator::open(config, shelf.clone(), OpenOptions::new().read_only(true))
+                .map_err(failure)?
+                .status();
             let is_away = |disk: &usize| status.disks[*disk].health != Health::Ok;
             let is_broken = |disk: &usize| {
                 let set = self.array.info.set_of(DiskId::new(*disk));
-                set.is_some_and(|set| set.disks.iter().map(|it| it.index()).filter(is_away).count() > set.redundancy)
+                set.is_some_and(|set| {
+                    set.disks.iter().map(|it| it.index()).filter(is_away).count() > set.redundancy
+                })
             };
             let Some(disk) = members(&status, Health::Failed).find(is_broken) else { return Ok(()) };
             shelf.renew_device(disk);
@@ -131,15 +147,29 @@ impl History {
             simulator.replace(&status.disks[disk].name).map_err(failure)?;
         }
         simulator.wait_for_rebuild().map_err(failure)?;
+        if may_be_old {
+            simulator.scrub().map_err(failure)?;
+        }
         let at_first = listed(&simulator, &self.ledger)?;
-        let failed = read_all(&mut simulator, &self.ledger, may_be_old).map_err(|what| format!("after a loss, {what}"))?;
-        if self.harm.is_ruined || may_be_old || self.array.info.groups.iter().any(|group| !group.gears.is_empty()) {
+        let failed = read_all(&mut simulator, &self.ledger, may_be_old)
+            .map_err(|what| format!("after a loss, {what}"))?;
+        self.report.add("path: loss accepted without the whole log", may_be_old.into());
+        if self.harm.is_ruined || self.array.info.groups.iter().any(|group| !group.gears.is_empty()) {
             return compare("after a loss", &listed(&simulator, &self.ledger)?, &failed);
         }
         compare("after a loss", &at_first, &failed)?;
-        let was_stale = |disk: &spindown::DiskStatus| disk.problem.as_ref().is_some_and(|it| it.contains("stale"));
-        if let Some(offset) = (&failed - unread).first().filter(|_| !status.disks.iter().any(was_stale) && self.harm.lost.is_empty()) {
+        let was_stale =
+            |disk: &spindown::DiskStatus| disk.problem.as_ref().is_some_and(|it| it.contains("stale"));
+        if let Some(offset) = (&failed - unread)
+            .first()
+            .filter(|_| !status.disks.iter().any(was_stale) && self.harm.lost.is_empty() && !may_be_old)
+        {
             return Err(format!("the block at {offset} was left after a loss, and has not been kept"));
+        }
+        if may_be_old {
+            // The next crash must find a log.
+            let shelf = simulator.abandon();
+            return Simulator::open(config, shelf, OpenOptions::new()).map(drop).map_err(failure);
         }
         // It is redundant again, and remembers.
         let mut shelf = simulator.close().map_err(failure)?;

@@ -84,7 +84,8 @@ pub(super) fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&
     let all = arrays.pop().unwrap_or_default();
     // One half of a mirror may have been opened more often than the other, and never written to.
     let is_outrun = |own: &Superblock| {
-        all.iter().any(|(_, other)| own.was_left_by(other, own.member) && !other.was_left_by(own, other.member))
+        all.iter()
+            .any(|(_, other)| own.was_left_by(other, own.member) && !other.was_left_by(own, other.member))
     };
     let newest = all.iter().copied().max_by_key(|(_, own)| (!is_outrun(own), own.recency()));
     newest.ok_or_else(|| {
@@ -212,8 +213,11 @@ impl Assembly {
     pub fn accept_loss(&mut self, name: &str) -> Result<()> {
         let (layout, names) = (Layout::new(self.superblock.shape.clone()), self.members.iter());
         let names = Vec::from_iter(names.map(|member| member.name.clone()));
-        let position = names.iter().position(|known| known == name).ok_or_else(|| Error::not_a_member(name, &names))?;
-        if self.members[position].problem.is_none() || !self.beyond_redundancy(&layout).contains(DiskId::new(position)) {
+        let position =
+            names.iter().position(|known| known == name).ok_or_else(|| Error::not_a_member(name, &names))?;
+        if self.members[position].problem.is_none()
+            || !self.beyond_redundancy(&layout).contains(DiskId::new(position))
+        {
             return Err(Error::Refused(format!("{name} is not in the place of a disk whose data is lost")));
         }
         self.members[position].is_accepted = true;

@@ -179,7 +179,11 @@ impl Disks {
             .filter(|flight| flight.due(limit) <= time + limit / 2 && flight.bay == self.bay(flight.disk));
         let stuck = stuck.map(|flight| flight.disk).collect::<DiskSet>() - self.failed();
         let may_wait = self.base.phase() == Phase::Open && !self.is_halted();
-        if may_wait && !stuck.is_empty() && self.fatal_losses(stuck).is_some() { stuck } else { DiskSet::EMPTY }
+        if may_wait && !stuck.is_empty() && self.fatal_losses(stuck).is_some() {
+            stuck
+        } else {
+            DiskSet::EMPTY
+        }
     }
 
     /// Gives the operations of `disks` a whole deadline from now.

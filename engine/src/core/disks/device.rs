@@ -399,7 +399,8 @@ impl Disks {
         let (disk, ticket) = (op.disk, op.ticket);
         match (fault, &op.action) {
             (Fault::Full, _)
-                if self.base.settings.alone.contains(disk) && self.fatal_losses(DiskSet::only(disk)).is_none() =>
+                if self.base.settings.alone.contains(disk)
+                    && self.fatal_losses(DiskSet::only(disk)).is_none() =>
             {
                 self.drop_member(disk, "its filesystem is full".to_owned());
             }

@@ -85,7 +85,12 @@ impl Disks {
     pub fn is_usable(&self, block: BlockId) -> bool {
         self.healthy().contains(block.disk())
             || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
-            || self.members.stale.borrow().get(&block.disk()).is_some_and(|missed| !missed.contains(block.row()))
+            || self
+                .members
+                .stale
+                .borrow()
+                .get(&block.disk())
+                .is_some_and(|missed| !missed.contains(block.row()))
     }
 
     /// The rows at which `disk` is not [usable](Self::is_usable).

@@ -154,7 +154,13 @@ impl Reads {
         }
     }
 
-    fn overlay(&self, block: BlockId, base: Block, pieces: &[(Piece, Node)], loaded: &Loaded<'_>) -> Option<Block> {
+    fn overlay(
+        &self,
+        block: BlockId,
+        base: Block,
+        pieces: &[(Piece, Node)],
+        loaded: &Loaded<'_>,
+    ) -> Option<Block> {
         if let [(piece, node)] = pieces
             && piece.live().len() == BLOCK
         {
@@ -171,7 +177,8 @@ impl Reads {
         if let Some(frame) = &mut changed {
             // A part of a lost sector makes no sector.
             for sector in self.store.fillers_in(block, &base) {
-                if pieces.iter().fold(sector.start, |reached, (piece, _)| piece.extend(reached)) < sector.end {
+                if pieces.iter().fold(sector.start, |reached, (piece, _)| piece.extend(reached)) < sector.end
+                {
                     frame.bytes_mut()[sector.clone()].copy_from_slice(&base[sector]);
                 }
             }

@@ -153,8 +153,9 @@ impl Planner<'_> {
                 .map(Node::Ready)
                 .or_else(|| self.logged(lane, lsn, BLOCK, digest)),
             Some(_) => None,
-            None => (part.homes.is_known_zero(block) && part.store.is_at_home(block) || !part.layout.holds(block))
-                .then_some(Node::Ready(Block::Zero)),
+            None => (part.homes.is_known_zero(block) && part.store.is_at_home(block)
+                || !part.layout.holds(block))
+            .then_some(Node::Ready(Block::Zero)),
         };
         if let Some(node) = own {
             return Nearest::Near(node);
@@ -231,7 +232,9 @@ impl Planner<'_> {
         if stripe.is_mirror() {
             ways.extend(others.map(|(_, node)| (WayKind::Mirror, node)));
             return ways;
-        } else if self.part.base.settings.read_only && !(stripe.disks() & self.part.store.doubtful()).is_empty() {
+        } else if self.part.base.settings.read_only
+            && !(stripe.disks() & self.part.store.doubtful()).is_empty()
+        {
             // Its parity may be out of step, and nothing would show that.
             return ways;
         }

@@ -150,7 +150,8 @@ impl Reads {
             for (Want { block, bytes: wanted }, found) in wants.into_iter().zip(fetched.blocks) {
                 let wanted = wanted.unwrap_or_default();
                 let len = wanted.len();
-                if let Some(bytes) = found.ok().filter(|bytes| !self.store.has_filler(block, bytes, &wanted)) {
+                if let Some(bytes) = found.ok().filter(|bytes| !self.store.has_filler(block, bytes, &wanted))
+                {
                     if len == BLOCK {
                         self.store.find_block(block);
                     }

@@ -47,7 +47,9 @@ impl Store {
                     self.forget(&Band::only(block));
                 }
                 // They have gone with the end of a log that is given up. Any older write is outdated all the same.
-                Entry::Image { block, digest, content: Content::Data(lsn) } if lsn >= self.log.head().data => {
+                Entry::Image { block, digest, content: Content::Data(lsn) }
+                    if lsn >= self.log.head().data =>
+                {
                     let rows = block.row()..block.row() + 1;
                     self.pending.borrow_mut().remove(&*self.log, block.disk(), rows, lsn);
                     self.set_image(block, Image { digest, stored: Stored::Home, lsn: record.span.start });

@@ -31,7 +31,8 @@ impl Store {
                 band.disks.iter().for_each(|disk| rows[disk.index()].insert(band.rows.clone(), ()));
             }
             // Bytes that have been freed are of an intent that a later record ends.
-            let data = intent.lsns().filter(|lsn| (self.log.tail().data..self.log.head().data).contains(lsn)).min();
+            let data =
+                intent.lsns().filter(|lsn| (self.log.tail().data..self.log.head().data).contains(lsn)).min();
             let held =
                 Vec::from_iter(data.map(|lsn| (Lane::Data, lsn)).into_iter().chain([(Lane::Journal, lsn)]));
             held.iter().for_each(|&(lane, lsn)| self.log.hold(lane, lsn, 1));

@@ -65,7 +65,9 @@ impl Store {
             for (run, ()) in lost.overwritten.0.get(&disk).into_iter().flat_map(|it| it.within(0..END_ROW)) {
                 rows.insert(run, ());
             }
-            runs.extend(rows.within(0..END_ROW).map(|(run, ())| (BlockId::new(disk, run.start), run.end - run.start)));
+            runs.extend(
+                rows.within(0..END_ROW).map(|(run, ())| (BlockId::new(disk, run.start), run.end - run.start)),
+            );
         }
         let are_unchecked = lost.are_unchecked && !runs.is_empty();
         Losses { runs, are_unchecked, has_fillers: lost.has_fillers }
@@ -140,12 +142,14 @@ impl Store {
 
     /// Takes off the list what is pending whole, and `with_images` what the journal has.
     fn find_in_log(&self, with_images: bool) {
-        for disk in Vec::from_iter(self.lost.borrow().rows.keys().copied()) {
+        let disks = Vec::from_iter(self.lost.borrow().rows.keys().copied());
+        for disk in disks {
             let (pending, images) = (self.pending(), self.images());
             let pieces = pending.within(disk, 0..END_ROW).map(|(row, _)| row);
             let whole = pieces.filter(|&row| pending.covers(BlockId::new(disk, row), &(0..BLOCK)));
             let images = images.within(disk, 0..if with_images { END_ROW } else { 0 });
-            let images = images.filter(|(_, image)| image.stored != Stored::Home && image.digest != LOST_DIGEST);
+            let images =
+                images.filter(|(_, image)| image.stored != Stored::Home && image.digest != LOST_DIGEST);
             let rows = whole.chain(images.map(|(row, _)| row)).map(|row| row..row + 1);
             for rows in rows.chain(pending.zeros(disk).within(0..END_ROW).map(|run| run.0)) {
                 self.find(disk, rows, 0);
@@ -176,8 +180,12 @@ impl Store {
 
     pub fn lost_bytes(&self) -> u64 {
         let lost = self.lost.borrow();
-        let runs = lost.rows.iter().flat_map(|(&disk, rows)| rows.within(0..END_ROW).map(move |run| (disk, run.0)));
-        let bytes = lost.bytes.get().unwrap_or_else(|| runs.map(|(disk, rows)| self.layout.bytes_of(disk, rows)).sum());
+        let runs =
+            lost.rows.iter().flat_map(|(&disk, rows)| rows.within(0..END_ROW).map(move |run| (disk, run.0)));
+        let bytes = lost
+            .bytes
+            .get()
+            .unwrap_or_else(|| runs.map(|(disk, rows)| self.layout.bytes_of(disk, rows)).sum());
         lost.bytes.set(Some(bytes));
         bytes
     }
@@ -239,7 +247,8 @@ impl Store {
     /// Those sectors of `bytes`, which are a version of `block`, that are fillers.
     pub fn fillers_in(&self, block: BlockId, bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
         let sectors = (0..if self.has_fillers() { BLOCK } else { 0 }).step_by(SECTOR);
-        let offset = move |start: usize| Some(self.layout.offset_of(self.layout.first_copy(block))? + start as u64);
+        let offset =
+            move |start: usize| Some(self.layout.offset_of(self.layout.first_copy(block))? + start as u64);
         sectors
             .map(|start| start..start + SECTOR)
             .filter(move |sector| is_filler(self.base.array, &bytes[sector.clone()], || offset(sector.start)))
@@ -248,7 +257,9 @@ impl Store {
     /// Whether the part `wanted` of those bytes has one.
     pub fn has_filler(&self, block: BlockId, bytes: &Block, wanted: &Range<usize>) -> bool {
         self.has_fillers()
-            && self.fillers_in(block, bytes).any(|sector| sector.start < wanted.end && wanted.start < sector.end)
+            && self
+                .fillers_in(block, bytes)
+                .any(|sector| sector.start < wanted.end && wanted.start < sector.end)
     }
 
     /// The disks that may lack their last writes, or whose parity may.

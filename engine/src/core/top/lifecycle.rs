@@ -77,7 +77,8 @@ impl Core {
     async fn read_stale(&self, disk: DiskId) {
         let Some(own) = self.disks.assembly().members[disk.index()].stale.clone() else { return };
         self.store.judge_newcomer(disk, &own);
-        let Some(missed) = self.store.missed(disk, Clone::clone).filter(|_| self.upkeep.is_laid_out_alike(disk, &own))
+        let Some(missed) =
+            self.store.missed(disk, Clone::clone).filter(|_| self.upkeep.is_laid_out_alike(disk, &own))
         else {
             return;
         };
@@ -198,9 +199,13 @@ impl Core {
         self.disks.check_writable()?;
         // No exposure speaks of copies within a set.
         let assembly = self.disks.assembly().clone();
-        let is_elsewhere = found.exposures.iter().any(|it| (it.disks & self.base.info.data_disks()).is_empty() || !it.anchors.is_empty());
+        let is_elsewhere = found
+            .exposures
+            .iter()
+            .any(|it| (it.disks & self.base.info.data_disks()).is_empty() || !it.anchors.is_empty());
         let with_its_set = assembly.check_disks(&self.layout).err().filter(|_| !is_elsewhere);
-        let with_its_set = with_its_set.map(|_| Error::LogLost("it may have been on the disks that are gone".to_owned()));
+        let with_its_set =
+            with_its_set.map(|_| Error::LogLost("it may have been on the disks that are gone".to_owned()));
         Ok(check()?.or(self.log.early_end()).or(with_its_set))
     }
 
@@ -256,7 +261,8 @@ impl Core {
         self.requests.wait_for_all().await;
         self.upkeep.wait_for_jobs().await;
         self.reads.wait_for_prefetch().await;
-        let result = if self.base.settings.read_only { Ok(()) } else { self.leave_clean(Lanes::default()).await };
+        let result =
+            if self.base.settings.read_only { Ok(()) } else { self.leave_clean(Lanes::default()).await };
         self.base.enter(Phase::Closed);
         self.disks.halt(Error::Closed);
         for disk in self.layout.all() {
@@ -289,7 +295,8 @@ impl Core {
             self.disks.flush(self.layout.all() - self.disks.failed(), why).await;
             self.disks.membership_settled().await?;
             assert!(!self.log.is_needed(Lane::Journal), "a clean array needs nothing from its log");
-            self.disks.mark_clean(self.log.head().max(least), self.store.gear_state(Superblock::MOST_STALE_RUNS));
+            self.disks
+                .mark_clean(self.log.head().max(least), self.store.gear_state(Superblock::MOST_STALE_RUNS));
         }
         self.disks.record_change();
         self.disks.membership_settled().await

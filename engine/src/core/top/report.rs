@@ -148,7 +148,8 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
 
 impl Core {
     pub fn status(&self) -> Status {
-        let mut status = status_of_members(&self.disks.assembly(), &self.layout, &self.base.info, self.store.lost_bytes());
+        let mut status =
+            status_of_members(&self.disks.assembly(), &self.layout, &self.base.info, self.store.lost_bytes());
         for disk in self.disks.unrecorded() {
             let each = &mut status.disks[disk.index()];
             (each.health, each.rebuilt) = (Health::Rebuilding, Some(1.0));
@@ -159,11 +160,18 @@ impl Core {
         if self.disks.is_stalled() {
             status.health = Health::Stalled;
         }
-        let doubtful = self.layout.stretches.iter().filter(|it| !(it.extent.disks & self.store.doubtful()).is_empty());
+        let doubtful =
+            self.layout.stretches.iter().filter(|it| !(it.extent.disks & self.store.doubtful()).is_empty());
         status.out_of_date = doubtful.map(|stretch| stretch.volume.clone()).collect();
-        status.out_of_date.dedup_by(|next, last| (last.end == next.start).then(|| last.end = next.end).is_some());
+        status
+            .out_of_date
+            .dedup_by(|next, last| (last.end == next.start).then(|| last.end = next.end).is_some());
         status.read_only = self.base.settings.read_only;
-        if let Some(error) = self.disks.check_writable().err().filter(|error| !matches!(error, Error::Closed | Error::ReadOnly))
+        if let Some(error) = self
+            .disks
+            .check_writable()
+            .err()
+            .filter(|error| !matches!(error, Error::Closed | Error::ReadOnly))
         {
             (status.health, status.halted) = (Health::Failed, Some(error.to_string()));
         }

@@ -241,7 +241,9 @@ impl Core {
         let capacity = self.layout.capacity();
         match offset.checked_add(len) {
             _ if self.base.is_closing() => Err(Error::Closed),
-            _ if self.base.settings.read_only && !matches!(request, Request::Read { .. } | Request::Flush) => {
+            _ if self.base.settings.read_only
+                && !matches!(request, Request::Read { .. } | Request::Flush) =>
+            {
                 Err(Error::ReadOnly)
             }
             Some(end) if end <= capacity => Ok(offset..end),
@@ -478,7 +480,8 @@ impl Core {
     }
 
     async fn obey(&self, command: Command) -> Result<Option<ScrubReport>> {
-        if self.base.settings.read_only && !matches!(command, Command::Open | Command::Wake | Command::Close) {
+        if self.base.settings.read_only && !matches!(command, Command::Open | Command::Wake | Command::Close)
+        {
             return Err(Error::ReadOnly);
         }
         match command {

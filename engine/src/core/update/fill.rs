@@ -38,7 +38,8 @@ impl Mutator<'_> {
             }));
         }
         let basis = Vec::from_iter(shards.iter().map(|bytes| &bytes[..]).enumerate());
-        let parity = |shard| (stripe.block(shard), Block::build(|out| stripe.code.reconstruct(&basis, shard, out)));
+        let parity =
+            |shard| (stripe.block(shard), Block::build(|out| stripe.code.reconstruct(&basis, shard, out)));
         Filling { data, parities: (stripe.data..stripe.width).map(parity).collect() }
     }
 
@@ -84,7 +85,11 @@ impl Mutator<'_> {
         self.write_home(parities().map(with_bytes), cause).await
     }
 
-    async fn write_home(&self, blocks: impl Iterator<Item = (BlockId, Option<Block>)>, cause: WakeCause) -> Result<()> {
+    async fn write_home(
+        &self,
+        blocks: impl Iterator<Item = (BlockId, Option<Block>)>,
+        cause: WakeCause,
+    ) -> Result<()> {
         let mut by_disk = BTreeMap::<DiskId, Vec<_>>::new();
         for (block, bytes) in blocks {
             by_disk.entry(block.disk()).or_default().push(Homecoming::new(block.row(), bytes));

@@ -180,7 +180,10 @@ impl Upkeep {
                 let Some(Incoming { block, digest, origin }) = found.incoming else { continue };
                 let new = match &whole {
                     Some((version, shards)) => Some((*version, &shards[number])),
-                    None => found.shard.known[0].as_ref().filter(|_| is_alone(&found)).map(|it| (Version::New, it)),
+                    None => found.shard.known[0]
+                        .as_ref()
+                        .filter(|_| is_alone(&found))
+                        .map(|it| (Version::New, it)),
                 };
                 if let Some((_, bytes)) = new.filter(|_| self.base.settings.read_only) {
                     self.store.keep_made_whole(block, Some(bytes.clone()));

@@ -88,7 +88,8 @@ impl Upkeep {
 
     /// Whether the device with the superblock `own` has its blocks and their sums where `disk` has them now.
     pub fn is_laid_out_alike(&self, disk: DiskId, own: &Superblock) -> bool {
-        own.version > 1 && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index())
+        own.version > 1
+            && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index())
     }
 
     /// Makes an attached device a member, and starts to fill it.

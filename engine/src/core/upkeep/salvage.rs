@@ -37,7 +37,9 @@ impl Upkeep {
         let cached = missing.iter().copied().filter(|&index| self.reads.may_be_cached(blocks[index]));
         let cached = Vec::from_iter(cached);
         let wants = Vec::from_iter(cached.iter().map(|&index| wants[index].clone()));
-        for (index, bytes) in cached.into_iter().zip(self.reads.fetch(&wants, How::maintenance(CAUSE)).await.blocks) {
+        for (index, bytes) in
+            cached.into_iter().zip(self.reads.fetch(&wants, How::maintenance(CAUSE)).await.blocks)
+        {
             fetched.blocks[index] = bytes;
         }
         // Once another disk has failed too, "lost" may only mean "not here just now".
@@ -45,7 +47,8 @@ impl Upkeep {
             return fetched;
         }
         for (&block, bytes) in blocks.iter().zip(&fetched.blocks) {
-            let is_whole = bytes.as_ref().is_ok_and(|bytes| !self.store.has_filler(block, bytes, &(0..BLOCK)));
+            let is_whole =
+                bytes.as_ref().is_ok_and(|bytes| !self.store.has_filler(block, bytes, &(0..BLOCK)));
             if !is_whole && !self.store.pending().covers(block, &(0..BLOCK)) {
                 self.store.lose(block);
             } else if self.store.is_lost(block) && self.layout.offset_of(block).is_some() {
@@ -95,7 +98,8 @@ impl Upkeep {
             let blocks = band.disks.iter().map(move |disk| BlockId::new(disk, row));
             blocks.filter(|&block| self.store.is_lost(block)).find_map(|block| self.layout.stripe(block))
         };
-        let rows = band.rows.start..band.rows.end.min(self.layout.group_of(band.disks.first().unwrap_or_default()).shape.main_rows);
+        let rows = band.rows.start
+            ..band.rows.end.min(self.layout.group_of(band.disks.first().unwrap_or_default()).shape.main_rows);
         let stripes = Vec::from_iter(rows.filter_map(listed));
         let mut blocks = Vec::from_iter(stripes.iter().flat_map(Stripe::blocks));
         blocks.sort_unstable();
@@ -115,7 +119,8 @@ impl Upkeep {
                 stripe.blocks().for_each(|block| self.store.find_block(block));
             }
             let missing = Vec::from_iter(stripe.blocks().filter(|&block| bytes_of(block).is_none()));
-            if data().any(|block| missing.contains(&block)) && self.is_nothing_left(&mutator, &missing).await {
+            if data().any(|block| missing.contains(&block)) && self.is_nothing_left(&mutator, &missing).await
+            {
                 let rows = Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 };
                 let is_plain = (rows.disks - self.disks.healthy()).is_empty()
                     && self.store.is_all_at_home(&rows)
@@ -151,9 +156,13 @@ impl Upkeep {
 
     /// Takes off the list of a read-only array what can be read, if that is soon done.
     pub async fn check_losses(&self) {
-        for set in self.layout.sets.iter().filter(|set| self.store.lost_rows(set.disks, 0) <= MOST_ROWS_AT_OPEN) {
+        for set in
+            self.layout.sets.iter().filter(|set| self.store.lost_rows(set.disks, 0) <= MOST_ROWS_AT_OPEN)
+        {
             let mut from = 0;
-            while let Some(band) = self.store.next_lost(set.disks, from, BATCH_BLOCKS / set.disks.len() as u64) {
+            while let Some(band) =
+                self.store.next_lost(set.disks, from, BATCH_BLOCKS / set.disks.len() as u64)
+            {
                 self.verify(&self.listed_in(&band).1).await;
                 from = band.rows.end;
             }
@@ -169,7 +178,11 @@ impl Upkeep {
         self.homes.format(disk).await;
         for rows in pieces(0..self.layout.places(disk).rows, 16 * BATCH_BLOCKS) {
             let used = rows.filter(|&row| self.layout.stripe(BlockId::new(disk, row)).is_some());
-            if !self.homes.write(disk, &Vec::from_iter(used.map(|row| Homecoming::new(row, None))), CAUSE).await {
+            if !self
+                .homes
+                .write(disk, &Vec::from_iter(used.map(|row| Homecoming::new(row, None))), CAUSE)
+                .await
+            {
                 break;
             }
         }

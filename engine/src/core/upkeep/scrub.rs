@@ -110,7 +110,8 @@ impl Upkeep {
         for &block in blocks.iter().filter(|&&block| !self.layout.is_replica(block)) {
             let Some(stripe) = self.layout.stripe(block) else { continue };
             let shard = stripe.shard(block.disk());
-            report.lost_blocks += u64::from(self.store.is_lost(block) && self.layout.offset_of(block).is_some());
+            report.lost_blocks +=
+                u64::from(self.store.is_lost(block) && self.layout.offset_of(block).is_some());
             if shard == 0
                 && let Some(shards) = stripe.blocks().map(bytes_of).collect::<Option<Vec<_>>>()
                 && let Some((corrections, is_sure)) = corrections(&stripe, &shards)
@@ -118,7 +119,10 @@ impl Upkeep {
                 report.mismatched_stripes += 1;
                 let is_held = corrections.iter().all(|&(shard, _)| self.layout.holds(stripe.block(shard)));
                 // The parity may be all that is left of a write that its disk has dropped.
-                let may_rewrite = is_held && (is_sure || self.base.settings.trusts_data);
+                // But where the journal has gone, parity that was on its way home has gone with it.
+                let trusts_data =
+                    self.base.settings.trusts_data || (stripe.disks() - self.store.doubtful()).is_empty();
+                let may_rewrite = is_held && (is_sure || trusts_data);
                 for (shard, bytes) in corrections.into_iter().filter(|_| may_rewrite) {
                     self.disks.note_repaired(stripe.block(shard).disk(), 1);
                     items.push(Item::Image(stripe.block(shard), Bytes::New(bytes, None)));
