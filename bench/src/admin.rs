@@ -90,14 +90,24 @@ impl ArrayArgs {
             Ok(server) => {
                 let status = server.perform(&Action::Status, |_| ())?.status;
                 let next = |from| Ok(self.perform(&Action::Lost(from))?.lost);
-                Losses::gather(status.lost_bytes, status.out_of_date, status.capacity_bytes, next)
+                Losses::gather(
+                    (status.lost_bytes, status.lost_is_exact),
+                    status.out_of_date,
+                    status.capacity_bytes,
+                    next,
+                )
             }
             Err(_lock) => {
                 let volume = Volume::open_with(&self.load()?, OpenOptions::new().read_only(true))?;
                 let (status, convert) =
                     (volume.status(), |ranges: Vec<_>| ranges.into_iter().map(ByteRange::from).collect());
                 let next = |from| Ok(convert(volume.lost(from, 1 << 16)));
-                Losses::gather(status.lost_bytes, convert(status.out_of_date), status.capacity_bytes, next)
+                Losses::gather(
+                    (status.lost_bytes, status.lost_is_exact),
+                    convert(status.out_of_date),
+                    status.capacity_bytes,
+                    next,
+                )
             }
         }
     }

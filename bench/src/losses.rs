@@ -11,6 +11,7 @@ const MOST_RANGES: usize = 1 << 22;
 
 pub struct Losses {
     pub bytes: u64,
+    pub is_exact: bool,
     /// In order, and none touches the next.
     pub ranges: Vec<ByteRange>,
     pub out_of_date: Vec<ByteRange>,
@@ -22,12 +23,12 @@ pub struct Losses {
 impl Losses {
     /// `next` gives some of the ranges from an offset on.
     pub fn gather(
-        bytes: u64,
+        (bytes, is_exact): (u64, bool),
         out_of_date: Vec<ByteRange>,
         capacity: u64,
         next: impl Fn(u64) -> Result<Vec<ByteRange>>,
     ) -> Result<Self> {
-        let mut losses = Self { bytes, ranges: Vec::new(), out_of_date, cut_at: None, capacity };
+        let mut losses = Self { bytes, is_exact, ranges: Vec::new(), out_of_date, cut_at: None, capacity };
         loop {
             let end = losses.ranges.last().map_or(0, |last| last.offset + last.length);
             let more = next(end)?;

@@ -57,6 +57,8 @@ pub struct Status {
     pub health: Health,
     /// How much of the volume is known to be unreadable. [`Volume::lost`](crate::Volume::lost) says where.
     pub lost_bytes: u64,
+    /// Whether all of that has been checked. If not, some may be readable, which a job finds out.
+    pub lost_is_exact: bool,
     /// The parts of the volume that may lack their last writes, since this opening has done without those.
     pub out_of_date: Vec<Range<u64>>,
     /// Whether it was opened [only to be read](crate::OpenOptions::read_only).

@@ -28,6 +28,9 @@ pub struct StatusDocument {
     /// How much of the volume is known to be unreadable.
     #[serde(default)]
     pub lost_bytes: u64,
+    /// As [`Status::lost_is_exact`].
+    #[serde(default)]
+    pub lost_is_exact: bool,
     /// As [`Status::out_of_date`].
     #[serde(default)]
     pub out_of_date: Vec<ByteRange>,
@@ -356,6 +359,7 @@ impl StatusDocument {
             format: status.format,
             health: health.name().to_owned(),
             lost_bytes: status.lost_bytes,
+            lost_is_exact: status.lost_is_exact,
             out_of_date: status.out_of_date.iter().cloned().map(ByteRange::from).collect(),
             read_only: status.read_only,
             halted: status.halted.clone(),

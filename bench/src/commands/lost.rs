@@ -40,6 +40,7 @@ struct Entry {
 #[derive(Serialize)]
 struct Document {
     lost_bytes: u64,
+    exact: bool,
     lost: Vec<Entry>,
     #[serde(skip_serializing_if = "Option::is_none")]
     listed_up_to: Option<u64>,
@@ -91,6 +92,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     }
     let document = Document {
         lost_bytes: losses.bytes,
+        exact: losses.is_exact,
         lost,
         listed_up_to: losses.cut_at,
         out_of_date: losses.out_of_date,
@@ -112,6 +114,9 @@ fn text(document: &Document, has_files: bool) -> String {
     text.extend(
         document.listed_up_to.map(|offset| format!(" The list is too long, and ends at offset {offset}.")),
     );
+    if !document.exact {
+        text += " Some of that may be readable, until a salvage job has gone through it.";
+    }
     for ByteRange { offset, length } in &document.out_of_date {
         text += &format!("\n{length} bytes at offset {offset} may lack their last writes.");
     }

@@ -37,5 +37,5 @@ fn a_lost_block_raises_one_alert_however_often_it_is_read() {
         rig.await_alert("lost|d0.img");
     }
     server.stop();
-    assert_eq!(rig.alerts().matches("lost|").count(), 1);
+    assert_eq!(rig.alerts().matches("lost|d0.img").count(), 1);
 }

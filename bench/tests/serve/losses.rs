@@ -97,16 +97,73 @@ fn a_disk_that_returns_restores_what_was_lost_without_it() {
 }
 
 #[test]
+fn a_write_to_part_of_a_lost_block_spares_the_disk_that_is_away() {
+    let (rig, starts) = filled_span();
+    rig.rot("d0.img");
+    rig.rename("d1.img", "away");
+    let server = rig.serve("");
+    server.client().write(0, &[7; 512]);
+    server.stop();
+    rig.rename("away", "d1.img");
+    let server = rig.serve("");
+    server.await_log("d1.img is rebuilt");
+    let mut client = server.client();
+    assert_eq!((failing(&mut client, starts[1]), client.read(0, 512)), (vec![], vec![7; 512]));
+}
+
+#[test]
+fn a_disk_that_fell_behind_before_another_died_brings_back_both() {
+    let (rig, starts) = filled_span();
+    rig.rename("d1.img", "away");
+    let mut server = rig.serve("");
+    assert_eq!(server.client().call(WRITE, FUA, starts[2], BLOCK as u32, &contents()[..BLOCK]), 0);
+    server.signal(libc::SIGKILL);
+    server.exit_code();
+    rig.rename("away", "d1.img");
+    rig.remove("d0.img");
+    let server = rig.serve("--read-only");
+    assert!(failing(&mut server.client(), starts[1]).is_empty());
+    server.stop();
+    rig.json("replace a.toml d0.img new.img --accept-loss");
+    let server = rig.serve("");
+    assert!(starts.iter().all(|&start| failing(&mut server.client(), start).is_empty()));
+    rig.await_health("ok");
+}
+
+#[test]
+fn a_catch_up_keeps_the_blocks_that_it_cannot_compute_and_has_not_missed() {
+    let (rig, starts) = filled_span();
+    rig.rename("d1.img", "away");
+    let (server, all) = (rig.serve(""), contents());
+    // So many runs are recorded with rows between them.
+    let written = Vec::from_iter((0..all.len()).step_by(2 * BLOCK));
+    let mut client = server.client();
+    written.iter().for_each(|&at| client.write(starts[1] + at as u64, &blocks(0, 1, 1)));
+    server.stop();
+    rig.rot("d0.img");
+    rig.rename("away", "d1.img");
+    let server = rig.serve("");
+    server.await_log("d1.img is rebuilt");
+    let mut client = server.client();
+    for (start, at) in starts[..2].iter().flat_map(|start| written.iter().map(move |at| (start, at + BLOCK)))
+    {
+        assert!(client.read(start + at as u64, BLOCK) == all[at..][..BLOCK]);
+    }
+    assert_eq!(client.try_read(starts[1], BLOCK), Err(5));
+}
+
+#[test]
 fn writes_to_parts_of_lost_blocks_are_kept_and_hold_nothing_up() {
     let rig = Rig::filled(&(RAID5.to_owned() + "\n[log]\nsize = \"1MiB\"\n"));
     rig.rot("d0.img");
     rig.rot("d1.img");
     rig.json_with(1, "scrub a.toml");
-    let (lost, server, part) = (listed(&rig), rig.serve(""), [7; 3 * 512]);
+    let (lost, server, part) = (listed(&rig), rig.serve(""), [7; 5 * 512]);
     assert!(lost.len() * part.len() > MIB);
     let mut client = server.client();
     lost.iter().for_each(|&offset| client.write(offset + 512, &part));
-    rig.json("add a.toml s0.img --as flash --set flash.disk_size=32MiB");
+    fs::File::create(rig.path("s0.img")).and_then(|file| file.set_len(32 << 20)).unwrap();
+    rig.json("add a.toml s0.img --as flash");
     server.stop();
     assert_eq!(rig.status()["closed_cleanly"], true);
 
@@ -116,8 +173,8 @@ fn writes_to_parts_of_lost_blocks_are_kept_and_hold_nothing_up() {
     assert!(lost.iter().all(|&offset| client.read(offset + 512, part.len()) == part));
     assert_eq!((client.try_read(lost[0], 1024), failing(&mut client, 0)), (Err(5), lost.clone()));
     client.write(lost[0], &[8; 512]);
-    client.write(lost[0] + 2048, &[9; 2048]);
-    assert_eq!(client.read(lost[0], BLOCK), [&[8; 512][..], &part, &[9; 2048]].concat());
+    client.write(lost[0] + 3072, &[9; 1024]);
+    assert_eq!(client.read(lost[0], BLOCK), [&[8; 512][..], &part, &[9; 1024]].concat());
     assert_eq!(listed(&rig), lost[1..]);
 }
 

@@ -203,7 +203,7 @@ fn a_scrub_names_a_dead_disk_and_check_fails() {
 }
 
 #[test]
-fn check_fails_from_a_scrub_that_lost_blocks_until_a_clean_one() {
+fn check_fails_from_a_scrub_that_lost_blocks_until_they_are_overwritten() {
     let rig = Rig::filled(RAID5);
     rig.rot("d0.img");
     rig.rot("d1.img");
@@ -211,7 +211,5 @@ fn check_fails_from_a_scrub_that_lost_blocks_until_a_clean_one() {
     assert!(rig.json_with(1, "check a.toml")["last_scrub"]["lost_blocks"].as_u64() > Some(0));
     let server = rig.serve("");
     server.client().write(0, &contents());
-    rig.json_with(1, "check a.toml");
-    rig.json("scrub a.toml");
-    wait_until("a clean check", || rig.command("check a.toml").output().unwrap().status.success());
+    assert_eq!(rig.json("check a.toml")["ok"], true);
 }

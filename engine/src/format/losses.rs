@@ -28,6 +28,8 @@ pub(crate) struct Losses {
     pub are_unchecked: bool,
     /// The array has at some time been given a filler.
     pub has_fillers: bool,
+    /// Some of the log has been given up, and no scrub has passed since.
+    pub has_lost_log: bool,
 }
 
 impl Losses {
@@ -50,7 +52,8 @@ impl Losses {
             }
         }
         let are_unchecked = self.are_unchecked || !closed.is_empty();
-        out.u8(u8::from(are_unchecked) | u8::from(self.has_fillers) << 1).u16(runs.len() as u16);
+        out.u8(u8::from(are_unchecked) | u8::from(self.has_fillers) << 1 | u8::from(self.has_lost_log) << 2)
+            .u16(runs.len() as u16);
         for (first, rows) in runs {
             out.block(first).u64(rows);
         }
@@ -66,7 +69,12 @@ impl Losses {
             end = first.bits().saturating_add(rows);
             is_sound.then_some((first, rows))
         })?;
-        Some(Self { runs, are_unchecked: flags & 1 != 0, has_fillers: flags & 2 != 0 })
+        Some(Self {
+            runs,
+            are_unchecked: flags & 1 != 0,
+            has_fillers: flags & 2 != 0,
+            has_lost_log: flags & 4 != 0,
+        })
     }
 }
 

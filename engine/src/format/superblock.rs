@@ -209,15 +209,14 @@ impl Superblock {
     /// What `other` says of the device that this counts as `disk`, if it has been opened without that.
     pub fn missed_by(&self, other: &Self, disk: DiskId) -> Option<MemberRecord> {
         let theirs = other.members[other.shape.find(self.shape.ids[disk.index()])?.index()];
-        (other.floor + 1 == other.generation
-            && theirs.state == MemberState::Failed
-            && theirs.incarnation == self.members[disk.index()].incarnation)
-            .then_some(theirs)
+        let incarnation = self.members[disk.index()].incarnation;
+        (theirs.state == MemberState::Failed && theirs.incarnation == incarnation).then_some(theirs)
     }
 
     /// Whether the device that holds `other` has been written to without the one that this counts as `disk`.
     pub fn was_left_by(&self, other: &Self, disk: DiskId) -> bool {
-        self.missed_by(other, disk).is_some_and(|theirs| theirs.is_left)
+        other.floor + 1 == other.generation
+            && self.missed_by(other, disk).is_some_and(|theirs| theirs.is_left)
     }
 
     /// The copy that `member` holds, in whole blocks.

@@ -1,8 +1,9 @@
 //! Devices that stop answering.
 
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use spindown::{ErrorKind, Health, JobKind};
+use spindown::{ErrorKind, Event, EventKind, Health, JobKind};
 
 use super::*;
 
@@ -18,6 +19,11 @@ fn holds(volume: &Volume, byte: u8) -> bool {
     let mut bytes = vec![0; 1 << 20];
     volume.read_at(&mut bytes, 0).unwrap();
     bytes.iter().all(|&found| found == byte)
+}
+
+fn await_stall(events: &Receiver<Event>, volume: &Volume) {
+    while !matches!(events.recv_timeout(Duration::from_secs(60)).unwrap().kind, EventKind::Stalled(_)) {}
+    assert_eq!(volume.status().health, Health::Stalled);
 }
 
 #[test]
@@ -57,10 +63,25 @@ fn neither_closing_nor_opening_waits_for_ever() {
 #[test]
 fn members_that_all_stand_still_together_are_waited_for() {
     let (_, devices, volume) = impatient("");
-    let hangs = Vec::from_iter(devices.iter().map(|device| device.hang.write()));
+    let (events, hangs) = (volume.events(), Vec::from_iter(devices.iter().map(|device| device.hang.write())));
     let write = volume.submit(Request::Write { offset: 0, buffer: vec![8; 1 << 20][..].into(), fua: true });
-    std::thread::sleep(Duration::from_secs(4));
+    await_stall(&events, &volume);
     drop(hangs);
     write.wait().result.unwrap();
-    assert!(volume.status().health == Health::Ok && holds(&volume, 8));
+    assert!(holds(&volume, 8) && volume.status().health == Health::Ok);
+}
+
+#[test]
+fn a_member_that_cannot_be_spared_is_waited_for() {
+    let (_, devices, volume) = impatient("");
+    devices[0].state().is_dead = true;
+    volume.write_at(&vec![8; 1 << 20], 0).and_then(|()| volume.drain()).unwrap();
+    let (events, hang) = (volume.events(), devices[1].hang.write());
+    std::thread::scope(|scope| {
+        let write = scope.spawn(|| volume.write_at(&vec![9; 1 << 20], 0).and_then(|()| volume.drain()));
+        await_stall(&events, &volume);
+        drop(hang);
+        write.join().unwrap().unwrap();
+    });
+    assert!(holds(&volume, 9) && volume.status().health == Health::Degraded);
 }

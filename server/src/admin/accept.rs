@@ -47,14 +47,6 @@ pub(super) fn open(
             on_update(Update::Note(format!("{} is taken back", disk.name)));
         }
     }
-    let mend = || {
-        volume.wait_for_rebuild()?;
-        // Nothing else shows which stripes were on their way home.
-        if !volume.status().out_of_date.is_empty() {
-            volume.scrub()?;
-        }
-        Ok(())
-    };
-    with_progress(&volume, |_| true, on_update, mend)?;
+    with_progress(&volume, |_| true, on_update, || Ok(volume.wait_for_rebuild()?))?;
     Ok((volume, true))
 }

@@ -21,7 +21,7 @@ fn damaged(policy: &str) -> (ArrayConfig, Shelf) {
 }
 
 #[test]
-fn a_write_that_cannot_go_home_is_not_tried_for_ever() {
+fn a_write_to_part_of_a_lost_block_goes_home_and_lets_the_disks_rest() {
     let (config, shelf) = damaged("auto");
     let mut simulator = open(&config, shelf);
     write(&mut simulator, 0, BLOCK, 5);
@@ -30,7 +30,7 @@ fn a_write_that_cannot_go_home_is_not_tried_for_ever() {
         simulator.status().disks.iter().map(|disk| disk.reads).sum::<u64>()
     };
     let reads = reads_after(&mut simulator, 60);
-    assert!(reads > 0 && simulator.status().log.live_bytes > 0);
+    assert!(reads > 0 && simulator.status().log.live_bytes == 0);
     assert_eq!(reads_after(&mut simulator, 600), reads);
     simulator.sleep().unwrap();
 
@@ -40,7 +40,7 @@ fn a_write_that_cannot_go_home_is_not_tried_for_ever() {
 }
 
 #[test]
-fn a_discard_that_parity_cannot_take_in_stays_in_the_log() {
+fn a_discard_beside_a_lost_block_is_kept_and_does_not_hold_the_log() {
     let (config, shelf) = damaged("always-on");
     for written in [0, 512] {
         let mut simulator = open(&config, shelf.clone());

@@ -188,3 +188,19 @@ fn pacing_does_not_break_a_large_discard_into_small_batches() {
         assert!(paced < 4 * unpaced, "{layout}: {paced} writes, against {unpaced}");
     }
 }
+
+#[test]
+fn large_writes_skip_the_log_with_fua_and_out_of_order() {
+    // None begins or ends with a stripe.
+    const LEN: usize = 260 << 10;
+    for (layout, fua) in [("raid5", false), ("span", false), ("span", true)] {
+        let mut simulator = create(&array("always-on", layout, FLASH));
+        for nth in (0..64).map(|nth| nth ^ 1) {
+            let buffer = vec![nth as u8 + 1; LEN][..].into();
+            run(&mut simulator, Request::Write { offset: (nth * LEN) as u64, buffer, fua }).result.unwrap();
+        }
+        assert!((0..64).all(|nth| holds(&mut simulator, (nth * LEN) as u64, LEN, nth as u8 + 1)));
+        let counters = simulator.status().counters;
+        assert!(10 * counters.streamed_bytes >= 9 * counters.written_bytes, "{layout}: {counters:?}");
+    }
+}

@@ -84,8 +84,10 @@ pub(super) fn newest(candidates: &[Candidate], id: Option<ArrayId>) -> Result<(&
     let all = arrays.pop().unwrap_or_default();
     // One half of a mirror may have been opened more often than the other, and never written to.
     let is_outrun = |own: &Superblock| {
-        all.iter()
-            .any(|(_, other)| own.was_left_by(other, own.member) && !other.was_left_by(own, other.member))
+        all.iter().any(|(_, other)| {
+            own.missed_by(other, own.member).is_some_and(|record| record.is_left)
+                && other.missed_by(own, other.member).is_some_and(|record| !record.is_left)
+        })
     };
     let newest = all.iter().copied().max_by_key(|(_, own)| (!is_outrun(own), own.recency()));
     newest.ok_or_else(|| {

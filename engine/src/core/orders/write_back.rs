@@ -52,7 +52,8 @@ impl Orders {
             book.sweeping().is_empty()
                 || self.hastening.get() > 0
                 || images.in_log(disk) > 0
-                || images.count(disk) >= self.base.settings.stream_bytes / BYTES_FOR_CHECKSUM
+                || images.count(disk)
+                    >= (self.base.settings.stream_bytes / BYTES_FOR_CHECKSUM).min(BATCH_CHECKSUMS as u64)
         };
         self.base.exec.until(Some(self.base.now() + LONGEST_GATHERING), self.wait_until(is_enough)).await;
     }

@@ -3,6 +3,7 @@
 use spindown_policies::{BlockId, DiskId, Role};
 
 use super::{Image, Piece, Store, Stored};
+use crate::core::base::END_ROW;
 use crate::format::{BLOCK, Content, Entry, Lane, Record};
 use crate::layout::Band;
 use crate::{Error, Result};
@@ -132,6 +133,15 @@ impl Store {
             Lane::Journal => self.apply_journal(record),
         }
         Ok(())
+    }
+
+    /// Undoes the replay.
+    pub fn forget_recovered(&self) {
+        self.set_intent(&Default::default(), 0);
+        for disk in self.base.info.data_disks() {
+            self.pending.borrow_mut().remove(&*self.log, disk, 0..END_ROW, u64::MAX);
+            self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
+        }
     }
 
     fn fits_array(&self, entry: &Entry) -> bool {

@@ -24,7 +24,10 @@ pub(super) struct Lost {
     overwritten: (FxHashMap<DiskId, Runs>, u64),
     bytes: Cell<Option<u64>>,
     are_unchecked: bool,
+    /// Gaps have been closed since the list was last gone through.
+    is_coarse: bool,
     has_fillers: bool,
+    has_lost_log: bool,
     doubtful: DiskSet,
     /// In a read-only array: the blocks of the intent, as recovery would have written them or given them up.
     made_whole: FxHashMap<BlockId, Option<Block>>,
@@ -69,8 +72,8 @@ impl Store {
                 rows.within(0..END_ROW).map(|(run, ())| (BlockId::new(disk, run.start), run.end - run.start)),
             );
         }
-        let are_unchecked = lost.are_unchecked && !runs.is_empty();
-        Losses { runs, are_unchecked, has_fillers: lost.has_fillers }
+        let are_unchecked = (lost.are_unchecked || lost.is_coarse) && !runs.is_empty();
+        Losses { runs, are_unchecked, has_fillers: lost.has_fillers, has_lost_log: lost.has_lost_log }
     }
 
     fn change_lost(&self, disk: DiskId, change: impl FnOnce(&mut Runs)) {
@@ -79,6 +82,7 @@ impl Store {
         change(rows);
         if rows.run_count() > MOST_RUNS {
             rows.coarsen(MOST_RUNS / 2);
+            lost.is_coarse = true;
         } else if rows.is_empty() {
             lost.rows.remove(&disk);
         }
@@ -229,6 +233,27 @@ impl Store {
     /// Whether some of what is listed may be readable, or may lack a filler that it could have.
     pub fn are_losses_unchecked(&self) -> bool {
         self.lost.borrow().are_unchecked && self.has_losses()
+    }
+
+    /// Whether all that is listed has been found unreadable.
+    pub fn are_losses_exact(&self) -> bool {
+        !self.has_losses() || !self.lost.borrow().are_unchecked && !self.lost.borrow().is_coarse
+    }
+
+    /// The list is about to be gone through.
+    pub fn begin_checking_losses(&self) {
+        self.lost.borrow_mut().is_coarse = false;
+    }
+
+    /// Whether parity may have been on its way home in a log that was given up. A whole scrub ends that.
+    pub fn has_lost_log(&self) -> bool {
+        self.lost.borrow().has_lost_log
+    }
+
+    pub fn set_lost_log(&self, has_lost_log: bool) {
+        if std::mem::replace(&mut self.lost.borrow_mut().has_lost_log, has_lost_log) != has_lost_log {
+            self.disks.record_change();
+        }
     }
 
     pub fn set_losses_unchecked(&self, are_unchecked: bool) {

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
+use spindown_policies::{DiskId, DiskSet, Event, Role, WakeCause};
 
 use super::Core;
 use crate::core::base::{Phase, Remark, Top};
@@ -51,6 +51,11 @@ impl Core {
         self.upkeep.start_conversion(found.version);
         if self.store.are_losses_unchecked() {
             self.upkeep.start_salvage();
+        }
+        if self.store.has_lost_log() {
+            (self.base.info.data_disks() & self.disks.healthy())
+                .iter()
+                .for_each(|disk| self.upkeep.scrub_for_damage(disk));
         }
         self.base.enter(Phase::Open);
         self.tell(&Event::Started);
@@ -166,12 +171,19 @@ impl Core {
             self.log.start_empty(found.tail);
         } else if let Some(error) = self.replay(found, stamped).await? {
             self.doubt(self.base.info.data_disks(), error);
+            self.store.set_lost_log(true);
             let gears = self.store.without_replicas(found.gears.clone(), self.base.info.data_disks());
             self.store.set_gear_state(&gears);
             self.disks.forget_log(gears);
-            (self.base.info.data_disks() - self.disks.healthy())
+            // Where nothing could fill a stale disk, what it has is the best there is.
+            let is_needed = self.disks.assembly().beyond_redundancy(&self.layout);
+            (self.base.info.data_disks() - self.disks.healthy() - is_needed)
                 .iter()
                 .for_each(|disk| self.store.miss_everything(disk));
+        }
+        if found.losses.has_lost_log && !self.store.has_lost_log() {
+            self.doubt(self.base.info.data_disks(), "no scrub has passed since some of the log was given up");
+            self.store.set_lost_log(true);
         }
         self.store.load_losses(&found.losses, found.clean);
         for disk in self.base.info.data_disks() {
@@ -197,6 +209,11 @@ impl Core {
         }
         self.log.recover(found, stamped, |lane, record| self.store.apply_recovered(lane, record)).await?;
         self.disks.check_writable()?;
+        // An NVRAM that has gone back in time would undo what has gone home since.
+        let nvram = self.layout.with_role(Role::Nvram).first();
+        if self.log.early_end().is_some() && nvram.is_some_and(|nvram| self.disks.log_was_on(nvram)) {
+            self.store.forget_recovered();
+        }
         // No exposure speaks of copies within a set.
         let assembly = self.disks.assembly().clone();
         let is_elsewhere = found

@@ -83,7 +83,13 @@ pub fn describe_array(
 pub fn status_of_closed(assembly: &Assembly, layout: &Layout, info: &ArrayInfo) -> Status {
     let runs = assembly.superblock.losses.runs.iter();
     let lost = runs.map(|(first, rows)| layout.bytes_of(first.disk(), first.row()..first.row() + rows));
-    status_of_members(assembly, layout, info, lost.sum())
+    let (mut status, superblock) =
+        (status_of_members(assembly, layout, info, lost.sum()), &assembly.superblock);
+    status.lost_is_exact = status.lost_bytes == 0 || superblock.clean && !superblock.losses.are_unchecked;
+    if superblock.losses.has_lost_log && status.health == Health::Ok {
+        status.health = Health::Degraded;
+    }
+    status
 }
 
 fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, lost_bytes: u64) -> Status {
@@ -166,6 +172,7 @@ impl Core {
         status
             .out_of_date
             .dedup_by(|next, last| (last.end == next.start).then(|| last.end = next.end).is_some());
+        status.lost_is_exact = self.store.are_losses_exact();
         status.read_only = self.base.settings.read_only;
         if let Some(error) = self
             .disks

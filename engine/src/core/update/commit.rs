@@ -21,7 +21,7 @@ const BATCHES_IN_LOG: u64 = 32;
 /// A block of the journal holds the images of at least this many blocks, if they are all discarded.
 const DISCARDS_IN_BLOCK: usize = 64;
 /// After this many half batches, the destage looks at its other work.
-const MOST_TURNS: u32 = 64;
+const MOST_TURNS: u32 = 256;
 
 /// The most blocks that pacing lets a destage commit at once.
 pub(super) fn paced_batch_blocks(base: &Base, log: &Log) -> usize {

@@ -16,6 +16,8 @@ use crate::layout::Stripe;
 pub struct Filling {
     data: Vec<(BlockId, Block)>,
     parities: Vec<(BlockId, Block)>,
+    /// The parity is given up instead, so that a disk which is away keeps its block.
+    spares_absent: bool,
 }
 
 impl Mutator<'_> {
@@ -40,7 +42,7 @@ impl Mutator<'_> {
         let basis = Vec::from_iter(shards.iter().map(|bytes| &bytes[..]).enumerate());
         let parity =
             |shard| (stripe.block(shard), Block::build(|out| stripe.code.reconstruct(&basis, shard, out)));
-        Filling { data, parities: (stripe.data..stripe.width).map(parity).collect() }
+        Filling { data, parities: (stripe.data..stripe.width).map(parity).collect(), spares_absent: false }
     }
 
     /// No filler is written before the superblocks have reads look out for them.
@@ -59,16 +61,23 @@ impl Mutator<'_> {
         let fetched = self.reads.fetch(&Vec::from_iter(data.map(Want::base)), How::maintenance(cause)).await;
         self.disks.check_writable()?;
         let mut found = fetched.blocks.into_iter().map(Result::ok);
-        let fillings = stripes.iter().map(|stripe| self.filling(stripe, found.by_ref().take(stripe.data)));
+        let is_away = |block: BlockId| !self.disks.is_usable(block);
+        let fillings = stripes.iter().map(|stripe| {
+            let filling = self.filling(stripe, found.by_ref().take(stripe.data));
+            let needs_parity = stripe.blocks().any(|block| is_away(block) && blocks.contains(&block));
+            Filling { spares_absent: !needs_parity && filling.data.iter().any(|it| is_away(it.0)), ..filling }
+        });
         self.fill(fillings.collect(), cause).await
     }
 
     pub async fn fill(&self, fillings: Vec<Filling>, cause: WakeCause) -> Result<()> {
         self.announce_fillers().await?;
         let mut items = Vec::new();
-        for Filling { data, parities } in fillings {
-            let images = data.into_iter().chain(parities);
-            items.extend(images.map(|(block, bytes)| Item::Image(block, Bytes::New(bytes, None))));
+        for Filling { data, parities, spares_absent } in fillings {
+            let data = data.into_iter().filter(|it| !spares_absent || self.disks.is_usable(it.0));
+            items.extend(data.map(|(block, bytes)| Item::Image(block, Bytes::New(bytes, None))));
+            let parity = |bytes| if spares_absent { Bytes::Lost } else { Bytes::New(bytes, None) };
+            items.extend(parities.into_iter().map(|(block, bytes)| Item::Image(block, parity(bytes))));
             items.push(Item::End);
         }
         self.journal(&items, cause).await

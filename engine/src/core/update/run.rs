@@ -26,8 +26,10 @@ pub(super) fn least_run_rows(log: &Log) -> u64 {
 pub(super) fn most_run_blocks(base: &Base) -> usize {
     // A commit holds each block and each of its parities in two versions, and two commits may be at work.
     let copies_held = 4 * (1 + base.layout.redundancy() as u64);
-    let fit_memory = (base.settings.stream_bytes / copies_held / BLOCK_BYTES) as usize;
-    fit_memory.min(Overwrite::most_items(&base.layout) / (2 + base.layout.redundancy()))
+    // With a power of two, batches meet the checksum pages between the zones at a steady beat.
+    let fit_memory = 1 << (base.settings.stream_bytes / copies_held / BLOCK_BYTES).max(1).ilog2();
+
+    usize::min(fit_memory, Overwrite::most_items(&base.layout) / (2 + base.layout.redundancy()))
 }
 
 /// Whether a destage may change the `written` disks of a `set` itself, and not leave that to write-back.

@@ -73,7 +73,7 @@ impl Upkeep {
     }
 
     /// `disk` may be damaged anywhere, also where a scrub has just been.
-    pub(super) fn scrub_for_damage(self: &Rc<Self>, disk: DiskId) {
+    pub fn scrub_for_damage(self: &Rc<Self>, disk: DiskId) {
         self.damage.each_trail(disk, |trail| trail.found.set(WIDESPREAD_BLOCKS));
         self.damage.found.borrow_mut()[disk.index()] = WIDESPREAD_BLOCKS;
         self.distrust(disk);

@@ -143,7 +143,14 @@ impl Upkeep {
             .filter(|&block| self.layout.holds(block) && self.layout.stripe(block).is_some())
             .map(Want::base)
             .collect();
-        let fetched = self.reads.fetch(&wants, How::maintenance(WakeCause::Repair)).await;
+        let mut fetched = self.reads.fetch(&wants, How::maintenance(WakeCause::Repair)).await;
+        for (want, bytes) in
+            wants.iter().zip(&mut fetched.blocks).filter(|it| it.1.is_err() && lacking.is_some())
+        {
+            if let Some(own) = self.prove_current(want.block).await {
+                *bytes = Ok(own);
+            }
+        }
         // Once another disk has failed too, "lost" may only mean "not here just now".
         self.disks.check_writable()?;
         for (want, _) in wants.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err()) {

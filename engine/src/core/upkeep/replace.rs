@@ -73,6 +73,10 @@ impl Upkeep {
         self.disks.membership_settled().await?;
         let disk = self.disks.recognise(&name, own)?;
         self.store.judge_newcomer(disk, own);
+        if self.store.missed(disk, |_| ()).is_none() && self.store.lost_rows(DiskSet::only(disk), 0) > 0 {
+            let what = format!("{name} would be overwritten, and may hold blocks that are lost without it");
+            return Err(Error::refused(ErrorKind::NotReturning, what));
+        }
         self.disks.attach(disk, name, sound_copy);
         if self.layout.role(disk) == Role::Data {
             self.homes.load(disk).await;

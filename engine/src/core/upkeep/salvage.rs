@@ -9,11 +9,11 @@ use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
 use super::Upkeep;
 use super::jobs::Running;
-use crate::core::base::pieces;
+use crate::core::base::{Block, pieces};
 use crate::core::home::Homecoming;
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
-use crate::format::BLOCK;
+use crate::format::{BLOCK, ZERO_DIGEST};
 use crate::layout::{Band, Stripe};
 use crate::{JobKind, Result};
 
@@ -80,6 +80,7 @@ impl Upkeep {
     async fn salvage_all(&self, job: &mut Running) -> Result<()> {
         let mut left: u64 = self.layout.sets.iter().map(|set| self.store.lost_rows(set.disks, 0)).sum();
         job.start(0, left);
+        self.store.begin_checking_losses();
         for set in &self.layout.sets {
             let (mut from, count) = (0, BATCH_BLOCKS / set.disks.len() as u64);
             job.set_needs(set.disks);
@@ -154,19 +155,47 @@ impl Upkeep {
         true
     }
 
+    /// What a disk that has returned holds at `block`, if that is current although it is among what the disk may have missed.
+    /// The proof is that it gives a damaged neighbour its checksum back.
+    pub(super) async fn prove_current(&self, block: BlockId) -> Option<Block> {
+        let stripe = self.layout.stripe(block).filter(|_| !self.layout.is_replica(block))?;
+        let digest_of = async |block: BlockId| {
+            let page = self.homes.page(block, CAUSE.into());
+            page.loaded().await;
+            page.digest(block)
+        };
+        let offset = self.layout.places(block.disk()).row_offset(block.row());
+        let own = match digest_of(block).await? {
+            ZERO_DIGEST => Block::Zero,
+            digest => self.read_raw(block.disk(), offset, 1).await.pop()?.filter(|read| read.1 == digest)?.0,
+        };
+        let wants = Vec::from_iter(stripe.blocks().map(Want::base));
+        let shards = self.reads.fetch(&wants, How::maintenance(CAUSE)).await.blocks;
+        let others =
+            shards.iter().enumerate().filter_map(|(shard, bytes)| Some((shard, &bytes.as_ref().ok()?[..])));
+        let basis = Vec::from_iter([(stripe.shard(block.disk()), &own[..])].into_iter().chain(others));
+        let is_witness = |&(shard, other): &(usize, BlockId)| {
+            shards[shard].is_err() && self.store.is_at_home(other) && self.store.images().get(other).is_none()
+        };
+        let (shard, witness) =
+            stripe.blocks().enumerate().find(is_witness).filter(|_| basis.len() == stripe.data)?;
+        let computed = Block::build(|out| stripe.code.reconstruct(&basis, shard, out));
+        (Some(computed.digest()) == digest_of(witness).await).then(|| own.clone())
+    }
+
     /// Takes off the list of a read-only array what can be read, if that is soon done.
     pub async fn check_losses(&self) {
-        for set in
-            self.layout.sets.iter().filter(|set| self.store.lost_rows(set.disks, 0) <= MOST_ROWS_AT_OPEN)
-        {
-            let mut from = 0;
-            while let Some(band) =
-                self.store.next_lost(set.disks, from, BATCH_BLOCKS / set.disks.len() as u64)
-            {
+        if self.layout.sets.iter().any(|set| self.store.lost_rows(set.disks, 0) > MOST_ROWS_AT_OPEN) {
+            return;
+        }
+        for set in &self.layout.sets {
+            let (mut from, count) = (0, BATCH_BLOCKS / set.disks.len() as u64);
+            while let Some(band) = self.store.next_lost(set.disks, from, count) {
                 self.verify(&self.listed_in(&band).1).await;
                 from = band.rows.end;
             }
         }
+        self.store.set_losses_unchecked(false);
     }
 
     /// Makes the blank device in the place of `disk` a member whose every block is lost. The parity then says nothing

@@ -47,7 +47,10 @@ impl Upkeep {
             job.end_batch(band.rows.end - band.rows.start, left).await?;
         }
         progress.found.repaired_blocks = repaired_so_far();
-        pass.iter().for_each(|pass| self.end_pass(pass));
+        if let Some(pass) = pass {
+            self.end_pass(&pass);
+            self.store.set_lost_log(false);
+        }
         self.base.emit(DiskId::new(0), EventKind::Scrubbed(progress.found));
         Ok(progress.found)
     }
@@ -120,8 +123,7 @@ impl Upkeep {
                 let is_held = corrections.iter().all(|&(shard, _)| self.layout.holds(stripe.block(shard)));
                 // The parity may be all that is left of a write that its disk has dropped.
                 // But where the journal has gone, parity that was on its way home has gone with it.
-                let trusts_data =
-                    self.base.settings.trusts_data || (stripe.disks() - self.store.doubtful()).is_empty();
+                let trusts_data = self.base.settings.trusts_data || self.store.has_lost_log();
                 let may_rewrite = is_held && (is_sure || trusts_data);
                 for (shard, bytes) in corrections.into_iter().filter(|_| may_rewrite) {
                     self.disks.note_repaired(stripe.block(shard).disk(), 1);
