@@ -21,7 +21,21 @@ fn damaged(policy: &str) -> (ArrayConfig, Shelf) {
 }
 
 #[test]
-fn a_write_to_part_of_a_lost_block_goes_home_and_lets_the_disks_rest() {
+fn a_lost_block_beside_a_cached_one_is_not_tried_for_ever() {
+    let (config, shelf) = damaged("always-on");
+    let mut simulator = open(&config, shelf);
+    assert!(
+        holds(&mut simulator, 2 * BLOCK as u64, BLOCK, 4) && !holds(&mut simulator, BLOCK as u64, BLOCK, 2)
+    );
+    let reads = [5, 5].map(|seconds| {
+        pause(&mut simulator, seconds);
+        simulator.status().disks.iter().map(|disk| disk.reads).sum::<u64>()
+    });
+    assert_eq!(reads[0], reads[1]);
+}
+
+#[test]
+fn a_write_that_a_lost_block_stands_in_the_way_of_goes_home() {
     let (config, shelf) = damaged("auto");
     let mut simulator = open(&config, shelf);
     write(&mut simulator, 0, BLOCK, 5);
@@ -33,10 +47,8 @@ fn a_write_to_part_of_a_lost_block_goes_home_and_lets_the_disks_rest() {
     assert!(reads > 0 && simulator.status().log.live_bytes == 0);
     assert_eq!(reads_after(&mut simulator, 600), reads);
     simulator.sleep().unwrap();
-
-    write(&mut simulator, BLOCK as u64, BLOCK, 7);
-    pause(&mut simulator, 60);
-    assert_eq!(simulator.status().log.live_bytes, 0);
+    assert!(holds(&mut simulator, 0, BLOCK, 5));
+    assert_eq!(simulator.lost(0, 9), Vec::from_iter(Some(4096..8192)));
 }
 
 #[test]

@@ -43,13 +43,15 @@ pub enum Lost {
 pub struct How {
     pub purpose: Purpose,
     pub why: Why,
-    /// Pass over the caches and read each block from its own place. Damage is then left to the caller.
+    /// Pass over the caches and read each block from its own place.
     pub verify: bool,
+    /// The caller sees to the damage that is met, so none is queued for repair.
+    pub repairs: bool,
 }
 
 impl How {
     pub fn new(purpose: Purpose, cause: WakeCause) -> Self {
-        Self { purpose, why: cause.into(), verify: false }
+        Self { purpose, why: cause.into(), verify: false, repairs: false }
     }
 
     pub fn maintenance(cause: WakeCause) -> Self {
@@ -237,7 +239,7 @@ impl Reads {
                         if let Source::Home { block, .. } = source {
                             fetched.damaged.insert(block);
                         }
-                        self.note_bad(source, how.verify);
+                        self.note_bad(source, how.repairs);
                     }
                 }
             }
@@ -266,9 +268,9 @@ impl Reads {
         fetched
     }
 
-    fn note_bad(&self, source: Source, verify: bool) {
+    fn note_bad(&self, source: Source, repairs: bool) {
         match source {
-            Source::Home { block, .. } if !verify => self.base.notice(Notice::Rewrite(block)),
+            Source::Home { block, .. } if !repairs => self.base.notice(Notice::Rewrite(block)),
             Source::Flash { disk, offset, digest } => self.caches.distrust_flash(disk, offset, digest),
             _ => {}
         }

@@ -32,14 +32,13 @@ impl Upkeep {
     /// Reads `blocks`, which are in order, from their own places or else from anywhere, and brings the list up to date.
     pub(super) async fn verify(&self, blocks: &[BlockId]) -> Fetched {
         let wants = Vec::from_iter(blocks.iter().copied().map(Want::base));
-        let mut fetched = self.reads.fetch(&wants, How { verify: true, ..How::maintenance(CAUSE) }).await;
-        let missing = Vec::from_iter((0..blocks.len()).filter(|&index| fetched.blocks[index].is_err()));
-        let cached = missing.iter().copied().filter(|&index| self.reads.may_be_cached(blocks[index]));
-        let cached = Vec::from_iter(cached);
+        let how = How { repairs: true, ..How::maintenance(CAUSE) };
+        let mut fetched = self.reads.fetch(&wants, How { verify: true, ..how }).await;
+        let may_be_cached =
+            |&index: &usize| fetched.blocks[index].is_err() && self.reads.may_be_cached(blocks[index]);
+        let cached = Vec::from_iter((0..blocks.len()).filter(may_be_cached));
         let wants = Vec::from_iter(cached.iter().map(|&index| wants[index].clone()));
-        for (index, bytes) in
-            cached.into_iter().zip(self.reads.fetch(&wants, How::maintenance(CAUSE)).await.blocks)
-        {
+        for (index, bytes) in cached.into_iter().zip(self.reads.fetch(&wants, how).await.blocks) {
             fetched.blocks[index] = bytes;
         }
         // Once another disk has failed too, "lost" may only mean "not here just now".
