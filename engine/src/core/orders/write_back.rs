@@ -20,7 +20,7 @@ const BATCH_BLOCKS: RangeInclusive<u64> = 64..=1024;
 /// Checksums alone are cheap, and a stream makes many.
 const BATCH_CHECKSUMS: usize = 1 << 18;
 /// Those of a disk gather for no longer than this, and one for this many bytes of the streams' memory.
-const LONGEST_GATHERING: Duration = Duration::from_secs(10);
+const LONGEST_GATHERING: Duration = Duration::from_secs(15);
 const BYTES_FOR_CHECKSUM: u64 = 1024;
 /// Checksums cost a few seeks, so batches that lie close together share those: up to this many blocks, and this
 /// part of the log, whose room they hold meanwhile.

@@ -70,8 +70,18 @@ impl Streams {
         let (stripes, written, rows) = (self.stripes_of(band), self.written_by(band), || band.rows.clone());
         let is_blank = |disk: DiskId| self.homes.known_to_be_zeros(disk, rows());
         let is_discarded = |disk: DiskId| self.store.pending().zeros(disk).first_in(rows()).is_some();
+        // An overwrite that is being logged goes on without seeking to checksums that would most likely say the same.
+        let goes_on = |disk: DiskId| {
+            let first = BlockId::new(disk, band.rows.start);
+            self.homes.sum_of(first) != Some(0)
+                && self
+                    .store
+                    .pending()
+                    .first_in(disk, first.row().saturating_sub(8 * band.len())..first.row())
+                    .is_some()
+        };
         let is_live = |disk: DiskId| {
-            is_blank(disk) == Some(false)
+            is_blank(disk).map_or_else(|| goes_on(disk), |is_blank| !is_blank)
                 && !is_discarded(disk)
                 && self.store.images().within(disk, rows()).next().is_none()
         };
