@@ -103,10 +103,15 @@ impl Store {
         }
     }
 
-    /// A rebuild has no bytes for `block`. Even parity is listed, so that the rest of its stripe is looked at.
+    /// Lost parity is listed so that the rest of its stripe is looked at.
+    pub fn list_parity(&self, block: BlockId) {
+        self.add_lost(block.disk(), block.row()..block.row() + 1);
+    }
+
+    /// A rebuild has no bytes for `block`.
     pub fn lose_in_rebuild(&self, block: BlockId) {
         if self.layout.offset_of(block).is_none() {
-            self.add_lost(block.disk(), block.row()..block.row() + 1);
+            self.list_parity(block);
         } else if !self.pending().covers(block, &(0..BLOCK)) {
             self.lose(block);
         }

@@ -8,7 +8,7 @@ use super::run::{LEAST_RUN_ROWS, least_run_rows, may_write_in_place};
 use super::terms::{Batch, New, Parities, Terms};
 use super::{Bytes, Item, MOST_PARITIES_IN_PLACE, Mutator};
 use crate::Result;
-use crate::core::base::Block;
+use crate::core::base::{Block, Notice};
 use crate::core::read::{How, Lost, Want};
 use crate::format::{BLOCK, Entry};
 use crate::layout::Stripe;
@@ -313,7 +313,10 @@ impl Mutator<'_> {
                     _ if !self.disks.is_usable(block) => Bytes::Lost,
                     Some(Block::Zero) if all_discarded => Bytes::Discarded,
                     Some(bytes) => Bytes::New(bytes.clone(), None),
-                    None => Bytes::Lost,
+                    None => {
+                        self.base.notice(Notice::Rewrite(block));
+                        Bytes::Lost
+                    }
                 };
                 items.push(Item::Image(block, bytes));
             }

@@ -90,6 +90,10 @@ impl Upkeep {
         {
             self.note_damage(*block);
         }
+        drop(mutator);
+        for (&block, _) in suspects.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err()) {
+            self.salvage_parity(block).await?;
+        }
         Ok(())
     }
 

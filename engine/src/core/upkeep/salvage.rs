@@ -106,6 +106,15 @@ impl Upkeep {
         (stripes, blocks)
     }
 
+    /// If `block` is parity that cannot be had, finds out what its stripe has lost, and makes that redundant if it may.
+    pub(super) async fn salvage_parity(&self, block: BlockId) -> Result<()> {
+        let is_parity =
+            |stripe: &Stripe<'_>| stripe.shard(block.disk()) >= stripe.data && !self.layout.is_replica(block);
+        let Some(stripe) = self.layout.stripe(block).filter(is_parity) else { return Ok(()) };
+        self.store.list_parity(block);
+        self.salvage_band(&Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 }).await
+    }
+
     async fn salvage_band(&self, band: &Band) -> Result<()> {
         let mutator = self.updates.lock_band(band).await;
         self.orders.bring_checksums_home(band, CAUSE).await;
