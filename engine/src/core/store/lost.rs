@@ -1,4 +1,4 @@
-//! The data blocks that are known to be unreadable, and the disks that may lack their last writes.
+//! The data blocks that are known to be unreadable.
 //!
 //! Only checksums and fillers make a read fail. This is for telling people, and so may for a while say too much.
 
@@ -9,8 +9,8 @@ use rustc_hash::FxHashMap;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet};
 
 use super::{Store, Stored};
-use crate::core::base::{Block, END_ROW, Runs};
-use crate::format::{BLOCK, LOST_DIGEST, Losses, SECTOR, is_filler};
+use crate::core::base::{END_ROW, Runs};
+use crate::format::{BLOCK, LOST_DIGEST, Losses};
 use crate::layout::Band;
 
 /// For each disk. Beyond it, rows between the runs count as lost too.
@@ -26,11 +26,6 @@ pub(super) struct Lost {
     are_unchecked: bool,
     /// Gaps have been closed since the list was last gone through.
     is_coarse: bool,
-    has_fillers: bool,
-    has_lost_log: bool,
-    doubtful: DiskSet,
-    /// In a read-only array: the blocks of the intent, as recovery would have written them or given them up.
-    made_whole: FxHashMap<BlockId, Option<Block>>,
 }
 
 impl Store {
@@ -52,8 +47,10 @@ impl Store {
             }
         }
         self.find_in_log(false);
-        let lost = &mut *self.lost.borrow_mut();
-        (lost.are_unchecked, lost.has_fillers) = (losses.are_unchecked || !was_clean, losses.has_fillers);
+        self.set_losses_unchecked(losses.are_unchecked || !was_clean);
+        if losses.has_fillers {
+            self.note_fillers();
+        }
     }
 
     /// The same for the next superblock.
@@ -73,7 +70,7 @@ impl Store {
             );
         }
         let are_unchecked = (lost.are_unchecked || lost.is_coarse) && !runs.is_empty();
-        Losses { runs, are_unchecked, has_fillers: lost.has_fillers, has_lost_log: lost.has_lost_log }
+        Losses { runs, are_unchecked, has_fillers: self.has_fillers(), has_lost_log: self.has_lost_log() }
     }
 
     fn change_lost(&self, disk: DiskId, change: impl FnOnce(&mut Runs)) {
@@ -250,65 +247,7 @@ impl Store {
         self.lost.borrow_mut().is_coarse = false;
     }
 
-    /// Whether parity may have been on its way home in a log that was given up. A whole scrub ends that.
-    pub fn has_lost_log(&self) -> bool {
-        self.lost.borrow().has_lost_log
-    }
-
-    pub fn set_lost_log(&self, has_lost_log: bool) {
-        if std::mem::replace(&mut self.lost.borrow_mut().has_lost_log, has_lost_log) != has_lost_log {
-            self.disks.record_change();
-        }
-    }
-
     pub fn set_losses_unchecked(&self, are_unchecked: bool) {
         self.lost.borrow_mut().are_unchecked = are_unchecked;
-    }
-
-    pub fn has_fillers(&self) -> bool {
-        self.lost.borrow().has_fillers
-    }
-
-    /// Fillers are about to be written. Says whether they are the first.
-    pub fn note_fillers(&self) -> bool {
-        !std::mem::replace(&mut self.lost.borrow_mut().has_fillers, true)
-    }
-
-    /// Those sectors of `bytes`, which are a version of `block`, that are fillers.
-    pub fn fillers_in(&self, block: BlockId, bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
-        let sectors = (0..if self.has_fillers() { BLOCK } else { 0 }).step_by(SECTOR);
-        let offset =
-            move |start: usize| Some(self.layout.offset_of(self.layout.first_copy(block))? + start as u64);
-        sectors
-            .map(|start| start..start + SECTOR)
-            .filter(move |sector| is_filler(self.base.array, &bytes[sector.clone()], || offset(sector.start)))
-    }
-
-    /// Whether the part `wanted` of those bytes has one.
-    pub fn has_filler(&self, block: BlockId, bytes: &Block, wanted: &Range<usize>) -> bool {
-        self.has_fillers()
-            && self
-                .fillers_in(block, bytes)
-                .any(|sector| sector.start < wanted.end && wanted.start < sector.end)
-    }
-
-    /// The disks that may lack their last writes, or whose parity may.
-    pub fn doubtful(&self) -> DiskSet {
-        self.lost.borrow().doubtful
-    }
-
-    pub fn doubt(&self, disks: DiskSet) {
-        self.lost.borrow_mut().doubtful |= disks;
-    }
-
-    pub fn keep_made_whole(&self, block: BlockId, bytes: Option<Block>) {
-        self.lost.borrow_mut().made_whole.insert(block, bytes);
-    }
-
-    /// The base of `block` in a read-only array, if its stripe was being overwritten.
-    pub fn made_whole(&self, block: BlockId) -> Option<Option<Block>> {
-        self.with_intended(block.disk(), |rows| rows.contains(block.row()))?.then_some(())?;
-        let is_wiped = self.intent()?.blocks.is_empty();
-        if is_wiped { Some(Some(Block::Zero)) } else { self.lost.borrow().made_whole.get(&block).cloned() }
     }
 }

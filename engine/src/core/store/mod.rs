@@ -17,6 +17,7 @@ mod intent;
 mod lost;
 mod missed;
 mod pending;
+mod remains;
 mod row_map;
 
 use std::cell::{Cell, Ref, RefCell};
@@ -53,6 +54,7 @@ pub struct Store {
     /// `None` where a member has missed everything.
     missed: RefCell<Vec<Option<missed::Missed>>>,
     lost: RefCell<lost::Lost>,
+    remains: RefCell<remains::Remains>,
     /// An intent has ended.
     overwritten: Signal,
 }
@@ -82,6 +84,7 @@ impl Store {
             streaming: Cell::default(),
             missed: RefCell::new(vec![None; count]),
             lost: RefCell::default(),
+            remains: RefCell::default(),
             overwritten: base.signal(),
         })
     }

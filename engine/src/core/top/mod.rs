@@ -5,6 +5,7 @@
 
 mod lifecycle;
 mod policy;
+mod recovery;
 mod report;
 mod requests;
 mod view;
