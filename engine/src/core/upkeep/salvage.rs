@@ -45,7 +45,7 @@ impl Upkeep {
         if self.disks.is_halted() {
             return fetched;
         }
-        for (&block, bytes) in blocks.iter().zip(&fetched.blocks) {
+        for (block, bytes) in blocks.iter().map(|&block| self.layout.first_copy(block)).zip(&fetched.blocks) {
             let is_whole =
                 bytes.as_ref().is_ok_and(|bytes| !self.store.has_filler(block, bytes, &(0..BLOCK)));
             if !is_whole && !self.store.pending().covers(block, &(0..BLOCK)) {
