@@ -47,8 +47,17 @@ pub(super) fn compare(what: &str, listed: &Blocks, failed: &Blocks) -> Result<()
     ))
 }
 
-/// Reads each block of the regions, and gives those that fail. Where it `may_be_old`, any version will do.
-fn read_all(simulator: &mut Simulator, ledger: &Ledger, may_be_old: bool) -> Result<Blocks, String> {
+/// What a read may give.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Allowed {
+    Legal,
+    AnyVersion,
+    /// The array goes on without its journal, so what is computed from parity may be wrong.
+    Anything,
+}
+
+/// Reads each block of the regions, and gives those that fail.
+fn read_all(simulator: &mut Simulator, ledger: &Ledger, allowed: Allowed) -> Result<Blocks, String> {
     let (mut ledger, mut failed, mut done) = (ledger.clone(), Blocks::new(), Vec::new());
     let (began, offsets) = (ledger.tick(), Vec::from_iter(blocks_of(&ledger.regions)));
     for &offset in &offsets {
@@ -67,7 +76,8 @@ fn read_all(simulator: &mut Simulator, ledger: &Ledger, may_be_old: bool) -> Res
         match read.result {
             Err(Error::Unreadable { .. }) => drop(failed.insert(offset)),
             Err(error) => return Err(format!("a read of the remains failed: {error}")),
-            Ok(()) if !may_be_old => ledger.check(offset, bytes, began)?,
+            Ok(()) if allowed == Allowed::Anything => {}
+            Ok(()) if allowed == Allowed::Legal => ledger.check(offset, bytes, began)?,
             Ok(()) if sectors.all(|(sector, offset)| identify(offset, sector).is_some()) => {}
             Ok(()) => return Err(format!("the block at {offset} reads as bytes that nobody wrote there")),
         }
@@ -92,8 +102,12 @@ impl History {
         let (before, at_first) = (simulator.status(), listed(&simulator, &self.ledger)?);
         self.trace.note(format_args!("rescue: {before:?}"));
         let may_be_old = !before.out_of_date.is_empty();
-        let failed = read_all(&mut simulator, &self.ledger, may_be_old)
-            .map_err(|what| format!("in a rescue, {what}"))?;
+        let failed = read_all(
+            &mut simulator,
+            &self.ledger,
+            if may_be_old { Allowed::AnyVersion } else { Allowed::Legal },
+        )
+        .map_err(|what| format!("in a rescue, {what}"))?;
         compare("after a rescue", &listed(&simulator, &self.ledger)?, &failed)?;
         if simulator.status().disks.iter().any(|disk| disk.writes + disk.flushes > 0) {
             return Err("a rescue has written".to_owned());
@@ -151,8 +165,12 @@ impl History {
             simulator.scrub().map_err(failure)?;
         }
         let at_first = listed(&simulator, &self.ledger)?;
-        let failed = read_all(&mut simulator, &self.ledger, may_be_old)
-            .map_err(|what| format!("after a loss, {what}"))?;
+        let failed = read_all(
+            &mut simulator,
+            &self.ledger,
+            if may_be_old { Allowed::Anything } else { Allowed::Legal },
+        )
+        .map_err(|what| format!("after a loss, {what}"))?;
         self.report.add("path: loss accepted without the whole log", may_be_old.into());
         if self.harm.is_ruined || self.array.info.groups.iter().any(|group| !group.gears.is_empty()) {
             return compare("after a loss", &listed(&simulator, &self.ledger)?, &failed);
@@ -180,7 +198,7 @@ impl History {
         let mut simulator = Simulator::open(config, shelf, OpenOptions::new()).map_err(failure)?;
         simulator.wait_for_rebuild().map_err(failure)?;
         compare("after a restart", &listed(&simulator, &self.ledger)?, &failed)?;
-        compare("after one more loss", &failed, &read_all(&mut simulator, &self.ledger, false)?)?;
+        compare("after one more loss", &failed, &read_all(&mut simulator, &self.ledger, Allowed::Legal)?)?;
         self.report.count("path: loss accepted");
         Ok(())
     }
