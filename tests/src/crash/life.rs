@@ -236,6 +236,7 @@ impl<'a> Life<'a> {
     pub fn drain_to(&mut self, most: usize) -> Outcome {
         while self.in_flight.len() > most {
             if !self.step(self.simulator.now() + PATIENCE)? {
+                self.history.trace.note(format_args!("{:?}", self.simulator.status()));
                 return Err(format!("the engine hangs, with {:?} in flight", self.in_flight).into());
             }
         }

@@ -135,6 +135,14 @@ impl Store {
         Ok(())
     }
 
+    /// Drops the images that say that bytes are at home on `disk`, since it is another device now.
+    pub fn forget_homes(&self, disk: DiskId) {
+        let images = Vec::from_iter(self.images().within(disk, 0..END_ROW));
+        for (row, _) in images.into_iter().filter(|(_, image)| image.stored == Stored::Home) {
+            self.images.borrow_mut().remove(&*self.log, BlockId::new(disk, row));
+        }
+    }
+
     /// Undoes the replay.
     pub fn forget_recovered(&self) {
         self.set_intent(&Default::default(), 0);

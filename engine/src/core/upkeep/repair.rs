@@ -91,10 +91,8 @@ impl Upkeep {
             self.note_damage(*block);
         }
         drop(mutator);
-        for (&block, _) in suspects.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err()) {
-            self.salvage_parity(block).await?;
-        }
-        Ok(())
+        let unrepaired = suspects.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err());
+        self.salvage_parities(unrepaired.map(|it| *it.0).collect()).await
     }
 
     /// What cannot be mended in place has the log renewed.

@@ -13,7 +13,7 @@ use crate::core::base::{Block, pieces};
 use crate::core::home::Homecoming;
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
-use crate::format::{BLOCK, ZERO_DIGEST};
+use crate::format::{BLOCK, ROWS_PER_PAGE, ZERO_DIGEST};
 use crate::layout::{Band, Stripe};
 use crate::{JobKind, Result};
 
@@ -106,13 +106,22 @@ impl Upkeep {
         (stripes, blocks)
     }
 
-    /// If `block` is parity that cannot be had, finds out what its stripe has lost, and makes that redundant if it may.
-    pub(super) async fn salvage_parity(&self, block: BlockId) -> Result<()> {
-        let is_parity =
-            |stripe: &Stripe<'_>| stripe.shard(block.disk()) >= stripe.data && !self.layout.is_replica(block);
-        let Some(stripe) = self.layout.stripe(block).filter(is_parity) else { return Ok(()) };
-        self.store.list_parity(block);
-        self.salvage_band(&Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 }).await
+    /// For those of `blocks` that are parity which cannot be had: finds out what their stripes have lost, and makes them
+    /// redundant if it may.
+    pub(super) async fn salvage_parities(&self, mut blocks: Vec<BlockId>) -> Result<()> {
+        blocks.retain(|&block| {
+            let is_parity = |stripe: Stripe<'_>| stripe.shard(block.disk()) >= stripe.data;
+            !self.layout.is_replica(block) && self.layout.stripe(block).is_some_and(is_parity)
+        });
+        let page =
+            |block: &BlockId| (self.layout.set_of(block.disk()).disks.first(), block.row() / ROWS_PER_PAGE);
+        blocks.sort_unstable_by_key(|block| (page(block), block.row()));
+        for blocks in blocks.chunk_by(|a, b| page(a) == page(b)) {
+            blocks.iter().for_each(|&block| self.store.list_parity(block));
+            let rows = blocks[0].row()..blocks[blocks.len() - 1].row() + 1;
+            self.salvage_band(&Band { disks: self.layout.set_of(blocks[0].disk()).disks, rows }).await?;
+        }
+        Ok(())
     }
 
     async fn salvage_band(&self, band: &Band) -> Result<()> {
@@ -229,6 +238,7 @@ impl Upkeep {
         }
         self.disks.finish_rebuild(disk);
         self.store.caught_up(disk);
+        self.store.forget_homes(disk);
         Ok(())
     }
 }
