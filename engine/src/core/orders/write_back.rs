@@ -50,6 +50,8 @@ impl Orders {
         let is_enough = |book: &Book| {
             let images = self.store.images();
             book.sweeping().is_empty()
+                // A paced commit waits for write-back.
+                || self.base.setup().pace_writes
                 || self.hastening.get() > 0
                 || images.in_log(disk) > 0
                 || images.count(disk)
