@@ -3,6 +3,7 @@
 //! What can be had is repaired and leaves the list. Where nothing at all is left, fillers make the stripe redundant again.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
@@ -10,7 +11,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 use super::Upkeep;
 use super::jobs::Running;
 use crate::core::base::{Block, pieces};
-use crate::core::home::Homecoming;
+use crate::core::home::{Homecoming, Page};
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
 use crate::format::{BLOCK, ROWS_PER_PAGE, ZERO_DIGEST};
@@ -130,14 +131,15 @@ impl Upkeep {
         let (stripes, blocks) = self.listed_in(band);
         let fetched = self.verify_and_repair(&mutator, &blocks).await?;
         let bytes_of = |block: BlockId| fetched.blocks[blocks.binary_search(&block).ok()?].clone().ok();
-        let (mut in_place, mut journalled) = (Vec::new(), Vec::new());
+        let (mut in_place, mut journalled, mut pages) = (Vec::new(), Vec::new(), BTreeMap::new());
         for stripe in stripes {
             let data = || stripe.blocks().take(stripe.data);
             if !data().any(|block| self.store.is_lost(block)) {
                 stripe.blocks().for_each(|block| self.store.find_block(block));
             }
             let missing = Vec::from_iter(stripe.blocks().filter(|&block| bytes_of(block).is_none()));
-            if data().any(|block| missing.contains(&block)) && self.is_nothing_left(&mutator, &missing).await
+            if data().any(|block| missing.contains(&block))
+                && self.is_nothing_left(&mutator, &missing, &mut pages).await
             {
                 let rows = Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 };
                 let is_plain = (rows.disks - self.disks.healthy()).is_empty()
@@ -158,12 +160,20 @@ impl Upkeep {
     }
 
     /// Whether `blocks` are all marked as lost. One that has only failed to read, or whose disk is away, may yet come back.
-    async fn is_nothing_left(&self, _: &Mutator<'_>, blocks: &[BlockId]) -> bool {
+    /// `pages` are those that have been asked for, since one that cannot be read would be tried afresh each time.
+    async fn is_nothing_left(
+        &self,
+        _: &Mutator<'_>,
+        blocks: &[BlockId],
+        pages: &mut BTreeMap<(DiskId, u64), Rc<Page>>,
+    ) -> bool {
         for &block in blocks {
             if !self.store.is_at_home(block) || self.store.images().get(block).is_some() {
                 return false;
             }
-            let page = self.homes.page(block, CAUSE.into());
+            let page = pages
+                .entry((block.disk(), block.row() / ROWS_PER_PAGE))
+                .or_insert_with(|| self.homes.page(block, CAUSE.into()));
             page.loaded().await;
             if !page.says_lost(block) {
                 return false;
