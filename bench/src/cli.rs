@@ -4,10 +4,9 @@ use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser};
 
-use crate::commands::Command;
-use crate::error::{Error, Result};
-use crate::job;
-use crate::output::{Output, OutputFormat};
+use crate::common::error::{Error, Result};
+use crate::common::output::{Output, OutputFormat};
+use crate::{admin, completions, lab, manual};
 
 /// A RAID engine that lets disks sleep.
 #[derive(Debug, Parser)]
@@ -21,6 +20,18 @@ pub struct Cli {
     command: Command,
 }
 
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Admin(admin::Command),
+    #[command(flatten)]
+    Lab(lab::Command),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+    /// Write a manual page for each command
+    Manual(manual::Args),
+}
+
 impl Cli {
     /// Reads the process's arguments. Those of `run` may be spelt as for fio.
     pub fn read() -> Self {
@@ -29,14 +40,14 @@ impl Cli {
         let named = (1..words.len()).find(|at| command.find_subcommand(&words[*at]).is_some());
         if let Some(at) = named.filter(|at| words[*at] == "run") {
             let own = words.split_off(at + 1);
-            words.extend(job::respell(own));
+            words.extend(lab::respell(own));
         }
         Self::parse_from(words)
     }
 
     pub fn run(self) -> Result<()> {
         let formats = match (&self.command, self.output_format.as_slice()) {
-            (Command::Run(args), formats) => args.report.formats(formats),
+            (Command::Lab(lab::Command::Run(args)), formats) => args.report.formats(formats),
             (_, []) => vec![OutputFormat::Normal],
             (_, [OutputFormat::Normal | OutputFormat::Json]) => self.output_format,
             _ => {
@@ -45,7 +56,13 @@ impl Cli {
                 ));
             }
         };
-        self.command.run(&Output::new(formats))
+        let output = &Output::new(formats);
+        match self.command {
+            Command::Admin(command) => command.run(output),
+            Command::Lab(command) => command.run(output),
+            Command::Completions(args) => completions::run(&args, output),
+            Command::Manual(args) => manual::run(&args, output),
+        }
     }
 }
 

@@ -1,0 +1,130 @@
+//! `spindown create`: formats an array's members, or only tells what the array would give.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use spindown::config::{ArrayConfig, record_identity};
+use spindown::policies::units;
+use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
+use spindown::{Health, Occupied, Space, Volume};
+
+use crate::admin::array::{ArrayArgs, warn_of_sharing};
+use crate::admin::space_text;
+use crate::common::error::Result;
+use crate::common::output::{Output, note};
+
+const HOURS_A_YEAR: f64 = 8766.0;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    array: ArrayArgs,
+
+    /// Print the capacity, the best-case saving, the MTTDL and what would be destroyed, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Format members although they hold data, which is lost
+    #[arg(long)]
+    force: bool,
+
+    /// A device's mean time to failure, for the MTTDL
+    #[arg(long, value_name = "TIME", default_value = "1000000h", value_parser = units::parse_duration)]
+    mttf: Duration,
+
+    /// The time to replace and rebuild a device, for the MTTDL
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::parse_duration)]
+    mttr: Duration,
+}
+
+#[derive(Serialize)]
+struct Document<'a> {
+    created: bool,
+    policy: &'a str,
+    #[serde(flatten)]
+    space: Space,
+    occupied: Vec<Occupied>,
+    losses_survived: usize,
+    best_case_saving: f64,
+    /// JSON has no infinity, and says `null`.
+    mttdl_hours: f64,
+    mttf_hours: f64,
+    mttr_hours: f64,
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let _lock = (!args.dry_run).then(|| args.array.lock()).transpose()?;
+    let mut config = args.array.load()?;
+    config.id = None;
+    let array = spindown::describe(&config)?;
+    let [mttf_hours, mttr_hours] = [args.mttf, args.mttr].map(|time| time.as_secs_f64() / 3600.0);
+    let document = Document {
+        created: !args.dry_run,
+        policy: &config.policy,
+        space: spindown::plan_space(&config)?,
+        occupied: Occupied::among(&config)?,
+        losses_survived: warn_of_sharing(&config).losses_survived,
+        best_case_saving: best_case_saving(&config),
+        mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
+        mttf_hours,
+        mttr_hours,
+    };
+    if !args.dry_run {
+        if args.force {
+            space_text::announce_destruction(&document.occupied);
+        }
+        let former = Volume::inspect(&config).ok().filter(|status| status.health != Health::Failed);
+        Volume::create(&config, args.force)?;
+        // No server could ever take over the device of the array that was here.
+        if let Some(former) = former {
+            let mut described = config.clone();
+            described.id = Some(former.id);
+            match spindown_server::detach(&described) {
+                Ok(None) => {}
+                Ok(Some(device)) => {
+                    note(format_args!("{} was of the former array, and has been removed", device.display()))
+                }
+                Err(error) => note(error),
+            }
+        }
+        finish_array_file(args, &config)?;
+    }
+    output.result(&document, || text(&document, array.disks.len()))
+}
+
+/// Records the new array's identity in its file, unless an override has put the members elsewhere.
+fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
+    let (file, id) = (&args.array.file, Volume::inspect(config)?.id);
+    if !ArrayConfig::load(file).is_ok_and(|plain| plain.paths().eq(config.paths())) {
+        note(format_args!(
+            "the members are not those that {} lists, so it is not given their identity, {id}",
+            file.display()
+        ));
+    } else if let Err(error) = record_identity(file, id) {
+        note(format_args!("{error}. Put id = \"{id}\" under [array] yourself"));
+    }
+    Ok(())
+}
+
+fn text(document: &Document, members: usize) -> String {
+    let Document { policy, space, mttf_hours, mttr_hours, .. } = document;
+    let (capacity_bytes, unused) = (&space.capacity_bytes, space_text::unused(space));
+    let mttdl = match document.mttdl_hours / HOURS_A_YEAR {
+        f64::INFINITY => "too long to compute".to_owned(),
+        years @ 1e7.. => format!("{years:.1e} years"),
+        years @ 100.0.. => format!("{years:.0} years"),
+        years => format!("{years:.2} years"),
+    };
+    let occupied = if document.created { String::new() } else { space_text::occupied(&document.occupied) };
+    let done = if document.created { "Created" } else { "Nothing was written. This would be" };
+    format!(
+        "{done} an array of {members} members, with the policy {policy}.\n\
+         capacity          {} ({capacity_bytes} bytes){unused}\n\
+         losses survived   {}\n\
+         best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
+         MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h{occupied}",
+        units::format_bytes(*capacity_bytes),
+        document.losses_survived,
+        100.0 * document.best_case_saving,
+    )
+}

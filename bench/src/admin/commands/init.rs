@@ -1,0 +1,242 @@
+//! `spindown init`: proposes an array file for some devices, and formats nothing.
+
+use std::fmt::Write as _;
+use std::fs::{self, File};
+use std::io::{Seek, SeekFrom, Write};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf, absolute};
+
+use serde::Serialize;
+use spindown::config::ArrayConfig;
+use spindown::policies::units::format_bytes;
+use spindown::{Occupied, Space};
+
+use crate::admin::space_text;
+use crate::common::error::{Error, Result};
+use crate::common::output::Output;
+use crate::common::table;
+
+/// From this many disks on, a second failure during a rebuild is too likely for one parity.
+const DISKS_FOR_TWO_PARITIES: usize = 7;
+/// The built-in models, by a part of the name that their drives report.
+const MODELS: [(&str, &str); 3] =
+    [("ST3500320AS", "st3500320as"), ("WD1003FBYX", "re4"), ("MAP3367", "map3367")];
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The array file to write. It must not exist
+    #[arg(value_name = "ARRAY.toml")]
+    file: PathBuf,
+
+    /// Block devices or files. Solid-state devices among spinning ones are taken for flash
+    #[arg(required = true, value_name = "DEVICE")]
+    devices: Vec<PathBuf>,
+
+    /// Devices for the log and the read cache
+    #[arg(long, value_name = "DEVICE", num_args = 1..)]
+    flash: Vec<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Device {
+    /// As the array file lists it.
+    path: String,
+    bytes: u64,
+    role: &'static str,
+    /// Unknown for a file.
+    #[serde(skip)]
+    spins: Option<bool>,
+    #[serde(skip)]
+    model: Option<&'static str>,
+}
+
+#[derive(Serialize)]
+struct Document {
+    layout: &'static str,
+    model: &'static str,
+    devices: Vec<Device>,
+    #[serde(flatten)]
+    space: Space,
+    occupied: Vec<Occupied>,
+}
+
+/// A name that outlasts a reboot: of the links under `folder` that lead to `device`, one with its model and serial.
+fn stable_name(device: &Path, folder: &Path) -> Option<PathBuf> {
+    let (target, links) = (device.canonicalize().ok()?, fs::read_dir(folder).ok()?);
+    let links = links
+        .flatten()
+        .map(|link| link.path())
+        .filter(|link| link.canonicalize().is_ok_and(|it| it == target));
+    links.min_by_key(|link| {
+        let name = link.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        (name.starts_with("wwn-") || name.starts_with("nvme-eui."), name.len(), name)
+    })
+}
+
+impl Device {
+    fn examine(path: &Path, array_file: &Path, role: &'static str) -> Result<Self> {
+        let failed = |error| Error::in_file(path.display(), format_args!("cannot read it: {error}"));
+        let found = path.metadata().map_err(failed)?;
+        if !found.is_file() && !found.file_type().is_block_device() {
+            return Err(Error::in_file(path.display(), "it is neither a file nor a block device"));
+        }
+        let bytes = File::open(path).and_then(|mut file| file.seek(SeekFrom::End(0))).map_err(failed)?;
+        let sysfs = PathBuf::from(format!(
+            "/sys/dev/block/{}:{}",
+            libc::major(found.rdev()),
+            libc::minor(found.rdev())
+        ));
+        // A partition has these in the folder above.
+        let fact = |name: &str| {
+            let mut folders = [sysfs.clone(), sysfs.join("..")].into_iter().filter(|_| !found.is_file());
+            folders.find_map(|folder| fs::read_to_string(folder.join(name)).ok())
+        };
+        let product = fact("device/model").unwrap_or_default();
+        let whole = stable_name(path, Path::new("/dev/disk/by-id"))
+            .map_or_else(|| absolute(path), Ok)
+            .map_err(failed)?;
+        let beside = absolute(array_file).ok().and_then(|file| whole.strip_prefix(file.parent()?).ok());
+        let listed = beside
+            .unwrap_or(&whole)
+            .to_str()
+            .ok_or_else(|| Error::in_file(path.display(), "its path is not UTF-8, as TOML needs"))?;
+        Ok(Self {
+            path: listed.to_owned(),
+            bytes,
+            role,
+            spins: fact("queue/rotational").map(|flag| flag.trim() == "1"),
+            model: MODELS.iter().find(|(part, _)| product.contains(part)).map(|model| model.1),
+        })
+    }
+}
+
+/// Gives each device its role, and puts them in the order of the array file. Gives the layout and its parities.
+fn cast(devices: &mut [Device]) -> (&'static str, usize) {
+    if devices.iter().any(|device| device.role == "data" && device.spins == Some(true)) {
+        devices
+            .iter_mut()
+            .filter(|device| device.spins == Some(false))
+            .for_each(|device| device.role = "flash");
+    }
+    devices.sort_by_key(|device| (device.role == "flash", device.bytes));
+    let disks = devices.iter().filter(|device| device.role == "data").count();
+    let parities = usize::from(disks > 1) + usize::from(disks >= DISKS_FOR_TWO_PARITIES);
+    devices[disks - parities..disks].iter_mut().for_each(|device| device.role = "parity");
+    (if parities == 0 { "jbod" } else { "span" }, parities)
+}
+
+fn array_file(devices: &[Device], layout: &str, parities: usize, model: &str) -> String {
+    let list = |is_flash: bool| {
+        let mut text = String::from("disks = [\n");
+        for device in devices.iter().filter(|device| (device.role == "flash") == is_flash) {
+            let path = serde_json::Value::from(device.path.as_str()).to_string().replace('\x7f', "\\u007F");
+            writeln!(text, "    {path}, # {}, {}", format_bytes(device.bytes), device.role)
+                .expect("a String takes any text");
+        }
+        text + "]"
+    };
+    let reason = match parities {
+        0 => "# One disk has no redundancy: if it fails, its data is lost.".to_owned(),
+        _ => "# A span wakes only the disk that is read, uses disks of any size, and takes more with `spindown add`.\n\
+              # The largest disks come last, and hold the parity.".to_owned(),
+    };
+    let parity = if parities > 0 {
+        format!("parity = {parities} # the disks that may fail together\n")
+    } else {
+        String::new()
+    };
+    let mut text = format!(
+        "# Proposed by `spindown init`. `spindown create` formats these devices.\n\n\
+         [array]\npolicy = \"auto\"\ncache = \"256MiB\" # of RAM\n\n\
+         {reason}\n[[group]]\nlayout = \"{layout}\"\n{}\n{parity}\
+         model = \"{model}\" # for modelled energy; `spindown calibrate` measures your own\n",
+        list(false)
+    );
+    if devices.iter().any(|device| device.role == "flash") {
+        text += &format!(
+            "\n# Flash takes writes and repeats reads while the disks sleep.\n[flash]\n{}\n",
+            list(true)
+        );
+    }
+    text
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    let disks = args.devices.iter().filter(|path| !args.flash.contains(path)).map(|path| (path, "data"));
+    let all = disks.chain(args.flash.iter().map(|path| (path, "flash")));
+    let mut devices =
+        all.map(|(path, role)| Device::examine(path, &args.file, role)).collect::<Result<Vec<_>>>()?;
+    if devices.iter().all(|device| device.role == "flash") {
+        return Err(Error::input("give at least one device that is not flash"));
+    }
+    let (layout, parities) = cast(&mut devices);
+    let generic = if devices[0].spins == Some(false) { "sata-ssd" } else { "nearline" };
+    let model = devices[0].model.unwrap_or(generic);
+    let text = array_file(&devices, layout, parities, model);
+    let config = ArrayConfig::parse(&text, args.file.parent().unwrap_or(Path::new("")), &[])?;
+    let (space, occupied) = (spindown::plan_space(&config)?, Occupied::among(&config)?);
+    crate::admin::array::warn_of_sharing(&config);
+    File::create_new(&args.file)
+        .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
+        .map_err(|error| Error::in_file(args.file.display(), format_args!("cannot write it: {error}")))?;
+    let document = Document { layout, model, devices, space, occupied };
+    output.result(&document, || summary(&document, &args.file))
+}
+
+fn summary(Document { layout, model, devices, space, occupied }: &Document, file: &Path) -> String {
+    let row = |device: &Device| table::row(&[device.role, &device.path, &format_bytes(device.bytes)]);
+    let flash = devices.iter().filter(|device| device.role == "flash").count();
+    let advice = match flash {
+        0 => "\nWith no flash, every write needs awake disks. Two small SSDs let them all sleep.",
+        1 => {
+            "\nWith one flash device, a disk must hold the second copy of each write. Another lets them all sleep."
+        }
+        _ => "",
+    };
+    format!(
+        "Wrote {}: a {layout}, with the disk model {model}. Nothing was formatted.\n{}\ncapacity          {}{}{}{advice}",
+        file.display(),
+        table::render(&Vec::from_iter(devices.iter().map(row)), 2),
+        format_bytes(space.capacity_bytes),
+        space_text::unused(space),
+        space_text::occupied(occupied),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn solid_state_among_spinning_disks_is_flash_and_the_largest_disks_are_parity() {
+        let roles = |kinds: &[(u64, bool)]| {
+            let device = |&(bytes, spins): &(u64, bool)| Device {
+                path: String::new(),
+                bytes,
+                role: "data",
+                spins: Some(spins),
+                model: None,
+            };
+            let mut devices = Vec::from_iter(kinds.iter().map(device));
+            cast(&mut devices);
+            Vec::from_iter(devices.iter().map(|device| format!("{} {}", device.bytes, device.role)))
+                .join(", ")
+        };
+        assert_eq!(
+            roles(&[(12, true), (1, false), (4, true), (8, true)]),
+            "4 data, 8 data, 12 parity, 1 flash"
+        );
+        assert_eq!(roles(&[(2, false), (1, false)]), "1 data, 2 parity");
+        assert_eq!(roles(&[(4, true); 7]).matches("parity").count(), 2);
+    }
+
+    #[test]
+    fn the_link_with_the_model_and_serial_is_preferred() {
+        let (folder, device) = (tempfile::tempdir().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        for link in ["wwn-0x5", "ata-Model_Serial", "scsi-SATA_Model_Serial"] {
+            std::os::unix::fs::symlink(device.path(), folder.path().join(link)).unwrap();
+        }
+        std::os::unix::fs::symlink("/", folder.path().join("ata-A")).unwrap();
+        assert_eq!(stable_name(device.path(), folder.path()), Some(folder.path().join("ata-Model_Serial")));
+    }
+}

@@ -1,0 +1,82 @@
+//! `spindown warm`, `pin` and `unpin`.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+use spindown::policies::units::format_bytes;
+use spindown_server::{Action, Caching};
+
+use crate::admin::array::ArrayArgs;
+use crate::admin::files::Tree;
+use crate::common::error::{Error, Result};
+use crate::common::output::Output;
+use crate::common::range::parse_range;
+
+/// The most that the control socket takes in one action.
+const AT_ONCE: usize = 1000;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    array: ArrayArgs,
+
+    /// Files or folders on the mounted volume
+    #[arg(value_name = "PATH", required_unless_present = "range")]
+    paths: Vec<PathBuf>,
+
+    /// Bytes of the volume, as in 1GiB:4GiB. May be repeated
+    #[arg(long, value_name = "OFFSET:LENGTH", value_parser = parse_range)]
+    range: Vec<(u64, u64)>,
+}
+
+#[derive(Serialize)]
+struct Document {
+    files: u64,
+    bytes: u64,
+    /// Afterwards, in all.
+    pinned_bytes: u64,
+}
+
+pub fn run(args: &Args, what: Caching, output: &Output) -> Result<()> {
+    let (status, mut ranges, mut files) =
+        (args.array.perform(&Action::Status)?.status, args.range.clone(), 0);
+    for tree in args.paths.iter().map(|path| Tree::new(path, &status)).collect::<Result<Vec<_>>>()? {
+        tree.visit(|path, extents| {
+            files += u64::from(path.is_file());
+            for extent in extents {
+                match ranges.last_mut() {
+                    Some((start, len)) if start.checked_add(*len) == Some(extent.start) => {
+                        *len += extent.end - extent.start
+                    }
+                    _ => ranges.push((extent.start, extent.end - extent.start)),
+                }
+            }
+        })?;
+    }
+    let bytes = ranges.iter().fold(0u64, |bytes, range| bytes.saturating_add(range.1));
+    let most =
+        status.activity.map(|it| it.flash_cache_bytes / 2).filter(|&most| most > 0 && what != Caching::Unpin);
+    if let Some(most) = most.filter(|&most| bytes > most) {
+        let [bytes, most] = [bytes, most].map(format_bytes);
+        return Err(Error::failed(format_args!(
+            "{bytes} is more than half of the flash cache, which is {most}; nothing was copied"
+        )));
+    }
+    let mut pinned_bytes = 0;
+    for some in ranges.chunks(AT_ONCE).chain(ranges.is_empty().then_some(&[][..])) {
+        pinned_bytes = args
+            .array
+            .perform(&Action::Cache(what, some.to_vec()))?
+            .status
+            .activity
+            .map_or(0, |it| it.pinned_bytes);
+    }
+    output.result(&Document { files, bytes, pinned_bytes }, || {
+        let (done, pinned) = (
+            if what == Caching::Unpin { "may leave the flash" } else { "is on flash" },
+            format_bytes(pinned_bytes),
+        );
+        let place = if args.paths.is_empty() { String::new() } else { format!(" in {files} files") };
+        format!("{}{place} {done}. {pinned} is pinned in all.", format_bytes(bytes))
+    })
+}

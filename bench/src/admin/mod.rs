@@ -1,0 +1,12 @@
+//! Administration: the commands that make, serve, inspect and change an array. Nothing here uses the laboratory.
+
+mod array;
+mod bill;
+mod calendar;
+mod commands;
+mod files;
+mod losses;
+mod space_text;
+mod status_text;
+
+pub use commands::Command;
