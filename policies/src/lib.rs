@@ -59,7 +59,6 @@ mod ssd_cache;
 mod standby;
 #[cfg(test)]
 mod testing;
-pub mod units;
 mod write_through;
 
 pub use array::{ArrayInfo, DiskInfo, ExtentInfo, GroupInfo, Layout, Limits, Role, SetInfo};
@@ -75,6 +74,7 @@ pub use policy::{
     Access, AccessKind, DestageOrder, Event, LogPlace, MEMORY_BYTES, Policy, Purpose, Setup, WakeCause, Way,
     WayKind,
 };
+pub use spindown_text::units;
 
 /// The unit of caching, checksums and parity.
 pub const BLOCK_BYTES: u64 = 4096;

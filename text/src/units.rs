@@ -40,25 +40,30 @@ pub fn parse_bytes(text: &str) -> Result<u64, String> {
     parse().ok_or_else(|| format!("`{text}` is not a size; write one like 64KiB, 256MiB or 4TB"))
 }
 
+/// How long a unit such as `ms` or `Hours` is.
+pub fn time_unit(name: &str) -> Option<Duration> {
+    Some(match name.to_lowercase().as_str() {
+        "ns" | "nanoseconds" => Duration::from_nanos(1),
+        // The micro sign and the Greek letter look alike.
+        "us" | "\u{b5}s" | "\u{3bc}s" | "microseconds" => Duration::from_micros(1),
+        "ms" | "msec" | "milliseconds" => Duration::from_millis(1),
+        "s" | "sec" | "secs" | "second" | "seconds" => Duration::from_secs(1),
+        "m" | "min" | "mins" | "minute" | "minutes" => Duration::from_mins(1),
+        "h" | "hr" | "hour" | "hours" => Duration::from_hours(1),
+        "d" | "day" | "days" => Duration::from_hours(24),
+        _ => return None,
+    })
+}
+
 /// Reads a duration such as `250ms`, `1.5s`, `10min` or `2h`. A bare number is seconds.
 ///
 /// # Errors
 /// A sentence that says what a duration looks like.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    const SECOND: u128 = 1_000_000_000;
     let parse = || {
         let (number, unit) = split(text)?;
-        let nanoseconds = match unit.as_str() {
-            "ns" => 1,
-            "us" | "µs" => 1_000,
-            "ms" => 1_000_000,
-            "" | "s" | "sec" | "secs" | "second" | "seconds" => SECOND,
-            "m" | "min" | "mins" | "minute" | "minutes" => 60 * SECOND,
-            "h" | "hr" | "hour" | "hours" => 3600 * SECOND,
-            "d" | "day" | "days" => 86_400 * SECOND,
-            _ => return None,
-        };
-        scaled(&number, nanoseconds).map(Duration::from_nanos)
+        let unit = if unit.is_empty() { Duration::from_secs(1) } else { time_unit(&unit)? };
+        scaled(&number, unit.as_nanos()).map(Duration::from_nanos)
     };
     parse().ok_or_else(|| format!("`{text}` is not a duration; write one like 250ms, 30s or 10min"))
 }
