@@ -60,11 +60,7 @@ pub enum Error {
     )]
     #[non_exhaustive]
     HoldsData {
-        /// The name of the first.
-        device: String,
-        /// What was found on it.
-        what: &'static str,
-        /// All of them.
+        /// Each, with what is on it.
         occupied: Vec<crate::Occupied>,
     },
     /// No listed device is a member of an array.
@@ -80,8 +76,8 @@ pub enum Error {
         version: u32,
     },
     /// The listed devices do not make up one array, or not the one described.
-    #[error("{0}")]
-    Mismatch(String),
+    #[error("{1}")]
+    Mismatch(ErrorKind, String),
     /// More members are gone than the array survives. Each is named, with what is wrong with it.
     #[error("too many members are gone: {}. Bring them back, and open the array again", .0.join("; "))]
     TooManyFailures(Vec<String>),
@@ -103,8 +99,8 @@ pub enum Error {
     #[error("{0}: its filesystem is full; make room, and open the array again")]
     NoSpace(String),
     /// An administrative command cannot be carried out in the array's present state.
-    #[error("{0}")]
-    Refused(String),
+    #[error("{1}")]
+    Refused(ErrorKind, String),
     /// The volume was closed.
     #[error("the volume is closed")]
     Closed,
@@ -184,8 +180,7 @@ pub enum ErrorKind {
     ReadOnly,
 }
 
-/// [`Error::Refused`] and [`Error::Mismatch`] have room for nothing but a message. So each of their
-/// kinds has a remedy of its own, which ends the message and by which the kind is known again.
+/// How the message of each kind of [`Error::Refused`] and [`Error::Mismatch`] ends.
 const REMEDIES: [(ErrorKind, &str); 15] = [
     (ErrorKind::MixedArrays, "; list only one array's"),
     (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
@@ -228,19 +223,16 @@ impl Error {
             Self::Closed => ErrorKind::Closed,
             Self::ReadOnly => ErrorKind::ReadOnly,
             Self::Cancelled => ErrorKind::Cancelled,
-            Self::Mismatch(message) | Self::Refused(message) => {
-                let known = REMEDIES.iter().find(|(_, remedy)| message.ends_with(remedy));
-                known.map_or(ErrorKind::Other, |(kind, _)| *kind)
-            }
+            Self::Mismatch(kind, _) | Self::Refused(kind, _) => *kind,
         }
     }
 
     pub(crate) fn refused(kind: ErrorKind, what: impl Display) -> Self {
-        Self::Refused(with_remedy(kind, what))
+        Self::Refused(kind, with_remedy(kind, what))
     }
 
     pub(crate) fn mismatch(kind: ErrorKind, what: impl Display) -> Self {
-        Self::Mismatch(with_remedy(kind, what))
+        Self::Mismatch(kind, with_remedy(kind, what))
     }
 
     pub(crate) fn not_a_member(name: &str, members: &[String]) -> Self {
@@ -264,21 +256,5 @@ impl From<Error> for io::Error {
             _ => io::ErrorKind::Other,
         };
         Self::new(kind, error)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_refusal_keeps_its_kind_whatever_its_devices_are_called() {
-        for (kind, _) in REMEDIES {
-            for (_, name) in REMEDIES {
-                assert_eq!(Error::refused(kind, name).kind(), kind);
-                assert_eq!(Error::mismatch(kind, name).kind(), kind);
-            }
-        }
-        assert_eq!(Error::Refused("no".to_owned()).kind(), ErrorKind::Other);
     }
 }

@@ -60,7 +60,7 @@ pub use event::{Culprit, Event, EventKind};
 pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
 pub use listed::{describe, plan_space};
-pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions, stream_memory_bytes};
+pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions};
 pub use real::{Device, Examination, Examined, Membership, Occupied, Pending, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]
@@ -71,3 +71,12 @@ pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;
 pub use status::{Counters, DiskStatus, FlashCacheStatus, Health, LogStatus, ScrubReport, Smart, Status};
 pub use storage::Storage;
+
+/// What `spindown-server` needs beyond the public API. It may change in any release.
+#[doc(hidden)]
+pub mod admin {
+    pub use crate::options::stream_memory_bytes;
+    pub use crate::real::{
+        ReplacementPlan, arrange, describe_as_it_is, occupied_by_growth, plan_replacement, prepare_spare,
+    };
+}

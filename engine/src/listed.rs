@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use spindown_policies::{ArrayInfo, Role};
 
-use crate::config::{ArrayConfig, Devices, Members};
+use crate::config::{ArrayConfig, Devices, Members, PowerConfig};
 use crate::core::describe_array;
 use crate::layout::{Layout, Shape};
 use crate::real::OwnDevices;
@@ -20,6 +20,12 @@ pub(crate) struct Listed<'a> {
     pub devices: Option<&'a Devices>,
     /// The caller's device, which takes the place of the path.
     pub own: Option<Arc<dyn Device>>,
+}
+
+impl Listed<'_> {
+    pub fn power(&self) -> PowerConfig {
+        self.devices.map(|devices| devices.power).unwrap_or_default()
+    }
 }
 
 /// The devices of a valid description, in the order of their members at creation.

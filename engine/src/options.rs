@@ -181,7 +181,7 @@ impl fmt::Debug for OpenOptions {
     }
 }
 
-/// Choices for creating an array.
+/// Choices for the devices that are to be formatted.
 #[derive(Clone, Debug, Default)]
 pub struct CreateOptions {
     pub(crate) overwrite: bool,
@@ -206,30 +206,8 @@ impl CreateOptions {
     }
 }
 
-/// Choices for growing an array.
-#[derive(Clone, Debug, Default)]
-pub struct GrowOptions {
-    pub(crate) overwrite: bool,
-    pub(crate) devices: OwnDevices,
-}
-
-impl GrowOptions {
-    /// The choices that destroy nothing.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Takes new devices even if they hold data, and so destroys that.
-    pub fn overwrite(self, overwrite: bool) -> Self {
-        Self { overwrite, ..self }
-    }
-
-    /// As [`OpenOptions::device`], for a device that is to be added.
-    pub fn device(mut self, name: impl Into<String>, device: Arc<dyn Device>) -> Self {
-        self.devices.0.insert(name.into(), device);
-        self
-    }
-}
+/// Choices for growing an array, which apply to its new devices.
+pub type GrowOptions = CreateOptions;
 
 /// Choices for replacing a member.
 #[derive(Clone, Default)]

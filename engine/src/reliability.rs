@@ -108,16 +108,35 @@ fn mttdl_hours_at(
     Ok(1.0 / (sets.sum::<f64>() + log))
 }
 
-/// The share of energy saved with every device in its deepest mode, against the groups' disks idling.
-///
-/// Flash counts as a cost, since an always-on array does without it. So the saving can be negative.
-pub fn best_case_saving(config: &ArrayConfig) -> f64 {
-    let deepest = |model: &DiskModel| model.modes.last().map_or(model.idle_watts, |mode| mode.watts);
-    let disks = || config.groups.iter().map(|group| &group.devices);
-    let idle: f64 = disks().map(|disks| disks.count() as f64 * disks.model.idle_watts.0).sum();
-    let asleep: f64 =
-        disks().chain(&config.flash).map(|all| all.count() as f64 * deepest(&all.model).0).sum();
-    if idle > 0.0 { 1.0 - asleep / idle } else { 0.0 }
+/// The least that an array can draw, by its models.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[non_exhaustive]
+pub struct BestCase {
+    /// The groups' disks, spinning with nothing to do.
+    pub idle_watts: f64,
+    /// The same disks, each in its deepest mode.
+    pub resting_watts: f64,
+    /// The flash devices at rest, which come on top.
+    pub flash_watts: f64,
+}
+
+impl BestCase {
+    /// That of the array that `config` describes.
+    pub fn of(config: &ArrayConfig) -> Self {
+        let deepest = |model: &DiskModel| model.modes.last().map_or(model.idle_watts, |mode| mode.watts).0;
+        let resting = |devices: &Devices| devices.count() as f64 * deepest(&devices.model);
+        let disks = || config.groups.iter().map(|group| &group.devices);
+        Self {
+            idle_watts: disks().map(|disks| disks.count() as f64 * disks.model.idle_watts.0).sum(),
+            resting_watts: disks().map(resting).sum(),
+            flash_watts: config.flash.as_ref().map_or(0.0, resting),
+        }
+    }
+
+    /// The share of the disks' energy that is saved. Flash is left out: it is what lets a written array come near this.
+    pub fn saving(&self) -> f64 {
+        if self.idle_watts > 0.0 { 1.0 - self.resting_watts / self.idle_watts } else { 0.0 }
+    }
 }
 
 /// Devices that keep their data while no more than `redundancy` of them have failed.

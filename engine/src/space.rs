@@ -1,6 +1,6 @@
 //! How much of its devices an array uses, and why not more.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use spindown_policies::{BLOCK_BYTES, DiskId, Layout as Kind, Role};
 
 use crate::layout::Layout;
@@ -21,7 +21,7 @@ pub struct Space {
 }
 
 /// The part of a device that an array cannot use.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Unused {
     /// The member's name.
@@ -29,7 +29,7 @@ pub struct Unused {
     /// How much it is.
     pub bytes: u64,
     /// Why.
-    pub reason: &'static str,
+    pub reason: String,
 }
 
 impl Space {
@@ -45,16 +45,17 @@ impl Space {
             };
             let bytes = size.saturating_sub(layout.places(disk).bytes) + idle_rows * BLOCK_BYTES;
             if bytes > size / WORTH_A_WORD && layout.role(disk) != Role::Nvram {
-                unused.push(Unused { name, bytes, reason });
+                unused.push(Unused { name, bytes, reason: reason.to_owned() });
             }
         }
         Self { capacity_bytes: layout.capacity(), log_bytes: layout.shape.log_bytes, unused }
     }
 }
 
-fn is_parity(layout: &Layout, disk: DiskId) -> bool {
-    let group = layout.group_of(disk);
-    group.shape.layout == Kind::Span && disk.index() - group.first >= group.shape.data_disks()
+/// Whether `disk` holds parity and no data.
+pub(crate) fn is_parity(layout: &Layout, disk: DiskId) -> bool {
+    let group = (layout.role(disk) == Role::Data).then(|| layout.group_of(disk));
+    group.is_some_and(|it| it.shape.layout == Kind::Span && disk.index() - it.first >= it.shape.data_disks())
 }
 
 fn used_rows(layout: &Layout, disk: DiskId) -> u64 {

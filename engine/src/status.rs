@@ -175,6 +175,8 @@ pub struct DiskStatus {
     /// What it is for.
     #[serde(serialize_with = "role")]
     pub role: Role,
+    /// Whether it is a group's disk that holds only parity, as the last of a `span` do.
+    pub is_parity: bool,
     /// The name of its disk model.
     pub model: String,
     /// The energy that it would have used for the same work if it never rested, by its model. Flash has none, since

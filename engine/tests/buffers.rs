@@ -1,7 +1,7 @@
 //! Buffers are recycled within a process, and must never show what they held before.
 
-use spindown::config::ArrayConfig;
-use spindown::{Buffer, Volume};
+use spindown::config::{ArrayConfig, ParseOptions};
+use spindown::{Buffer, CreateOptions, Volume};
 
 const SECRET: &[u8; 16] = b"another's secret";
 
@@ -41,9 +41,9 @@ fn no_recycled_byte_reaches_a_member() {
     let directory = tempfile::tempdir().unwrap();
     let text = "[[group]]\nlayout = 'raid5'\ndisks = ['d0', 'd1', 'd2']\ndisk_size = '16MiB'
                 [flash]\ndisks = ['s0', 's1']\ndisk_size = '16MiB'";
-    let mut config = ArrayConfig::parse(text, directory.path(), &[]).unwrap();
+    let mut config = ArrayConfig::parse_with(text, &ParseOptions::new().base_dir(directory.path())).unwrap();
     recycle_secrets();
-    Volume::create(&config, false).unwrap();
+    Volume::create_with(&config, CreateOptions::new()).unwrap();
     for policy in ["auto", "always-on", "ssd-cache"] {
         config.policy = policy.to_owned();
         let volume = Volume::open(&config).unwrap();

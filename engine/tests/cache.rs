@@ -1,7 +1,5 @@
 //! What the RAM cache saves the disks.
 
-use std::path::Path;
-
 use fastrand::Rng;
 use spindown::config::ArrayConfig;
 use spindown::{Buffer, OpenOptions, Request, Simulator};
@@ -25,7 +23,7 @@ fn reads_of_pending_writes(cache: &str) -> u64 {
         "[array]\npolicy = 'auto'\ncache = '{cache}'\n[log]\nsize = '256MiB'\n\
          [[group]]\nlayout = 'raid5'\ndisks = 5\ndisk_size = '1GiB'"
     );
-    let config = ArrayConfig::parse(&text, Path::new("."), &[]).unwrap();
+    let config = text.parse::<ArrayConfig>().unwrap();
     let mut simulator = Simulator::new(&config, OpenOptions::new()).unwrap();
     let (mut random, mut flat) = (Rng::with_seed(1), vec![0; BYTES]);
     let over = [(0, BLOCK), (BLOCK + 512, 700), (3 * BLOCK - 1, BLOCK + 2)];

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use spindown::config::ArrayConfig;
-use spindown::{Buffer, Completion, OpenOptions, Request, Simulator, Volume};
+use spindown::config::{ArrayConfig, ParseOptions};
+use spindown::{Buffer, Completion, CreateOptions, OpenOptions, Request, Simulator, Volume};
 
 /// Each is the body of the array file's groups, with `DISKS(n)` for its members.
 const LAYOUTS: &[&str] = &[
@@ -33,7 +33,7 @@ fn config(layout: &str, directory: &std::path::Path, random: &mut Rng) -> ArrayC
             .replace_range(at..at + 8, &format!("disks = {disks:?}\ndisk_size = '16MiB'\nchunk = '{chunk}'"));
     }
     let text = format!("[array]\npolicy = '{policy}'\ncache = '{cache}'\n[[group]]\n{groups}\n");
-    ArrayConfig::parse(&text, directory, &[]).unwrap()
+    ArrayConfig::parse_with(&text, &ParseOptions::new().base_dir(directory)).unwrap()
 }
 
 /// Does `count` random requests through `run`, and checks each read against `flat`.
@@ -121,7 +121,7 @@ fn an_array_of_files_is_a_flat_array() {
         println!("seed {seed}: {layout}");
         let (mut random, directory) = (Rng::with_seed(seed as u64), tempfile::tempdir().unwrap());
         let mut config = config(layout, directory.path(), &mut random);
-        Volume::create(&config, false).unwrap();
+        Volume::create_with(&config, CreateOptions::new()).unwrap();
         let mut flat = Vec::new();
         for (io_uring, direct, sqpoll) in [(true, true, false), (false, false, false), (true, true, true)] {
             (config.io.io_uring, config.io.direct, config.io.sqpoll) = (io_uring, direct, sqpoll);

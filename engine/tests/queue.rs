@@ -5,8 +5,8 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use fastrand::Rng;
-use spindown::config::ArrayConfig;
-use spindown::{Buffer, Completion, Queue, Request, Volume};
+use spindown::config::{ArrayConfig, ParseOptions};
+use spindown::{Buffer, Completion, CreateOptions, Queue, Request, Volume};
 
 const BLOCK: usize = 4096;
 const BLOCKS: u64 = 1024;
@@ -37,9 +37,9 @@ fn filled(io_uring: bool, direct: bool) -> (tempfile::TempDir, ArrayConfig, Volu
     let directory = tempfile::tempdir().unwrap();
     let text =
         "[array]\ncache = 0\n[[group]]\nlayout = 'raid5'\ndisks = ['d0', 'd1', 'd2']\ndisk_size = '16MiB'";
-    let mut config = ArrayConfig::parse(text, directory.path(), &[]).unwrap();
+    let mut config = ArrayConfig::parse_with(text, &ParseOptions::new().base_dir(directory.path())).unwrap();
     (config.io.io_uring, config.io.direct) = (io_uring, direct);
-    Volume::create(&config, false).unwrap();
+    Volume::create_with(&config, CreateOptions::new()).unwrap();
     let volume = Volume::open(&config).unwrap();
     let bytes: Vec<u8> = (0..BLOCKS).flat_map(|block| contents(block, 0).to_vec()).collect();
     volume.write_at(&bytes, 0).unwrap();
@@ -151,7 +151,7 @@ fn a_member_is_replaced_under_a_busy_queue() {
     std::thread::scope(|scope| {
         scope.spawn(|| churn(&volume.queue(), 0..BLOCKS, 4000));
         let path = files.path().join("d1");
-        volume.replace(path.to_str().unwrap(), &path, false).unwrap();
+        volume.replace_with(path.to_str().unwrap(), &path, spindown::ReplaceOptions::new()).unwrap();
         volume.wait_for_rebuild().unwrap();
     });
     let report = volume.scrub().unwrap();

@@ -2,18 +2,18 @@
 
 use std::path::Path;
 
-use spindown::config::ArrayConfig;
-use spindown::{Buffer, Error, Request, Volume};
+use spindown::config::{ArrayConfig, ParseOptions};
+use spindown::{Buffer, CreateOptions, Error, Request, Volume};
 
 fn config(directory: &Path) -> ArrayConfig {
     let text = "[[group]]\nlayout = 'raid5'\ndisks = ['d0', 'd1', 'd2']\ndisk_size = '16MiB'";
-    ArrayConfig::parse(text, directory, &[]).unwrap()
+    ArrayConfig::parse_with(text, &ParseOptions::new().base_dir(directory)).unwrap()
 }
 
 fn created() -> (tempfile::TempDir, ArrayConfig) {
     let directory = tempfile::tempdir().unwrap();
     let config = config(directory.path());
-    Volume::create(&config, false).unwrap();
+    Volume::create_with(&config, CreateOptions::new()).unwrap();
     (directory, config)
 }
 
@@ -22,7 +22,10 @@ fn members_are_locked_until_the_volume_is_closed() {
     let (_files, config) = created();
     let volume = Volume::open(&config).unwrap();
     assert!(matches!(Volume::open(&config), Err(Error::Locked(_))));
-    assert!(matches!(Volume::create(&config, true), Err(Error::Locked(_))));
+    assert!(matches!(
+        Volume::create_with(&config, CreateOptions::new().overwrite(true)),
+        Err(Error::Locked(_))
+    ));
     volume.close().unwrap();
     assert!(matches!(volume.flush(), Err(Error::Closed)));
     assert!(Volume::open(&config).unwrap().status().was_clean);
@@ -34,8 +37,11 @@ fn create_refuses_data_anywhere_in_a_file_and_leaves_nothing_behind() {
     let mut precious = vec![0; 16 << 20];
     precious[9 << 20] = 1;
     std::fs::write(directory.path().join("d1"), &precious).unwrap();
-    let refusal = Volume::create(&config(directory.path()), false).unwrap_err();
-    assert!(matches!(&refusal, Error::HoldsData { device, .. } if device.ends_with("d1")), "{refusal}");
+    let refusal = Volume::create_with(&config(directory.path()), CreateOptions::new()).unwrap_err();
+    assert!(
+        matches!(&refusal, Error::HoldsData { occupied, .. } if occupied[0].name.ends_with("d1")),
+        "{refusal}"
+    );
     assert!(std::fs::read(directory.path().join("d1")).unwrap() == precious);
     assert_eq!(directory.path().read_dir().unwrap().count(), 1);
 }
@@ -44,8 +50,8 @@ fn create_refuses_data_anywhere_in_a_file_and_leaves_nothing_behind() {
 fn a_forced_creation_shows_nothing_of_what_was_there() {
     let (_files, config) = created();
     Volume::open(&config).unwrap().write_durably_at(&[7; 300_000], 0).unwrap();
-    assert!(matches!(Volume::create(&config, false), Err(Error::HoldsData { .. })));
-    Volume::create(&config, true).unwrap();
+    assert!(matches!(Volume::create_with(&config, CreateOptions::new()), Err(Error::HoldsData { .. })));
+    Volume::create_with(&config, CreateOptions::new().overwrite(true)).unwrap();
     let (volume, mut bytes) = (Volume::open(&config).unwrap(), vec![1; 300_000]);
     volume.write_at(&[9], 400_000).unwrap();
     volume.drain().unwrap();

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{BlockId, DailyHours, DiskId, DiskModel, DiskSet, StripeId};
+use crate::{DailyHours, DiskId, DiskModel, DiskSet};
 
 /// How a group spreads data over its disks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -117,14 +117,11 @@ pub struct GroupInfo {
     pub disks: DiskSet,
     /// The disks awake in each gear, ascending and ending with all of them. Empty without gears.
     pub gears: Vec<usize>,
-    /// The bytes of the volume that it holds. If it has grown since another did, more lie further on: see
-    /// [`ArrayInfo::extents`].
-    pub volume: Range<u64>,
     /// The bytes that lie on one disk before the next disk's turn.
     pub chunk_bytes: u64,
 }
 
-/// A stretch of the volume that lies on one disk, or is striped over several.
+/// A part of the volume that lies on one disk, or is striped over several.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ExtentInfo {
@@ -183,7 +180,7 @@ pub struct ArrayInfo {
     pub sets: Vec<SetInfo>,
     /// The groups, in volume order.
     pub groups: Vec<GroupInfo>,
-    /// The volume, from its start. If this is empty, the groups lie end to end on disks of one size each.
+    /// The volume, from its start.
     pub extents: Vec<ExtentInfo>,
     /// The blocks that the RAM cache holds. `usize::MAX` is unlimited.
     pub cache_blocks: usize,
@@ -216,40 +213,14 @@ impl ArrayInfo {
         self.sets.iter().find(|set| set.disks.contains(disk))
     }
 
-    /// The stripe that `block` belongs to.
-    pub fn stripe_of(&self, block: BlockId) -> StripeId {
-        let first = self.set_of(block.disk()).and_then(|set| set.disks.first());
-        StripeId::new(first.unwrap_or(block.disk()), block.row())
-    }
-
     /// The size of the volume.
     pub fn capacity_bytes(&self) -> u64 {
-        let ends =
-            self.groups.iter().map(|group| &group.volume).chain(self.extents.iter().map(|it| &it.volume));
-        ends.map(|volume| volume.end).max().unwrap_or(0)
+        self.extents.last().map_or(0, |extent| extent.volume.end)
     }
 
-    /// The [`extents`](Self::extents), or those that the groups imply.
-    pub(crate) fn all_extents(&self) -> Vec<ExtentInfo> {
-        let mut extents = self.extents.clone();
-        for (number, group) in self.groups.iter().enumerate().filter(|_| self.extents.is_empty()) {
-            let Range { start, end } = group.volume;
-            if !matches!(group.layout, Layout::Jbod | Layout::Span) {
-                extents.push(ExtentInfo { volume: start..end, disks: group.disks, group: number });
-                continue;
-            }
-            let data = group.disks.len()
-                - self.sets.iter().find(|set| set.group == number).map_or(0, |set| set.redundancy);
-            for (nth, disk) in (0..).zip(group.disks.iter().take(data)) {
-                let edge = |nth: u64| start + (end - start) / data as u64 * nth;
-                extents.push(ExtentInfo {
-                    volume: edge(nth)..edge(nth + 1),
-                    disks: DiskSet::only(disk),
-                    group: number,
-                });
-            }
-        }
-        extents
+    /// The parts of the volume that lie on the group at this position, in order.
+    pub fn extents_of(&self, group: usize) -> impl Iterator<Item = Range<u64>> {
+        self.extents.iter().filter(move |extent| extent.group == group).map(|extent| extent.volume.clone())
     }
 }
 

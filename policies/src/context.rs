@@ -76,9 +76,7 @@ pub trait View {
     /// The time since the array was opened.
     fn now(&self) -> Duration;
     /// The local time since 1970. A simulated array is created at midnight.
-    fn local_time(&self) -> Duration {
-        self.now()
-    }
+    fn local_time(&self) -> Duration;
     /// One member.
     fn disk(&self, disk: DiskId) -> DiskView;
     /// The members that serve I/O without a wake.
@@ -96,10 +94,7 @@ pub trait View {
     /// The disks of a group that are awake in `gear`, counted from 0 for the lowest.
     fn gear_disks(&self, group: usize, gear: usize) -> DiskSet;
     /// The energy that a member has used since the array was opened, by its model.
-    fn joules(&self, disk: DiskId) -> Joules {
-        let _ = disk;
-        Joules(0.0)
-    }
+    fn joules(&self, disk: DiskId) -> Joules;
 }
 
 /// One rung of an [`Order::Rest`] ladder.

@@ -1,4 +1,4 @@
-//! Typed addresses: a disk, a set of disks, a block on a disk and a stripe.
+//! Typed addresses: a disk, a set of disks, and a block on a disk.
 
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
@@ -183,26 +183,5 @@ impl BlockId {
 impl fmt::Debug for BlockId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.disk().0, self.row())
-    }
-}
-
-/// The blocks that protect each other: one row across one redundancy set.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct StripeId(BlockId);
-
-impl StripeId {
-    /// The stripe at `row` of the set that starts with `first`.
-    pub const fn new(first: DiskId, row: u64) -> Self {
-        Self(BlockId::new(first, row))
-    }
-
-    /// The lowest disk of the stripe's set.
-    pub const fn first_disk(self) -> DiskId {
-        self.0.disk()
-    }
-
-    /// The row that the stripe's blocks share.
-    pub const fn row(self) -> u64 {
-        self.0.row()
     }
 }

@@ -67,7 +67,7 @@ pub use block_map::BlockMap;
 pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
 pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
 pub use hours::DailyHours;
-pub use ids::{BlockId, DiskId, DiskSet, Disks, StripeId};
+pub use ids::{BlockId, DiskId, DiskSet, Disks};
 pub use model::{DiskModel, Joules, Mechanics, Mode, ModeId, Watts};
 pub use params::{Params, PolicyError};
 pub use policy::{

@@ -253,6 +253,20 @@ pub enum WakeCause {
 }
 
 impl WakeCause {
+    /// Every cause.
+    pub const ALL: &[Self] = &[
+        Self::Read,
+        Self::Write,
+        Self::Destage,
+        Self::LogFull,
+        Self::Prefetch,
+        Self::Policy,
+        Self::Repair,
+        Self::Membership,
+        Self::Operator,
+        Self::Foreign,
+    ];
+
     /// Its name in reports.
     pub fn name(self) -> &'static str {
         match self {

@@ -50,7 +50,7 @@ impl SsdCache {
         let if_proposed = |bytes| if is_proposed { bytes } else { 0 };
         Ok(Self {
             array: array.clone(),
-            extents: array.all_extents(),
+            extents: array.extents.clone(),
             rests: array.data_disks().iter().filter_map(rest).collect(),
             cache: Lru::new(array.cache_blocks),
             prefetch_bytes: params.bytes("prefetch", if_proposed(4 << 20))?.min(most),

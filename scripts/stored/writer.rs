@@ -5,7 +5,7 @@ use std::error::Error;
 use std::path::Path;
 
 use spindown::config::ArrayConfig;
-use spindown::{Request, Volume};
+use spindown::{CreateOptions, Request, Volume};
 
 const SECTOR: u64 = 512;
 const PIECE: usize = 384 << 10;
@@ -23,7 +23,7 @@ fn pattern(offset: u64, len: u64, seed: u64) -> Vec<u8> {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let config = ArrayConfig::load(Path::new("array.toml"))?;
-    Volume::create(&config, false)?;
+    Volume::create_with(&config, CreateOptions::new())?;
     let mut volume = Volume::open(&config)?;
     for line in std::io::stdin().lines() {
         let line = line?;

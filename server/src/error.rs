@@ -56,7 +56,7 @@ impl Error {
                     | OutOfRange { .. }
                     | HoldsData { .. }
                     | NotCreated(_)
-                    | Mismatch(_)
+                    | Mismatch(..)
             ),
             Self::NotLoopback(_) | Self::Input(_) => true,
             Self::Listen { .. } | Self::Failed(_) => false,

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use spindown::policies::WakeCause;
 use spindown::{DiskStatus, Health, Smart, Status};
 
 use crate::history::now;
@@ -189,10 +190,12 @@ fn render_disks(page: &mut Page, disks: &[DiskStatus]) {
     });
     let states = disks.iter().map(|disk| (labels(&[("disk", &disk.name), ("state", &disk.power)]), 1));
     page.family("disk_power", "The member's power state.", states);
+    // A series that appears with its first wake hides that wake from `increase` and `rate`.
     let wakes = disks.iter().flat_map(|disk| {
-        disk.wakes
-            .iter()
-            .map(|(cause, count)| (labels(&[("disk", &disk.name), ("cause", cause.name())]), count))
+        WakeCause::ALL.iter().map(move |cause| {
+            let count = disk.wakes.iter().find(|(known, _)| known == cause).map_or(0, |&(_, count)| count);
+            (labels(&[("disk", &disk.name), ("cause", cause.name())]), count)
+        })
     });
     page.family("disk_wakes_total", "Wakes from any mode, by cause.", wakes);
 }

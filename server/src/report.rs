@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use spindown::{DiskStatus, Health, Occupied, ScrubReport, Smart, Space, Status};
+use spindown::{DiskStatus, Health, Occupied, ScrubReport, Smart, Status, Unused};
 
 use crate::history::Facts;
 
@@ -74,6 +74,18 @@ pub struct ByteRange {
     pub length: u64,
 }
 
+impl ByteRange {
+    /// What is said of a range in [`StatusDocument::out_of_date`].
+    pub fn doubt_in_words(&self) -> String {
+        format!("{} bytes at offset {} may lack their last writes", self.length, self.offset)
+    }
+}
+
+/// What is said of [`StatusDocument::lost_bytes`], if there are any.
+pub fn lost_in_words(lost_bytes: u64) -> Option<String> {
+    (lost_bytes > 0).then(|| format!("{lost_bytes} bytes are lost, and `spindown lost` lists them"))
+}
+
 impl From<Range<u64>> for ByteRange {
     fn from(range: Range<u64>) -> Self {
         Self { offset: range.start, length: range.end - range.start }
@@ -94,36 +106,6 @@ pub struct GrowthPlan {
     pub unused: Vec<Unused>,
     /// The new devices that hold something, which only a forced growth destroys.
     pub occupied: Vec<Occupied>,
-}
-
-/// As [`spindown::Unused`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Unused {
-    /// The member's name.
-    pub name: String,
-    /// How much of it cannot be used.
-    pub bytes: u64,
-    /// Why.
-    pub reason: String,
-}
-
-impl GrowthPlan {
-    pub(crate) fn new(
-        capacity_before_bytes: u64,
-        Space { capacity_bytes, log_bytes, unused, .. }: Space,
-        occupied: Vec<Occupied>,
-    ) -> Self {
-        let owned =
-            |it: spindown::Unused| Unused { name: it.name, bytes: it.bytes, reason: it.reason.to_owned() };
-        Self {
-            capacity_before_bytes,
-            capacity_bytes,
-            log_bytes,
-            unused: unused.into_iter().map(owned).collect(),
-            occupied,
-        }
-    }
 }
 
 /// A scrub, rebuild, catch-up or copy at one moment.
@@ -224,7 +206,7 @@ pub struct Activity {
 pub struct Disk {
     /// Its path as the array file lists it.
     pub name: String,
-    /// `data`, `flash` or `nvram`.
+    /// `data`, `parity`, `flash` or `nvram`. Only a disk that holds no data is `parity`.
     pub role: String,
     /// The name of its disk model.
     pub model: String,
@@ -269,7 +251,7 @@ impl From<&DiskStatus> for Disk {
         let power = if disk.power.is_empty() { "unknown" } else { &disk.power };
         Self {
             name: disk.name.clone(),
-            role: disk.role.name().to_owned(),
+            role: if disk.is_parity { "parity" } else { disk.role.name() }.to_owned(),
             model: disk.model.clone(),
             state: if disk.health == Health::Ok { power } else { disk.health.name() }.to_owned(),
             health: disk.health.name().to_owned(),
@@ -299,9 +281,7 @@ impl StatusDocument {
         if self.health == Health::Stalled.name() {
             troubles.push("requests wait for members that do not answer".to_owned());
         }
-        if self.lost_bytes > 0 {
-            troubles.push(format!("{} bytes are lost, and `spindown lost` lists them", self.lost_bytes));
-        }
+        troubles.extend(lost_in_words(self.lost_bytes));
         if self.read_only {
             troubles.push("it is served read-only".to_owned());
         }

@@ -12,7 +12,7 @@ use tracing::{error, info, warn};
 use crate::admin::control::Control;
 use crate::alerts::Alert;
 use crate::export::OpenExport;
-use crate::report::StatusDocument;
+use crate::report::{ByteRange, StatusDocument, lost_in_words};
 use crate::service::Service;
 use crate::supervisor::Supervisor;
 use crate::{Action, Address, Error, Export, Outcome, Result, Update, events, metrics};
@@ -118,8 +118,7 @@ impl Server {
         server.alert_thread.push(server.spawn("alerts", |service| service.alerts.deliver())?);
         server.other_threads.push(server.spawn("events", |service| events::follow(service, events))?);
         let status = server.service.volume.status();
-        if status.lost_bytes > 0 {
-            let message = format!("{} bytes are lost, and `spindown lost` lists them", status.lost_bytes);
+        if let Some(message) = lost_in_words(status.lost_bytes) {
             error!("{message}");
             server.service.alert(Alert::new("lost", "", message));
         }
@@ -239,7 +238,7 @@ fn describe(volume: &Volume) {
     let (health, policy, backend) = (status.health.name(), &status.policy, volume.backend());
     info!("{opened} {} bytes: health {health}, policy {policy}, I/O by {backend}", status.capacity_bytes);
     for range in &status.out_of_date {
-        warn!("{} bytes at offset {} may lack their last writes", range.end - range.start, range.start);
+        warn!("{}", ByteRange::from(range.clone()).doubt_in_words());
     }
     for disk in &status.disks {
         if let Some(problem) = &disk.problem {

@@ -7,8 +7,8 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
-use spindown::Volume;
 use spindown::config::ArrayConfig;
+use spindown::{CreateOptions, Volume};
 use spindown_server::{
     Action, Address, Client, Error, Export, Replacement, Server, ServerOptions, Update, perform_offline,
     settle_replacement,
@@ -26,7 +26,7 @@ impl Array {
         let directory = tempfile::tempdir().unwrap();
         let array = Self { file: directory.path().join("a.toml"), directory };
         fs::write(&array.file, ARRAY).unwrap();
-        Volume::create(&array.config(), false).unwrap();
+        Volume::create_with(&array.config(), CreateOptions::new()).unwrap();
         array
     }
 
@@ -174,7 +174,7 @@ fn a_replacement_that_the_array_file_missed_is_settled_once() {
     let array = Array::created();
     let (old, new) = (array.path("d1"), array.path("n1"));
     fs::write(array.path(".a.toml.replacing"), json!({ "old": old, "new": new }).to_string()).unwrap();
-    array.open().replace("d1", &new, false).unwrap();
+    array.open().replace_with("d1", &new, spindown::ReplaceOptions::new()).unwrap();
 
     let settled = settle_replacement(&array.file).unwrap().unwrap();
     assert_eq!((settled.old, settled.new), (old, new));

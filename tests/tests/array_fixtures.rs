@@ -16,6 +16,6 @@ fn every_example_array_loads() {
 #[test]
 fn the_manual_s_array_loads() {
     let example = include_str!("../../docs/array-file.md").split("```").nth(1).unwrap();
-    let array = ArrayConfig::parse(example.strip_prefix("toml").unwrap(), "", &[]).unwrap();
+    let array = example.strip_prefix("toml").unwrap().parse::<ArrayConfig>().unwrap();
     assert_eq!(array.flash.unwrap().count(), 2);
 }

@@ -43,7 +43,7 @@ impl Run {
             "[array]\npolicy = '{policy}'\ncache = '4MiB'\n[[group]]\n{group}\n{size}\n{model}\n{extra}\n\
              [log]\nsize = '32MiB'\n[limits]\n{limits}"
         );
-        let config = ArrayConfig::parse(&text, "", &[]).unwrap();
+        let config = text.parse::<ArrayConfig>().unwrap();
         Self { sim: Simulator::new(&config, OpenOptions::new().full(true)).unwrap(), seed: 1, in_flight: 0 }
     }
 

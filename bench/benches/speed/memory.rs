@@ -5,8 +5,8 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::time::Instant;
 
-use spindown::Volume;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
+use spindown::{CreateOptions, Volume};
 
 use crate::tools::{MIB, Result, SPINDOWN, median, run};
 use crate::{Target, row};
@@ -30,8 +30,11 @@ fn creation(size: &str) -> Result<f64> {
         let directory = tempfile::tempdir_in("/dev/shm")?;
         let disks: Vec<_> = (0..8).map(|disk| format!("d{disk}.img")).collect();
         let text = format!("[[group]]\nlayout = 'raid6'\ndisks = {disks:?}\ndisk_size = '{size}'\n");
-        let (config, started) = (ArrayConfig::parse(&text, directory.path(), &[])?, Instant::now());
-        Volume::create(&config, false)?;
+        let (config, started) = (
+            ArrayConfig::parse_with(&text, &ParseOptions::new().base_dir(directory.path()))?,
+            Instant::now(),
+        );
+        Volume::create_with(&config, CreateOptions::new())?;
         let _volume = Volume::open(&config)?;
         times.push(started.elapsed().as_secs_f64() * 1e3);
     }

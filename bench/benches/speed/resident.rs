@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use spindown::config::ArrayConfig;
-use spindown::{Buffer, OpenOptions, Request, Volume};
+use spindown::{Buffer, CreateOptions, OpenOptions, Request, Volume};
 
 use crate::tools::{MIB, Result, keep_in_flight, run_with};
 use crate::{Target, row};
@@ -72,8 +72,8 @@ fn fill_cache(volume: &Volume, bytes: u64) -> Result<()> {
 fn fill_large_flash() -> Result<()> {
     let text = "[array]\ncache = 0\n[flash]\ndisks = ['s0.img', 's1.img']\ndisk_size = '1TB'\n\
                 [[group]]\nlayout = 'raid1'\ndisks = ['d0.img', 'd1.img']\ndisk_size = '4TB'\npower = 'none'\n";
-    let config = ArrayConfig::parse(text, ".", &[])?;
-    Volume::create(&config, false)?;
+    let config = text.parse::<ArrayConfig>()?;
+    Volume::create_with(&config, CreateOptions::new())?;
     let (volume, mut longest) = (Volume::open(&config)?, Duration::ZERO);
     let capacity = volume.status().flash_cache.capacity_bytes;
     for offset in (0..capacity + (1 << 30)).step_by(16 << 20) {
@@ -101,8 +101,8 @@ pub fn child(name: &str) -> Result<()> {
          [[group]]\nlayout = 'raid6'\ndisks = {disks:?}\ndisk_size = '20TB'\npower = 'none'\n",
         case.cache_bytes, case.log, case.flash
     );
-    let config = ArrayConfig::parse(&text, ".", &[])?;
-    Volume::create(&config, false)?;
+    let config = text.parse::<ArrayConfig>()?;
+    Volume::create_with(&config, CreateOptions::new())?;
     let volume = Volume::open_with(&config, OpenOptions::new().full(true))?;
     fill_cache(&volume, case.cache_bytes)?;
     let (mut random, stride) = (fastrand::Rng::with_seed(1), (volume.capacity() / PLACES) >> 20 << 20);

@@ -5,6 +5,7 @@ mod bill;
 mod calendar;
 mod commands;
 mod files;
+mod identity;
 mod losses;
 mod space_text;
 mod status_text;

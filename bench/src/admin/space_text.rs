@@ -1,19 +1,17 @@
 //! What an array makes of its devices, as text for people.
 
 use spindown::policies::units::format_bytes;
-use spindown::{Occupied, Space};
+use spindown::{Occupied, Unused};
 
 use crate::common::output::note;
 use crate::common::table::printable;
 
 /// A line for each device that is not used in full, each after a line break.
-pub fn unused(space: &Space) -> String {
-    space.unused.iter().map(|it| unused_line(&it.name, it.bytes, it.reason)).collect()
-}
-
-/// One of those lines.
-pub fn unused_line(name: &str, bytes: u64, reason: &str) -> String {
-    format!("\nunused            {} of {}: {reason}", format_bytes(bytes), printable(name))
+pub fn unused(devices: &[Unused]) -> String {
+    let line = |it: &Unused| {
+        format!("\nunused            {} of {}: {}", format_bytes(it.bytes), printable(&it.name), it.reason)
+    };
+    devices.iter().map(line).collect()
 }
 
 /// A line for each device that only `--force` would format, each after a line break.

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use spindown::policies::units::format_bytes;
-use spindown_server::report::{ByteRange, Disk, Job, StatusDocument};
+use spindown_server::report::{Disk, Job, StatusDocument};
 
 use crate::common::error::Result;
 use crate::common::output::{Output, human_duration};
@@ -61,9 +61,7 @@ fn overview(status: &StatusDocument) -> String {
     if status.lost_bytes > 0 {
         rows.push(("lost", format!("{}, which `spindown lost` lists", format_bytes(status.lost_bytes))));
     }
-    let outdated =
-        |it: &ByteRange| format!("{} bytes at offset {} may lack their last writes", it.length, it.offset);
-    rows.extend(status.out_of_date.iter().map(|range| ("in doubt", outdated(range))));
+    rows.extend(status.out_of_date.iter().map(|range| ("in doubt", range.doubt_in_words())));
     rows.extend(status.read_only.then(|| ("access", "read-only".to_owned())));
     let log = &status.log;
     match &status.activity {
@@ -108,7 +106,7 @@ fn disk_table(status: &StatusDocument) -> String {
     let width = status.disks.iter().map(|disk| disk.name.chars().count()).max().unwrap_or(0).max(6);
     let row = |[name, role, health, power, spin_ups, errors, wakes]: [&str; 7]| {
         let line = format!(
-            "{name:<width$}  {role:<5}  {health:<15}  {power:<13}  {spin_ups:>8}  {errors:>7}  {wakes}"
+            "{name:<width$}  {role:<6}  {health:<15}  {power:<13}  {spin_ups:>8}  {errors:>7}  {wakes}"
         );
         printable(line.trim_end()) + "\n"
     };

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
 
 use crate::common::error::Result;
 
@@ -27,7 +27,7 @@ impl Overrides {
 
     /// Reads the text of an array file that lies nowhere.
     pub fn parse(&self, text: &str) -> Result<ArrayConfig> {
-        Ok(ArrayConfig::parse(text, "", &self.pairs())?)
+        Ok(ArrayConfig::parse_with(text, &ParseOptions::new().set_all(self.pairs()))?)
     }
 
     pub fn pairs(&self) -> Vec<(String, String)> {

@@ -1,7 +1,7 @@
 //! The arrays that are made up when the user names none. They are array files, so `--set` changes them too.
 
-use spindown::Volume;
 use spindown::config::ArrayConfig;
+use spindown::{CreateOptions, Volume};
 
 use crate::common::error::{Error, Result};
 use crate::common::overrides::Overrides;
@@ -26,7 +26,7 @@ pub fn for_jobs(bytes: u64, simulated: bool, start: Start, overrides: &Overrides
     let path = directory.path().join("scratch.toml");
     std::fs::write(&path, text).map_err(unusable)?;
     let config = overrides.load(&path)?;
-    Volume::create(&config, false)?;
+    Volume::create_with(&config, CreateOptions::new())?;
     // The files lose their names as soon as they are open, so they are gone however the process ends.
     Driver::real(&config, start, false)
 }

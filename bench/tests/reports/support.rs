@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
-use spindown::Volume;
 use spindown::config::ArrayConfig;
+use spindown::{CreateOptions, Volume};
 use tempfile::TempDir;
 
 pub const NAS: &str = include_str!("../../../fixtures/arrays/nas.toml");
@@ -35,7 +35,8 @@ impl Folder {
         let array = "[array]\npolicy = 'always-on'\n\
             [[group]]\nlayout = 'raid5'\ndisks = ['d0.img', 'd1.img', 'd2.img']\ndisk_size = '32MiB'";
         folder.write("files.toml", array);
-        Volume::create(&ArrayConfig::load(folder.path("files.toml")).unwrap(), false).unwrap();
+        Volume::create_with(&ArrayConfig::load(folder.path("files.toml")).unwrap(), CreateOptions::new())
+            .unwrap();
         folder
     }
 

@@ -23,7 +23,7 @@ const ROUNDS_AN_ARRAY: u64 = 40;
 const REFUSALS: [&str; 5] = [
     "must end or be cancelled first",
     "it is not a member",
-    "neither its flash nor a spare",
+    "neither a member nor a spare",
     "a member already",
     "too small for this layout",
 ];

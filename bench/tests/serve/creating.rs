@@ -43,3 +43,11 @@ fn only_force_formats_what_holds_data() {
     rig.json("create a.toml --force");
     assert!(rig.serve("").client().read(0, 6 * MIB) == vec![0; 6 * MIB]);
 }
+
+#[test]
+fn flash_does_not_lower_the_best_case() {
+    let [bare, cached] =
+        [RAID5, &format!("{RAID5}{FLASH}")].map(|text| Rig::described(text).json("create a.toml --dry-run"));
+    assert_eq!(bare["best_case_saving"], cached["best_case_saving"]);
+    assert!(bare["flash_watts"] == 0.0 && cached["flash_watts"] == 1.0, "{cached}");
+}

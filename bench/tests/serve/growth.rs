@@ -266,3 +266,22 @@ fn init_proposes_a_file_that_create_takes() {
     let lines = "\"b\", # 48 MiB, data\n    \"c\",\n    \"big\\\"one\", # 64 MiB, parity\n    \"p\",\n]";
     assert!(rig.text("a.toml").contains(lines), "{}", rig.text("a.toml"));
 }
+
+#[test]
+fn a_parity_disk_is_called_one_and_a_degraded_span_names_the_disk_to_mend() {
+    let rig = Rig::created(SPAN);
+    assert!(rig.member("d1.img")["role"] == "data" && rig.member("p0.img")["role"] == "parity");
+    assert_eq!(rig.json("examine p0.img")["devices"][0]["role"], "parity");
+    rig.refuses("remove a.toml p0.img", 2, &["is a parity disk"]);
+    rig.remove("d1.img");
+    make_file(&rig, "new.img", 32);
+    rig.refuses("add a.toml new.img", 1, &["Bring back d1.img", "spindown replace"]);
+    let server = rig.serve("");
+    rig.refuses("add a.toml new.img", 1, &["Bring back d1.img"]);
+    rig.json("replace a.toml d1.img other.img");
+    rig.json("add a.toml new.img");
+    let [old, other, new] =
+        ["d1.img", "other.img", "new.img"].map(|name| rig.path(name).display().to_string());
+    server.await_log(&format!("asked to replace {old} with {other}"));
+    server.await_log(&format!("asked to add {new} as data"));
+}

@@ -184,6 +184,7 @@ fn every_metric_names_its_array_and_a_stopped_server_is_not_ok() {
     };
     assert!(rig.text("m.prom").lines().all(|line| line.starts_with('#') || line.contains(&label)));
     assert_eq!((value("up", ""), value("health", ",state=\"ok\"")), (Some(1), Some(1)));
+    assert_eq!(value("disk_wakes_total", ",disk=\"d0.img\",cause=\"foreign\""), Some(0));
     assert!(value("updated_timestamp_seconds", "") > Some(1_700_000_000));
     server.stop();
     assert_eq!((value("up", ""), value("health", ",state=\"ok\"")), (Some(0), Some(0)));

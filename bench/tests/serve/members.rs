@@ -128,3 +128,30 @@ fn the_status_counts_the_bytes_that_each_member_moves_and_those_that_skip_the_lo
     assert!(rig.status()["streamed_bytes"].as_u64() >= Some(bytes.len() as u64 / 2));
     server.stop();
 }
+
+#[test]
+fn a_dry_run_of_replace_tells_the_way_and_changes_nothing() {
+    let rig = Rig::created(RAID5);
+    std::fs::write(rig.path("used.img"), "the only copy").unwrap();
+    let plan = |members: &str| rig.json(&format!("replace a.toml {members} --dry-run"));
+    let before = (rig.text("a.toml"), rig.status());
+    let copy = plan("d1.img new.img");
+    assert!(
+        copy["copied"] == true && copy["needed_bytes"] == 48 * MIB && copy["occupied"][0].is_null(),
+        "{copy}"
+    );
+    assert_eq!(plan("d1.img used.img --force")["occupied"][0]["name"], "used.img");
+    let in_place = plan("d1.img d1.img");
+    assert!(in_place["copied"] == false && in_place["occupied"][0].is_null(), "{in_place}");
+    rig.refuses("replace a.toml d1.img d2.img --dry-run", 1, &["a member already"]);
+    rig.refuses("replace a.toml d9.img new.img --dry-run", 2, &["not a member"]);
+    assert!(before == (rig.text("a.toml"), rig.status()) && !rig.path("new.img").exists());
+    assert_eq!(rig.text("used.img"), "the only copy");
+
+    rig.remove("d0.img");
+    let rebuild = plan("d0.img new.img");
+    assert!(rebuild["copied"] == false && rebuild["loses_data"] == false, "{rebuild}");
+    rig.refuses("replace a.toml d1.img d1.img --dry-run", 1, &["nothing else holds its data"]);
+    rig.remove("d1.img");
+    assert_eq!(plan("d0.img new.img")["loses_data"], true);
+}

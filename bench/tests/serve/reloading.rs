@@ -32,6 +32,7 @@ fn new_limits_bind_at_once_and_a_bad_file_changes_nothing() {
         ("\"timer\"", "\"paraid\"", "gears"),
         ("[limits]", "[limits", "not valid TOML"),
         ("raid5", "span", "No command makes it so"),
+        ("[io]", "[log]\nsize = '2MiB'\n[io]", "log.size: the log keeps"),
         ("[io]", "[io]\ndirect = false", "takes a restart"),
     ] {
         rig.edit("a.toml", old, new);
@@ -44,4 +45,6 @@ fn new_limits_bind_at_once_and_a_bad_file_changes_nothing() {
     rig.json("reload a.toml");
     assert!(sleeps());
     server.stop();
+    rig.edit("a.toml", "[io]", "[log]\nsize = '2MiB'\n[io]");
+    rig.serve("").await_log("log.size: the log keeps");
 }

@@ -3,13 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use spindown_policies::units::{parse_bytes, parse_duration};
 use spindown_policies::{Layout, Limits, NAMES, Params};
+use spindown_text::toml::{Field, MAX_FILE_BYTES, Node, Section, Value, count, fold, number, truth};
+use spindown_text::units::{parse_bytes, parse_duration};
 
 use super::origin::Origin;
-use super::section::{Field, Section, count, number, truth};
-use super::source::Source;
-use super::tree::{Node, Value, fold};
 use super::validate::MAX_MEMBERS;
 use super::{
     ArrayConfig, ConfigError, Devices, GroupConfig, IoConfig, LogConfig, Members, NvramConfig, PowerMethod,
@@ -53,6 +51,11 @@ impl ParseOptions {
         self.overrides.push((key.into(), value.into()));
         self
     }
+
+    /// As [`set`](Self::set), for each key and value in turn.
+    pub fn set_all(self, pairs: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) -> Self {
+        pairs.into_iter().fold(self, |options, (key, value)| options.set(key, value))
+    }
 }
 
 impl FromStr for ArrayConfig {
@@ -82,9 +85,8 @@ impl ArrayConfig {
     /// As `load`, and if an override's key or value is wrong.
     pub fn load_with(path: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<Self, ConfigError> {
         let path = path.as_ref();
-        Source::read(path)
-            .and_then(|source| Self::from_source(&source, Some(path), directory_of(path), overrides))
-            .map_err(|error| error.in_file(path))
+        let text = spindown_text::read(path, MAX_FILE_BYTES)?;
+        Self::from_text(&text, Some(path), directory_of(path), overrides).map_err(|error| error.in_file(path))
     }
 
     /// Reads and validates the text of an array file.
@@ -101,28 +103,16 @@ impl ArrayConfig {
     /// # Errors
     /// If the text, with the overrides, describes no valid array.
     pub fn parse_with(text: &str, options: &ParseOptions) -> Result<Self, ConfigError> {
-        Self::parse(text, &options.base_dir, &options.overrides)
+        Self::from_text(text, None, &options.base_dir, &options.overrides)
     }
 
-    /// As [`parse_with`](Self::parse_with), with the options one by one.
-    ///
-    /// # Errors
-    /// As `parse_with`.
-    pub fn parse(
+    pub(super) fn from_text(
         text: &str,
-        base_dir: impl AsRef<Path>,
-        overrides: &[(String, String)],
-    ) -> Result<Self, ConfigError> {
-        Self::from_source(&Source::decode(text.into())?, None, base_dir.as_ref(), overrides)
-    }
-
-    pub(super) fn from_source(
-        source: &Source,
         file: Option<&Path>,
         base_dir: &Path,
         overrides: &[(String, String)],
     ) -> Result<Self, ConfigError> {
-        let mut root = Node::parse(source)?;
+        let mut root = Node::parse(text)?;
         // The file's identity is that of the members which it lists itself.
         let is_member_list = |key: &str| {
             !fold(key).starts_with("spare") && [".disks", ".path"].iter().any(|end| fold(key).ends_with(end))

@@ -1,17 +1,17 @@
-//! An array file with a device added or taken out, before it is saved. Every other byte stays.
+//! An array file with a change made to it, before it is saved. Its comments, layout and line endings stay.
 
-use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::{Path, PathBuf, absolute};
 
 use spindown_policies::Layout;
-use spindown_policies::units::format_bytes;
+use spindown_text::toml::{MAX_FILE_BYTES, Node, document};
+use spindown_text::units::format_bytes;
+use spindown_text::{decode, read_bytes};
+use toml_edit::{DocumentMut, TableLike, Value};
 
 use super::array_file::directory_of;
-use super::rewrite::{line_ending, member_paths, removal, save, spelling};
-use super::source::Source;
-use super::tree::{Node, Value};
 use super::validate::{LEAST_DISK_BYTES, resolved};
-use super::{ArrayConfig, ConfigError};
+use super::{ArrayConfig, ConfigError, edit, save};
+use crate::ArrayId;
 
 /// What a device is added as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -27,53 +27,27 @@ pub enum AddAs {
     Spare,
 }
 
-/// The next text of an array file.
+impl AddAs {
+    /// Its name after `spindown add --as`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Data => "data",
+            Self::Parity => "parity",
+            Self::Flash => "flash",
+            Self::Spare => "spare",
+        }
+    }
+}
+
+/// The next text of an array file. The paths that its methods take start from the current directory.
 #[derive(Clone, Debug)]
 pub struct Draft {
     file: PathBuf,
     bytes: Vec<u8>,
 }
 
-type Edit = (Range<usize>, String);
-
 fn refusal(cause: impl std::fmt::Display) -> ConfigError {
     ConfigError::new("", cause)
-}
-
-/// The indentation of `item` and the end of its line, if it has that line to itself, with its comma and any comment.
-fn own_line<'a>(text: &'a str, item: &Node) -> Option<(&'a str, usize)> {
-    let indentation = text[..item.span.start].rsplit(['\r', '\n']).next()?;
-    let end = item.span.end + text[item.span.end..].find(['\r', '\n'])?;
-    let rest = text[item.span.end..end].split('#').next()?;
-    (indentation.trim().is_empty() && rest.trim() == ",").then_some((indentation, end))
-}
-
-/// The edits that put `item` at `index` of `list`, which may be one item alone. Among items that each have a line,
-/// it gets one too, so that no comment comes to stand beside the wrong device.
-fn insertion(text: &str, list: &Node, index: usize, item: &str) -> Vec<Edit> {
-    let at = |offset: usize, text: String| (offset..offset, text);
-    let (items, is_alone) = (list.items(), !matches!(list.value, Value::List(_)));
-    if let Some(neighbour) = items.get(index).or(items.last())
-        && let Some((indentation, end)) = own_line(text, neighbour)
-    {
-        let ending = line_ending(text);
-        return vec![if index < items.len() {
-            at(neighbour.span.start, format!("{item},{ending}{indentation}"))
-        } else {
-            at(end, format!("{ending}{indentation}{item},"))
-        }];
-    }
-    match (items.get(index), items.last()) {
-        (Some(_), _) if is_alone => {
-            vec![at(list.span.start, format!("[{item}, ")), at(list.span.end, "]".to_owned())]
-        }
-        (None, _) if is_alone => {
-            vec![at(list.span.start, "[".to_owned()), at(list.span.end, format!(", {item}]"))]
-        }
-        (Some(next), _) => vec![at(next.span.start, format!("{item}, "))],
-        (None, Some(last)) => vec![at(last.span.end, format!(", {item}"))],
-        (None, None) => vec![at(list.span.start + 1, item.to_owned())],
-    }
 }
 
 /// The group that takes the disk. It may go unnamed if only one can.
@@ -95,163 +69,33 @@ fn group_for(config: &ArrayConfig, role: AddAs, named: Option<usize>) -> Result<
     }
 }
 
-impl Draft {
-    /// `array_file` with the device at `path`, which starts from the current directory. `group` counts from 0,
-    /// and is needed only if several could take a disk.
-    ///
-    /// # Errors
-    /// If the file cannot be read, lists the device already, or has no group that could take it.
-    pub fn adding(
-        array_file: impl AsRef<Path>,
-        path: impl AsRef<Path>,
-        role: AddAs,
-        group: Option<usize>,
-    ) -> Result<Self, ConfigError> {
-        Self::of(array_file)?.with(path, role, group)
+/// The members' paths, in the order of [`ArrayConfig::paths`].
+fn for_each_member(document: &mut DocumentMut, mut visit: impl FnMut(&mut Value)) {
+    for (name, key) in [("group", "disks"), ("flash", "disks"), ("nvram", "path")] {
+        for table in edit::tables(document, name) {
+            edit::values(edit::entry(table, key)).into_iter().filter(|it| it.is_str()).for_each(&mut visit);
+        }
     }
+}
 
+fn members(document: &mut DocumentMut) -> Vec<Value> {
+    let mut members = Vec::new();
+    for_each_member(document, |member| members.push(member.clone()));
+    members
+}
+
+/// The last of the sizes in `table`, if it gives one for each device.
+fn last_size(table: &mut dyn TableLike) -> Option<Value> {
+    edit::values(edit::entry(table, "disk_size")).into_iter().skip(1).next_back().cloned()
+}
+
+impl Draft {
     /// `array_file` as it is.
     ///
     /// # Errors
     /// If the file cannot be read.
     pub fn of(array_file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let file = array_file.as_ref();
-        Ok(Self::new(file, Source::read(file).map_err(|error| error.in_file(file))?.spliced(Vec::new())))
-    }
-
-    /// This with its members' paths in the order that `arranged` has them in.
-    ///
-    /// # Errors
-    /// If this is no valid array.
-    pub fn in_order_of(&self, arranged: &ArrayConfig) -> Result<Self, ConfigError> {
-        let config = self.config(&[])?;
-        self.edited(|source, root| {
-            let listed = Vec::from_iter(member_paths(root).map(|(node, _)| &node.span).zip(config.paths()));
-            let moves = listed.iter().zip(arranged.paths()).filter_map(|(&(place, _), path)| {
-                let (spelt, _) = listed.iter().find(|(_, listed)| *listed == path)?;
-                Some((place.clone(), source.text[(*spelt).clone()].to_owned())).filter(|_| place != *spelt)
-            });
-            Ok(moves.collect())
-        })
-    }
-
-    /// As [`Draft::adding`], to this text.
-    ///
-    /// # Errors
-    /// As [`Draft::adding`].
-    pub fn with(
-        &self,
-        path: impl AsRef<Path>,
-        role: AddAs,
-        group: Option<usize>,
-    ) -> Result<Self, ConfigError> {
-        let (file, path, config) = (&self.file, path.as_ref(), self.config(&[])?);
-        self.edited(|source, root| {
-            if config.paths().chain(config.spare_paths()).any(|listed| resolved(listed) == resolved(path)) {
-                return Err(refusal(format_args!("`{}` is a member already, or a spare", path.display())));
-            }
-            let (text, item) = (source.text.trim_end_matches('\x1a'), spelling(file, path, source)?);
-            let (ending, mut edits) = (line_ending(text), Vec::new());
-            let name = if role == AddAs::Flash { "flash" } else { "spare" };
-            let (table, parities) = match role {
-                AddAs::Flash | AddAs::Spare => (root.get(name), 0),
-                AddAs::Data | AddAs::Parity => {
-                    let number = group_for(&config, role, group)?;
-                    (
-                        root.get("group").map(|groups| &groups.items()[number]),
-                        config.groups[number].set_shape().1,
-                    )
-                }
-            };
-            let Some((table, disks)) = table.and_then(|table| Some((table, table.get("disks")?))) else {
-                return Ok(vec![(
-                    text.len()..text.len(),
-                    format!("{ending}[{name}]{ending}disks = [{item}]{ending}"),
-                )]);
-            };
-            let index = disks.items().len().saturating_sub(if role == AddAs::Data { parities } else { 0 });
-            edits.extend(insertion(text, disks, index, &item));
-            if let Some(sizes) = table.get("disk_size").filter(|sizes| sizes.items().len() > 1) {
-                let found = path.metadata().ok().map(|found| found.len()).filter(|&len| len > 0);
-                if role != AddAs::Flash && found.is_some_and(|len| len < LEAST_DISK_BYTES) {
-                    let least = format_bytes(LEAST_DISK_BYTES);
-                    return Err(refusal(format_args!("`{}` is smaller than {least}", path.display())));
-                }
-                let last = &text[sizes.items()[sizes.items().len() - 1].span.clone()];
-                edits.extend(insertion(
-                    text,
-                    sizes,
-                    index,
-                    &found.map_or(last.to_owned(), |len| len.to_string()),
-                ));
-            }
-            if role == AddAs::Parity {
-                let line_end =
-                    text[disks.span.end..].find(['\r', '\n']).map_or(text.len(), |len| disks.span.end + len);
-                edits.push(match (table.get("parity"), parities + 1) {
-                    (Some(parity), count) => (parity.span.clone(), count.to_string()),
-                    (None, count) if text[table.span.clone()].starts_with('{') => {
-                        (table.span.start + 1..table.span.start + 1, format!(" parity = {count},"))
-                    }
-                    (None, count) => (line_end..line_end, format!("{ending}parity = {count}")),
-                });
-            }
-            Ok(edits)
-        })
-    }
-
-    /// `array_file` without the flash device or the spare at `path`, which starts from the current directory or
-    /// from the file's.
-    ///
-    /// # Errors
-    /// If the file cannot be read, or does not list the device as either.
-    pub fn removing(array_file: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Self::of(array_file)?.without(path)
-    }
-
-    /// As [`Draft::removing`], from this text.
-    ///
-    /// # Errors
-    /// As [`Draft::removing`].
-    pub fn without(&self, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let (file, path) = (&self.file, path.as_ref());
-        self.edited(|source, root| {
-            for wanted in [resolved(path), resolved(&directory_of(file).join(path))] {
-                let is_it = |item: &Node| {
-                    item.scalar().is_some_and(|text| resolved(&directory_of(file).join(text)) == wanted)
-                };
-                for table in ["flash", "spare"].into_iter().filter_map(|name| root.get(name)) {
-                    let Some(index) =
-                        table.get("disks").and_then(|disks| disks.items().iter().position(is_it))
-                    else {
-                        continue;
-                    };
-                    let sizes = table.get("disk_size").filter(|sizes| sizes.items().len() > 1);
-                    let lists = table.get("disks").into_iter().chain(sizes);
-                    return Ok(lists
-                        .flat_map(|list| removal(&source.text, list, &list.items()[index]))
-                        .collect());
-                }
-            }
-            Err(refusal(format_args!(
-                "`{}` is neither its flash nor a spare. A group's disk can be replaced, but the volume cannot shrink",
-                path.display()
-            )))
-        })
-    }
-
-    fn edited(
-        &self,
-        edit: impl FnOnce(&Source, &Node) -> Result<Vec<Edit>, ConfigError>,
-    ) -> Result<Self, ConfigError> {
-        let make = || {
-            self.config(&[])?;
-            let source = Source::decode(self.bytes.clone())?;
-            let edits = edit(&source, &Node::parse(&source)?)?;
-            Ok(source.spliced(edits))
-        };
-        let bytes = make().map_err(|error: ConfigError| error.in_file(&self.file))?;
-        Ok(Self::new(&self.file, bytes))
+        Ok(Self::new(array_file.as_ref(), read_bytes(array_file.as_ref(), MAX_FILE_BYTES)?))
     }
 
     /// A draft that has been kept as its [`bytes`](Self::bytes).
@@ -259,7 +103,7 @@ impl Draft {
         Self { file: array_file.into(), bytes }
     }
 
-    /// What the file is to hold.
+    /// What the file is to hold. After an edit, that is UTF-8.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -269,9 +113,9 @@ impl Draft {
     /// # Errors
     /// If that is no valid array.
     pub fn config(&self, overrides: &[(String, String)]) -> Result<ArrayConfig, ConfigError> {
-        let parse =
-            |source| ArrayConfig::from_source(&source, Some(&self.file), directory_of(&self.file), overrides);
-        Source::decode(self.bytes.clone()).and_then(parse).map_err(|error| error.in_file(&self.file))
+        let (text, file) = (decode(&self.bytes), self.file.as_path());
+        ArrayConfig::from_text(&text, Some(file), directory_of(file), overrides)
+            .map_err(|it| it.in_file(file))
     }
 
     /// Replaces the file, which keeps its owner and permissions. After a crash it holds the old text or the new.
@@ -279,6 +123,197 @@ impl Draft {
     /// # Errors
     /// If the file cannot be replaced.
     pub fn save(&self) -> Result<(), ConfigError> {
-        save(&self.file, Some(self.bytes.clone()))
+        save::replace_file(&self.file, &self.bytes)
+            .map_err(|error| refusal(format_args!("cannot rewrite it: {error}")).in_file(&self.file))
     }
+
+    /// This with `id` as the array's identity.
+    ///
+    /// # Errors
+    /// If this is not TOML.
+    pub fn identified(&self, id: ArrayId) -> Result<Self, ConfigError> {
+        self.edited(|document| {
+            if edit::entry(document.as_table_mut(), "array").is_some_and(|array| !array.is_table_like()) {
+                return Err(ConfigError::new("array", "this must be a single table of keys and values"));
+            }
+            let array = edit::table(document, "array");
+            let known = edit::entry(array, "id").and_then(|known| known.as_str()?.trim().parse().ok());
+            if known != Some(id) {
+                edit::set(array, "id", id.to_string().into());
+            }
+            Ok(())
+        })
+    }
+
+    /// This with the member `new` where it has `old`. If `new` is listed as a spare, it is one no longer.
+    ///
+    /// # Errors
+    /// If this does not list `old`, or lists `new` as another member.
+    pub fn replacing(&self, old: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let (old, new) = (old.as_ref(), new.as_ref());
+        self.edited(|document| {
+            let members = members(document);
+            let Some(listed) = members.iter().find(|member| self.leads_to(member, old)) else {
+                return Err(refusal(format_args!("`{}` is not among its members", old.display())));
+            };
+            if !self.leads_to(listed, new) && members.iter().any(|member| self.leads_to(member, new)) {
+                return Err(refusal(format_args!("`{}` is a member already", new.display())));
+            }
+            // Links are not followed: a name under /dev/disk/by-id outlasts the one that it points to.
+            if self.path_of(listed).and_then(|path| absolute(path).ok()) == absolute(new).ok() {
+                return Ok(());
+            }
+            let spelling = self.spelling(new)?;
+            for_each_member(document, |member| {
+                if member.as_str() == listed.as_str() {
+                    edit::replace(member, spelling.clone());
+                }
+            });
+            self.take_out(document, "spare", new);
+            Ok(())
+        })
+    }
+
+    /// This with its members' paths in the order that `arranged` has them in.
+    ///
+    /// # Errors
+    /// If this is not TOML.
+    pub fn in_order_of(&self, arranged: &ArrayConfig) -> Result<Self, ConfigError> {
+        self.edited(|document| {
+            let (members, mut paths) = (members(document), arranged.paths());
+            for_each_member(document, |member| {
+                let path = paths.next();
+                if let Some(spelt) = members.iter().find(|other| self.path_of(other).as_ref() == path) {
+                    edit::replace(member, spelt.clone());
+                }
+            });
+            Ok(())
+        })
+    }
+
+    /// This with the device at `path`. `group` counts from 0, and is needed only if several could take a disk.
+    ///
+    /// # Errors
+    /// If this is no valid array, lists the device already, or has no group that could take it.
+    pub fn with(
+        &self,
+        path: impl AsRef<Path>,
+        role: AddAs,
+        group: Option<usize>,
+    ) -> Result<Self, ConfigError> {
+        let (path, config) = (path.as_ref(), self.config(&[])?);
+        self.edited(|document| {
+            if config.paths().chain(config.spare_paths()).any(|listed| resolved(listed) == resolved(path)) {
+                return Err(refusal(format_args!("`{}` is a member already, or a spare", path.display())));
+            }
+            let (table, parities) = match role {
+                AddAs::Flash => (edit::table(document, "flash"), 0),
+                AddAs::Spare => (edit::table(document, "spare"), 0),
+                AddAs::Data | AddAs::Parity => {
+                    let number = group_for(&config, role, group)?;
+                    (edit::tables(document, "group").swap_remove(number), config.groups[number].set_shape().1)
+                }
+            };
+            let disks = edit::list(table, "disks");
+            let index = disks.len().saturating_sub(if role == AddAs::Data { parities } else { 0 });
+            edit::insert(disks, index, self.spelling(path)?);
+            if let Some(last) = last_size(table) {
+                let found = path.metadata().ok().map(|found| found.len()).filter(|&len| len > 0);
+                if role != AddAs::Flash && found.is_some_and(|len| len < LEAST_DISK_BYTES) {
+                    let least = format_bytes(LEAST_DISK_BYTES);
+                    return Err(refusal(format_args!("`{}` is smaller than {least}", path.display())));
+                }
+                edit::insert(
+                    edit::list(table, "disk_size"),
+                    index,
+                    found.map_or(last, |len| (len as i64).into()),
+                );
+            }
+            if role == AddAs::Parity {
+                edit::set(table, "parity", (parities as i64 + 1).into());
+            }
+            Ok(())
+        })
+    }
+
+    /// This without the flash device or the spare at `path`, which may also start from the file's directory.
+    ///
+    /// # Errors
+    /// If this is no valid array, or does not list the device as either.
+    pub fn without(&self, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let (path, config) = (path.as_ref(), self.config(&[])?);
+        let meanings = [path.to_owned(), directory_of(&self.file).join(path)];
+        self.edited(|document| {
+            let mut tries = meanings.iter().flat_map(|path| [("flash", path), ("spare", path)]);
+            if tries.any(|(table, path)| self.take_out(document, table, path)) {
+                return Ok(());
+            }
+            let is_it = |listed: &PathBuf| meanings.iter().any(|path| resolved(path) == resolved(listed));
+            Err(refusal(format_args!("`{}` {}", path.display(), why_it_stays(&config, is_it))))
+        })
+    }
+
+    /// Takes `path` out of the table called `name`, and says whether it was there.
+    fn take_out(&self, document: &mut DocumentMut, name: &str, path: &Path) -> bool {
+        let Some(table) = edit::tables(document, name).pop() else { return false };
+        let disks = edit::values(edit::entry(table, "disks"));
+        let Some(index) = disks.iter().position(|disk| self.leads_to(disk, path)) else { return false };
+        edit::remove(edit::list(table, "disks"), index);
+        if last_size(table).is_some() && index < edit::list(table, "disk_size").len() {
+            edit::remove(edit::list(table, "disk_size"), index);
+        }
+        true
+    }
+
+    fn path_of(&self, listed: &Value) -> Option<PathBuf> {
+        Some(directory_of(&self.file).join(listed.as_str()?))
+    }
+
+    fn leads_to(&self, listed: &Value, path: &Path) -> bool {
+        self.path_of(listed).is_some_and(|listed| resolved(&listed) == resolved(path))
+    }
+
+    /// `path` as the file should list it.
+    fn spelling(&self, path: &Path) -> Result<Value, ConfigError> {
+        let refuse = |cause: &str| refusal(format_args!("`{}` {cause}", path.display()));
+        let path = absolute(path).map_err(|error| refuse(&format!("is not a path: {error}")))?;
+        let nearby = absolute(&self.file).ok().and_then(|file| path.strip_prefix(directory_of(&file)).ok());
+        Ok(nearby.unwrap_or(&path).to_str().ok_or_else(|| refuse("is not UTF-8, as TOML needs"))?.into())
+    }
+
+    fn edited(
+        &self,
+        edit: impl FnOnce(&mut DocumentMut) -> Result<(), ConfigError>,
+    ) -> Result<Self, ConfigError> {
+        let text = decode(&self.bytes);
+        let make = || {
+            // This refuses a key that is given twice, and a value that could not be decoded.
+            Node::parse(&text)?;
+            let mut document = document(&text)?.into_mut();
+            let before = document.to_string();
+            edit(&mut document)?;
+            let (after, ending) = (document.to_string(), if text.contains("\r\n") { "\r\n" } else { "\n" });
+            Ok(if after == before { self.bytes.clone() } else { after.replace('\n', ending).into_bytes() })
+        };
+        Ok(Self::new(&self.file, make().map_err(|error: ConfigError| error.in_file(&self.file))?))
+    }
+}
+
+/// Why the device that `is_it` picks cannot be taken out, given that it is neither flash nor a spare.
+fn why_it_stays(config: &ArrayConfig, is_it: impl Fn(&PathBuf) -> bool) -> &'static str {
+    let Some(mut place) = config.paths().position(is_it) else {
+        return "is neither a member nor a spare";
+    };
+    for group in &config.groups {
+        match group.devices.count().checked_sub(place + 1) {
+            Some(after) if group.layout == Layout::Span && after < group.set_shape().1 => {
+                return "is a parity disk, and a span cannot give up a parity. `spindown replace` puts another disk in its place";
+            }
+            Some(_) => {
+                return "holds data, and the volume cannot shrink. `spindown replace` puts another disk in its place";
+            }
+            None => place -= group.devices.count(),
+        }
+    }
+    "is the NVRAM, which stays for the array's life. `spindown replace` puts another file in its place"
 }

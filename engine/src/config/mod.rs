@@ -2,14 +2,11 @@
 
 mod array_file;
 mod draft;
-mod error;
+mod edit;
 mod models;
 mod origin;
 mod overrides;
-mod rewrite;
-mod section;
-mod source;
-mod tree;
+mod save;
 mod validate;
 mod watch;
 
@@ -21,12 +18,12 @@ use spindown_policies::{ArrayInfo, DiskModel, DiskSet, Layout, Limits, LogPlace,
 
 use crate::ArrayId;
 pub use array_file::ParseOptions;
-pub use draft::{AddAs, Draft};
-pub use error::ConfigError;
+pub use draft::AddAs;
+#[doc(hidden)]
+pub use draft::Draft;
 pub use models::{model, model_to_toml};
 use origin::Origin;
-pub use rewrite::{record_identity, rewrite_member_path};
-pub(crate) use tree::quoted;
+pub use spindown_text::FileError as ConfigError;
 pub use watch::{AlertConfig, DailyHours, ScrubConfig};
 
 /// An array, built in code or loaded from an array file.
@@ -123,7 +120,7 @@ pub struct NvramConfig {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct LogConfig {
-    /// The usable bytes, fixed at creation. The default suits the devices' size.
+    /// The usable bytes, set at creation and when the flash changes. The default suits the devices' size.
     pub bytes: Option<u64>,
     /// The number of parities when it is coded across disks. The default is the groups' own, but at
     /// least 2 across three or more disks of several sets.
@@ -135,6 +132,13 @@ pub struct LogConfig {
 }
 
 impl LogConfig {
+    /// Why the size that this gives has no effect on a log of `present_bytes`, if it is another.
+    pub(crate) fn unused_size(&self, present_bytes: u64) -> Option<String> {
+        self.bytes.filter(|&bytes| bytes != present_bytes).map(|_| {
+            format!("the log keeps its {present_bytes} bytes; its size is set only at creation, and when the flash changes")
+        })
+    }
+
     /// The device losses that a log in `place` must survive.
     pub(crate) fn losses(&self, array: &ArrayInfo, place: LogPlace) -> usize {
         let groups = array.sets.iter().map(|set| set.redundancy).max().unwrap_or(0);

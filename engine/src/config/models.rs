@@ -6,12 +6,10 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use spindown_policies::{DiskModel, Joules, Mechanics, Mode, Watts};
+use spindown_text::toml::{Field, Node, Section, Value, fold, number};
 
 use super::ConfigError;
 use super::origin::Origin;
-use super::section::{Field, Section, number};
-use super::source::Source;
-use super::tree::{Node, Value, fold, quoted};
 use super::validate::require;
 
 const MODEL_KEYS: &[&str] =
@@ -24,8 +22,8 @@ const JOULES: RangeInclusive<f64> = 0.0..=1e6;
 const MAX_SECONDS: f64 = 600.0;
 
 static BUILT_IN: LazyLock<Vec<DiskModel>> = LazyLock::new(|| {
-    let source = Source::decode(include_bytes!("../../disk-models.toml").into());
-    source.and_then(|source| read(&source, "")).expect("the tests load the built-in models")
+    let root = Node::parse(include_str!("../../disk-models.toml"));
+    root.and_then(|root| read(&root, "")).expect("the tests load the built-in models")
 });
 
 /// The built-in disk model with this name, or else the one in the model file at this path. `FILE#NAME`
@@ -41,10 +39,8 @@ pub fn model(name_or_path: impl AsRef<str>) -> Result<DiskModel, ConfigError> {
 pub fn model_to_toml(model: &DiskModel) -> String {
     let milliseconds = |time: Duration| time.as_nanos() as f64 / 1e6;
     let seconds = |time: Duration| time.as_nanos() as f64 / 1e9;
-    let bare =
-        !model.name.is_empty() && model.name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
     let mut lines = vec![
-        format!("[{}]", if bare { model.name.clone() } else { quoted(&model.name, false) }),
+        format!("[{}]", toml_edit::Key::new(&model.name)),
         format!("active_watts = {}", model.active_watts.0),
         format!("idle_watts = {}", model.idle_watts.0),
         match model.mechanics {
@@ -58,7 +54,7 @@ pub fn model_to_toml(model: &DiskModel) -> String {
         lines.extend(model.modes.iter().map(|mode| {
             format!(
                 "  {{ name = {}, watts = {}, enter_s = {}, enter_joules = {}, wake_s = {}, wake_joules = {} }},",
-                quoted(&mode.name, false),
+                toml_edit::Value::from(&mode.name),
                 mode.watts.0,
                 seconds(mode.enter),
                 mode.enter_joules.0,
@@ -93,8 +89,7 @@ pub(super) fn find(
         return built_in;
     }
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    let models =
-        Source::read(&path).and_then(|source| read(&source, &stem)).map_err(|error| error.in_file(&path))?;
+    let models = read(&Node::load(&path)?, &stem).map_err(|error| error.in_file(&path))?;
     match (models.as_slice(), name) {
         ([only], None) => Ok(only.clone()),
         (_, Some(name)) => pick(&models, name, format!("`{}` has no model `{name}`, only", path.display())),
@@ -107,9 +102,8 @@ pub(super) fn find(
 }
 
 /// The models of a file, of which there is at least one. A model with no table header is called `stem`.
-fn read(source: &Source, stem: &str) -> Result<Vec<DiskModel>, ConfigError> {
-    let root = Node::parse(source)?;
-    let root = Field::root(&root);
+fn read(root: &Node, stem: &str) -> Result<Vec<DiskModel>, ConfigError> {
+    let root = Field::root(root);
     let tables = Vec::from_iter(root.entries()?.map(|(_, table)| table));
     if tables.is_empty() || !tables.iter().all(|table| matches!(table.node.value, Value::Table(_))) {
         return Ok(vec![read_model(&root, stem)?]);

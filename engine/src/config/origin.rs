@@ -5,10 +5,9 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use spindown_policies::{NAMES, PolicyError};
+use spindown_text::Place;
+use spindown_text::toml::{Field, Node, Value, fold};
 
-use super::error::Place;
-use super::section::Field;
-use super::tree::{Node, Value, fold};
 use super::{ArrayConfig, ConfigError};
 
 #[derive(Clone, Debug, Default)]
@@ -50,7 +49,7 @@ impl ArrayConfig {
     }
 
     /// An error about a dotted `key` such as `log.size`, with the file and line that set it.
-    pub fn error_at(&self, key: &str, cause: impl Display) -> ConfigError {
+    pub(crate) fn error_at(&self, key: &str, cause: impl Display) -> ConfigError {
         self.origin.locate(ConfigError::new(key, cause))
     }
 

@@ -1,10 +1,9 @@
 //! Changes that `--set KEY=VALUE` makes to an array file's tree before it is read.
 
-use toml::de::DeValue;
+use spindown_text::Place;
+use spindown_text::toml::{Node, Table, Value, fold};
 
 use super::ConfigError;
-use super::error::Place;
-use super::tree::{Node, Table, Value, fold};
 
 /// The parts of the longest keys, `group.0.model` and `policy.timer.timeout`.
 const MAX_KEY_PARTS: usize = 3;
@@ -26,18 +25,22 @@ pub(super) fn apply(root: &mut Node, key: &str, value: &str) -> Result<(), Confi
 }
 
 fn node(name: &str, value: Value) -> Node {
-    Node { name: name.to_owned(), place: Place::Override, span: 0..0, value }
+    Node { name: name.to_owned(), place: Place::Override, value }
 }
 
 /// Reads a value as TOML would, except that quotes are optional, and brackets too if it `is_list`.
 fn parse(text: &str, is_list: bool) -> Value {
     let bracketed = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-    let items = match (DeValue::parse(text).map(|value| value.into_inner()), bracketed) {
-        (Ok(DeValue::String(text)), _) => return Value::Text(text.into_owned()),
-        (Ok(DeValue::Integer(_) | DeValue::Float(_)), _) => return Value::Literal(text.to_owned()),
-        (Ok(DeValue::Array(items)), _) => items.iter().map(|item| &text[item.span()]).collect(),
-        (_, Some(inner)) => Vec::from_iter(inner.split(',')),
-        _ if is_list && text.contains(',') => Vec::from_iter(text.split(',')),
+    let items: Vec<String> = match (text.parse(), bracketed) {
+        (Ok(toml_edit::Value::String(text)), _) => return Value::Text(text.into_value()),
+        (Ok(toml_edit::Value::Integer(_) | toml_edit::Value::Float(_)), _) => {
+            return Value::Literal(text.to_owned());
+        }
+        (Ok(toml_edit::Value::Array(items)), _) => {
+            items.into_iter().map(|item| item.decorated("", "").to_string()).collect()
+        }
+        (_, Some(inner)) => inner.split(',').map(str::to_owned).collect(),
+        _ if is_list && text.contains(',') => text.split(',').map(str::to_owned).collect(),
         _ => return Value::Text(text.to_owned()),
     };
     let item = |text: &str| match text.trim() {
@@ -45,7 +48,7 @@ fn parse(text: &str, is_list: bool) -> Value {
         nested if nested.starts_with('[') => Value::List(Vec::new()),
         text => parse(text, false),
     };
-    Value::List(items.into_iter().map(|text| node("", item(text))).collect())
+    Value::List(items.iter().map(|text| node("", item(text))).collect())
 }
 
 fn set(parent: &mut Node, path: &[&str], value: &Value) -> Result<(), String> {

@@ -4,11 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use spindown_policies::DailyHours;
-use spindown_policies::units::parse_duration;
+use spindown_text::toml::{Field, count, fold, truth};
+use spindown_text::units::parse_duration;
 
 use super::ConfigError;
-use super::section::{Field, count};
-use super::tree::fold;
 
 /// When a server scrubs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +50,7 @@ pub(super) fn scrub(field: &Field<'_>, scrub: &mut ScrubConfig) -> Result<(), Co
     let section = field.section(&["every", "hours", "trust_data"])?;
     section.set("every", interval, &mut scrub.every)?;
     scrub.hours = section.get("hours", str::parse)?;
-    section.set("trust_data", super::section::truth, &mut scrub.trust_data)?;
+    section.set("trust_data", truth, &mut scrub.trust_data)?;
     Ok(())
 }
 

@@ -166,7 +166,7 @@ impl Sample {
             "[array]\npolicy = '{policy}'\n[[group]]\n{group}\ndisks = 4\ndisk_size = '16MiB'\nchunk = '4KiB'\n\
              [flash]\ndisks = 1\ndisk_size = '8MiB'\n[nvram]\npath = 'nvram'\nsize = '2MiB'\n"
         );
-        let config = ArrayConfig::parse(&text, ".", &[]).unwrap();
+        let config = text.parse::<ArrayConfig>().unwrap();
         let (mut simulator, mut random) =
             (Simulator::new(&config, OpenOptions::new()).unwrap(), Rng::with_seed(1));
         exercise(&mut simulator, &mut random, 12);

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use spindown_policies::{DiskId, Role};
+use spindown_policies::Role;
 
 use super::arrange::with_paths;
-use super::contents::Occupied;
+use super::look::look;
 use super::member::{Access, Opened};
-use super::running::{Running, look};
+use super::running::Running;
+use super::successor::find_replaced;
 use crate::config::ArrayConfig;
 use crate::core::Assembly;
 use crate::format::Found;
@@ -20,39 +21,25 @@ pub(super) fn accept_loss(
     new: &Path,
     options: &ReplaceOptions,
 ) -> Result<Running> {
-    let assembly = Assembly::new(config, &look(config)?.0)?;
-    let (layout, name) = (Layout::new(assembly.superblock.shape.clone()), config.member_name(new));
-    let names = Vec::from_iter(assembly.members.iter().map(|member| member.name.clone()));
-    let position = names.iter().position(|it| it == old || *it == config.member_name(Path::new(old)));
-    let position = position.ok_or_else(|| Error::not_a_member(old, &names))?;
-    assembly.clone().accept_loss(&names[position])?;
-    if names.iter().enumerate().any(|(other, known)| other != position && *known == name) {
-        return Err(Error::Refused(format!("{name} is a member already")));
-    } else if options.device.is_some() {
-        return Err(Error::Refused(
-            "only a file or a block device can take the place of a lost disk".to_owned(),
-        ));
+    if options.device.is_some() {
+        let what = "only a file or a block device can take the place of a lost disk";
+        return Err(Error::refused(ErrorKind::Other, what));
     }
-    if new.symlink_metadata().is_err() {
-        Opened::create_empty(new, &name)?;
-    }
-    let (mut file, needed) =
-        (Opened::open(new, &name, Access::Use { direct: true })?, layout.places(DiskId::new(position)).bytes);
+    let (assembly, name) = (Assembly::new(config, &look(config)?.0)?, config.member_name(new));
+    let disk = find_replaced(config, &assembly, old, &name)?;
+    assembly.clone().accept_loss(&assembly.members[disk.index()].name)?;
+    let needed = Layout::new(assembly.superblock.shape.clone()).places(disk).bytes;
+    Opened::make_if_missing(new, &name)?;
+    let mut file = Opened::open(new, &name, Access::Use { direct: true })?;
     // An earlier attempt may have left its header. But a stale member holds what no other has.
     let is_begun =
         file.was_formatted_for(assembly.superblock.array)? && matches!(file.superblocks()?, Found::Nothing);
-    if !options.overwrite && !is_begun {
-        Occupied::refuse_any([&file])?;
-    }
-    file.grow(needed, Role::Data)?;
-    if file.bytes < needed {
-        let what = format!("{name} has {} bytes, and needs {needed}", file.bytes);
-        return Err(Error::refused(ErrorKind::TooSmall, what));
-    } else if options.overwrite {
+    file.claim(needed, Role::Data, options.overwrite || is_begun)?;
+    if options.overwrite {
         file.erase_signatures()?;
     }
     drop(file);
-    let listed = assembly.members[position].candidate;
+    let listed = assembly.members[disk.index()].candidate;
     let paths = config.paths().enumerate().map(|(at, path)| if at == listed { new } else { path }.to_owned());
     let mut options = OpenOptions::new();
     options.accepted = Some(name);

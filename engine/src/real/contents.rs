@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use super::member::{Access, Opened};
 use super::power::Control;
-use super::running::power_of;
 use crate::coding::is_zero;
 use crate::config::{ArrayConfig, PowerConfig};
 use crate::format::{BLOCK, Found};
@@ -57,7 +56,7 @@ impl Occupied {
     }
 
     pub(super) fn listed(each: &Listed<'_>) -> Option<Self> {
-        Self::look(each.path?, &each.name, power_of(each))
+        Self::look(each.path?, &each.name, each.power())
     }
 
     fn look(path: &Path, name: &str, power: PowerConfig) -> Option<Self> {
@@ -75,21 +74,15 @@ impl Occupied {
     /// Refuses, and names them all, if any of `devices` is not blank.
     pub(super) fn refuse_any<'a>(devices: impl IntoIterator<Item = &'a Opened>) -> Result<()> {
         let mut occupied = Vec::new();
-        let mut first_what = None;
         for device in devices {
-            if let Some(found) = device.occupied()? {
-                let is_member = !matches!(device.superblocks()?, Found::Nothing);
-                first_what.get_or_insert(if is_member { "a member of a Spindown array" } else { "data" });
-                occupied.push(found);
-            }
+            occupied.extend(device.occupied()?);
         }
-        first_what
-            .map_or(Ok(()), |what| Err(Error::HoldsData { device: occupied[0].name.clone(), what, occupied }))
+        if occupied.is_empty() { Ok(()) } else { Err(Error::HoldsData { occupied }) }
     }
 }
 
 impl Opened {
-    fn occupied(&self) -> Result<Option<Occupied>> {
+    pub(super) fn occupied(&self) -> Result<Option<Occupied>> {
         let holds = match self.superblocks()? {
             Found::Member(own, ..) => {
                 format!(

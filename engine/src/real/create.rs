@@ -52,8 +52,9 @@ fn claim<'a>(
 ) -> Result<Vec<Opened>> {
     let mut members = Vec::new();
     for each in listed {
-        if let Some(path) = each.path.filter(|path| each.own.is_none() && path.symlink_metadata().is_err()) {
-            Opened::create_empty(path, &each.name)?;
+        if let Some(path) = each.path.filter(|_| each.own.is_none())
+            && Opened::make_if_missing(path, &each.name)?
+        {
             made.push(path);
         }
         members.push(Opened::listed(config, each, Access::Use { direct: true })?);

@@ -7,7 +7,7 @@ use spindown_policies::{BLOCK_BYTES, DiskId, Layout as Kind, Role};
 
 use super::member::{Access, Opened};
 use super::power::Control;
-use crate::config::{PowerConfig, quoted};
+use crate::config::PowerConfig;
 use crate::format::{Found, MemberState, Superblock};
 use crate::layout::Layout;
 use crate::{ArrayId, Error, ErrorKind, Result};
@@ -44,6 +44,8 @@ pub struct Membership {
     pub members: usize,
     /// What it is for.
     pub role: Role,
+    /// Whether it is a group's disk that holds only parity.
+    pub is_parity: bool,
     /// The layout of its group in words, if it is in one.
     pub group: Option<String>,
 }
@@ -84,6 +86,7 @@ fn judge(path: &Path, own: &Superblock, newest: &Superblock) -> Examined {
         position: place.index(),
         members: layout.member_count(),
         role,
+        is_parity: crate::space::is_parity(&layout, place),
         group: (role == Role::Data).then(|| layout.group_of(place).shape.describe()),
     };
     Examined { path: path.to_owned(), membership: Some(membership), problem: problem.map(str::to_owned) }
@@ -223,7 +226,7 @@ impl Examination {
         let (path, directory) =
             (absolute(&device.path).map_err(refusal)?, absolute(directory.join(".")).map_err(refusal)?);
         match path.strip_prefix(directory).unwrap_or(&path).to_str() {
-            Some(spelling) => Ok(quoted(spelling, false)),
+            Some(spelling) => Ok(toml_edit::Value::from(spelling).to_string()),
             None => Err(refusal(std::io::Error::other("its path is not UTF-8, as TOML needs"))),
         }
     }

@@ -12,7 +12,6 @@ use spindown_policies::Role;
 
 use super::device::{Device, call};
 use super::path_of;
-use super::running::power_of;
 use crate::config::ArrayConfig;
 use crate::format::{
     ArrayId, BLOCK, Found, SECTOR, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS,
@@ -92,7 +91,7 @@ impl Opened {
                 let path = path_of(config, listed)?;
                 let file = Self::open(path, &listed.name, access)?;
                 Ok(if matches!(access, Access::Use { .. }) {
-                    file.with_true_flushes(path, power_of(listed))
+                    file.with_true_flushes(path, listed.power())
                 } else {
                     file
                 })
@@ -170,12 +169,27 @@ impl Opened {
     }
 
     /// Makes an empty file that only its owner can read.
-    pub fn create_empty(path: &Path, name: &str) -> Result<()> {
+    fn create_empty(path: &Path, name: &str) -> Result<()> {
         let failed = |error| Error::device(name, "create it", error);
         OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).map_err(failed)?;
         let directory =
             path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         File::open(directory).and_then(|directory| directory.sync_all()).map_err(failed)
+    }
+
+    /// Makes an empty file if nothing is at `path`, and says whether it has.
+    pub fn make_if_missing(path: &Path, name: &str) -> Result<bool> {
+        let is_missing = path.symlink_metadata().is_err();
+        if is_missing { Self::create_empty(path, name).map(|()| true) } else { Ok(false) }
+    }
+
+    /// Refuses a device with fewer than the bytes that a member has `needed`.
+    pub fn check_size(&self, needed: u64) -> Result<()> {
+        if self.bytes < needed {
+            let what = format_args!("{} has {} bytes, and needs {needed}", self.name, self.bytes);
+            return Err(Error::refused(crate::ErrorKind::TooSmall, what));
+        }
+        Ok(())
     }
 
     /// Makes a file at least `bytes` long. NVRAM gets its blocks now, as a mapping cannot report a full

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use spindown_policies::{DiskId, Role};
 
-use super::contents::Occupied;
 use super::member::{Access, Opened};
 use super::power::Control;
-use super::running::{Running, power_of};
+use super::running::Running;
+use super::successor::find_member;
 use super::worker::Worker;
 use crate::core::Command;
 use crate::format::{Found, Superblock};
@@ -38,12 +38,7 @@ impl Running {
     fn find(&self, name: &str) -> Result<DiskId> {
         let names: Vec<_> =
             self.hub.step(|core| core.layout().all().iter().map(|disk| core.name(disk)).collect());
-        let relative = self.config().member_name(Path::new(name));
-        let found = names
-            .iter()
-            .position(|known| known == name)
-            .or_else(|| names.iter().position(|known| *known == relative));
-        found.map(DiskId::new).ok_or_else(|| Error::not_a_member(name, &names))
+        find_member(&self.config(), &names, name)
     }
 
     /// The bay of `disk` and its other one, unless it is being copied.
@@ -64,7 +59,7 @@ impl Running {
         if let Some(device) = own {
             return Ok((Opened::own(device.clone(), name)?, Control::Own(device.clone())));
         }
-        let power = power_of(&listed(&self.config())?[disk.index()]);
+        let power = listed(&self.config())?[disk.index()].power();
         let control = match role {
             Role::Nvram => Control::Tracked,
             _ => Control::open(path, name, power, &mut self.notes.lock())?,
@@ -73,13 +68,8 @@ impl Running {
         Ok((Opened::open(path, name, access)?.with_true_flushes(path, power), control))
     }
 
-    fn check_size(&self, disk: DiskId, file: &Opened) -> Result<()> {
-        let needed = self.hub.step(|core| core.layout().places(disk).bytes);
-        if file.bytes < needed {
-            let what = format!("{} has {} bytes, and needs {needed}", file.name, file.bytes);
-            return Err(Error::refused(ErrorKind::TooSmall, what));
-        }
-        Ok(())
+    fn needed_bytes(&self, disk: DiskId) -> u64 {
+        self.hub.step(|core| core.layout().places(disk).bytes)
     }
 
     /// Whether a device of this array, with the superblock `own`, may be overwritten to serve as `disk`: it has been
@@ -109,20 +99,16 @@ impl Running {
         path: &Path,
         options: &ReplaceOptions,
     ) -> Result<(Opened, Control)> {
-        if options.device.is_none() && path.symlink_metadata().is_err() {
-            Opened::create_empty(path, &self.config().member_name(path))?;
+        if options.device.is_none() {
+            Opened::make_if_missing(path, &self.config().member_name(path))?;
         }
         let (mut file, control) = self.open_as(disk, path, options.device.as_ref())?;
-        match file.superblocks_within(self.config().io.deadline)? {
-            _ if options.overwrite => {}
-            Found::Member(own, ..) if own.array == self.array && self.is_spent(workers, disk, &own)? => {}
-            _ => Occupied::refuse_any([&file])?,
-        }
-        file.grow(
-            self.hub.step(|core| core.layout().places(disk).bytes),
-            self.info().disks[disk.index()].role,
-        )?;
-        self.check_size(disk, &file)?;
+        let may_hold_data = match file.superblocks_within(self.config().io.deadline)? {
+            _ if options.overwrite => true,
+            Found::Member(own, ..) => own.array == self.array && self.is_spent(workers, disk, &own)?,
+            _ => false,
+        };
+        file.claim(self.needed_bytes(disk), self.info().disks[disk.index()].role, may_hold_data)?;
         Ok((file, control))
     }
 
@@ -221,13 +207,13 @@ impl Running {
             Some(device) => Opened::own(device.clone(), &name)?,
             None => {
                 // A stopped drive fails reads.
-                Control::start(&path, &name, power_of(&listed(&self.config())?[listed_as.index()]));
+                Control::start(&path, &name, listed(&self.config())?[listed_as.index()].power());
                 Opened::open(&path, &name, Access::Look)?
             }
         };
         let (own, _) = self.superblock_of(&look)?;
         let disk = self.hub.step(|core| core.recognise(&name, &own))?;
-        self.check_size(disk, &look)?;
+        look.check_size(self.needed_bytes(disk))?;
         drop(look);
 
         let (bay, _) = self.bays(&workers, disk)?;

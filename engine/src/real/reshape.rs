@@ -10,8 +10,10 @@ use spindown_policies::{DiskId, Role};
 use super::arrange::{arranged, with_paths};
 use super::contents::Occupied;
 use super::device::OwnDevices;
+use super::look::{look, look_at};
 use super::member::{Access, Opened};
-use super::running::{Opening, Running, look, look_at};
+use super::opening::Opening;
+use super::running::Running;
 use super::worker::Worker;
 use crate::config::ArrayConfig;
 use crate::core::{Assembly, Candidate, Command, Preparation, as_it_is, describe_array};
@@ -39,7 +41,9 @@ fn size_of(candidate: &Candidate) -> u64 {
     candidate.contents.as_ref().map_or(0, |contents| contents.1)
 }
 
-pub(super) fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
+/// `config` with each member listed in its own group, or as flash or NVRAM. It differs only if devices have
+/// changed names across those. No device is locked or changed.
+pub fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
     Ok(arranged(config, &look(config)?.0))
 }
 
@@ -53,7 +57,8 @@ pub(super) fn plan_growth(config: &ArrayConfig) -> Result<Space> {
     Ok(Space::of(&layout, members.into_iter().map(|member| member.name).zip(sizes)))
 }
 
-pub(super) fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
+/// Every new device of `config` that growing would have to destroy. None is locked or changed.
+pub fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
     let config = &arrange(config)?;
     let (listed, (candidates, files)) = (listed(config)?, look(config)?);
     let Assembly { superblock, members } = Assembly::grown(config, &with_planned_files(candidates, &listed))?;
@@ -63,13 +68,11 @@ pub(super) fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> 
     Ok(foreign.filter_map(|member| Occupied::listed(&listed[member.candidate])).collect())
 }
 
-pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
+/// Checks that the device at `path` could take the place of a disk, and makes it if it is a missing file.
+pub fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
     let (name, assembly) = (config.member_name(path), Assembly::new(config, &look(config)?.0)?);
     let sizes = || assembly.superblock.shape.disks.iter().map(|disk| disk.bytes);
-    let is_unmade = path.symlink_metadata().is_err();
-    if is_unmade {
-        Opened::create_empty(path, &name)?;
-    }
+    let is_unmade = Opened::make_if_missing(path, &name)?;
     let mut file = Opened::open(path, &name, Access::Use { direct: true })?;
     Occupied::refuse_any([&file])?;
     if is_unmade {
@@ -84,7 +87,8 @@ pub(super) fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
     }
 }
 
-pub(super) fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
+/// `config` without what only growing would bring in, so that the array can be opened for that.
+pub fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
     let config = &arrange(config)?;
     as_it_is(config, &look(config)?.0)
 }
@@ -169,8 +173,8 @@ impl Running {
         }
         foreign.into_iter().filter(|_| overwrite).try_for_each(|file| file.erase_signatures())?;
         for (each, bytes) in new {
-            if let Some(path) = each.path.filter(|_| is_unmade(each)) {
-                Opened::create_empty(path, &each.name)?;
+            if let Some(path) = each.path.filter(|_| each.own.is_none()) {
+                Opened::make_if_missing(path, &each.name)?;
             }
             Opened::listed(config, each, Access::Use { direct: true })?.grow(bytes, each.role)?;
         }

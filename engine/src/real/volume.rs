@@ -11,12 +11,12 @@ use super::hub::{Hub, IS_ENGINE_THREAD};
 use super::lent::LentRing;
 use super::mailbox::Mailbox;
 use super::queue::{Pending, Queue};
-use super::running::{self, Running};
+use super::running::Running;
 use crate::config::ArrayConfig;
 use crate::core::{Command, Token};
 use crate::{
-    Buffer, CreateOptions, Event, GrowOptions, JobControl, Occupied, OpenOptions, ReplaceOptions, Request,
-    Result, ScrubProgress, ScrubReport, Space, Status,
+    Buffer, CreateOptions, Event, GrowOptions, JobControl, OpenOptions, ReplaceOptions, Request, Result,
+    ScrubProgress, ScrubReport, Space, Status,
 };
 
 /// An open array, as one range of bytes. Clones share it, and any thread may use one.
@@ -61,14 +61,6 @@ impl Volume {
         super::create::create(config, &options)
     }
 
-    /// As [`Volume::create_with`], where `force` is [`CreateOptions::overwrite`].
-    ///
-    /// # Errors
-    /// As [`Volume::create_with`].
-    pub fn create(config: &ArrayConfig, force: bool) -> Result<()> {
-        Self::create_with(config, CreateOptions::new().overwrite(force))
-    }
-
     /// Opens an array, and recovers it if it was not closed cleanly. It goes on without members that
     /// are missing or stale, as long as its redundancy allows; they must then be replaced, or
     /// [readmitted](Volume::readmit).
@@ -104,7 +96,7 @@ impl Volume {
     /// # Errors
     /// If the listed devices do not make up the array that is described.
     pub fn inspect(config: &ArrayConfig) -> Result<Status> {
-        running::inspect(config)
+        super::look::inspect(config)
     }
 
     /// Whether an array's disks have been written to. It neither locks nor changes the members, and so does
@@ -113,7 +105,7 @@ impl Volume {
     /// # Errors
     /// As [`Volume::inspect`].
     pub fn holds_data(config: &ArrayConfig) -> Result<bool> {
-        running::holds_data(config)
+        super::look::holds_data(config)
     }
 
     pub(super) fn hub(&self) -> &Hub {
@@ -302,14 +294,6 @@ impl Volume {
         self.0.0.replace(old, new, options)
     }
 
-    /// As [`Volume::replace_with`], where `force` is [`ReplaceOptions::overwrite`].
-    ///
-    /// # Errors
-    /// As [`Volume::replace_with`].
-    pub fn replace(&self, old: &str, new: &Path, force: bool) -> Result<()> {
-        self.replace_with(old, new, ReplaceOptions::new().overwrite(force))
-    }
-
     /// Takes back the failed member called `name`, whose device has returned, and starts to bring it up to date.
     /// It gets only what it has missed, as far as that is known. This gives `false`, and does nothing, if the member has not failed.
     ///
@@ -386,39 +370,6 @@ impl Volume {
     /// If the array cannot become what `config` describes.
     pub fn plan_growth(config: &ArrayConfig) -> Result<Space> {
         super::reshape::plan_growth(config)
-    }
-
-    /// Every new device of `config` that [`Volume::grow`] would have to destroy. None is locked or changed.
-    ///
-    /// # Errors
-    /// As [`Volume::plan_growth`].
-    pub fn occupied_by_growth(config: &ArrayConfig) -> Result<Vec<Occupied>> {
-        super::reshape::occupied_by_growth(config)
-    }
-
-    /// Checks that the device at `path` could take the place of a disk, and makes it if it is a missing file.
-    ///
-    /// # Errors
-    /// If it holds data, is in use, or is too small for every disk.
-    pub fn prepare_spare(config: &ArrayConfig, path: &Path) -> Result<()> {
-        super::reshape::prepare_spare(config, path)
-    }
-
-    /// `config` without what only [`Volume::grow`] would bring in, so that the array can be opened for that.
-    ///
-    /// # Errors
-    /// As [`Volume::plan_growth`].
-    pub fn describe_as_it_is(config: &ArrayConfig) -> Result<ArrayConfig> {
-        super::reshape::describe_as_it_is(config)
-    }
-
-    /// `config` with each member listed in its own group, or as flash or NVRAM. It differs only if devices have
-    /// changed names across those. No device is locked or changed.
-    ///
-    /// # Errors
-    /// If the description is wrong, or a device may not be read.
-    pub fn arrange(config: &ArrayConfig) -> Result<ArrayConfig> {
-        super::reshape::arrange(config)
     }
 
     /// Waits until the array has all that the newest format gives. Opening an older array converts it, so that earlier

@@ -11,7 +11,7 @@ fn array(layout: &str, disks: usize, more: &str) -> ArrayConfig {
     let text = format!(
         "[flash]\ndisks = 2\ndisk_size = '1G'\n[[group]]\nlayout = '{layout}'\ndisks = {disks}\ndisk_size = '1G'\n{more}"
     );
-    ArrayConfig::parse(&text, "", &[]).unwrap()
+    text.parse::<ArrayConfig>().unwrap()
 }
 
 fn hours(config: &ArrayConfig, exposure: Exposure) -> f64 {
@@ -124,19 +124,20 @@ fn impossible_questions_are_refused() {
 }
 
 #[test]
-fn the_best_case_pays_for_flash() {
+fn flash_is_counted_beside_the_best_case_and_does_not_lower_it() {
     let mut config = array("raid5", 5, "");
-    assert_near(best_case_saving(&config), 1.0 - (5.0 * 1.2 + 2.0 * 0.5) / (5.0 * 7.8), 1e-12);
+    assert_eq!(BestCase::of(&config), BestCase { idle_watts: 39.0, resting_watts: 6.0, flash_watts: 1.0 });
+    assert_near(BestCase::of(&config).saving(), 1.0 - 1.2 / 7.8, 1e-12);
     config.flash = None;
-    assert_near(best_case_saving(&config), 1.0 - 1.2 / 7.8, 1e-12);
-    assert_near(best_case_saving(&array("raid1", 2, "model = 'sata-ssd'")), -1.0, 1e-12);
+    assert_near(BestCase::of(&config).saving(), 1.0 - 1.2 / 7.8, 1e-12);
+    assert_eq!(BestCase::of(&array("raid1", 2, "model = 'sata-ssd'")).saving(), 0.0);
 }
 
 /// Members are named for their disks: `a1` and `a2` are partitions of `a`.
 fn partitioned(layout: &str, disks: &str, flash: &str) -> (ArrayConfig, Places) {
     let [disks, flash] = [disks, flash].map(|names| Vec::from_iter(names.split(' ')));
     let text = format!("[[group]]\nlayout = '{layout}'\ndisks = {disks:?}\n[flash]\ndisks = {flash:?}");
-    let config = ArrayConfig::parse(&text, "", &[]).unwrap();
+    let config = text.parse::<ArrayConfig>().unwrap();
     let places = Places::found(&config, |path| [path.to_str().unwrap()[..1].to_owned()].into());
     (config, places)
 }

@@ -364,6 +364,7 @@ impl Simulator {
                 return reply;
             } else if !self.step(None) {
                 return Err(Error::Refused(
+                    crate::ErrorKind::Other,
                     "the simulation has nothing left to do, yet the command is unfinished".into(),
                 ));
             }

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use spindown::config::{self, ArrayConfig, Devices, GroupConfig, Members, NvramConfig, PowerMethod};
+use spindown::config::{
+    self, ArrayConfig, Devices, GroupConfig, Members, NvramConfig, ParseOptions, PowerMethod,
+};
 use spindown_policies::Layout;
 
 use crate::{RAID5, SAVERS, parse, settings};
@@ -109,7 +111,8 @@ fn every_key_reaches_its_field() {
 fn a_file_loads_the_same_however_it_was_saved() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("array.toml");
-    let expected = settings(&ArrayConfig::parse(EVERY_KEY, dir.path(), &[]).unwrap());
+    let expected =
+        settings(&ArrayConfig::parse_with(EVERY_KEY, &ParseOptions::new().base_dir(dir.path())).unwrap());
     for save in SAVERS {
         fs::write(&file, save(EVERY_KEY)).unwrap();
         assert_eq!(settings(&ArrayConfig::load(&file).unwrap()), expected);

@@ -5,7 +5,7 @@ mod models;
 mod refusals;
 mod rewriting;
 
-use spindown::config::{ArrayConfig, ConfigError};
+use spindown::config::{ArrayConfig, ConfigError, ParseOptions};
 
 /// The smallest useful array file, of four lines.
 const RAID5: &str = "[[group]]\nlayout = \"raid5\"\ndisks = 5\ndisk_size = \"1GiB\"\n";
@@ -13,7 +13,7 @@ const RAID5: &str = "[[group]]\nlayout = \"raid5\"\ndisks = 5\ndisk_size = \"1Gi
 /// Parses `text` as if it lay in /srv, with overrides written `KEY=VALUE`.
 fn parse(text: &str, overrides: &[&str]) -> Result<ArrayConfig, ConfigError> {
     let pairs = overrides.iter().map(|pair| pair.split_once('=').unwrap());
-    ArrayConfig::parse(text, "/srv", &Vec::from_iter(pairs.map(|(key, value)| (key.into(), value.into()))))
+    ArrayConfig::parse_with(text, &ParseOptions::new().base_dir("/srv").set_all(pairs))
 }
 
 /// Every public field, for comparing.
@@ -35,6 +35,5 @@ const SAVERS: &[fn(&str) -> Vec<u8>] = &[
         format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect()
     },
     |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
-    |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
     |text| text.chars().map(|letter| u8::try_from(letter).unwrap()).collect(),
 ];

@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use spindown::config::{ArrayConfig, model, model_to_toml};
+use spindown::config::{ArrayConfig, ParseOptions, model, model_to_toml};
 use spindown_policies::{Joules, Mechanics, Watts};
 
 use crate::RAID5;
@@ -27,7 +27,19 @@ fn a_built_in_model_has_its_figures_in_their_units() {
 fn a_written_model_loads_again() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("m.toml");
-    for name in ["36z15", "36z15-nap", "map3367", "re4", "st3500320as", "nearline", "mtron", "sata-ssd"] {
+    for name in [
+        "36z15",
+        "36z15-nap",
+        "map3367",
+        "re4",
+        "st3500320as",
+        "nearline",
+        "mtron",
+        "sata-ssd",
+        "helium",
+        "nas-5400",
+        "nvme-ssd",
+    ] {
         let mut original = model(name).unwrap();
         for name in [name, "WDC \"Red\" 3.5\\é]\n"] {
             original.name = name.to_owned();
@@ -44,7 +56,10 @@ fn a_model_file_beside_the_array_may_have_no_header_or_several() {
     fs::write(dir.path().join("mine.toml"), re4.replace("[re4]", "")).unwrap();
     fs::write(dir.path().join("both.toml"), re4 + &mtron).unwrap();
     let name = |model: &str| {
-        let config = ArrayConfig::parse(&format!("{RAID5}model = '{model}'"), dir.path(), &[]);
+        let config = ArrayConfig::parse_with(
+            &format!("{RAID5}model = '{model}'"),
+            &ParseOptions::new().base_dir(dir.path()),
+        );
         config.map(|config| config.groups[0].devices.model.name.clone())
     };
     assert_eq!(name("mine.toml").unwrap(), "mine");

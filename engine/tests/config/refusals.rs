@@ -168,7 +168,8 @@ fn what_is_no_array_file_is_refused_briefly() {
     assert!(ArrayConfig::load(&file).unwrap_err().cause().starts_with("cannot read it"));
     for (bytes, message) in [
         (vec![], "no disks"),
-        (vec![0; 4096], "not UTF-8 or UTF-16"),
+        (vec![0; 4096], "it is not text"),
+        (RAID5.encode_utf16().flat_map(u16::to_le_bytes).collect(), "UTF-16 with no byte-order mark"),
         (vec![b' '; (1 << 20) + 1], "limit of 1 MiB"),
         (vec![b'x'; 100_000], "not valid TOML"),
         (format!("a = {}", "[".repeat(10_000)).into(), "not valid TOML"),

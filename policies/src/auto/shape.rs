@@ -65,7 +65,7 @@ impl Places {
     pub fn new(array: &ArrayInfo, banks: &[Shape]) -> Self {
         let bank_of = |disk| banks.iter().position(|bank| bank.disks.contains(disk)).unwrap_or(0);
         Self {
-            extents: array.all_extents(),
+            extents: array.extents.clone(),
             banks: (0..array.disks.len()).map(DiskId::new).map(bank_of).collect(),
         }
     }

@@ -36,7 +36,7 @@ enum Shift {
 pub(super) struct Gearbox {
     group: usize,
     pub disks: DiskSet,
-    pub volume: Range<u64>,
+    pub extents: Vec<Range<u64>>,
     top: usize,
     /// W of the paper: what a write costs when it goes to a replica, which has parity of its own.
     weight: f64,
@@ -77,7 +77,7 @@ impl Gearbox {
         Self {
             group,
             disks: info.disks,
-            volume: info.volume.clone(),
+            extents: array.extents_of(group).collect(),
             top: info.gears.len() - 1,
             weight: (1.0 + 2.0 * parities) / (1.0 + parities),
             access_time: info

@@ -87,7 +87,10 @@ impl Paraid {
     }
 
     fn count_request(&mut self, range: &Range<u64>) {
-        let holder = self.gearboxes.iter_mut().find(|gearbox| gearbox.volume.contains(&range.start));
+        let holder = self
+            .gearboxes
+            .iter_mut()
+            .find(|gearbox| gearbox.extents.iter().any(|it| it.contains(&range.start)));
         holder.into_iter().for_each(|gearbox| gearbox.sample.requests += 1.0);
     }
 

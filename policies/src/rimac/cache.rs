@@ -3,7 +3,11 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::replacement::Recency;
-use crate::{Access, AccessKind, ArrayInfo, BlockId, DiskId, DiskSet, Order, StripeId};
+use crate::{Access, AccessKind, ArrayInfo, BlockId, DiskId, DiskSet, Order};
+
+/// One row across one set, known by its block on the first disk.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Stripe(BlockId);
 
 /// How many parities one replacement may pass over, so that it takes constant time.
 const MOST_CHANCES_AT_ONCE: usize = 64;
@@ -18,7 +22,7 @@ pub(super) struct Caches {
     /// The parities that have had their second chance since they were last used.
     reprieved: FxHashSet<BlockId>,
     /// The stripe allocation counters: each stripe's units in the two caches together.
-    units: FxHashMap<StripeId, usize>,
+    units: FxHashMap<Stripe, usize>,
     /// For each disk, the first of its set and the units that are enough to compute a whole stripe.
     stripes: Vec<(DiskId, usize)>,
     pub second_chances: u64,
@@ -45,9 +49,9 @@ impl Caches {
     }
 
     /// The stripe of `block`, how many of its units are cached, and how many may be.
-    fn stripe(&self, block: BlockId) -> (StripeId, usize, usize) {
+    fn stripe(&self, block: BlockId) -> (Stripe, usize, usize) {
         let (first, enough) = self.stripes[block.disk().index()];
-        let stripe = StripeId::new(first, block.row());
+        let stripe = Stripe(BlockId::new(first, block.row()));
         (stripe, self.units.get(&stripe).copied().unwrap_or(0), enough)
     }
 

@@ -1,7 +1,7 @@
 //! Going on after more losses than an array survives.
 
 use spindown::config::ArrayConfig;
-use spindown::{ErrorKind, Health, OpenOptions, ReplaceOptions, Volume};
+use spindown::{ErrorKind, Health, OpenOptions, Volume};
 
 use super::replace::{Change, Replacement};
 use super::{OnUpdate, Update, with_progress};
@@ -30,8 +30,7 @@ pub(super) fn open(
     }
     let change = Change::new(array_file, name, replacement.new_path())?;
     let (record, locked) = change.record_beside(array_file)?;
-    let options = ReplaceOptions::new().overwrite(replacement.is_forced());
-    let opened = Volume::accept_loss(config, name, &change.spelling(array_file)?, options);
+    let opened = Volume::accept_loss(config, name, &change.spelling(array_file)?, replacement.options());
     drop(locked);
     super::replace::settle(array_file, &record)?;
     let volume = opened.map_err(|error| match error {

@@ -4,14 +4,17 @@
 //! it first, and takes its place once the engine has grown. After a crash, [`settle`] asks the superblocks
 //! which of the two is true.
 
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use spindown::admin::{arrange, describe_as_it_is, occupied_by_growth, prepare_spare};
 use spindown::config::{AddAs, ArrayConfig, Draft};
-use spindown::{GrowOptions, Space, Volume};
+use spindown::policies::Role;
+use spindown::{ErrorKind, GrowOptions, Health, Space, Status, Volume};
 
 use super::turns::Claim;
 use super::{absolute_path, companion, flush_members, is_same, listed_path};
@@ -70,7 +73,7 @@ impl Growth {
     fn draft(&self, array_file: &Path) -> Result<Option<Draft>> {
         let Some(edit) = &self.edit else { return Ok(None) };
         let saved = Draft::of(array_file)?;
-        let saved = saved.in_order_of(&Volume::arrange(&saved.config(&[])?)?)?;
+        let saved = saved.in_order_of(&arrange(&saved.config(&[])?)?)?;
         Ok(Some(match edit {
             Edit::Add { path, role, group } => saved.with(path, *role, *group)?,
             Edit::Remove([here, there]) => saved.without(here).or_else(|_| saved.without(there))?,
@@ -84,28 +87,23 @@ impl Growth {
         })
     }
 
-    /// What the array of `array_file` would come to. Nothing is changed.
-    ///
-    /// # Errors
-    /// If the array cannot grow so.
-    pub fn plan(&self, array_file: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<Space> {
-        Ok(Volume::plan_growth(&self.next_config(array_file.as_ref(), overrides)?)?)
-    }
-
-    /// As [`Growth::plan`], with what the array is now. Ask a running server instead, with
+    /// What the array of `array_file` would come to. Nothing is changed. Ask a running server instead, with
     /// [`Action::Plan`](crate::Action::Plan), since that may be in the middle of another change.
     ///
     /// # Errors
-    /// As [`Growth::plan`].
+    /// If the array cannot grow so.
     pub fn foresee(
         &self,
         array_file: impl AsRef<Path>,
         overrides: &[(String, String)],
     ) -> Result<GrowthPlan> {
-        let present = Volume::describe_as_it_is(&ArrayConfig::load_with(&array_file, overrides)?)?;
+        let present = describe_as_it_is(&ArrayConfig::load_with(&array_file, overrides)?)?;
         let next = self.next_config(array_file.as_ref(), overrides)?;
-        let (before, space) = (Volume::inspect(&present)?.capacity_bytes, Volume::plan_growth(&next)?);
-        Ok(GrowthPlan::new(before, space, Volume::occupied_by_growth(&next)?))
+        let before = Volume::inspect(&present)?;
+        let Space { capacity_bytes, log_bytes, unused, .. } =
+            Volume::plan_growth(&next).map_err(|error| naming_failed_disks(error, &before))?;
+        let (capacity_before_bytes, occupied) = (before.capacity_bytes, occupied_by_growth(&next)?);
+        Ok(GrowthPlan { capacity_before_bytes, capacity_bytes, log_bytes, unused, occupied })
     }
 
     pub(super) fn foresee_while_serving(&self, service: &Service) -> Result<GrowthPlan> {
@@ -162,7 +160,7 @@ impl Growth {
         let (array_file, new) = (service.array_file_for("growing")?, draft.config(&service.overrides)?);
         if spares_of(old) != spares_of(&new) {
             if let Some(Edit::Add { path, .. }) = &self.edit {
-                Volume::prepare_spare(old, path)?;
+                prepare_spare(old, path)?;
             }
             draft.save()?;
             super::rest::send_spares_to_sleep(&new);
@@ -179,6 +177,26 @@ impl Growth {
         }
         drop(locked);
         settle(array_file).and(grown)
+    }
+}
+
+/// A group takes no new disk while one of its own is away. Only the array as it was tells which that is.
+fn naming_failed_disks(error: spindown::Error, before: &Status) -> Error {
+    let failed = before.disks.iter().filter(|disk| disk.health == Health::Failed && disk.role == Role::Data);
+    let names = Vec::from_iter(failed.map(|disk| disk.name.as_str())).join(" and ");
+    if error.kind() != ErrorKind::CannotGrow || names.is_empty() {
+        return error.into();
+    }
+    Error::failed(format_args!("{error}. Bring back {names}, or use `spindown replace`, and then try again"))
+}
+
+impl fmt::Display for Growth {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.edit {
+            None => f.write_str("grow"),
+            Some(Edit::Add { path, role, .. }) => write!(f, "add {} as {}", path.display(), role.name()),
+            Some(Edit::Remove([_, path])) => write!(f, "remove {}", path.display()),
+        }
     }
 }
 

@@ -9,11 +9,13 @@ pub mod replace;
 pub mod rest;
 pub mod turns;
 
+use std::fmt;
 use std::path::{Path, PathBuf, absolute};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spindown::admin::describe_as_it_is;
 use spindown::config::ArrayConfig;
 use spindown::{Health, JobControl, JobKind, Volume};
 
@@ -60,6 +62,29 @@ pub enum Action {
     Plan(Growth),
     /// Give the next lost parts of the volume, from this offset on. A server touches no disk for that.
     Lost(u64),
+}
+
+/// What is asked, in words that follow "to".
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verb = |choice: &dyn fmt::Debug| format!("{choice:?}").to_lowercase();
+        match self {
+            Self::Status => f.write_str("give the status"),
+            Self::Scrub => f.write_str("scrub"),
+            Self::Replace(replacement) => replacement.fmt(f),
+            Self::Sleep => f.write_str("send the disks to sleep"),
+            Self::Wake => f.write_str("wake the disks"),
+            Self::Job(id, control) => write!(f, "{} job {id}", verb(control)),
+            Self::Reload => f.write_str("reload the array file"),
+            Self::TestAlert => f.write_str("test the alert command"),
+            Self::Grow(growth) => growth.fmt(f),
+            Self::Upgrade => f.write_str("upgrade the format"),
+            Self::Cache(what, ranges) => write!(f, "{} {} ranges", verb(what), ranges.len()),
+            Self::Usage(_) => f.write_str("give the wakes and the energy"),
+            Self::Plan(growth) => write!(f, "say what it would take to {growth}"),
+            Self::Lost(_) => f.write_str("list what is lost"),
+        }
+    }
 }
 
 /// How an action ended.
@@ -113,7 +138,7 @@ pub fn perform_offline(
                     let file = config
                         .file()
                         .ok_or_else(|| Error::Input("a plan needs the array file".to_owned()))?;
-                    (Volume::inspect(&Volume::describe_as_it_is(config)?)?, Some(growth.foresee(file, &[])?))
+                    (Volume::inspect(&describe_as_it_is(config)?)?, Some(growth.foresee(file, &[])?))
                 }
                 _ => (Volume::inspect(config)?, None),
             };
@@ -139,7 +164,7 @@ pub fn perform_offline(
             action = if is_done { &Action::Status } else { action };
             volume
         }
-        Action::Grow(_) => Volume::open(&Volume::describe_as_it_is(config)?)?,
+        Action::Grow(_) => Volume::open(&describe_as_it_is(config)?)?,
         Action::Scrub => open_and_refill(config)?,
         _ => Volume::open(config)?,
     };
@@ -175,10 +200,9 @@ fn open_and_refill(config: &ArrayConfig) -> Result<Volume> {
 
 impl Action {
     pub(crate) fn perform_while_serving(&self, service: &Service, on_update: OnUpdate) -> Result<Outcome> {
-        match self {
-            Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_) => {}
-            Self::Cache(what, ranges) => tracing::info!("asked for {what:?} of {} ranges", ranges.len()),
-            _ => tracing::info!("asked for {self:?}"),
+        let is_question = matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_));
+        if !is_question {
+            tracing::info!("asked to {self}");
         }
         // Growth begins the counts afresh.
         if matches!(self, Self::Usage(_) | Self::Grow(_) | Self::Upgrade) {
@@ -188,7 +212,7 @@ impl Action {
         let usage = if let Self::Usage(since) = self { Some(service.recorder.since(*since)) } else { None };
         let plan =
             if let Self::Plan(growth) = self { Some(growth.foresee_while_serving(service)?) } else { None };
-        if !matches!(self, Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_)) {
+        if !is_question {
             service.stir();
         }
         let lost =

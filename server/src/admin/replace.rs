@@ -11,8 +11,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use spindown::config::{ArrayConfig, Members, rewrite_member_path};
-use spindown::{DiskStatus, Health, Status, Volume};
+use spindown::admin::{ReplacementPlan, plan_replacement};
+use spindown::config::{ArrayConfig, Draft, Members};
+use spindown::{DiskStatus, Health, ReplaceOptions, Status, Volume};
 
 use super::turns::{Claim, Turn};
 use super::{absolute_path, companion, flush_members, is_same, listed_path};
@@ -87,8 +88,25 @@ impl Replacement {
         self.accept_loss
     }
 
-    pub(super) fn is_forced(&self) -> bool {
-        self.force
+    pub(super) fn options(&self) -> ReplaceOptions {
+        ReplaceOptions::new().overwrite(self.force)
+    }
+
+    /// What this would come to on the array of `config`, whether or not a server has that. Nothing is changed.
+    ///
+    /// # Errors
+    /// If the old device is no member, or the new one cannot take its place.
+    #[doc(hidden)]
+    pub fn foresee(&self, config: &ArrayConfig) -> Result<ReplacementPlan> {
+        let array_file =
+            config.file().ok_or_else(|| Error::Input("a plan needs the array file".to_owned()))?;
+        let disks = Volume::inspect(config)?.disks;
+        let name = &self.old_among(&disks, array_file)?.name;
+        let new = match member_at(&disks, array_file, self.new_path()) {
+            Some(member) => listed_path(array_file, &member.name),
+            None => Change::new(array_file, name, self.new_path())?.spelling(array_file)?,
+        };
+        Ok(plan_replacement(config, name, &new)?)
     }
 
     pub(super) fn old_among<'a>(&self, disks: &'a [DiskStatus], array_file: &Path) -> Result<&'a DiskStatus> {
@@ -143,16 +161,16 @@ impl Replacement {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let old = listed_path(array_file, name);
         let file_lock = service.turns.lock_array_file();
-        // This changes nothing, but fails if the file no longer lists the member.
-        rewrite_member_path(array_file, &old, &old)?;
+        // This fails if the file no longer lists the member.
+        Draft::of(array_file)?.replacing(&old, &old)?;
         let Some(new) = &self.new else {
             drop(file_lock);
-            return Ok(volume.replace(name, &old, self.force)?);
+            return Ok(volume.replace_with(name, &old, self.options())?);
         };
         let change = Change::new(array_file, name, new)?;
         let (record, _locked) = change.record_beside(array_file)?;
         drop(file_lock);
-        let begun = volume.replace(name, &change.spelling(array_file)?, self.force);
+        let begun = volume.replace_with(name, &change.spelling(array_file)?, self.options());
         if member_at(&volume.status().disks, array_file, new).is_some() {
             let _file_lock = service.turns.lock_array_file();
             service.forget_spare(|spare| is_same(spare, new));
@@ -160,6 +178,14 @@ impl Replacement {
         }
         forget(&record)?;
         Ok(begun?)
+    }
+}
+
+impl fmt::Display for Replacement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [here, beside] = &self.old;
+        let old = if here.exists() { here } else { beside };
+        write!(f, "replace {} with {}", old.display(), self.new_path().display())
     }
 }
 
@@ -203,7 +229,8 @@ impl Change {
     }
 
     fn apply(&self, array_file: &Path) -> Result<()> {
-        rewrite_member_path(array_file, &self.old, &self.new).map_err(|error| {
+        let draft = Draft::of(array_file).and_then(|draft| draft.replacing(&self.old, &self.new));
+        draft.and_then(|draft| draft.save()).map_err(|error| {
             let (old, new) = (self.old.display(), self.new.display());
             Error::failed(format_args!(
                 "{error}. {new} has taken the place of {old}; edit the file to say so"

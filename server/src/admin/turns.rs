@@ -50,7 +50,7 @@ impl Turns {
             {
                 let what =
                     format!("a copy of {name} is under way, and must end or be cancelled first; try again");
-                return Err(spindown::Error::Refused(what).into());
+                return Err(spindown::Error::Refused(spindown::ErrorKind::Busy, what).into());
             }
             self.freed.wait_for(&mut claims, POLL);
         }

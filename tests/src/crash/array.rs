@@ -101,7 +101,7 @@ impl Array {
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));
         add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
-        let config = ArrayConfig::parse(&text, ".", &[]).expect("the array is well described");
+        let config = text.parse::<ArrayConfig>().expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
         Self { text, config, info, may_be_full: rare.u8(..64) == 0 }
     }
@@ -132,7 +132,9 @@ impl Array {
         let edges = [data_disks << 22, data_disks << 26, extent_end].map(|edge| edge - REGION_BYTES / 2);
         let mut place = || [0, last, random.u64(..last), edges[0], edges[1], edges[2]][random.usize(..6)];
         let (first, second) = (place().min(last), place());
-        let beside = first + self.info.extents[0].volume.end.min(group.volume.end / data_disks);
+        let group_end =
+            self.info.extents.iter().take_while(|it| it.group == 0).last().map_or(0, |it| it.volume.end);
+        let beside = first + self.info.extents[0].volume.end.min(group_end / data_disks);
         let mut starts =
             [first, if random.u8(..3) == 0 { beside } else { second }].map(|at| at.min(last) / 4096 * 4096);
         starts.sort_unstable();

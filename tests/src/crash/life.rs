@@ -179,7 +179,7 @@ impl<'a> Life<'a> {
                 Job::Chore(
                     Chore::Replace { .. } | Chore::Readmit(_) | Chore::Copy(_) | Chore::WaitForRebuild,
                 ),
-                Err(Error::Refused(_)),
+                Err(Error::Refused(..)),
             ) => {
                 report.count("path: replacement refused");
             }

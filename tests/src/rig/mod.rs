@@ -10,10 +10,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::Deserialize;
-use spindown::Volume;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
 use spindown::hwpower::{MeterFile, Sampler};
 use spindown::policies::units::parse_duration;
+use spindown::{CreateOptions, Volume};
 use tempfile::TempDir;
 
 pub use mock_meter::{EMULATED_MODEL, MockMeter, emulated_watts};
@@ -63,7 +63,7 @@ impl Rig {
             }
             None => Self::emulated()?,
         };
-        Volume::create(&rig.config, true)?;
+        Volume::create_with(&rig.config, CreateOptions::new().overwrite(true))?;
         Ok(rig)
     }
 
@@ -85,8 +85,8 @@ impl Rig {
         let disks = toml::Value::try_from(&file.devices)?;
         // With no cache, every read reaches a disk.
         let array = format!("[array]\ncache = 0\n[[group]]\nlayout = '{layout}'\ndisks = {disks}");
-        let config =
-            ArrayConfig::parse(&array, folder, &Vec::from_iter(file.set)).map_err(|error| wrong(&error))?;
+        let config = ArrayConfig::parse_with(&array, &ParseOptions::new().base_dir(folder).set_all(file.set))
+            .map_err(|error| wrong(&error))?;
         Ok(Self {
             dwell: parse_duration(file.dwell.as_deref().unwrap_or("30s")).map_err(|error| wrong(&error))?,
             config,

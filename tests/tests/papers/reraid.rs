@@ -1,6 +1,6 @@
-use spindown::Volume;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
 use spindown::reliability::Exposure;
+use spindown::{CreateOptions, Volume};
 
 use crate::rig::{Rig, config, steady};
 
@@ -78,9 +78,13 @@ fn eraid_keeps_one_copy_and_refuses_real_devices() {
     let folder = tempfile::tempdir().unwrap();
     let file = |policy| {
         let group = "[[group]]\nlayout = 'raid1'\ndisks = ['a', 'b']\ndisk_size = '32MiB'";
-        ArrayConfig::parse(&format!("[array]\npolicy = '{policy}'\n{group}"), folder.path(), &[]).unwrap()
+        ArrayConfig::parse_with(
+            &format!("[array]\npolicy = '{policy}'\n{group}"),
+            &ParseOptions::new().base_dir(folder.path()),
+        )
+        .unwrap()
     };
-    Volume::create(&file("auto"), false).unwrap();
+    Volume::create_with(&file("auto"), CreateOptions::new()).unwrap();
     assert!(Volume::open(&file("eraid")).unwrap_err().to_string().contains("needs a simulated array"));
     let volume = Volume::open(&file("auto")).unwrap();
     assert!(volume.reload(&file("eraid")).unwrap_err().to_string().contains("needs a simulated array"));

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use spindown::Shelf;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
 use spindown::faults::Mishap;
 use spindown::policies::Layout;
 
@@ -79,7 +79,7 @@ impl Stored {
     fn load(format: u32, folder: &Path) -> Self {
         let [description, history] =
             ["array.toml", "history.txt"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
-        let config = ArrayConfig::parse(&description, "", &[]).unwrap();
+        let config = description.parse::<ArrayConfig>().unwrap();
         let member = |path: &PathBuf| {
             let name = path.file_name().unwrap().to_str().unwrap().to_owned();
             let is_lost = history.contains(&format!("lose {name}\n"));
@@ -125,14 +125,15 @@ impl Stored {
             file.set_len(image.bytes).unwrap();
             image.blocks.iter().for_each(|(offset, block)| file.write_all_at(block, *offset).unwrap());
         }
-        ArrayConfig::parse(&self.description, folder, &[]).unwrap()
+        ArrayConfig::parse_with(&self.description, &ParseOptions::new().base_dir(folder)).unwrap()
     }
 
     /// The members as simulated devices. One that had been lost is blank.
     pub fn to_shelf(&self) -> (ArrayConfig, Shelf) {
         let flash = self.members.iter().filter(|member| member.is_flash()).find_map(|it| it.image.as_ref());
-        let size = flash.map(|image| ("flash.disk_size".to_owned(), image.bytes.to_string()));
-        let config = ArrayConfig::parse(&self.description, "", size.as_slice()).unwrap();
+        let sized = |image: &Image| ParseOptions::new().set("flash.disk_size", image.bytes.to_string());
+        let config =
+            ArrayConfig::parse_with(&self.description, &flash.map(sized).unwrap_or_default()).unwrap();
         let mut shelf = Shelf::create(&config, false).unwrap();
         shelf.seed_faults(0);
         for (position, member) in self.members.iter().enumerate() {

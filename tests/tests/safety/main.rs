@@ -20,7 +20,7 @@ fn array(policy: &str, layout: &str, keys: &str) -> ArrayConfig {
     let text = format!(
         "[array]\npolicy = '{policy}'\n[[group]]\nlayout = '{layout}'\ndisks = 4\ndisk_size = '1GiB'\n{keys}"
     );
-    ArrayConfig::parse(&text, ".", &[]).unwrap()
+    text.parse::<ArrayConfig>().unwrap()
 }
 
 fn create(config: &ArrayConfig) -> Simulator {

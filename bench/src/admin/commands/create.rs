@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use serde::Serialize;
-use spindown::config::{ArrayConfig, record_identity};
+use spindown::config::{ArrayConfig, Draft};
 use spindown::policies::units;
-use spindown::reliability::{Exposure, best_case_saving, mttdl_hours};
-use spindown::{Health, Occupied, Space, Volume};
+use spindown::reliability::{BestCase, Exposure, mttdl_hours};
+use spindown::{CreateOptions, Health, Occupied, Space, Volume};
 
 use crate::admin::array::{ArrayArgs, warn_of_sharing};
 use crate::admin::space_text;
@@ -46,6 +46,8 @@ struct Document<'a> {
     occupied: Vec<Occupied>,
     losses_survived: usize,
     best_case_saving: f64,
+    #[serde(flatten)]
+    best_case: BestCase,
     /// JSON has no infinity, and says `null`.
     mttdl_hours: f64,
     mttf_hours: f64,
@@ -64,7 +66,8 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         space: spindown::plan_space(&config)?,
         occupied: Occupied::among(&config)?,
         losses_survived: warn_of_sharing(&config).losses_survived,
-        best_case_saving: best_case_saving(&config),
+        best_case_saving: BestCase::of(&config).saving(),
+        best_case: BestCase::of(&config),
         mttdl_hours: mttdl_hours(&config, Exposure::of(&config)?, mttf_hours, mttr_hours)?,
         mttf_hours,
         mttr_hours,
@@ -74,7 +77,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
             space_text::announce_destruction(&document.occupied);
         }
         let former = Volume::inspect(&config).ok().filter(|status| status.health != Health::Failed);
-        Volume::create(&config, args.force)?;
+        Volume::create_with(&config, CreateOptions::new().overwrite(args.force))?;
         // No server could ever take over the device of the array that was here.
         if let Some(former) = former {
             let mut described = config.clone();
@@ -100,7 +103,7 @@ fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
             "the members are not those that {} lists, so it is not given their identity, {id}",
             file.display()
         ));
-    } else if let Err(error) = record_identity(file, id) {
+    } else if let Err(error) = Draft::of(file).and_then(|draft| draft.identified(id)?.save()) {
         note(format_args!("{error}. Put id = \"{id}\" under [array] yourself"));
     }
     Ok(())
@@ -108,7 +111,7 @@ fn finish_array_file(args: &Args, config: &ArrayConfig) -> Result<()> {
 
 fn text(document: &Document, members: usize) -> String {
     let Document { policy, space, mttf_hours, mttr_hours, .. } = document;
-    let (capacity_bytes, unused) = (&space.capacity_bytes, space_text::unused(space));
+    let (capacity_bytes, unused) = (&space.capacity_bytes, space_text::unused(&space.unused));
     let mttdl = match document.mttdl_hours / HOURS_A_YEAR {
         f64::INFINITY => "too long to compute".to_owned(),
         years @ 1e7.. => format!("{years:.1e} years"),
@@ -116,12 +119,14 @@ fn text(document: &Document, members: usize) -> String {
         years => format!("{years:.2} years"),
     };
     let occupied = if document.created { String::new() } else { space_text::occupied(&document.occupied) };
+    let BestCase { idle_watts, resting_watts, flash_watts, .. } = document.best_case;
+    let flash = if flash_watts > 0.0 { format!("; flash adds {flash_watts:.1} W") } else { String::new() };
     let done = if document.created { "Created" } else { "Nothing was written. This would be" };
     format!(
         "{done} an array of {members} members, with the policy {policy}.\n\
          capacity          {} ({capacity_bytes} bytes){unused}\n\
          losses survived   {}\n\
-         best-case saving  {:.1}%, modelled: every device in its deepest mode, against idling disks\n\
+         best-case saving  {:.1}%, modelled: the disks draw {resting_watts:.1} W at rest, and {idle_watts:.1} W idling{flash}\n\
          MTTDL             {mttdl}, modelled: a device lasts {mttf_hours} h, and a repair takes {mttr_hours} h{occupied}",
         units::format_bytes(*capacity_bytes),
         document.losses_survived,

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
-use spindown::config::{ArrayConfig, record_identity};
+use spindown::config::{ArrayConfig, Draft};
 use spindown::{Examination, Examined, Volume};
 
 use crate::common::error::{Error, Result};
@@ -43,7 +43,7 @@ impl From<&Examined> for Device {
             id: membership.map(|it| it.array.to_string()),
             member: membership.map(|it| it.position),
             members: membership.map(|it| it.members),
-            role: membership.map(|it| it.role.name()),
+            role: membership.map(|it| if it.is_parity { "parity" } else { it.role.name() }),
             group: membership.and_then(|it| it.group.clone()),
             problem: device.problem.clone(),
         }
@@ -114,7 +114,7 @@ fn identify(file: &Path, examination: &Examination) -> Result<()> {
     Volume::inspect(&config).map_err(|error| {
         Error::in_file(file.display(), format_args!("it does not describe the array {id}: {error}"))
     })?;
-    record_identity(file, id)?;
+    Draft::of(file)?.identified(id)?.save()?;
     note(format_args!("{} has the array's identity", file.display()));
     Ok(())
 }

@@ -111,9 +111,7 @@ fn text(Document { plan, status, .. }: &Document) -> String {
     };
     let [before, after, log] =
         [plan.capacity_before_bytes, plan.capacity_bytes, plan.log_bytes].map(format_bytes);
-    let unused = String::from_iter(
-        plan.unused.iter().map(|it| space_text::unused_line(&it.name, it.bytes, &it.reason)),
-    );
+    let unused = space_text::unused(&plan.unused);
     let occupied = if status.is_none() { space_text::occupied(&plan.occupied) } else { String::new() };
     format!(
         "{outcome}\ncapacity          {after} ({} bytes), from {before}\nlog               {log}{unused}{occupied}",

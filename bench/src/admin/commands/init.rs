@@ -3,14 +3,15 @@
 use std::fmt::Write as _;
 use std::fs::{self, File};
 use std::io::{Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf, absolute};
 
 use serde::Serialize;
-use spindown::config::ArrayConfig;
+use spindown::config::{ArrayConfig, ParseOptions};
 use spindown::policies::units::format_bytes;
 use spindown::{Occupied, Space};
 
+use crate::admin::identity::Identity;
 use crate::admin::space_text;
 use crate::common::error::{Error, Result};
 use crate::common::output::Output;
@@ -18,9 +19,6 @@ use crate::common::table;
 
 /// From this many disks on, a second failure during a rebuild is too likely for one parity.
 const DISKS_FOR_TWO_PARITIES: usize = 7;
-/// The built-in models, by a part of the name that their drives report.
-const MODELS: [(&str, &str); 3] =
-    [("ST3500320AS", "st3500320as"), ("WD1003FBYX", "re4"), ("MAP3367", "map3367")];
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -47,7 +45,7 @@ struct Device {
     #[serde(skip)]
     spins: Option<bool>,
     #[serde(skip)]
-    model: Option<&'static str>,
+    model: &'static str,
 }
 
 #[derive(Serialize)]
@@ -81,17 +79,7 @@ impl Device {
             return Err(Error::in_file(path.display(), "it is neither a file nor a block device"));
         }
         let bytes = File::open(path).and_then(|mut file| file.seek(SeekFrom::End(0))).map_err(failed)?;
-        let sysfs = PathBuf::from(format!(
-            "/sys/dev/block/{}:{}",
-            libc::major(found.rdev()),
-            libc::minor(found.rdev())
-        ));
-        // A partition has these in the folder above.
-        let fact = |name: &str| {
-            let mut folders = [sysfs.clone(), sysfs.join("..")].into_iter().filter(|_| !found.is_file());
-            folders.find_map(|folder| fs::read_to_string(folder.join(name)).ok())
-        };
-        let product = fact("device/model").unwrap_or_default();
+        let identity = Identity::of(&found);
         let whole = stable_name(path, Path::new("/dev/disk/by-id"))
             .map_or_else(|| absolute(path), Ok)
             .map_err(failed)?;
@@ -104,8 +92,8 @@ impl Device {
             path: listed.to_owned(),
             bytes,
             role,
-            spins: fact("queue/rotational").map(|flag| flag.trim() == "1"),
-            model: MODELS.iter().find(|(part, _)| product.contains(part)).map(|model| model.1),
+            spins: identity.spins,
+            model: identity.nearest_model(),
         })
     }
 }
@@ -123,6 +111,14 @@ fn cast(devices: &mut [Device]) -> (&'static str, usize) {
     let parities = usize::from(disks > 1) + usize::from(disks >= DISKS_FOR_TWO_PARITIES);
     devices[disks - parities..disks].iter_mut().for_each(|device| device.role = "parity");
     (if parities == 0 { "jbod" } else { "span" }, parities)
+}
+
+/// One model stands for all the disks, and one for all the flash. A file or a disk that is given as flash has none.
+fn commonest_model(devices: &[Device], is_flash: bool) -> Option<&'static str> {
+    let fits =
+        |device: &&Device| (device.role == "flash") == is_flash && (!is_flash || device.spins == Some(false));
+    let models = Vec::from_iter(devices.iter().filter(fits).map(|device| device.model));
+    models.iter().copied().max_by_key(|model| models.iter().filter(|other| *other == model).count())
 }
 
 fn array_file(devices: &[Device], layout: &str, parities: usize, model: &str) -> String {
@@ -157,6 +153,7 @@ fn array_file(devices: &[Device], layout: &str, parities: usize, model: &str) ->
             "\n# Flash takes writes and repeats reads while the disks sleep.\n[flash]\n{}\n",
             list(true)
         );
+        text.extend(commonest_model(devices, true).map(|model| format!("model = \"{model}\"\n")));
     }
     text
 }
@@ -170,10 +167,12 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         return Err(Error::input("give at least one device that is not flash"));
     }
     let (layout, parities) = cast(&mut devices);
-    let generic = if devices[0].spins == Some(false) { "sata-ssd" } else { "nearline" };
-    let model = devices[0].model.unwrap_or(generic);
+    let model = commonest_model(&devices, false).expect("there is a disk");
     let text = array_file(&devices, layout, parities, model);
-    let config = ArrayConfig::parse(&text, args.file.parent().unwrap_or(Path::new("")), &[])?;
+    let config = ArrayConfig::parse_with(
+        &text,
+        &ParseOptions::new().base_dir(args.file.parent().unwrap_or(Path::new(""))),
+    )?;
     let (space, occupied) = (spindown::plan_space(&config)?, Occupied::among(&config)?);
     crate::admin::array::warn_of_sharing(&config);
     File::create_new(&args.file)
@@ -198,7 +197,7 @@ fn summary(Document { layout, model, devices, space, occupied }: &Document, file
         file.display(),
         table::render(&Vec::from_iter(devices.iter().map(row)), 2),
         format_bytes(space.capacity_bytes),
-        space_text::unused(space),
+        space_text::unused(&space.unused),
         space_text::occupied(occupied),
     )
 }
@@ -215,7 +214,7 @@ mod tests {
                 bytes,
                 role: "data",
                 spins: Some(spins),
-                model: None,
+                model: "nearline",
             };
             let mut devices = Vec::from_iter(kinds.iter().map(device));
             cast(&mut devices);

@@ -117,8 +117,8 @@ fn text(document: &Document, has_files: bool) -> String {
     if !document.exact {
         text += " Some of that may be readable, until a salvage job has gone through it.";
     }
-    for ByteRange { offset, length } in &document.out_of_date {
-        text += &format!("\n{length} bytes at offset {offset} may lack their last writes.");
+    for range in &document.out_of_date {
+        text += &format!("\n{}.", range.doubt_in_words());
     }
     text
 }

@@ -159,7 +159,7 @@ mod tests {
     #[test]
     fn a_long_drain_joins_columns_and_keeps_every_joule_and_wake() {
         let text = "[[group]]\nlayout = 'jbod'\ndisks = 1\ndisk_size = '1GB'\nmodel = 'nearline'";
-        let array = spindown::describe(&ArrayConfig::parse(text, "", &[]).unwrap()).unwrap();
+        let array = spindown::describe(&text.parse::<ArrayConfig>().unwrap()).unwrap();
         let mut history = History::new(&array, Duration::from_secs(1));
         let states = [
             ("active", 1, 11.9),

@@ -294,8 +294,8 @@ impl Standing {
 fn describe(array: &ArrayInfo) -> String {
     let devices =
         |disks: DiskSet| disks.first().map(|first| format!("{} {}", disks.len(), array.model(first).name));
-    let mut parts = Vec::from_iter(array.groups.iter().filter_map(|group| {
-        let bytes = format_bytes(group.volume.end - group.volume.start);
+    let mut parts = Vec::from_iter(array.groups.iter().enumerate().filter_map(|(number, group)| {
+        let bytes = format_bytes(array.extents_of(number).map(|it| it.end - it.start).sum());
         Some(format!("{} of {}, {bytes}", group.layout.name(), devices(group.disks)?))
     }));
     parts.extend(devices(array.with_role(Role::Flash)).map(|flash| format!("flash: {flash}")));

@@ -49,15 +49,9 @@ fn groups(array: &ArrayInfo) -> Vec<Range<u64>> {
     let mut parts = Vec::new();
     for (number, group) in array.groups.iter().enumerate() {
         if group.layout == Layout::Jbod {
-            parts.extend(
-                array
-                    .extents
-                    .iter()
-                    .filter(|extent| extent.group == number)
-                    .map(|extent| extent.volume.clone()),
-            );
+            parts.extend(array.extents_of(number));
         } else {
-            parts.push(group.volume.clone());
+            parts.extend(array.extents_of(number).reduce(|first, next| first.start..next.end));
         }
     }
     parts

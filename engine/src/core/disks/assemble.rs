@@ -220,7 +220,10 @@ impl Assembly {
         if self.members[position].problem.is_none()
             || !self.beyond_redundancy(&layout).contains(DiskId::new(position))
         {
-            return Err(Error::Refused(format!("{name} is not in the place of a disk whose data is lost")));
+            return Err(Error::Refused(
+                ErrorKind::Other,
+                format!("{name} is not in the place of a disk whose data is lost"),
+            ));
         }
         self.members[position].is_accepted = true;
         self.leave_failed();

@@ -59,17 +59,11 @@ pub fn describe_array(
         (each.volume, each.disks, each.group) = (stretch.volume.clone(), stretch.extent.disks, stretch.group);
         info.extents.push(each);
     }
-    for (number, group) in layout.groups.iter().enumerate() {
-        let own = info
-            .extents
-            .iter()
-            .skip_while(|extent| extent.group != number)
-            .take_while(|extent| extent.group == number);
-        let volume = own.map(|extent| extent.volume.clone()).reduce(|first, next| first.start..next.end);
+    for group in &layout.groups {
         let mut each = GroupInfo::default();
         (each.layout, each.disks, each.gears) =
             (group.shape.layout, group.disks(), group.shape.gears.clone());
-        (each.volume, each.chunk_bytes) = (volume.unwrap_or_default(), group.shape.chunk_rows * BLOCK_BYTES);
+        each.chunk_bytes = group.shape.chunk_rows * BLOCK_BYTES;
         info.groups.push(each);
     }
     let lines: u64 = layout.with_role(Role::Flash).iter().map(|disk| layout.places(disk).lines).sum();
@@ -107,6 +101,7 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
         DiskStatus {
             name: member.name.clone(),
             role: layout.role(disk),
+            is_parity: crate::space::is_parity(layout, disk),
             model: info.model(disk).name.clone(),
             problem: if health == Health::Degraded {
                 Some("it is widely damaged, until a scrub has passed".to_owned())
@@ -212,6 +207,19 @@ impl Core {
             each.kept_up = self.disks.why_up(disk, self.work_for(disk));
         }
         status
+    }
+
+    /// Whether the log or a gear holds something that will be written to `disk`.
+    pub(super) fn is_owed_writes(&self, disk: DiskId) -> bool {
+        let is_behind = |disk| {
+            let view = spindown_policies::View::disk(self, disk);
+            view.pending + view.committed + view.stale_home + view.stale_replica > 0
+        };
+        let Some(set) = self.base.info.set_of(disk) else { return false };
+        // Every other disk of a set holds parity or a copy for the rest.
+        let has_only_its_own = self.base.info.groups[set.group].layout == spindown_policies::Layout::Span
+            && !crate::space::is_parity(&self.layout, disk);
+        if has_only_its_own { is_behind(disk) } else { set.disks.iter().any(is_behind) }
     }
 
     /// As [`Volume::lost`](crate::Volume::lost).
