@@ -12,9 +12,10 @@ fn policies(list: &Value) -> Vec<&str> {
 #[test]
 fn each_result_is_that_policys_replay_with_its_saving() {
     let folder = Folder::new();
-    let report = folder.json("compare bursts.spc --array nas.toml --policies timer,Idle_B,timer");
+    let array = "bursts.spc --array nas.toml --set limits.spin_ups_per_day=100";
+    let report = folder.json(&format!("compare {array} --policies timer,Idle_B,timer"));
     assert_eq!(policies(&report["results"]), ["timer", "idle-b"]);
-    let replay = |policy| folder.json(&format!("replay bursts.spc --array nas.toml --sim --policy {policy}"));
+    let replay = |policy| folder.json(&format!("replay {array} --sim --policy {policy}"));
     let (timer, always_on, result) = (replay("timer"), replay("always-on"), &report["results"][0]);
     for (key, value) in timer.as_object().unwrap() {
         assert_eq!(&result[key], value, "{key}");
@@ -131,8 +132,59 @@ fn a_short_trace_gets_a_warning_and_columns_that_agree() {
         "{found}"
     );
     let always_on = number(&found["results"][0]["kwh_per_year"]);
-    for result in items(&found["results"]) {
+    for result in items(&found["results"]).iter().filter(|result| result["outrun_limit"].is_null()) {
         assert_near(number(&result["kwh_per_year"]), always_on * (1.0 - number(&result["saving"])), 1e-9);
+    }
+}
+
+/// A cold read every 20 minutes, on an array that allows 24 spin-ups and 24 waits a day.
+fn three_hours() -> Folder {
+    let folder = Folder::new();
+    folder.write("t.spc", include_str!("../../../fixtures/traces/shapes/three-hours.spc"));
+    folder.write("home.toml", include_str!("../../../fixtures/arrays/home.toml"));
+    folder
+}
+
+#[test]
+fn hours_that_spend_a_days_budget_give_no_figure_for_a_day_or_a_year() {
+    let folder = three_hours();
+    let command = "compare t.spc --array home.toml --policies always-on,timer,auto";
+    let found = folder.json(&format!("{command} --advise --html page"));
+    let results = items(&found["results"]);
+    assert!(results[0]["kwh_per_year"].is_number(), "{found}");
+    for result in &results[1..] {
+        assert_eq!(result["outrun_limit"], "spin_ups_per_day");
+        assert!(
+            ["kwh_per_year", "spin_ups_per_day", "years_to_rating"].iter().all(|key| result[key].is_null())
+        );
+    }
+    let advice = &found["advice"];
+    assert!(
+        advice["recommended"].is_null() && advice["choices"][0]["saved_kwh_per_year"].is_null(),
+        "{advice}"
+    );
+    let sweep = folder.text(&format!("{command} --sweep cache=1MiB"));
+    for text in [found["warnings"].to_string(), folder.text(command), folder.read("page"), sweep] {
+        assert!(
+            text.contains("timer, auto spent `spin_ups_per_day`") && text.contains("--loop-for 24h"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn each_daily_limit_counts_and_a_whole_day_keeps_to_them() {
+    let folder = three_hours();
+    let result =
+        |more: &str| folder.json(&format!("compare t.spc --array home.toml {more}"))["results"][0].clone();
+    assert_eq!(result("--policies auto --set limits.spin_ups_per_day=1000")["outrun_limit"], "waits_per_day");
+    assert_eq!(
+        result("--policies idle-b --set limits.unloads_per_day=24")["outrun_limit"],
+        "unloads_per_day"
+    );
+    for time in ["23h", "24h"] {
+        let day = result(&format!("--policies auto --loop-for {time}"));
+        assert!(number(&day["spin_ups_per_day"]) <= 24.0 && day["kwh_per_year"].is_number(), "{day}");
     }
 }
 

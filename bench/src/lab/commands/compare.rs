@@ -85,7 +85,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 
     let contest = Contest { config: &config, array: &info, script: &script, charted: page.is_some() };
     let mut comparison = Comparison::new(&contest, traces.summary(), &args.policies)?;
-    if args.advise || args.policies.is_empty() && !args.no_advice && comparison.is_conclusive() {
+    if args.advise || args.policies.is_empty() && !args.no_advice && comparison.is_conclusive {
         let load =
             |more| args.config(&Overrides { policy: None, set: [args.set.clone(), more].concat() }, &traces);
         comparison.advice = Advice::new(&comparison, &info, (&traces, &args.shape), load)?;

@@ -1,15 +1,18 @@
 //! The buyer's question: which layout, and how much flash?
 
+use std::time::Duration;
+
 use serde::Serialize;
 use spindown::config::ArrayConfig;
 use spindown::policies::units::format_bytes;
 use spindown::policies::{ArrayInfo, Layout};
 
 use super::contest::side_by_side;
-use super::{Comparison, kwh_per_year, saving};
+use super::{Comparison, kwh_per_year, pace, saving};
 use crate::common::error::Result;
+use crate::common::output::human_duration;
 use crate::common::progress;
-use crate::common::table::{self, percent};
+use crate::common::table::{self, or_dash, percent};
 use crate::lab::replay::{self, Script, Shape};
 use crate::lab::trace::TraceSet;
 
@@ -23,8 +26,8 @@ type Overrides = Vec<(String, String)>;
 #[derive(Serialize)]
 pub struct Advice {
     choices: Vec<Choice>,
-    /// A position among those.
-    recommended: usize,
+    /// A position among those, unless the one that did best could not go on doing so.
+    recommended: Option<usize>,
     pub(super) recommendation: String,
 }
 
@@ -34,12 +37,28 @@ struct Choice {
     flash_devices: usize,
     flash_bytes: u64,
     saving: f64,
-    saved_kwh_per_year: f64,
+    outrun_limit: Option<&'static str>,
+    saved_kwh_per_year: Option<f64>,
     waits: u64,
     max_waits_24h: u64,
 }
 
 impl Choice {
+    /// What to say of the best choice, after a trace of this `duration`.
+    fn verdict(&self, duration: Duration) -> String {
+        let name = format!("a {} with {}", self.layout, self.flash());
+        if let Some(limit) = self.outrun_limit {
+            return format!("Nothing is recommended. {}", pace::explain(&name, limit, duration));
+        }
+        let waits = if duration.as_secs_f64() < pace::DAY_S {
+            format!("{} waits in {}", self.waits, human_duration(duration))
+        } else {
+            format!("at most {} waits in a day", self.max_waits_24h)
+        };
+        let (kwh, share) = (self.saved_kwh_per_year.unwrap_or_default(), percent(self.saving));
+        format!("Recommended: {name}, under auto. It saves {kwh:.0} kWh a year, or {share}, with {waits}.")
+    }
+
     fn flash(&self) -> String {
         if self.flash_devices == 0 {
             "no flash".to_owned()
@@ -98,32 +117,34 @@ impl Advice {
                 ]));
             }
             let Ok(config) = load(set) else { continue };
-            let script = spindown::describe(&config)
-                .ok()
-                .and_then(|info| Script::new(traces, &info, &shape.unwarmed()).ok());
-            ways.extend(script.map(|script| (layout, flash_bytes, config, script)));
+            let Ok(info) = spindown::describe(&config) else { continue };
+            let script = Script::new(traces, &info, &shape.unwarmed()).ok();
+            ways.extend(script.map(|script| (layout, flash_bytes, config, script, info)));
         }
         let (bar, baseline) =
             (progress::bar("advise", ways.iter().map(|way| way.3.records()).sum()), comparison.baseline);
-        let choices = side_by_side(&ways, |(layout, flash_bytes, config, script)| {
+        let choices = side_by_side(&ways, |(layout, flash_bytes, config, script, info)| {
             let outcome =
                 replay::replay(script, &mut replay::simulator(config, script)?, None, None, None, &bar)?;
             let joules = outcome.account.energy.joules;
+            let outrun_limit = pace::outrun_limit(&outcome, config, info);
             outcome.verdict().map(|()| Choice {
                 layout: layout.name(),
                 flash_devices: if *flash_bytes > 0 { copies } else { 0 },
                 flash_bytes: *flash_bytes,
                 saving: saving(joules, baseline.joules),
-                saved_kwh_per_year: kwh_per_year(baseline.watts - baseline.watts_for(joules)),
+                outrun_limit,
+                saved_kwh_per_year: outrun_limit
+                    .is_none()
+                    .then(|| kwh_per_year(baseline.watts - baseline.watts_for(joules))),
                 waits: outcome.waits,
                 max_waits_24h: outcome.max_waits_24h,
             })
         })?;
-        Ok(recommend(&choices).map(|recommended| {
-            let it = &choices[recommended];
-            let recommendation = format!(
-                "Recommended: a {} with {}, under auto. It saves {:.0} kWh a year, or {}, with at most {} waits in a day.",
-                it.layout, it.flash(), it.saved_kwh_per_year, percent(it.saving), it.max_waits_24h
+        Ok(recommend(&choices).map(|best| {
+            let (recommended, recommendation) = (
+                choices[best].outrun_limit.is_none().then_some(best),
+                choices[best].verdict(comparison.duration),
             );
             Self { choices, recommended, recommendation }
         }))
@@ -135,7 +156,7 @@ impl Advice {
                 it.layout.to_owned(),
                 it.flash(),
                 percent(it.saving),
-                format!("{:.0}", it.saved_kwh_per_year),
+                or_dash(it.saved_kwh_per_year, |kwh| format!("{kwh:.0}")),
                 it.waits.to_string(),
             ]
         };

@@ -6,9 +6,11 @@
 mod advice;
 mod contest;
 mod history;
+mod pace;
 mod page;
 mod sweep;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -25,14 +27,12 @@ use crate::common::error::{Error, Result};
 use crate::common::figures::{JOULES_PER_KWH, RATED_SPIN_UPS, RATED_UNLOADS, YEAR_S, ratio};
 use crate::common::output::human_duration;
 use crate::common::table::{self, figure, or_dash, percent, years};
-use crate::lab::account::Disk;
 use crate::lab::replay::Outcome;
 use crate::lab::trace::summary::Summary;
 
 const BASELINE: &str = "always-on";
 const TIMER: &str = "timer";
 
-const DAY: f64 = 86_400.0;
 /// A shorter trace says little about a day's sleep.
 const LEAST_DURATION: Duration = Duration::from_secs(3600);
 /// So does one whose last destage takes more than this share of the baseline's energy.
@@ -66,6 +66,9 @@ pub struct Comparison {
     warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub advice: Option<Advice>,
+    /// Whether the trace is long enough to judge a policy by.
+    #[serde(skip)]
+    pub is_conclusive: bool,
     /// The length of the script, without any drain.
     #[serde(skip)]
     duration: Duration,
@@ -99,9 +102,11 @@ struct Standing {
     watts: f64,
     saving: f64,
     saving_vs_timer: Option<f64>,
-    kwh_per_year: f64,
-    spin_ups_per_day: f64,
-    /// Absent if no disk was ever woken.
+    /// A daily limit that the run spent too fast. The figures below are then absent.
+    outrun_limit: Option<&'static str>,
+    kwh_per_year: Option<f64>,
+    spin_ups_per_day: Option<f64>,
+    /// Also absent if no disk was ever woken.
     years_to_rating: Option<f64>,
     #[serde(skip)]
     history: Option<History>,
@@ -150,7 +155,7 @@ impl Comparison {
         {
             match entry {
                 Entry::Ran(outcome, history) => {
-                    results.push(Standing::new(*outcome, history, baseline, timer_joules));
+                    results.push(Standing::new(*outcome, history, contest, baseline, timer_joules));
                 }
                 Entry::Unsuited(reason) => skipped.push(Skipped { policy, reason }),
             }
@@ -165,10 +170,22 @@ impl Comparison {
             contest.script.duration(),
             results.iter().map(|it| it.outcome.account.energy.drain_joules).fold(0.0, f64::max),
         );
-        let warning = (duration < LEAST_DURATION || drain > MOST_DRAIN * baseline.joules).then(|| format!(
-"This trace is too short to judge a policy by: in {}, spin-ups and the last destage weigh far more than they do in a day. Record some hours, or repeat it with --loop-for 24h.", human_duration(duration)));
+        let is_conclusive = duration >= LEAST_DURATION && drain <= MOST_DRAIN * baseline.joules;
+        let mut warnings = Vec::from_iter((!is_conclusive).then(|| {
+            format!(
+                "This trace is too short to judge a policy by: in {}, spin-ups and the last destage weigh far more \
+                 than they do in a day. Record some hours, or repeat it with --loop-for 24h.",
+                human_duration(duration)
+            )
+        }));
+        let mut outrun = BTreeMap::<_, Vec<_>>::new();
+        for (limit, standing) in results.iter().filter_map(|it| Some((it.outrun_limit?, it))) {
+            outrun.entry(limit).or_default().push(standing.policy());
+        }
+        warnings.extend(outrun.iter().map(|(limit, who)| pace::explain(&who.join(", "), limit, duration)));
         Ok(Self {
-            warnings: warning.into_iter().collect(),
+            warnings,
+            is_conclusive,
             advice: None,
             trace: names.join(", "),
             array: describe(contest.array),
@@ -207,10 +224,6 @@ impl Comparison {
         lines.join("\n")
     }
 
-    pub fn is_conclusive(&self) -> bool {
-        self.warnings.is_empty()
-    }
-
     /// An error if a request failed under any policy.
     pub fn verdict(&self) -> Result<()> {
         self.results.iter().try_for_each(|standing| standing.outcome.verdict())
@@ -242,23 +255,25 @@ impl Standing {
     fn new(
         outcome: Outcome,
         history: Option<History>,
+        contest: &Contest,
         baseline: Baseline,
         timer_joules: Option<f64>,
     ) -> Self {
         let account = &outcome.account;
-        let most_per_second = |count: fn(&Disk) -> u64| {
-            ratio(account.disks.iter().map(count).max().unwrap_or(0) as f64, account.seconds).unwrap_or(0.0)
-        };
-        let (spin_ups, unloads) =
-            (most_per_second(|disk| disk.spin_ups), most_per_second(|disk| disk.unloads));
+        let outrun_limit = pace::outrun_limit(&outcome, contest.config, contest.array);
+        let lasts = outrun_limit.is_none();
+        let spin_ups_per_day = pace::spin_ups_per_day(&outcome, contest.array);
+        let unloads_per_s = ratio(pace::most(&outcome, |disk| disk.unloads), account.seconds).unwrap_or(0.0);
+        let wear_per_s = (spin_ups_per_day / pace::DAY_S / RATED_SPIN_UPS).max(unloads_per_s / RATED_UNLOADS);
         let joules = account.energy.joules;
         Self {
             watts: baseline.watts_for(joules),
             saving: saving(joules, baseline.joules),
             saving_vs_timer: timer_joules.map(|timer| saving(joules, timer)),
-            kwh_per_year: kwh_per_year(baseline.watts_for(joules)),
-            spin_ups_per_day: spin_ups * DAY,
-            years_to_rating: ratio(1.0, YEAR_S * (spin_ups / RATED_SPIN_UPS).max(unloads / RATED_UNLOADS)),
+            outrun_limit,
+            kwh_per_year: lasts.then(|| kwh_per_year(baseline.watts_for(joules))),
+            spin_ups_per_day: lasts.then_some(spin_ups_per_day),
+            years_to_rating: ratio(1.0, YEAR_S * wear_per_s).filter(|_| lasts),
             outcome,
             history,
         }
@@ -279,12 +294,12 @@ impl Standing {
             format!("{:.1}", self.watts),
             percent(self.saving),
             or_dash(self.saving_vs_timer, percent),
-            format!("{:.0}", self.kwh_per_year),
+            or_dash(self.kwh_per_year, |kwh| format!("{kwh:.0}")),
             figure(outcome.latency_ms.mean),
             figure(outcome.latency_ms.p99_9),
             stalled,
             outcome.waits.to_string(),
-            format!("{:.1}", self.spin_ups_per_day),
+            or_dash(self.spin_ups_per_day, |count| format!("{count:.1}")),
             or_dash(self.years_to_rating, years),
         ]
     }

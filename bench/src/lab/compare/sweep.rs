@@ -83,7 +83,13 @@ impl Sweep {
         }
         let trace = self.points.first().map_or("", |point| &point.comparison.trace);
         let (trace, table) = (table::printable(trace), table::render(&rows, 2));
-        format!("trace  {trace}, simulated, with modelled energy\n\n{table}\n{KEY}")
+        let warnings = String::from_iter(self.points.iter().flat_map(|Point { value, comparison }| {
+            comparison
+                .warnings
+                .iter()
+                .map(move |text| format!("\nwarning at {}: {text}", table::printable(value)))
+        }));
+        format!("trace  {trace}, simulated, with modelled energy\n\n{table}\n{KEY}\n{warnings}")
     }
 
     /// An error if a request failed at any value.

@@ -126,9 +126,13 @@ impl Outcome {
         let [mean, p50, p99, p99_9, max] = [mean, p50, p99, p99_9, max].map(figure);
         let (requests, stalled, share) =
             (self.requests, self.stalled_requests, percent(self.stalled_share()));
+        let mut waits = self.waits.to_string();
+        if self.account.seconds >= waits::DAY.as_secs_f64() {
+            waits += &format!(", and at most {} in any 24 hours", self.max_waits_24h);
+        }
         self.account.text(vec![
             ("requests", format!("{requests}, of which {stalled} ({share}) were stalled by a wake")),
-            ("waits", format!("{}, and at most {} in any 24 hours", self.waits, self.max_waits_24h)),
+            ("waits", waits),
             ("latency", format!("mean {mean} ms, p50 {p50}, p99 {p99}, p99.9 {p99_9}, max {max}")),
         ])
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-const DAY: Duration = Duration::from_secs(86_400);
+pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Default)]
 pub struct Waits(Vec<Range<Duration>>);
