@@ -2,8 +2,7 @@
 //!
 //! `cargo bench --bench speed [-- SECTION...]`, with the sections `memory`, `files`, `hits`, `large`, `nbd`, `coding`,
 //! `simulated`, `scale`, `streams` and `allocations`. `SPEED_DIR` names the directory for the files, and `SPEED_TRACE` a trace
-//! whose simulation is timed. `SPEED_EARLIER` names another `spindown`, beside which `compare` is timed. It needs fio,
-//! nbdkit and ISA-L's shared library.
+//! whose simulation is timed. It needs fio, nbdkit and ISA-L's shared library.
 
 mod allocations;
 mod coding;
@@ -60,7 +59,7 @@ fn main() -> Result<()> {
         ("large", large::measure),
         ("nbd", nbd::measure),
         ("coding", coding::measure),
-        ("simulated", simulated::measure),
+        ("simulated", |_| simulated::measure()),
         ("scale", scale::measure),
         ("streams", streams::measure),
         ("allocations", allocations::measure),

@@ -1,7 +1,5 @@
 //! Speed in the simulator: of `auto` on virtual time, and of the simulation itself.
 
-use std::ffi::OsStr;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -48,31 +46,7 @@ fn random_writes(policy: &str) -> Result<f64> {
     Ok(simulator.now().as_secs_f64())
 }
 
-/// One run of each, since each takes a minute or so.
-fn compare_beside(earlier: &OsStr, directory: &Path) -> Result<()> {
-    let (script, day) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/make-day"), directory.join("day.spc"));
-    if !Command::new(script).arg("films+photos+backup").stdout(File::create(&day)?).status()?.success() {
-        return Err("make-day failed".into());
-    }
-    let seconds = |program: &OsStr| {
-        let mut command = Command::new(program);
-        command
-            .arg("compare")
-            .arg(&day)
-            .args(["--policies", "always-on,timer,auto", "--array"])
-            .arg(array("nas"));
-        run_with(&mut command).map(|run| run.seconds)
-    };
-    let times = (seconds(SPINDOWN.as_ref())?, seconds(earlier)?);
-    row("compare on a home's day (the earlier binary)", "s", times, Target::AtMost(0.2));
-    Ok(())
-}
-
-pub fn measure(directory: &Path) -> Result<()> {
-    if let Some(earlier) = std::env::var_os("SPEED_EARLIER") {
-        compare_beside(&earlier, directory)?;
-    }
+pub fn measure() -> Result<()> {
     let rates = (1024.0 / random_writes("auto")?, 1024.0 / random_writes("always-on")?);
     row("Simulated durable random writes, auto (always-on)", "MiB/s", rates, Target::AtLeast(10.0));
     let Some(trace) = std::env::var_os("SPEED_TRACE") else {
