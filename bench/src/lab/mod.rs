@@ -2,6 +2,7 @@
 //! uses administration.
 
 mod account;
+mod bytes;
 mod calibration;
 mod checkup;
 mod commands;
@@ -10,11 +11,11 @@ mod drive;
 mod driver;
 mod interrupt;
 mod job;
+mod lines;
 mod metering;
 mod replay;
 mod scratch;
 mod target;
-mod text;
 mod trace;
 
 pub use commands::Command;

@@ -33,14 +33,8 @@ pub struct Scrubs {
 }
 
 fn local_minute() -> u32 {
-    let time = now() as libc::time_t;
-    // SAFETY: a `tm` is plain numbers and a pointer that may be null, and both arguments outlive the call.
-    let local = unsafe {
-        let mut local = std::mem::zeroed::<libc::tm>();
-        libc::localtime_r(&raw const time, &raw mut local);
-        local
-    };
-    (local.tm_hour * 60 + local.tm_min) as u32
+    let local = jiff::ZonedDateTime::now();
+    local.hour() as u32 * 60 + local.minute() as u32
 }
 
 fn newest_scrub(status: &Status) -> Option<&Job> {

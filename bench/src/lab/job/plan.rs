@@ -13,8 +13,8 @@ use super::parse::{Origin, Section, Setting, file};
 use super::placement;
 use super::workload::{Direction, Script};
 use crate::common::error::{Error, Result};
+use crate::lab::bytes;
 use crate::lab::target::MAX_REQUEST_BYTES;
-use crate::lab::text;
 
 /// What the clones of one job section have in common.
 #[derive(Debug)]
@@ -92,7 +92,7 @@ impl Plan {
             let sections = file::read(path, &mut plan.notes)?;
             if sections.iter().all(Section::is_global) {
                 let cause = "there is no job in it; a job is a section such as [test], apart from [global]";
-                return Err(Error::in_file(text::display_name(path), cause));
+                return Err(Error::in_file(bytes::display_name(path), cause));
             }
             plan.note_overridden(&leading, &sections);
             sources.push(sections);

@@ -1,8 +1,7 @@
 //! A CSV file that grows while a replay runs. After an error nothing more is written, and the replay goes on.
 
-use std::fmt;
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use crate::common::report_file::ReportFile;
 pub(super) struct CsvLog {
     file: ReportFile,
     /// There once the replay has begun.
-    writer: Option<io::Result<BufWriter<File>>>,
+    writer: Option<io::Result<csv::Writer<File>>>,
 }
 
 impl CsvLog {
@@ -20,16 +19,16 @@ impl CsvLog {
         Ok(Self { file: ReportFile::open(path)?, writer: None })
     }
 
-    pub fn begin(&mut self, header: &str) {
-        self.writer = Some(self.file.begin().map(|file| BufWriter::with_capacity(1 << 16, file)));
-        self.row(format_args!("{header}"));
+    pub fn begin(&mut self, header: &[&str]) {
+        self.writer = Some(self.file.begin().map(csv::Writer::from_writer));
+        self.row(header);
     }
 
-    pub fn row(&mut self, fields: fmt::Arguments) {
+    pub fn row(&mut self, fields: &[&str]) {
         if let Some(Ok(writer)) = &mut self.writer
-            && let Err(error) = writeln!(writer, "{fields}")
+            && let Err(error) = writer.write_record(fields)
         {
-            self.writer = Some(Err(error));
+            self.writer = Some(Err(error.into()));
         }
     }
 
@@ -40,6 +39,6 @@ impl CsvLog {
 }
 
 /// `time` in seconds, exact to the nanosecond.
-pub(super) fn seconds(time: Duration) -> impl fmt::Display {
-    fmt::from_fn(move |out| write!(out, "{}.{:09}", time.as_secs(), time.subsec_nanos()))
+pub(super) fn seconds(time: Duration) -> String {
+    format!("{}.{:09}", time.as_secs(), time.subsec_nanos())
 }

@@ -19,8 +19,7 @@ pub struct DiskLog {
 /// `text` as a CSV field that a spreadsheet takes for text.
 fn field(text: &str) -> String {
     let guard = if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
-    let quote = if text.contains([',', ';', '"', '\t', '\n', '\r']) { "\"" } else { "" };
-    format!("{quote}{guard}{}{quote}", text.replace('"', "\"\""))
+    format!("{guard}{text}")
 }
 
 impl DiskLog {
@@ -36,16 +35,11 @@ impl DiskLog {
 impl Listener for DiskLog {
     fn begin(&mut self, start: &Status) {
         self.names = start.disks.iter().map(|disk| field(&disk.name)).collect();
-        self.csv.begin("start_s,end_s,disk,state");
+        self.csv.begin(&["start_s", "end_s", "disk", "state"]);
     }
 
     fn stretch(&mut self, disk: usize, time: Range<Duration>, state: &str) {
-        self.csv.row(format_args!(
-            "{},{},{},{state}",
-            seconds(time.start),
-            seconds(time.end),
-            self.names[disk]
-        ));
+        self.csv.row(&[&seconds(time.start), &seconds(time.end), &self.names[disk], state]);
     }
 }
 
@@ -53,6 +47,6 @@ impl Listener for DiskLog {
 mod tests {
     #[test]
     fn names_stay_text() {
-        assert_eq!(["d0", "=1+1", "a,\"b"].map(super::field), ["d0", "'=1+1", "\"a,\"\"b\""]);
+        assert_eq!(["d0", "=1+1"].map(super::field), ["d0", "'=1+1"]);
     }
 }

@@ -16,14 +16,14 @@ impl RequestLog {
     }
 
     pub(super) fn begin(&mut self) {
-        self.0.begin("time_s,latency_s,op,bytes,stalled");
+        self.0.begin(&["time_s", "latency_s", "op", "bytes", "stalled"]);
     }
 
     /// `step` is a read or a write.
     pub(super) fn answered(&mut self, step: &Step, latency: Duration, stalled: bool) {
         let (time, latency) = (seconds(step.time), seconds(latency));
         let op = if step.kind == Kind::Read { "read" } else { "write" };
-        self.0.row(format_args!("{time},{latency},{op},{},{}", step.length, u8::from(stalled)));
+        self.0.row(&[&time, &latency, op, &step.length.to_string(), if stalled { "1" } else { "0" }]);
     }
 
     pub fn close(self) -> Result<()> {

@@ -12,7 +12,7 @@ use super::input::{Input, no_spool};
 use crate::common::error::{Error, Result};
 use crate::common::progress;
 use crate::common::table::printable;
-use crate::lab::text;
+use crate::lab::bytes;
 
 pub const MAX_FILES: usize = 4096;
 const MAX_NESTING: usize = 3;
@@ -57,7 +57,7 @@ fn too_many_files(input: &Input) -> Error {
 }
 
 fn members(input: &Arc<Input>, most: usize) -> Result<Vec<Arc<Input>>> {
-    let failed = |error: io::Error| text::unreadable(&input.name, &error);
+    let failed = |error: io::Error| bytes::unreadable(&input.name, &error);
     let bytes = input.bytes(&progress::bar_or_counter("unpacking", input.length()))?;
     let is_in_place = !bytes.was_compressed();
     let (mut archive, mut spool, mut members) = (tar::Archive::new(bytes), None, Vec::new());
@@ -99,7 +99,7 @@ fn copy(source: &mut impl Read, name: String, spool: &Arc<File>) -> io::Result<(
     let start = file.stream_position()?;
     source.take(8).read_to_end(&mut head)?;
     let mut source = head.as_slice().chain(source);
-    let copied = if text::Compression::of(&head).is_some() {
+    let copied = if bytes::Compression::of(&head).is_some() {
         io::copy(&mut source, &mut file)?
     } else {
         let mut encoder = zstd::Encoder::new(file, 1)?;

@@ -1,8 +1,9 @@
-//! A trace's time: its unit, and whether it can be believed.
+//! Whether a trace's times can be believed.
 
 use std::time::Duration;
 
-use super::formats::{Event, Place};
+use super::event::{Event, Place};
+use super::time_unit::{Certainty, TimeUnit};
 use crate::common::error::{Error, Result};
 use crate::common::output::human_duration;
 
@@ -23,53 +24,6 @@ const ABSURD_TABLE_RATE: f64 = 1e6;
 /// A rate over fewer records than the first number says nothing, and over the second it leaves no doubt.
 const FEW_EVENTS: u64 = 5;
 const ENOUGH_EVENTS: u64 = 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum TimeUnit {
-    #[value(name = "s", aliases = ["sec", "seconds"])]
-    Second,
-    #[value(name = "ms", aliases = ["msec", "milliseconds"])]
-    Millisecond,
-    #[value(name = "us", aliases = ["µs", "usec", "microseconds"])]
-    Microsecond,
-    #[value(name = "100ns")]
-    Tick,
-    #[value(name = "ns", aliases = ["nsec", "nanoseconds"])]
-    Nanosecond,
-}
-
-impl TimeUnit {
-    pub fn nanoseconds(self) -> u64 {
-        match self {
-            Self::Second => 1_000_000_000,
-            Self::Millisecond => 1_000_000,
-            Self::Microsecond => 1_000,
-            Self::Tick => 100,
-            Self::Nanosecond => 1,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Second => "s",
-            Self::Millisecond => "ms",
-            Self::Microsecond => "us",
-            Self::Tick => "100ns",
-            Self::Nanosecond => "ns",
-        }
-    }
-}
-
-/// How sure we are of a trace's time unit, from the most sure to the least.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Certainty {
-    /// The user or the trace's header named it.
-    Named,
-    /// It is the format's own.
-    Assumed,
-    /// It is the format's own, but the timestamps are not written as that format writes them.
-    Doubtful,
-}
 
 /// The silence between two neighbours in time.
 #[derive(Debug, Clone, Copy, Default)]

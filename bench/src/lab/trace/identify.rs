@@ -2,9 +2,8 @@
 
 use indicatif::ProgressBar;
 
-use super::Hints;
-use super::formats::{self, Format};
-use super::input::Files;
+use super::files::Files;
+use super::formats::{self, Format, Hints};
 use super::stream::Trace;
 use crate::common::error::{Error, Result};
 

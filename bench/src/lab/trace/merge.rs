@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use super::formats::Event;
+use super::event::Event;
 use crate::common::error::Result;
 
 /// A stream of events that can fail.

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use super::clock::TimeUnit;
+use super::time_unit::TimeUnit;
 
 const BILLION: u64 = 1_000_000_000;
+
+/// What separates thousands, in one country or another.
+pub const GROUP_MARKS: [char; 7] = [',', '.', ' ', '\'', '\u{2019}', '\u{a0}', '\u{202f}'];
 
 /// A number that is not negative, to nine decimal places.
 struct Decimal {
@@ -30,7 +33,9 @@ impl Flaw {
             Self::Negative => "is negative",
             Self::TooLarge => "is absurdly large",
             Self::Rounded => "has been rounded, as spreadsheets do to long numbers; use the original trace",
-            Self::Grouped => "seems to have thousands separators; save the trace without them",
+            Self::Grouped => {
+                "may have thousands separators or decimals; save the trace without the separators"
+            }
             Self::NotWhole => "is not a whole number",
         };
         format!("the {what} {} {cause}", quoted(text))
@@ -45,9 +50,9 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-/// Reads a count, which messages call `what`.
+/// Reads a count, in decimal or after `0x`, which messages call `what`.
 pub fn whole(what: &str, text: &str) -> Result<u64, String> {
-    if let Some(value) = digits(text) {
+    if let Some(value) = digits(text).or_else(|| hexadecimal(text)) {
         return Ok(value);
     }
     let flaw = match decimal(text) {
@@ -70,12 +75,12 @@ pub fn time(text: &str, unit: TimeUnit) -> Result<Duration, String> {
 
 /// Whether `text` was meant as a number, even if it is no good as one.
 pub fn is_numeric(text: &str) -> bool {
-    !matches!(decimal(text), Err(Flaw::NotANumber))
+    !matches!(decimal(text), Err(Flaw::NotANumber)) || hexadecimal(text).is_some()
 }
 
 /// What a spreadsheet has done to `text`, if it has spoilt it.
 pub fn spoilt(text: &str) -> Option<String> {
-    let flaw = decimal(text).err().filter(|flaw| matches!(flaw, Flaw::Rounded | Flaw::Grouped))?;
+    let flaw = decimal(text).err().filter(|flaw| matches!(flaw, Flaw::Rounded))?;
     Some(flaw.explain("number", text))
 }
 
@@ -85,6 +90,10 @@ fn digits(text: &str) -> Option<u64> {
         return None;
     }
     text.bytes().try_fold(0, |value, byte| byte.is_ascii_digit().then(|| value * 10 + u64::from(byte - b'0')))
+}
+
+fn hexadecimal(text: &str) -> Option<u64> {
+    u64::from_str_radix(text.strip_prefix("0x").or(text.strip_prefix("0X"))?, 16).ok()
 }
 
 fn decimal(text: &str) -> Result<Decimal, Flaw> {
@@ -133,7 +142,7 @@ fn unusual_decimal(text: &str) -> Result<Decimal, Flaw> {
 
 /// Whether `text` starts like `1,234,567`, in any country's manner.
 pub fn is_grouped(text: &str) -> bool {
-    let mut groups = text.split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']);
+    let mut groups = text.split(GROUP_MARKS);
     groups.next().is_some_and(|first| first.len() <= 3 && digits(first).is_some())
         && groups.next().is_some_and(|second| second.len() == 3 && digits(second).is_some())
 }
@@ -160,7 +169,7 @@ mod tests {
 
     #[test]
     fn a_count_is_exact_or_refused_with_its_flaw() {
-        for text in ["4096", "4096.0", "+4096", "4.096E+3", "0000000000000000000004096"] {
+        for text in ["4096", "4096.0", "+4096", "4.096E+3", "0x1000", "0000000000000000000004096"] {
             assert_eq!(whole("size", text), Ok(4096), "{text}");
         }
         for (text, flaw) in [

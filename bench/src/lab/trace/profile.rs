@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::Serialize;
 use spindown::policies::BLOCK_BYTES;
 
-use super::record::SECTOR_BYTES;
-use super::{Record, TraceSet};
+use super::record::{Record, SECTOR_BYTES};
+use super::set::TraceSet;
 use crate::common::error::Result;
 use crate::common::progress;
 

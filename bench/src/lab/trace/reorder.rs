@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::formats::{Event, Place};
+use super::event::{Event, Place};
 
 /// The most events held back, and so the furthest that one can be from its place.
 pub const WINDOW_EVENTS: usize = 250_000;

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::formats::{Event, Format, VolumeId};
+use super::event::{Event, VolumeId};
+use super::files;
+use super::formats::{Format, Hints};
 use super::identify::identify;
 use super::merge::{Merge, Source};
-use super::record::{MAX_VOLUMES, too_many_volumes};
+use super::record::{MAX_VOLUMES, Record, too_many_volumes};
 use super::stream::{Stream, Trace};
 use super::summary::{Counts, Part, Summary};
 use super::survey::{Survey, survey};
-use super::{Hints, Record, input};
 use crate::common::error::{Error, Result};
 use crate::common::progress;
 
@@ -41,7 +42,7 @@ struct Member {
 impl TraceSet {
     /// Reads every trace to its end, showing progress.
     pub fn open(paths: &[PathBuf], hints: &Hints) -> Result<Self> {
-        let all_files = input::open_all(paths)?;
+        let all_files = files::open_all(paths)?;
         let stored = all_files.iter().flat_map(|files| &files.inputs).map(|input| input.length()).sum();
         let bar = progress::bar_or_counter("checking", stored);
         let mut notes = Vec::new();

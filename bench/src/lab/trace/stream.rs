@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::Hints;
-use super::clock::{Certainty, TimeUnit};
-use super::formats::{Dropped, Event, Format, Place, Reader, Stage, VolumeId};
-use super::input::Files;
+use super::event::{Dropped, Event, Place, Stage, VolumeId};
+use super::files::Files;
+use super::formats::{Format, Hints, Reader};
 use super::merge::{Merge, Source};
 use super::record::{MAX_VOLUMES, too_many_volumes};
 use super::reorder::{Reorder, Setback, WINDOW_EVENTS};
+use super::time_unit::{Certainty, TimeUnit};
 use super::volumes::Volumes;
 use crate::common::error::{Error, Result};
 use crate::common::output::human_duration;
@@ -170,6 +170,12 @@ impl Stream<'_> {
             }
         }
         Ok(())
+    }
+}
+
+impl Source for Box<dyn Reader> {
+    fn next_event(&mut self) -> Result<Option<Event>> {
+        self.read()
     }
 }
 

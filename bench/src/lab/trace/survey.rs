@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::clock::{TimeUnit, Timeline};
-use super::formats::{Dropped, Stage, VolumeId};
+use super::clock::Timeline;
+use super::event::{Dropped, Stage, VolumeId};
 use super::merge::Source;
 use super::record::{MAX_VOLUMES, SECTOR_BYTES, too_many_volumes};
 use super::stream::Trace;
 use super::summary::Volume;
+use super::time_unit::TimeUnit;
 use crate::common::error::{Error, Result};
 
 /// Records from several CPUs or threads come slightly out of order. A longer step back is worth a note.

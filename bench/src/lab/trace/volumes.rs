@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::formats::{Names, Reader, VolumeId};
+use super::event::VolumeId;
+use super::formats::Reader;
+use super::names::Names;
 
 /// What is not chosen is remembered for this many volumes. Any more are looked up each time.
 const MAX_REMEMBERED: usize = 1 << 16;
@@ -57,7 +59,7 @@ impl Volumes {
             return Ok(None);
         }
         let id = match reader.host(own) {
-            Some(host) => own.with_major(self.hosts.index(host)?),
+            Some(host) => VolumeId { major: self.hosts.index(host)?, ..own },
             None => own,
         };
         if self.names.len() < MAX_REMEMBERED {

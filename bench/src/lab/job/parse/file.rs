@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::{Origin, Section, Setting, names, value};
 use crate::common::error::Result;
+use crate::lab::bytes;
 use crate::lab::job::limits::{MAX_INCLUDE_DEPTH, MAX_LINES};
-use crate::lab::text::{self, Lines};
+use crate::lab::lines::Lines;
 
 /// Reads the job file at `path`, or standard input for `-`.
 pub fn read(path: &Path, notes: &mut Vec<String>) -> Result<Vec<Section>> {
@@ -34,7 +35,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn read(&mut self, path: &Path, depth: usize) -> Result<()> {
-        let file: Arc<str> = text::display_name(path).into();
+        let file: Arc<str> = bytes::display_name(path).into();
         let mut lines = Lines::open(path)?;
         while let Some(line) = lines.next_line()? {
             self.lines += 1;

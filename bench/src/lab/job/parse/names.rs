@@ -248,17 +248,9 @@ pub fn find(name: &str) -> Result<&'static Known, String> {
         all().iter().find(|known| known.spellings().any(|spelling| spelling.eq_ignore_ascii_case(name)));
     found.ok_or_else(|| {
         let shown: String = name.chars().take(60).collect();
-        match nearest(&shown, all().iter().flat_map(Known::spellings)) {
+        match spindown_text::nearest(&shown, all().iter().flat_map(Known::spellings)) {
             Some(nearest) => format!("unknown option `{shown}`; did you mean `{nearest}`?"),
             None => format!("unknown option `{shown}`"),
         }
     })
-}
-
-/// The candidate that `word` is most likely a slip for.
-pub fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_lowercase();
-    let distances = candidates.map(|candidate| (strsim::osa_distance(&word, candidate), candidate));
-    let (distance, candidate) = distances.min_by_key(|(distance, _)| *distance)?;
-    (distance <= 1 + word.len() / 4).then_some(candidate)
 }

@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use super::names;
 
 /// A value, or what is wrong with it. The caller adds the option and the place.
 pub type Parsed<T> = Result<T, String>;
@@ -73,13 +72,8 @@ pub fn time(text: &str, unit: Nanos) -> Parsed<Nanos> {
     let scale = |suffix: &str| {
         let nanos = match suffix {
             "" => unit,
-            "us" | "usec" => MICROSECOND,
-            "ms" | "msec" => MILLISECOND,
-            "s" | "sec" => SECOND,
-            "m" | "min" => 60 * SECOND,
-            "h" => 3600 * SECOND,
-            "d" => 86_400 * SECOND,
-            _ => return None,
+            "usec" => MICROSECOND,
+            _ => spindown_text::units::time_unit(suffix)?.as_nanos() as Nanos,
         };
         Some(nanos as f64 / unit as f64)
     };
@@ -109,7 +103,7 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
         return Ok(*meaning);
     }
     let all: Vec<_> = words().map(|(word, _)| word).collect();
-    let hint = names::nearest(text, all.iter().copied().filter(|word| word.len() > 1));
+    let hint = spindown_text::nearest(text, all.iter().copied().filter(|word| word.len() > 1));
     let hint = hint.map(|word| format!("; did you mean `{word}`?")).unwrap_or_default();
     Err(expected(text, &format!("one of {}{hint}", all.join(", "))))
 }

@@ -173,23 +173,8 @@ fn milliseconds(time: Nanos) -> u64 {
 
 /// A Unix time as `ctime` writes it, in UTC.
 fn date(seconds: u64) -> String {
-    const MONTHS: [&str; 12] =
-        ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-    let weekday = ["Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed"][(seconds / 86_400 % 7) as usize];
-    let (mut day, mut month, mut year) = (seconds / 86_400, 0, 1970u64);
-    loop {
-        let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
-        let length = [31, 28 + u64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31][month];
-        if day < length {
-            let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-            return format!(
-                "{weekday} {} {:2} {hour:02}:{minute:02}:{second:02} {year}",
-                MONTHS[month],
-                day + 1
-            );
-        }
-        (day, month, year) = (day - length, (month + 1) % 12, year + u64::from(month == 11));
-    }
+    let time = jiff::Timestamp::from_second(seconds as i64).unwrap_or_default();
+    time.strftime("%a %b %e %H:%M:%S %Y").to_string()
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use crate::lab::job::parse::options::Pace;
 use crate::lab::job::parse::value::Nanos;
 use crate::lab::job::parse::{Setting, file};
 use crate::lab::job::placement::FILE_ALIGNMENT;
-use crate::lab::text::Lines;
+use crate::lab::lines::Lines;
 use crate::lab::trace::iolog::Iolog;
 use crate::lab::trace::{Hints, Kind, Record, TraceArgs};
 

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, Read};
 
 use crate::common::error::{Error, Result};
-use crate::lab::text::{self, Bytes};
+use crate::lab::bytes::{self, Bytes};
 
 pub struct Records {
     name: String,
@@ -54,7 +54,7 @@ impl Records {
     fn failed(&self, error: &io::Error) -> Error {
         match error.kind() {
             io::ErrorKind::UnexpectedEof => self.refuse("the file is cut short in this record"),
-            _ => text::unreadable(&self.name, error),
+            _ => bytes::unreadable(&self.name, error),
         }
     }
 }

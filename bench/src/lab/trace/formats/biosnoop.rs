@@ -8,11 +8,12 @@
 //! A command's name may hold spaces, and the disk may be blank, so a row is read from its end.
 
 use super::blkparse::kind;
-use super::table::MAX_TITLE_LINES;
-use super::{Describe, Dropped, Event, Names, Parsed, Stage, Syntax, VolumeId, unit_or};
-use crate::lab::trace::clock::{Certainty, TimeUnit};
+use super::reader::{Describe, MAX_TITLE_LINES, Syntax};
+use crate::lab::trace::event::{Dropped, Event, Parsed, Stage, VolumeId};
+use crate::lab::trace::names::Names;
 use crate::lab::trace::number;
 use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 const EXPECTED: &str = "biosnoop prints time, command, PID, disk, type, sector, bytes and latency";
 

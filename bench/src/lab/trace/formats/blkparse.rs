@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use super::table::MAX_TITLE_LINES;
-use super::{Describe, Event, Format, Parsed, Stage, Syntax, VolumeId, unit_or};
-use crate::lab::trace::clock::{Certainty, TimeUnit};
-use crate::lab::trace::record::SECTOR_BYTES;
-use crate::lab::trace::{Kind, number};
+use super::format::Format;
+use super::reader::{Describe, MAX_TITLE_LINES, Syntax};
+use crate::lab::trace::event::{Event, Parsed, Stage, VolumeId};
+use crate::lab::trace::number;
+use crate::lab::trace::record::{Kind, SECTOR_BYTES};
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 const EXPECTED: &str = "blkparse prints device, CPU, sequence, time, PID, action, RWBS, sector + sectors";
 

@@ -4,12 +4,12 @@
 use std::time::Duration;
 
 use super::binary::Records;
-use super::{Describe, Event, Parsed, Reader, Stage, VolumeId, unit_or};
+use super::reader::{Describe, Reader};
 use crate::common::error::Result;
-use crate::lab::text::Bytes;
-use crate::lab::trace::Kind;
-use crate::lab::trace::clock::{Certainty, TimeUnit};
-use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::bytes::Bytes;
+use crate::lab::trace::event::{Event, Parsed, Stage, VolumeId};
+use crate::lab::trace::record::{Kind, SECTOR_BYTES};
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 const HEADER_BYTES: usize = 48;
 

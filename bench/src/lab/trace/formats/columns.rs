@@ -5,12 +5,10 @@ use std::str::FromStr;
 use clap::ValueEnum;
 use spindown::policies::units::parse_bytes;
 
-use super::Format;
-use super::fields::MAX_FIELDS;
+use super::format::Format;
 use super::schema::{Column, Operations, SPC, Schema};
-use crate::lab::trace::Kind;
-use crate::lab::trace::clock::TimeUnit;
-use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::trace::record::{Kind, SECTOR_BYTES};
+use crate::lab::trace::time_unit::TimeUnit;
 
 /// It comes from the command line, and is kept as long as the process.
 #[derive(Debug, Clone)]
@@ -75,8 +73,6 @@ impl FromStr for Columns {
             NEEDED.iter().find(|needed| columns.iter().all(|column| column.0 != needed.0))
         {
             return Err(format!("no column is `{name}`"));
-        } else if columns.len() > MAX_FIELDS {
-            return Err(format!("there are more columns than the limit of {MAX_FIELDS}"));
         }
         schema.columns = columns.leak();
         Ok(Self(Box::leak(Box::new(schema))))

@@ -8,19 +8,27 @@ use std::time::Duration;
 use clap::ValueEnum;
 use indicatif::ProgressBar;
 
-use super::fields::{MIN_FIELDS, Separator};
+use super::cells::Splitter;
+use super::format::Format;
+use super::header::Header;
+use super::reader::{Describe, MAX_TITLE_LINES, Syntax, content};
 use super::schema::{Column, Schema, TABLES};
-use super::table::{MAX_TITLE_LINES, Table, is_record};
-use super::{Describe, Event, Format, Syntax, biosnoop, blkparse, blktrace, content, ftrace, iolog, vscsi};
+use super::table::{Table, is_record};
+use super::xperf;
+use super::{biosnoop, blkparse, blktrace, ftrace, iolog, vscsi};
 use crate::common::error::{Error, Result};
-use crate::lab::text::Lines;
-use crate::lab::trace::clock::Certainty;
+use crate::lab::lines::Lines;
+use crate::lab::trace::event::Event;
 use crate::lab::trace::input::Input;
 use crate::lab::trace::number;
 use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::trace::time_unit::Certainty;
 
 /// Enough lines to get past the longest title.
 const SAMPLE_LINES: usize = 2 * MAX_TITLE_LINES;
+
+/// The columns of the narrowest formats.
+const MIN_FIELDS: usize = 5;
 
 const YEAR: Duration = Duration::from_secs(366 * 86_400);
 
@@ -43,12 +51,13 @@ pub fn detect(input: &Arc<Input>, notes: &mut Vec<String>) -> Result<Format> {
         sample.push((line.number, text.to_owned()));
     }
     // The best fit need not be perfect: its reader will say what is wrong with the other lines.
-    let mut fits = Vec::from_iter(TABLES.map(|schema| Fit::new(schema, &sample)));
+    let splitter = &mut Splitter::default();
+    let mut fits = Vec::from_iter(TABLES.map(|schema| Fit::new(schema, &sample, splitter)));
     let most = fits.iter().map(|fit| fit.records).max().unwrap_or(0);
     fits.retain(|fit| 2 * fit.records > most);
     fits.sort_by_key(|fit| (!fit.has_header, fit.doubts, Reverse(fit.records)));
     let Some((best, others)) = fits.split_first() else {
-        return resembled(&sample).ok_or_else(|| unknown(&input.name, &sample));
+        return resembled(&sample, splitter).ok_or_else(|| unknown(&input.name, &sample, splitter));
     };
     let is_as_good = |other: &&Fit| {
         (other.has_header, other.doubts, other.records) == (best.has_header, best.doubts, best.records)
@@ -68,6 +77,8 @@ fn of_a_tool(line: &str) -> Option<Format> {
         Some(Format::Iolog)
     } else if blkparse::recognise(line) {
         Some(Format::Blkparse)
+    } else if xperf::recognise(line) {
+        Some(Format::Xperf)
     } else if biosnoop::recognise(line) {
         Some(Format::Biosnoop)
     } else {
@@ -86,11 +97,11 @@ struct Fit {
 }
 
 impl Fit {
-    fn new(schema: &'static Schema, sample: &[(u64, String)]) -> Self {
+    fn new(schema: &'static Schema, sample: &[(u64, String)], splitter: &mut Splitter) -> Self {
         let (mut table, mut events) = (Table::new(schema, None), Vec::new());
         for (_, line) in sample {
             if let Ok(Some(event)) = table.parse(line)
-                && (table.has_header() || is_likely(schema.format, &event, line))
+                && (table.has_header() || is_likely(schema.format, &event, &splitter.cells(line)))
             {
                 events.push(event);
             }
@@ -120,12 +131,16 @@ impl Fit {
 }
 
 /// The format of a sample that has no sound record, if its header or a word such as `Read` still shows it.
-fn resembled(sample: &[(u64, String)]) -> Option<Format> {
+fn resembled(sample: &[(u64, String)], splitter: &mut Splitter) -> Option<Format> {
+    let are_narrow = sample.iter().all(|(_, line)| splitter.cells(line).len() <= MIN_FIELDS);
     let resembles = |schema: &&'static Schema| {
         let mut table = Table::new(schema, None);
         let place = schema.position(Column::Operation);
         sample.iter().any(|(_, line)| {
-            let cells = Separator::of(line).split(line);
+            let cells = splitter.cells(line);
+            if schema.needs_header {
+                return !matches!(Header::read(schema, &cells), Ok(None));
+            }
             let word =
                 place.and_then(|place| cells.get(place)).filter(|cell| !cell.contains(char::is_numeric));
             let is_header = table.parse(line).is_ok() && table.has_header();
@@ -136,14 +151,11 @@ fn resembled(sample: &[(u64, String)]) -> Option<Format> {
     };
     let formats = TABLES.into_iter().filter(resembles).map(|schema| schema.format);
     // MSR and SPC have the same words in the same column, and differ in their width.
-    let is_narrow = |(_, line): &(u64, String)| Separator::of(line).split(line).len() <= MIN_FIELDS;
-    let are_narrow = sample.iter().all(is_narrow);
     formats.min_by_key(|format| are_narrow && *format == Format::Msr)
 }
 
 /// Any five numbers parse as DiskSim, and many as CloudPhysics or Tencent, so these must also look the part.
-fn is_likely(format: Format, event: &Event, line: &str) -> bool {
-    let cells = Separator::of(line).split(line);
+fn is_likely(format: Format, event: &Event, cells: &[&str]) -> bool {
     let mut cells = cells.iter().filter(|cell| !cell.is_empty());
     match format {
         Format::CloudPhysics => {
@@ -158,20 +170,19 @@ fn is_likely(format: Format, event: &Event, line: &str) -> bool {
 }
 
 /// The error for a sample that no format fits. One cause, such as a spreadsheet, may have spoilt every line.
-fn unknown(name: &str, sample: &[(u64, String)]) -> Error {
-    let record = sample.iter().find(|(_, line)| is_record(&Separator::of(line).split(line)));
+fn unknown(name: &str, sample: &[(u64, String)], splitter: &mut Splitter) -> Error {
+    let record = sample.iter().find(|(_, line)| is_record(&splitter.cells(line)));
     let Some((line_number, line)) = record.or(sample.first()) else {
         return Error::in_file(name, "the trace is empty");
     };
-    let cause =
-        Separator::of(line).split(line).iter().find_map(|cell| number::spoilt(cell)).unwrap_or_else(|| {
-            let formats: Vec<_> = Format::value_variants().iter().map(|format| format.name()).collect();
-            format!(
-                "{} is not a sound record of a known trace format; name the format with --format ({}) to \
+    let cause = splitter.cells(line).iter().find_map(|cell| number::spoilt(cell)).unwrap_or_else(|| {
+        let formats: Vec<_> = Format::value_variants().iter().map(|format| format.name()).collect();
+        format!(
+            "{} is not a sound record of a known trace format; name the format with --format ({}) to \
              learn why, or its columns with --columns",
-                number::quoted(line),
-                formats.join(", ")
-            )
-        });
+            number::quoted(line),
+            formats.join(", ")
+        )
+    });
     Error::at_line(name, *line_number, cause)
 }

@@ -10,11 +10,12 @@
 use std::str::SplitAsciiWhitespace;
 
 use super::blkparse::{device, kind};
-use super::table::MAX_TITLE_LINES;
-use super::{Describe, Dropped, Event, Format, Parsed, Stage, Syntax, unit_or};
-use crate::lab::trace::clock::{Certainty, TimeUnit};
+use super::format::Format;
+use super::reader::{Describe, MAX_TITLE_LINES, Syntax};
+use crate::lab::trace::event::{Dropped, Event, Parsed, Stage};
 use crate::lab::trace::number;
 use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 const EXPECTED: &str = "a block event has a time, its name, a device, RWBS, and sector + sectors";
 

@@ -3,12 +3,14 @@
 
 use std::time::Duration;
 
-use super::table::MAX_TITLE_LINES;
-use super::{Describe, Event, Names, Parsed, Reader, Stage, Syntax, Text, VolumeId, unit_or};
+use super::reader::{Describe, MAX_TITLE_LINES, Reader, Syntax, Text};
 use crate::common::error::Result;
-use crate::lab::text::Lines;
-use crate::lab::trace::clock::{Certainty, TimeUnit};
-use crate::lab::trace::{Kind, Record, number};
+use crate::lab::lines::Lines;
+use crate::lab::trace::event::{Event, Parsed, Stage, VolumeId};
+use crate::lab::trace::names::Names;
+use crate::lab::trace::number;
+use crate::lab::trace::record::{Kind, Record};
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 /// fio ignores a shorter `wait`.
 const SHORTEST_WAIT: Duration = Duration::from_micros(100);

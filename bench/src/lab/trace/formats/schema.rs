@@ -1,9 +1,8 @@
 //! The formats that are tables. They differ only in their columns and units.
 
-use super::Format;
-use crate::lab::trace::Kind;
-use crate::lab::trace::clock::TimeUnit;
-use crate::lab::trace::record::SECTOR_BYTES;
+use super::format::Format;
+use crate::lab::trace::record::{Kind, SECTOR_BYTES};
+use crate::lab::trace::time_unit::TimeUnit;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Column {
@@ -23,10 +22,12 @@ pub enum Column {
 pub struct Schema {
     pub format: Format,
     /// In their usual order, each with the names that a header may give it, in lower case without spaces.
-    /// Messages use the first name.
+    /// The earliest name that a header has counts, and messages use the first.
     pub columns: &'static [(Column, &'static [&'static str])],
     /// Whether a row may carry cells of its own after these.
     pub open_ended: bool,
+    /// Whether the columns have no usual order. The user chooses them, and may leave out the volume.
+    pub needs_header: bool,
     pub unit: TimeUnit,
     /// Whether its timestamps have a decimal point.
     pub fractional_times: bool,
@@ -80,13 +81,19 @@ impl Schema {
         self.columns.iter().position(|(each, _)| *each == column)
     }
 
+    pub fn describe(&self) -> String {
+        let names = Vec::from_iter(self.columns.iter().map(|(_, names)| names[0]));
+        format!("{} has {}", self.format.name(), names.join(", "))
+    }
+
     pub fn names_volumes(&self) -> bool {
         self.position(Column::Volume).or(self.position(Column::Host)).is_some()
     }
 }
 
 /// Of two that fit a file equally well, the first is the one that is harder to fit by chance.
-pub const TABLES: [&Schema; 8] = [&MSR, &FIU, &SYSTOR, &SPC, &ALIBABA, &CLOUDPHYSICS, &TENCENT, &DISKSIM];
+pub const TABLES: [&Schema; 9] =
+    [&MSR, &FIU, &SYSTOR, &SPC, &ALIBABA, &CLOUDPHYSICS, &TENCENT, &DISKSIM, &WPA];
 
 const TIME: (Column, &[&str]) = (Column::Time, &["time", "timestamp", "arrivaltime", "arrival", "seconds"]);
 const OPERATION: (Column, &[&str]) =
@@ -107,6 +114,7 @@ pub const MSR: Schema = Schema {
         (Column::Unused, &["latency"]),
     ],
     open_ended: false,
+    needs_header: false,
     unit: TimeUnit::Tick,
     fractional_times: false,
     unix_times: false,
@@ -196,6 +204,23 @@ pub const FIU: Schema = Schema {
     unit: TimeUnit::Nanosecond,
     fractional_times: false,
     size_unit_bytes: SECTOR_BYTES,
+    ..SPC
+};
+
+pub const WPA: Schema = Schema {
+    format: Format::Wpa,
+    columns: &[
+        (Column::Operation, &["iotype"]),
+        (Column::Time, &["inittime", "completetime"]),
+        (Column::Size, &["size"]),
+        (Column::Offset, &["minoffset"]),
+        (Column::Volume, &["disk"]),
+    ],
+    needs_header: true,
+    offset_unit_bytes: 1,
+    operations: Operations::Words(
+        "Read, Write or Flush; export the table with no column left of the gold bar",
+    ),
     ..SPC
 };
 

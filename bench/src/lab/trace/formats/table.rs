@@ -5,38 +5,21 @@
 
 use std::ops::Range;
 
-use clap::ValueEnum;
-
-use super::fields::Separator;
+use super::cells::{Separator, Splitter};
+use super::format::Format;
+use super::header::{Header, Heading, Positions};
+use super::locale::Locale;
+use super::reader::MAX_TITLE_LINES;
+use super::reader::{Describe, Syntax};
 use super::schema::{Column, Schema};
-use super::{Describe, Dropped, Event, Format, Names, Parsed, Stage, Syntax, VolumeId, unit_or};
-use crate::lab::trace::clock::{Certainty, TimeUnit};
+use crate::lab::trace::event::{Dropped, Event, Parsed, Stage, VolumeId};
+use crate::lab::trace::names::Names;
 use crate::lab::trace::number;
-use crate::lab::trace::record::SECTOR_BYTES;
-
-/// The most lines of text above the first record, comments aside.
-pub const MAX_TITLE_LINES: usize = 100;
+use crate::lab::trace::record::Kind;
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 /// From 1990 to 2100.
 const UNIX_SECONDS: Range<u64> = 631_152_000..4_102_444_800;
-
-/// Which cell holds each column.
-#[derive(Clone, Copy, Default)]
-struct Positions([Option<usize>; Column::Unused as usize + 1]);
-
-impl Positions {
-    fn new(schema: &Schema, cells: impl IntoIterator<Item = Option<usize>>) -> Self {
-        let mut positions = Self::default();
-        for ((column, _), cell) in schema.columns.iter().zip(cells) {
-            positions.0[*column as usize] = cell.filter(|_| *column != Column::Unused);
-        }
-        positions
-    }
-
-    fn cell<'a>(&self, column: Column, cells: &[&'a str]) -> Option<&'a str> {
-        self.0[column as usize].map(|index| cells.get(index).copied().unwrap_or_default())
-    }
-}
 
 /// How the records are laid out, as the first one shows.
 #[derive(Clone, Copy)]
@@ -54,6 +37,9 @@ pub struct Table {
     /// The columns' places and the number of cells, from a header that names every column.
     header: Option<(Positions, usize)>,
     shape: Option<Shape>,
+    /// Taken out while a row borrows it.
+    splitter: Option<Box<Splitter>>,
+    locale: Locale,
     hosts: Names,
     saw_fraction: bool,
     /// The first time with a fraction, while each such time could be a whole number of thousands.
@@ -73,6 +59,8 @@ impl Table {
             title_lines: 0,
             header: None,
             shape: None,
+            splitter: None,
+            locale: Locale::default(),
             hosts: Names::default(),
             saw_fraction: false,
             ambiguous_time: None,
@@ -92,38 +80,38 @@ impl Table {
         self.schema.format == Format::Table
     }
 
-    /// Whether `cells` are a record, sound or damaged. The user's own table may have any amount of text in it.
+    /// Whether `cells` are a record, sound or damaged. Where the columns are known, any amount of text may be in it.
     fn starts_records(&self, cells: &[&str]) -> bool {
-        let is_number = |column| {
-            self.schema
-                .position(column)
-                .and_then(|at| cells.get(at))
-                .is_some_and(|cell| number::is_numeric(cell))
+        let named = || self.is_named_by_user().then(|| Positions::new(self.schema, (0..).map(Some)));
+        let has_number = |positions: Positions| {
+            let is_number = |column| positions.cell(column, cells).is_some_and(number::is_numeric);
+            [Column::Time, Column::Offset, Column::Size].into_iter().any(is_number)
         };
-        is_record(cells)
-            || self.is_named_by_user()
-                && [Column::Time, Column::Offset, Column::Size].into_iter().any(is_number)
+        is_record(cells) || self.header.map(|header| header.0).or_else(named).is_some_and(has_number)
     }
 
     /// Takes a line above the first record, or that record.
-    fn begin(&mut self, line: &str) -> Parsed {
-        let mut separator = Separator::of(line);
+    fn begin(&mut self, splitter: &mut Splitter, line: &str) -> Parsed {
+        let mut separator = splitter.separator(line);
         // DiskSim's columns are lined up with any mix of tabs and spaces.
         if (self.schema.format, separator) == (Format::DiskSim, Separator::Byte(b'\t'))
             && self.header.is_none()
         {
             separator = Separator::Blanks;
         }
-        let cells = separator.split(line);
+        let cells = splitter.split(separator, line);
         if !self.starts_records(&cells) {
             self.title_lines += 1;
             if self.title_lines > MAX_TITLE_LINES {
                 return Err(format!(
                     "no record comes in the first {MAX_TITLE_LINES} lines; {}",
-                    self.expected()
+                    self.schema.describe()
                 ));
             }
             return if self.is_named_by_user() { Ok(None) } else { self.read_header(&cells).map(|()| None) };
+        }
+        if self.schema.needs_header && self.header.is_none() {
+            return Err(format!("no header comes before this record; {}", self.schema.describe()));
         }
         let columns = self.schema.columns.len();
         let filled: Vec<_> = (0..cells.len()).filter(|index| !cells[*index].is_empty()).collect();
@@ -133,11 +121,11 @@ impl Table {
                 true => (Positions::new(self.schema, filled.into_iter().map(Some)), columns),
                 false => (Positions::new(self.schema, (0..).map(Some)), columns),
             });
-        let needed = positions.0.iter().flatten().max().map_or(0, |last| last + 1);
+        let usual = if self.schema.needs_header { 0 } else { columns };
         let shape = Shape {
             separator,
             positions,
-            min_cells: needed.max(cells.len().min(columns)),
+            min_cells: positions.width().max(cells.len().min(usual)),
             max_cells: if self.schema.open_ended { usize::MAX } else { width.max(cells.len()) },
         };
         let event = self.record(&shape, &cells)?;
@@ -150,36 +138,13 @@ impl Table {
         Ok(event)
     }
 
-    /// Learns the order of the columns, and perhaps the time unit, if `cells` name them.
+    /// Learns the order of the columns, and perhaps their units, if `cells` name them.
     fn read_header(&mut self, cells: &[&str]) -> Result<(), String> {
-        let headings: Vec<_> = cells.iter().map(|cell| Heading::new(cell)).collect();
-        let find =
-            |names: &[&str]| headings.iter().position(|heading| names.contains(&heading.name.as_str()));
-        let found: Vec<_> = self.schema.columns.iter().map(|(_, names)| find(names)).collect();
-        let missing = self
-            .schema
-            .columns
-            .iter()
-            .zip(&found)
-            .find(|((column, _), cell)| *column != Column::Unused && cell.is_none());
-        let positions = Positions::new(self.schema, found.iter().copied());
-        let known = found.iter().flatten().count();
-        let in_order = found.iter().flatten().is_sorted();
-        match missing {
-            None => self.header = Some((positions, cells.len())),
-            // Unfamiliar names do no harm while the familiar ones bear out the usual order.
-            Some(((_, names), _)) if known >= 3 && (!in_order || cells.len() < found.len()) => {
-                return Err(format!("the header has no `{}` column; {}", names[0], self.expected()));
-            }
-            Some(_) => {}
-        }
-        if known >= 3 {
-            let heading = |column: Column| positions.0[column as usize].map(|index| &headings[index]);
-            self.unit = self.unit.or(heading(Column::Time).and_then(|heading| heading.unit));
-            self.offset_unit_bytes =
-                heading(Column::Offset).and_then(|heading| heading.bytes).unwrap_or(self.offset_unit_bytes);
-            self.size_unit_bytes =
-                heading(Column::Size).and_then(|heading| heading.bytes).unwrap_or(self.size_unit_bytes);
+        if let Some(header) = Header::read(self.schema, cells)? {
+            self.header = header.positions.map(|positions| (positions, cells.len())).or(self.header);
+            self.unit = self.unit.or(header.time_unit);
+            self.offset_unit_bytes = header.offset_unit_bytes.unwrap_or(self.offset_unit_bytes);
+            self.size_unit_bytes = header.size_unit_bytes.unwrap_or(self.size_unit_bytes);
         }
         Ok(())
     }
@@ -187,18 +152,19 @@ impl Table {
     fn record(&mut self, shape: &Shape, cells: &[&str]) -> Parsed {
         if !(shape.min_cells..=shape.max_cells).contains(&cells.len()) {
             let (found, plural) = (cells.len(), if cells.len() == 1 { "" } else { "s" });
-            return Err(format!("the line has {found} field{plural}; {}", self.expected()));
+            return Err(format!("the line has {found} field{plural}; {}", self.schema.describe()));
         }
         let cell = |column| shape.positions.cell(column, cells);
-        let count = |what, column| cell(column).map_or(Ok(0), |text| number::whole(what, text));
-        let time = cell(Column::Time).unwrap_or_default();
-        self.note_fraction(time, shape.separator);
-        let time = number::time(time, self.unit.unwrap_or(self.schema.unit))?;
-        let device = |column| {
+        let time = self.locale.time(cell(Column::Time).unwrap_or_default());
+        self.note_fraction(&time, shape.separator);
+        let time = number::time(&time, self.unit.unwrap_or(self.schema.unit))?;
+        let mut count =
+            |what, column| cell(column).map_or(Ok(0), |text| number::whole(what, &self.locale.count(text)));
+        let mut device = |column| {
             let number = count("volume", column)?;
             u32::try_from(number).map_err(|_| format!("the volume `{number}` is absurdly large"))
         };
-        let minor = device(Column::Volume)?;
+        let (major, minor) = (device(Column::Major)?, device(Column::Volume)?);
         let operation = cell(Column::Operation).unwrap_or_default();
         let kind = self.schema.operations.read(operation).ok_or_else(|| {
             format!(
@@ -211,10 +177,12 @@ impl Table {
             self.dropped.unplayable += 1;
             return Ok(None);
         };
-        let offset = count("offset", Column::Offset)?.saturating_mul(self.offset_unit_bytes);
-        let length = count("size", Column::Size)?.saturating_mul(self.size_unit_bytes);
+        // Tools put anything, or nothing, where a flush has no offset and size.
+        let mut extent = |what, column| if kind == Kind::Flush { Ok(0) } else { count(what, column) };
+        let offset = extent("offset", Column::Offset)?.saturating_mul(self.offset_unit_bytes);
+        let length = extent("size", Column::Size)?.saturating_mul(self.size_unit_bytes);
         let major = match cell(Column::Host) {
-            None => device(Column::Major)?,
+            None => major,
             Some("") => return Err("the host is missing".to_owned()),
             Some(host) if host.bytes().any(|byte| byte.is_ascii_uppercase()) => {
                 self.hosts.index(&host.to_ascii_lowercase())?
@@ -250,19 +218,21 @@ impl Table {
         names.peek().is_none_or(|first| first.starts_with("total") || first.starts_with("summary"))
             || (names.filter(is_column).count() >= 3 && !is_record(cells))
     }
-
-    fn expected(&self) -> String {
-        let names: Vec<_> = self.schema.columns.iter().map(|(_, names)| names[0]).collect();
-        format!("{} has {}", self.schema.format.name(), names.join(", "))
-    }
 }
 
 impl Syntax for Table {
     fn parse(&mut self, line: &str) -> Parsed {
-        let Some(shape) = self.shape else { return self.begin(line) };
-        let cells = shape.separator.split(line);
-        self.record(&shape, &cells)
-            .or_else(|cause| if self.is_furniture(&cells) { Ok(None) } else { Err(cause) })
+        let mut splitter = self.splitter.take().unwrap_or_default();
+        let parsed = match self.shape {
+            None => self.begin(&mut splitter, line),
+            Some(shape) => {
+                let cells = splitter.split(shape.separator, line);
+                self.record(&shape, &cells)
+                    .or_else(|cause| if self.is_furniture(&cells) { Ok(None) } else { Err(cause) })
+            }
+        };
+        self.splitter = Some(splitter);
+        parsed
     }
 }
 
@@ -306,30 +276,4 @@ pub fn is_record(cells: &[&str]) -> bool {
     let numbers = cells.iter().filter(|cell| number::is_numeric(cell)).count();
     let mostly = numbers * 2 > cells.iter().filter(|cell| !cell.is_empty()).count();
     numbers >= 2 && (mostly || number::is_numeric(cells[0]))
-}
-
-/// A header's cell, such as `Arrival Time (ms)` or `time_us`.
-struct Heading {
-    name: String,
-    unit: Option<TimeUnit>,
-    /// What an offset or a size counts in.
-    bytes: Option<u64>,
-}
-
-impl Heading {
-    fn new(cell: &str) -> Self {
-        let lower = cell.to_lowercase();
-        let mut words: Vec<_> =
-            lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
-        let unit = words.last().and_then(|word| TimeUnit::from_str(word, false).ok());
-        let bytes = match words.last() {
-            Some(&"bytes") => Some(1),
-            Some(&"sectors") => Some(SECTOR_BYTES),
-            _ => None,
-        };
-        if words.len() > 1 && (unit.is_some() || bytes.is_some()) {
-            words.pop();
-        }
-        Self { name: words.concat(), unit, bytes }
-    }
 }

@@ -4,12 +4,13 @@
 use std::time::Duration;
 
 use super::binary::Records;
+use super::reader::{Describe, Reader};
 use super::schema::scsi_operation;
-use super::{Describe, Dropped, Event, Reader, Stage, VolumeId, unit_or};
 use crate::common::error::Result;
-use crate::lab::text::Bytes;
-use crate::lab::trace::clock::{Certainty, TimeUnit};
+use crate::lab::bytes::Bytes;
+use crate::lab::trace::event::{Dropped, Event, Stage, VolumeId};
 use crate::lab::trace::record::SECTOR_BYTES;
+use crate::lab::trace::time_unit::{Certainty, TimeUnit, unit_or};
 
 /// The size of a version's records, and where they have the fields that move.
 #[derive(Clone, Copy)]

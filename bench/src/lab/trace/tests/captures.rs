@@ -1,7 +1,7 @@
 //! What blktrace, blkparse and fio really write.
 
 use super::*;
-use crate::lab::text::Lines;
+use crate::lab::lines::Lines;
 use crate::lab::trace::Kind::{Discard, Flush, Read, Write};
 use crate::lab::trace::iolog::Iolog;
 

@@ -1,7 +1,7 @@
 //! Public sets and captures as they really are, and tables that could be taken for something else.
 
 use super::*;
-use crate::lab::trace::clock::TimeUnit;
+use crate::lab::trace::time_unit::TimeUnit;
 
 fn open_with(content: impl AsRef<[u8]>, hints: Hints) -> Result<TraceSet> {
     TraceSet::open(&save(&[content]).1, &hints)
@@ -219,7 +219,8 @@ fn any_table_is_read_once_its_columns_are_named() {
         ("tiem:s", "`tiem:s` is not"),
     ] {
         assert!(
-            list.parse::<crate::lab::trace::formats::Columns>().is_err_and(|error| error.contains(cause)),
+            list.parse::<crate::lab::trace::formats::columns::Columns>()
+                .is_err_and(|error| error.contains(cause)),
             "{list}"
         );
     }

@@ -6,6 +6,7 @@ mod kinds;
 mod refusals;
 mod saved;
 mod sets;
+mod windows;
 
 use std::fs;
 use std::path::{Path, PathBuf};

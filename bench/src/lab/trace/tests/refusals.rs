@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::common::error::Error;
-use crate::lab::trace::clock::TimeUnit;
+use crate::lab::trace::time_unit::TimeUnit;
 
 #[track_caller]
 fn assert_refused(content: impl AsRef<[u8]>, place: &str, cause: &str) {
@@ -67,6 +67,10 @@ fn each_format_names_its_own_faults() {
 #[test]
 fn a_file_that_is_no_usable_trace_is_refused() {
     assert_refused("", "", "empty");
+    assert_refused(b"0\0,\08\0", ":1", "UTF-16 with no byte-order mark");
+    assert_refused(b"ASU,LBA,Size,Op,Time (\xb5s)\n0,0,512,R,5\n", ":1", "save the file as UTF-8");
+    assert_refused("0;8;512.000;R;1\n", ":1", "thousands separators or decimals");
+    assert_refused("0;8;512;R;1.5\n0;8;16.384;R;2.5\n", ":2", "thousands separators or decimals");
     assert_refused("Dear all,\nthe disks are asleep.\n", ":1", "--format");
     assert_refused("0,8,0,R,1.0\n", "", "no reads or writes");
     assert_refused("fio version 2 iolog\na add\n", "", "no reads or writes");

@@ -93,7 +93,7 @@ fn encodings_line_ends_and_compression_change_nothing() {
         }
         let marked = format!("\u{feff}{text}");
         assert_same(name, "utf-16", marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-        assert_same(name, "bare utf-16", text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>());
+        assert_same(name, "code page", [b"# caf\xe9\n", text.as_bytes()].concat());
         assert_same(name, "zstd", zstd::encode_all(text.as_bytes(), 1).unwrap());
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         gzip.write_all(text.as_bytes()).unwrap();
