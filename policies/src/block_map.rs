@@ -7,7 +7,7 @@ use rustc_hash::FxBuildHasher;
 
 use crate::BlockId;
 
-/// A stream then misses the processor's cache once for this many blocks, and not for each.
+/// A sequential reader then misses the processor's cache once for this many blocks, and not for each.
 const NEIGHBOURS: u64 = 8;
 
 /// Shared with the engine, and no part of the API.

@@ -1,4 +1,4 @@
-//! A stretch of each day.
+//! Some hours of each day.
 
 use std::fmt;
 use std::str::FromStr;
@@ -34,7 +34,7 @@ impl FromStr for DailyHours {
             Some((start, end)) if start != end => {
                 Ok(Self { start_minute: start % DAY_MINUTES, end_minute: end })
             }
-            _ => Err(format!("`{text}` is not a stretch of the day; write one like 01:00-06:00")),
+            _ => Err(format!("`{text}` is not a range of hours; write one like 01:00-06:00")),
         }
     }
 }

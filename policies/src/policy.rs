@@ -213,7 +213,7 @@ pub struct Way {
     pub reads: u32,
     /// The operations queued on the busiest of them.
     pub queue: u32,
-    /// It would take turns, on the same disks, with a long run of writes that another way leaves them free for.
+    /// It would take turns, on the same disks, with a stream that another way leaves them free for.
     pub contends: bool,
 }
 

@@ -68,11 +68,11 @@ impl SsdCache {
     fn spare(&self, cx: &mut Context<'_>) {
         let flash = (self.array.with_role(Role::Flash) - cx.unhealthy()).len();
         let set = self.array.sets.iter().rev().max_by_key(|set| set.redundancy);
-        let keepers = set.into_iter().flat_map(|set| {
+        let log_disks = set.into_iter().flat_map(|set| {
             (set.disks - cx.unhealthy()).iter().take((set.redundancy + 1).saturating_sub(flash))
         });
-        let keepers = keepers.collect();
-        cx.order(Order::Spare(self.array.data_disks() - keepers));
+        let log_disks = log_disks.collect();
+        cx.order(Order::Spare(self.array.data_disks() - log_disks));
     }
 
     fn prefetch(&mut self, cx: &mut Context<'_>, missed: &Range<u64>, disks: DiskSet) {

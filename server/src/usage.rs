@@ -61,7 +61,7 @@ pub struct Wear {
     pub unloads: u64,
 }
 
-/// A stretch of time in which the server ran. Its energy is modelled.
+/// A time in which the server ran. Its energy is modelled.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Period {

@@ -33,8 +33,8 @@ fn is_pressing(view: &dyn View, array: &ArrayInfo, banks: &[Bank]) -> bool {
     if may_stall && !is_flood && share(log.live_bytes as f64) < COMPACTABLE && share(coming_bytes) < SLOW {
         return false;
     }
-    let mark = if is_flood { HALF } else { FULL } - if may_stall { 0.0 } else { KEPT_CLEAR };
-    log.fill >= mark || log.fill + share(coming_bytes) >= LogView::FORCED_FILL
+    let watermark = if is_flood { HALF } else { FULL } - if may_stall { 0.0 } else { KEPT_CLEAR };
+    log.fill >= watermark || log.fill + share(coming_bytes) >= LogView::FORCED_FILL
 }
 
 fn has_backlog(view: &dyn View, disks: DiskSet) -> bool {

@@ -1,19 +1,19 @@
 //! One bank's posture: which of its disks serve, which are left to sleep, and on what ladders.
 //!
-//! A disk has one of three parts. A *sleeper* is not needed, since reads get by without it. A *reader*
-//! is needed by reads that miss the caches. A *keeper* is a reader that also holds the log, so writes
+//! A disk has one of three parts. A *sleeper* is not needed, since reads get by without it. A *serving* disk
+//! is needed by reads that miss the caches. A *log disk* is a serving one that also holds the log, so writes
 //! need it too. Each part has its own gaps, and so its own ladder.
 
 use std::cmp::Reverse;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::allowance::Credit;
 use super::gaps::Gaps;
 use super::ladder::{self, STALL, Terms};
 use super::load::{Demand, Load};
 use super::rate::Rate;
 use super::shape::{Cover, LogPlan, Shape};
+use super::stall_account::Credit;
 use crate::{ArrayInfo, Context, DiskId, DiskModel, DiskSet, LogPlace, ModeId, Order, Power, View, rotation};
 
 /// More disks are called in when those that serve would be busier than this.
@@ -28,7 +28,7 @@ const FLOOD_S: f64 = 120.0;
 
 /// What overrides the load in the choice of a level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Urge {
+pub(super) enum Override {
     None,
     /// A member has failed, or another bank of the same set is flooded, so saving stops.
     Serve,
@@ -39,7 +39,7 @@ pub(super) enum Urge {
 pub(super) struct Bank {
     pub shape: Shape,
     pub sleepers: DiskSet,
-    pub keepers: DiskSet,
+    pub log_disks: DiskSet,
     pub demand: Demand,
     /// Whether writes come too fast to be deferred.
     pub flooded: bool,
@@ -57,8 +57,8 @@ pub(super) struct Bank {
     /// The shortest gap that the disks might sleep in at the risk of a stall.
     long_gap: Duration,
     sleeper_gaps: Gaps,
-    pub reader_gaps: Gaps,
-    keeper_gaps: Gaps,
+    pub serving_gaps: Gaps,
+    log_gaps: Gaps,
 }
 
 impl Bank {
@@ -73,7 +73,7 @@ impl Bank {
         Self {
             shape,
             sleepers: DiskSet::EMPTY,
-            keepers: DiskSet::EMPTY,
+            log_disks: DiskSet::EMPTY,
             demand: Demand::default(),
             flooded: false,
             unswept: false,
@@ -85,8 +85,8 @@ impl Bank {
             misses: Rate::new(600.0),
             long_gap: ladder::shortest_stalling_gap(model),
             sleeper_gaps: Gaps::default(),
-            reader_gaps: Gaps::default(),
-            keeper_gaps: Gaps::default(),
+            serving_gaps: Gaps::default(),
+            log_gaps: Gaps::default(),
         }
     }
 
@@ -127,25 +127,25 @@ impl Bank {
 
     /// Whether a miss after a long gap tends to be followed by more.
     pub fn misses_come_in_bursts(&self) -> bool {
-        self.reader_gaps.held_up_by(Duration::MAX) >= 2.0
+        self.serving_gaps.held_up_by(Duration::MAX) >= 2.0
     }
 
     /// Says whether the disks could have slept since the last one.
     pub fn miss(&mut self, now: Duration, bytes: &Range<u64>, disks: usize) -> bool {
         self.load.miss(bytes, disks);
         self.misses.add(1.0);
-        self.need_keepers(now);
-        self.reader_gaps.need(now, self.long_gap)
+        self.need_log_disks(now);
+        self.serving_gaps.need(now, self.long_gap)
     }
 
     pub fn write(&mut self, bytes: u64) {
         self.load.write(bytes);
     }
 
-    /// The keepers are needed now.
-    pub fn need_keepers(&mut self, now: Duration) {
-        if !self.keepers.is_empty() {
-            self.keeper_gaps.need(now, self.long_gap);
+    /// The log disks are needed now.
+    pub fn need_log_disks(&mut self, now: Duration) {
+        if !self.log_disks.is_empty() {
+            self.log_gaps.need(now, self.long_gap);
         }
     }
 
@@ -185,9 +185,15 @@ impl Bank {
     }
 
     /// Takes the level that the load calls for. Returns whether it changed.
-    pub fn shift(&mut self, cx: &mut Context<'_>, array: &ArrayInfo, log: &LogPlan, urge: Urge) -> bool {
+    pub fn shift(
+        &mut self,
+        cx: &mut Context<'_>,
+        array: &ArrayInfo,
+        log: &LogPlan,
+        forced: Override,
+    ) -> bool {
         let now = cx.now();
-        if urge == Urge::Sleep {
+        if forced == Override::Sleep {
             self.load = Load::new(self.model(array));
         }
         self.demand = self.load.demand(now);
@@ -195,7 +201,7 @@ impl Bank {
         self.flooded = floods > if self.flooded { 0.5 } else { 1.0 };
         let lowest_under = |most: f64| {
             let fits = |&level: &usize| {
-                urge != Urge::Serve && !self.flooded && self.utilization(array, level) < most
+                forced != Override::Serve && !self.flooded && self.utilization(array, level) < most
             };
             (0..self.top).find(fits).unwrap_or(self.top)
         };
@@ -204,7 +210,7 @@ impl Bank {
         if self.level > 0 && enough > 0 {
             self.need_all(now);
         }
-        let level = if urge == Urge::Sleep {
+        let level = if forced == Override::Sleep {
             0
         } else if needed > self.level {
             needed
@@ -216,7 +222,7 @@ impl Bank {
         let leaves_top_gear =
             self.shape.cover == Cover::Gears && self.sleepers.is_empty() && level + 1 < self.top;
         if leaves_top_gear
-            && urge == Urge::None
+            && forced == Override::None
             && rotation::is_due(&**cx, self.shape.group, self.shape.disks, rotation::LEAD_SPIN_UPS)
         {
             if !cx.destaging() {
@@ -247,13 +253,13 @@ impl Bank {
 
     fn cast(&mut self, view: &dyn View, log: &LogPlan, sleepers: DiskSet) {
         self.sleepers = sleepers;
-        // Banks of one disk each take the keepers' places in turn.
+        // Banks of one disk each take the log disks' places in turn.
         let rank = (log.pool - self.shape.disks).iter().filter(|&disk| Some(disk) < self.shape.disks.first());
-        let count = log.keepers.saturating_sub(rank.count());
+        let count = log.log_disks.saturating_sub(rank.count());
         let preference =
-            |disk| (sleepers.contains(disk), !self.keepers.contains(disk), !view.awake().contains(disk));
-        self.keepers = best(self.shape.disks & log.pool, count, preference);
-        self.sleepers = sleepers - self.keepers;
+            |disk| (sleepers.contains(disk), !self.log_disks.contains(disk), !view.awake().contains(disk));
+        self.log_disks = best(self.shape.disks & log.pool, count, preference);
+        self.sleepers = sleepers - self.log_disks;
     }
 
     fn sleepers_at(&self, view: &dyn View, array: &ArrayInfo, log: &LogPlan, level: usize) -> DiskSet {
@@ -310,10 +316,10 @@ impl Bank {
             }
             let (gaps, credit) = if self.sleepers.contains(disk) {
                 (&self.sleeper_gaps, sleeper_credit)
-            } else if self.keepers.contains(disk) {
-                (&self.keeper_gaps, Some(credit))
+            } else if self.log_disks.contains(disk) {
+                (&self.log_gaps, Some(credit))
             } else {
-                (&self.reader_gaps, Some(credit))
+                (&self.serving_gaps, Some(credit))
             };
             let terms =
                 Terms { model: array.model(disk), limits: array.limits, disk: cx.disk(disk), gaps, credit };

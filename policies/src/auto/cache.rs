@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::marks::Marks;
+use super::reference_bits::ReferenceBits;
 use crate::{BlockId, Order};
 
 /// No bank's blocks are kept more than this many times as long as another's.
@@ -26,8 +26,8 @@ struct Queue {
 
 pub(super) struct Cache {
     capacity: usize,
-    /// The cached blocks. Those that have been used since they joined their queues are marked.
-    used: Marks,
+    /// The cached blocks. Those that have been used since they joined their queues have their bits set.
+    used: ReferenceBits,
     queues: Vec<Queue>,
     tick: u64,
 }
@@ -35,7 +35,7 @@ pub(super) struct Cache {
 impl Cache {
     pub fn new(capacity: usize, banks: usize) -> Self {
         let queues = vec![Queue { ageing: 1.0, ..Queue::default() }; banks];
-        Self { capacity, used: Marks::default(), queues, tick: 0 }
+        Self { capacity, used: ReferenceBits::default(), queues, tick: 0 }
     }
 
     /// Takes the joules that a miss costs on each bank.
@@ -57,7 +57,7 @@ impl Cache {
         if queue.hits + queue.misses >= REMEMBERED {
             (queue.hits, queue.misses) = (queue.hits / 2, queue.misses / 2);
         }
-        if self.used.mark(block) {
+        if self.used.reference(block) {
             queue.hits += 1;
             return;
         }

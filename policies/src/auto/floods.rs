@@ -48,7 +48,7 @@ impl Auto {
         if flood.is_some() {
             cx.order(Order::Wake(needed - cx.awake()));
         }
-        let is_solid = matches!(self.log.place, LogPlace::Flash | LogPlace::Nvram) && self.log.keepers == 0;
+        let is_solid = matches!(self.log.place, LogPlace::Flash | LogPlace::Nvram) && self.log.log_disks == 0;
         let may_go = flood.is_some() || !is_solid || self.floods.run_bytes >= LEAST_RUN_BYTES;
         let is_fit = |way: &Way| {
             let has_its_disks = way.asleep.is_empty() && (way.spared.is_empty() || flood.is_some());

@@ -1,36 +1,36 @@
 //! What has been seen of the gaps between the times that some disks were needed.
 //!
-//! Gaps are kept as hazards: for each span of idle time, the share of the gaps that reached it and
-//! ended in it. A span forgets only when a gap reaches it, so many short gaps do not wipe out what
+//! Gaps are kept as hazards: for each bin of idle time, the share of the gaps that reached it and
+//! ended in it. A bin forgets only when a gap reaches it, so many short gaps do not wipe out what
 //! is known of the long ones.
 
 use std::time::Duration;
 
 use super::memory::Words;
 
-/// The spans grow by a factor of √2, from a second to about a day.
-pub(super) const SPANS: usize = 33;
-/// A span remembers about this many gaps.
+/// The bins grow by a factor of √2, from a second to about a day.
+pub(super) const BINS: usize = 33;
+/// A bin remembers about this many gaps.
 const MEMORY: f64 = 64.0;
-/// How many imagined gaps each span starts with. Their hazard is 1/t, against which the best
+/// How many imagined gaps each bin starts with. Their hazard is 1/t, against which the best
 /// timeout is the break-even time.
 const PRIOR: f64 = 1.0;
 /// The needs that follow a gap are counted for this long, in whole seconds.
 const FOLLOWED_S: usize = 32;
 
-/// The idle time in seconds at which `span` begins.
-pub(super) fn edge_s(span: usize) -> f64 {
-    (1u64 << (span / 2)) as f64 * if span % 2 == 1 { std::f64::consts::SQRT_2 } else { 1.0 }
+/// The idle time in seconds at which `bin` begins.
+pub(super) fn edge_s(bin: usize) -> f64 {
+    (1u64 << (bin / 2)) as f64 * if bin % 2 == 1 { std::f64::consts::SQRT_2 } else { 1.0 }
 }
 
 #[derive(Clone, Copy, Default)]
-struct Span {
+struct Bin {
     reached: f64,
     ended: f64,
     seconds: f64,
 }
 
-/// What to expect of a gap that reaches a span.
+/// What to expect of a gap that reaches a bin.
 #[derive(Clone, Copy)]
 pub(super) struct Outlook {
     /// The chance that it ends there.
@@ -40,7 +40,7 @@ pub(super) struct Outlook {
 }
 
 pub(super) struct Gaps {
-    spans: [Span; SPANS],
+    bins: [Bin; BINS],
     last_need: Duration,
     /// When the last gap that was long enough to sleep in ended.
     followed_from: Option<Duration>,
@@ -52,7 +52,7 @@ pub(super) struct Gaps {
 impl Default for Gaps {
     fn default() -> Self {
         Self {
-            spans: [Span::default(); SPANS],
+            bins: [Bin::default(); BINS],
             last_need: Duration::ZERO,
             followed_from: None,
             followers: [0.0; FOLLOWED_S],
@@ -87,22 +87,21 @@ impl Gaps {
 
     fn record(&mut self, gap_s: f64) {
         let kept = 1.0 - 1.0 / MEMORY;
-        for (index, span) in
-            self.spans.iter_mut().enumerate().take_while(|&(index, _)| edge_s(index) <= gap_s)
+        for (index, bin) in self.bins.iter_mut().enumerate().take_while(|&(index, _)| edge_s(index) <= gap_s)
         {
             let end_s = edge_s(index + 1);
-            span.reached = span.reached * kept + 1.0;
-            span.ended = span.ended * kept + f64::from(gap_s < end_s);
-            span.seconds = span.seconds * kept + gap_s.min(end_s) - edge_s(index);
+            bin.reached = bin.reached * kept + 1.0;
+            bin.ended = bin.ended * kept + f64::from(gap_s < end_s);
+            bin.seconds = bin.seconds * kept + gap_s.min(end_s) - edge_s(index);
         }
     }
 
-    pub fn outlook(&self, span: usize) -> Outlook {
-        let Span { reached, ended, seconds } = self.spans[span];
+    pub fn outlook(&self, bin: usize) -> Outlook {
+        let Bin { reached, ended, seconds } = self.bins[bin];
         let growth = std::f64::consts::SQRT_2;
         Outlook {
             ends: (ended + PRIOR * (1.0 - 1.0 / growth)) / (reached + PRIOR),
-            seconds: (seconds + PRIOR * edge_s(span) * growth.ln()) / (reached + PRIOR),
+            seconds: (seconds + PRIOR * edge_s(bin) * growth.ln()) / (reached + PRIOR),
         }
     }
 
@@ -111,12 +110,11 @@ impl Gaps {
         1.0 + self.followers.iter().take(wake.as_secs() as usize).sum::<f64>() / (self.followed + PRIOR)
     }
 
-    /// A word for each span: how often it was reached, and the shares of that which ended in it and were spent in it.
+    /// A word for each bin: how often it was reached, and the shares of that which ended in it and were spent in it.
     pub fn write(&self, words: &mut Vec<u32>) {
-        for (index, span) in self.spans.iter().enumerate() {
+        for (index, bin) in self.bins.iter().enumerate() {
             let width = edge_s(index + 1) - edge_s(index);
-            let shares =
-                [span.reached / MEMORY, span.ended / span.reached, span.seconds / span.reached / width];
+            let shares = [bin.reached / MEMORY, bin.ended / bin.reached, bin.seconds / bin.reached / width];
             words.push(
                 shares
                     .into_iter()
@@ -126,11 +124,11 @@ impl Gaps {
     }
 
     pub fn read(&mut self, words: &mut Words<'_>) {
-        for (index, span) in self.spans.iter_mut().enumerate() {
+        for (index, bin) in self.bins.iter_mut().enumerate() {
             let word = words.take();
             let [reached, ended, spent] = [20, 10, 0].map(|shift| f64::from(word >> shift & 1023) / 1023.0);
             let (reached, width) = (reached * MEMORY, edge_s(index + 1) - edge_s(index));
-            *span = Span { reached, ended: ended * reached, seconds: spent * reached * width };
+            *bin = Bin { reached, ended: ended * reached, seconds: spent * reached * width };
         }
     }
 }

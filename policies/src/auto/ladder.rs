@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use super::allowance::Credit;
-use super::gaps::{Gaps, SPANS, edge_s};
+use super::gaps::{BINS, Gaps, edge_s};
+use super::stall_account::Credit;
 use crate::{DiskModel, DiskView, Limits, Mode, ModeId, Step};
 
 /// A request that waits this long for a wake is stalled.
@@ -93,12 +93,12 @@ impl Terms<'_> {
         let modes = modes.map(|(index, mode)| (Some(ModeId(index)), mode.watts.0, self.price_joules(mode)));
         let awake = (None, self.model.idle_watts.0, 0.0);
         let states: Vec<_> = [awake].into_iter().chain(modes.filter(|state| state.2.is_finite())).collect();
-        // Beyond the last span, a gap is taken to last as long again.
+        // Beyond the last bin, a gap is taken to last as long again.
         let mut to_come: Vec<f64> =
-            states.iter().map(|(_, watts, price)| watts * edge_s(SPANS) + price).collect();
-        let mut moves = vec![0; SPANS * states.len()];
-        for span in (0..SPANS).rev() {
-            let outlook = self.gaps.outlook(span);
+            states.iter().map(|(_, watts, price)| watts * edge_s(BINS) + price).collect();
+        let mut moves = vec![0; BINS * states.len()];
+        for bin in (0..BINS).rev() {
+            let outlook = self.gaps.outlook(bin);
             let mut best = (f64::INFINITY, 0);
             for (state, (_, watts, price)) in states.iter().enumerate().rev() {
                 let stay =
@@ -106,14 +106,14 @@ impl Terms<'_> {
                 if stay <= best.0 {
                     best = (stay, state);
                 }
-                (to_come[state], moves[span * states.len() + state]) = best;
+                (to_come[state], moves[bin * states.len() + state]) = best;
             }
         }
         let (mut ladder, mut state) = (Vec::new(), 0);
-        for span in 0..SPANS {
-            let next = moves[span * states.len() + state];
+        for bin in 0..BINS {
+            let next = moves[bin * states.len() + state];
             if let Some(mode) = states[next].0.filter(|_| next != state) {
-                ladder.push(Step::new(Duration::from_secs_f64(edge_s(span)), mode));
+                ladder.push(Step::new(Duration::from_secs_f64(edge_s(bin)), mode));
             }
             state = next;
         }

@@ -41,12 +41,12 @@ impl Load {
 
     pub fn miss(&mut self, bytes: &Range<u64>, disks: usize) {
         let mut seconds = (bytes.end - bytes.start) as f64 / self.bytes_per_s;
-        let stream = self.ends.iter().position(|&end| end == bytes.start).unwrap_or_else(|| {
+        let client = self.ends.iter().position(|&end| end == bytes.start).unwrap_or_else(|| {
             seconds += self.access_s * disks as f64;
             self.oldest_end = (self.oldest_end + 1) % self.ends.len();
             self.oldest_end
         });
-        self.ends[stream] = bytes.end;
+        self.ends[client] = bytes.end;
         self.read_seconds.add(seconds);
     }
 

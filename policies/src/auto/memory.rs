@@ -26,11 +26,11 @@ impl Auto {
     pub(super) fn remember(&self) -> Vec<u8> {
         let mut words = vec![VERSION];
         self.waits.write(&mut words);
-        self.habits.write(&mut words);
-        self.streams.write(&mut words);
+        self.profile.write(&mut words);
+        self.readers.write(&mut words);
         self.read_ahead.write(&mut words);
         for bank in &self.banks {
-            bank.reader_gaps.write(&mut words);
+            bank.serving_gaps.write(&mut words);
         }
         words.into_iter().flat_map(u32::to_le_bytes).take(MEMORY_BYTES).collect()
     }
@@ -41,11 +41,11 @@ impl Auto {
             return;
         }
         self.waits.read(words);
-        self.habits.read(words);
-        self.streams.read(words);
+        self.profile.read(words);
+        self.readers.read(words);
         self.read_ahead.read(words);
         for bank in &mut self.banks {
-            bank.reader_gaps.read(words);
+            bank.serving_gaps.read(words);
         }
     }
 }

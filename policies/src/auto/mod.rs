@@ -3,34 +3,34 @@
 //! Writes wait in the log ([`backlog`]) unless they are [`floods`], and reads come from the [`cache`], flash or the disks that
 //! are awake. Each [`bank`] of disks follows its [`load`] between serving with all of them and with
 //! the fewest that can be read. Those rest on a [`ladder`] that is priced from the [`gaps`] seen so
-//! far, the wear budgets, the [`readiness`] that waits call for and the [`allowance`] of stalls. Misses and
-//! [`streams`] are followed by [`read_ahead`].
+//! far, the wear budgets, the [`readiness`] that waits call for and the [`stall_account`]. Misses and
+//! [`sequential`] readers are followed by [`read_ahead`].
 //! `docs/auto.md` tells it at length.
 //!
 //! A request only adds to counters. Decisions are taken in a [`review`], a few times a second.
 
-mod allowance;
 mod backlog;
 mod bank;
 mod cache;
 mod floods;
 mod gaps;
-mod habits;
 mod ladder;
 mod load;
-mod marks;
 mod memory;
+mod profile;
+mod quota;
 mod rate;
-mod ration;
 mod read_ahead;
+mod read_around;
 mod readiness;
+mod reference_bits;
+mod regions;
 mod review;
+mod sequential;
 mod shape;
-mod streams;
-mod surroundings;
+mod stall_account;
 #[cfg(test)]
 mod tests;
-mod things;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -38,17 +38,17 @@ use std::time::Duration;
 use crate::{
     Access, AccessKind, ArrayInfo, Context, DiskSet, Event, Order, Policy, Purpose, Role, Setup, Step, Way,
 };
-use allowance::Allowance;
-use bank::{Bank, Urge};
+use bank::{Bank, Override};
 use cache::Cache;
 use floods::Floods;
-use habits::Habits;
 use ladder::STALL;
-use ration::Ration;
+use profile::Profile;
+use quota::Quota;
 use read_ahead::ReadAhead;
 use review::{REVIEW, Schedule};
+use sequential::Sequential;
 use shape::{LogPlan, Places};
-use streams::Streams;
+use stall_account::StallAccount;
 
 pub(crate) struct Auto {
     array: ArrayInfo,
@@ -58,20 +58,19 @@ pub(crate) struct Auto {
 
     /// The sleepers of all banks.
     sleepers: DiskSet,
-    allowance: Allowance,
-    waits: Ration,
-    habits: Habits,
+    stall_account: StallAccount,
+    waits: Quota,
+    profile: Profile,
     /// No request may wait just now.
     is_ready: bool,
     /// The user has asked for sleep since the disks came to be kept ready.
     is_excused: bool,
-    /// Of reads, and of writes.
-    streams: Streams,
-    written: Streams,
+    readers: Sequential,
+    writers: Sequential,
     floods: Floods,
     /// The last request is of a run that is longer than the RAM cache, which it would only empty.
     is_passing: bool,
-    /// The next read is of metadata, and so no part of a stream.
+    /// The next read is of metadata, and so no part of a reader's run.
     is_metadata: bool,
     read_ahead: ReadAhead,
     cache: Cache,
@@ -95,16 +94,16 @@ impl Auto {
             places: Places::new(&array, &shapes),
             log: shape::log_plan(&array),
             sleepers: DiskSet::EMPTY,
-            allowance: Allowance::new(
+            stall_account: StallAccount::new(
                 array.limits.stall_share,
                 modes().map(|mode| mode.wake).max().unwrap_or_default(),
             ),
-            waits: Ration::new(array.limits.waits_per_day.unwrap_or(0)),
-            habits: Habits::default(),
+            waits: Quota::new(array.limits.waits_per_day.unwrap_or(0)),
+            profile: Profile::default(),
             is_ready: false,
             is_excused: false,
-            streams: Streams::new(steady),
-            written: Streams::new(steady),
+            readers: Sequential::new(steady),
+            writers: Sequential::new(steady),
             floods: Floods::default(),
             is_passing: false,
             is_metadata: false,
@@ -129,54 +128,54 @@ impl Auto {
             let step = self.array.model(disk).deepest().map(|mode| Step::new(Duration::from_secs(60), mode));
             cx.order(Order::Rest(disk, step.into_iter().collect()));
         }
-        self.review(cx, Urge::None);
+        self.review(cx, Override::None);
     }
 
     /// The review comes first, since a rate counts what is added as of its last reading.
     fn arrive(&mut self, cx: &mut Context<'_>) {
         self.schedule.arrived = cx.now();
         if self.schedule.arrived >= self.schedule.reviewed + REVIEW || self.schedule.unreviewed_bytes == 0 {
-            self.review(cx, Urge::None);
+            self.review(cx, Override::None);
         }
-        self.allowance.request();
+        self.stall_account.request();
     }
 
     fn read(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
-        self.allowance.read();
+        self.stall_account.read();
         let run_bytes =
-            if std::mem::take(&mut self.is_metadata) { 0 } else { self.streams.follow(cx.now(), bytes) };
+            if std::mem::take(&mut self.is_metadata) { 0 } else { self.readers.follow(cx.now(), bytes) };
         self.is_passing = self.outruns_cache(run_bytes);
-        self.read_ahead.surroundings.read(cx.now(), bytes.start);
+        self.read_ahead.around.read(cx.now(), bytes.start);
     }
 
     fn write(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>) {
         self.arrive(cx);
         let (len, index) = (bytes.end - bytes.start, self.places.bank_at(bytes.start));
-        let run_bytes = self.written.follow(cx.now(), bytes);
+        let run_bytes = self.writers.follow(cx.now(), bytes);
         self.is_passing = self.outruns_cache(run_bytes);
         self.floods.run_bytes = run_bytes.saturating_sub(len);
         self.schedule.unreviewed_bytes = self.schedule.unreviewed_bytes.saturating_sub(len);
         self.banks[index].write(len);
-        if self.log.keepers > 0 {
-            self.banks.iter_mut().for_each(|bank| bank.need_keepers(self.schedule.arrived));
+        if self.log.log_disks > 0 {
+            self.banks.iter_mut().for_each(|bank| bank.need_log_disks(self.schedule.arrived));
         }
     }
 
     /// A limit of 0 holds only while no device fails, so a stall after a failure is no breach of it.
     fn stall(&mut self, cx: &Context<'_>) {
         if self.array.limits.stall_share > 0.0 || cx.unhealthy().is_empty() {
-            self.allowance.stall();
+            self.stall_account.stall();
         }
     }
 
     fn miss(&mut self, cx: &mut Context<'_>, bytes: &Range<u64>, disks: DiskSet) {
         let (volume, is_last_wait) = (self.places.extent_at(bytes.start), self.is_down_to_one_wait(&**cx));
         let bank = &mut self.banks[self.places.bank_at(bytes.start)];
-        self.allowance.miss();
+        self.stall_account.miss();
         self.is_excused = false;
         if bank.miss(cx.now(), bytes, disks.len()) {
-            self.habits.note_return();
+            self.profile.note_return();
             self.schedule.priced = None;
             self.schedule.review_by(cx, cx.now() + REVIEW);
         }
@@ -190,7 +189,7 @@ impl Auto {
                 cx.order(Order::Wake(asleep));
             }
             if !asleep.is_empty() && is_last_wait {
-                self.wake_readers(cx);
+                self.wake_serving(cx);
             }
         }
         if reads_ahead {
@@ -228,23 +227,23 @@ impl Policy for Auto {
             Event::Waited => {
                 self.waits.spend(cx.local_time(), 1);
                 self.schedule.priced = None;
-                self.review(cx, Urge::None);
+                self.review(cx, Override::None);
             }
-            Event::Warming(bytes) => self.streams.note_warming(bytes.clone()),
+            Event::Warming(bytes) => self.readers.note_warming(bytes.clone()),
             Event::Woke(_) => {
                 self.schedule.priced = None;
                 self.schedule.review_by(cx, cx.now() + REVIEW);
             }
             Event::Timer => {
                 self.schedule.timer = None;
-                self.review(cx, Urge::None);
+                self.review(cx, Override::None);
             }
             Event::Destaged | Event::HealthChanged => {
                 self.schedule.priced = None;
-                self.review(cx, Urge::None);
+                self.review(cx, Override::None);
             }
-            Event::Prefetched => self.review(cx, Urge::None),
-            Event::SleepRequested => self.review(cx, Urge::Sleep),
+            Event::Prefetched => self.review(cx, Override::None),
+            Event::SleepRequested => self.review(cx, Override::Sleep),
             _ => {}
         }
     }

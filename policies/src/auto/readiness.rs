@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Auto;
-use super::allowance::Credit;
 use super::ladder::{DAY_S, scarcity};
+use super::stall_account::Credit;
 use crate::View;
 
 /// Hours are looked at this often, and this far ahead, so that the disks are up when one begins.
@@ -31,13 +31,13 @@ impl Auto {
     /// Whether the disks that reads need must be quick to answer.
     pub(super) fn must_be_ready(&mut self, view: &dyn View) -> bool {
         let (limits, time) = (self.array.limits, view.local_time());
-        self.habits.advance(time, (CROWD * (self.waits.limit / 24)).max(CROWD));
-        self.streams.review(view.now(), |offset| view.in_flash(offset));
+        self.profile.advance(time, (CROWD * (self.waits.limit / 24)).max(CROWD));
+        self.readers.review(view.now(), |offset| view.in_flash(offset));
         let is_ready_at = |time: Duration| {
             limits.ready_hours.is_some_and(|hours| hours.contains((time.as_secs() / 60) as u32))
-                || self.counts_waits() && self.habits.is_crowded(time)
+                || self.counts_waits() && self.profile.is_crowded(time)
         };
-        let is_protecting = limits.protect_streams && view.now() < self.streams.flowing_until;
+        let is_protecting = limits.protect_streams && view.now() < self.readers.flowing_until;
         is_ready_at(time)
             || is_ready_at(time + 2 * LOOK_AHEAD)
             || self.counts_waits() && (is_protecting || self.waits.left(time) == 0)
@@ -47,7 +47,7 @@ impl Auto {
     pub(super) fn watches_the_clock(&self) -> bool {
         self.is_ready
             || self.array.limits.ready_hours.is_some()
-            || self.counts_waits() && self.habits.has_crowded_hours()
+            || self.counts_waits() && self.profile.has_crowded_hours()
     }
 
     /// `credit`, with the price of a wait.
@@ -57,7 +57,7 @@ impl Auto {
             credit.wait_s = f64::INFINITY;
         } else if self.counts_waits() && limit > 0 {
             let left = 1.0 - self.waits.lead(time, PACE) / (MOST_LEAD * f64::from(limit) + 1.0);
-            let worth = if self.habits.is_quiet(time) {
+            let worth = if self.profile.is_quiet(time) {
                 0.0
             } else {
                 scarcity(left.max(f64::EPSILON)).max(LEAST_WORTH)

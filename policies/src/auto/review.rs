@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::allowance::Credit;
-use super::bank::{Bank, Urge};
+use super::bank::{Bank, Override};
 use super::readiness::LOOK_AHEAD;
+use super::stall_account::Credit;
 use super::{Auto, backlog};
 use crate::{Context, DiskSet, Order};
 
@@ -17,7 +17,7 @@ const REPRICE: Duration = Duration::from_secs(30);
 /// After this long with no request the load has faded from the prices, and the timer stops.
 const SETTLED: Duration = Duration::from_secs(3600);
 
-/// When things were last done, and are next to be.
+/// When each step was last taken, and is next to be.
 #[derive(Default)]
 pub(super) struct Schedule {
     pub arrived: Duration,
@@ -39,31 +39,35 @@ impl Schedule {
 }
 
 impl Auto {
-    pub(super) fn review(&mut self, cx: &mut Context<'_>, urge: Urge) {
+    pub(super) fn review(&mut self, cx: &mut Context<'_>, forced: Override) {
         let now = cx.now();
         let degraded = !cx.unhealthy().is_empty();
-        let urge = if degraded { Urge::Serve } else { urge };
+        let forced = if degraded { Override::Serve } else { forced };
         self.reviews += 1;
         self.schedule.reviewed = now;
         self.schedule.unreviewed_bytes = (cx.log().capacity_bytes / 32).max(1);
         for index in 0..self.banks.len() {
-            let urge = if urge == Urge::None && self.serves_flood(&**cx, index) { Urge::Serve } else { urge };
-            if self.banks[index].shift(cx, &self.array, &self.log, urge) {
+            let forced = if forced == Override::None && self.serves_flood(&**cx, index) {
+                Override::Serve
+            } else {
+                forced
+            };
+            if self.banks[index].shift(cx, &self.array, &self.log, forced) {
                 self.shifts += 1;
                 self.schedule.priced = None;
             }
         }
-        self.review_readiness(cx, urge);
-        let stalls = self.allowance.credit(now);
+        self.review_readiness(cx, forced);
+        let stalls = self.stall_account.credit(now);
         let mut credit = self.with_waits(&**cx, stalls);
-        if urge == Urge::Sleep && self.array.limits.stall_share > 0.0 {
+        if forced == Override::Sleep && self.array.limits.stall_share > 0.0 {
             credit = Credit::UNLIMITED;
         }
-        if urge == Urge::Sleep || self.schedule.priced.is_none_or(|priced| now >= priced + REPRICE) {
+        if forced == Override::Sleep || self.schedule.priced.is_none_or(|priced| now >= priced + REPRICE) {
             self.price(cx, credit);
         }
         if self.is_ready {
-            self.wake_readers(cx);
+            self.wake_serving(cx);
         }
         if backlog::tend(cx, &self.array, &mut self.banks, degraded) {
             self.destages += 1;
@@ -83,12 +87,12 @@ impl Auto {
         }
     }
 
-    fn review_readiness(&mut self, cx: &Context<'_>, urge: Urge) {
-        if urge == Urge::Sleep {
-            self.streams.forget();
+    fn review_readiness(&mut self, cx: &Context<'_>, forced: Override) {
+        if forced == Override::Sleep {
+            self.readers.forget();
         }
         let must = self.must_be_ready(&**cx);
-        self.is_excused = must && (self.is_excused || urge == Urge::Sleep);
+        self.is_excused = must && (self.is_excused || forced == Override::Sleep);
         if self.is_ready != (must && !self.is_excused) {
             self.is_ready = !self.is_ready;
             self.schedule.priced = None;
@@ -96,7 +100,7 @@ impl Auto {
     }
 
     /// Wakes every disk that a read could have to wait for.
-    pub(super) fn wake_readers(&self, cx: &mut Context<'_>) {
+    pub(super) fn wake_serving(&self, cx: &mut Context<'_>) {
         let asleep =
             self.banks.iter().fold(DiskSet::EMPTY, |all, bank| all | bank.sound_asleep(&**cx, &self.array));
         if !asleep.is_empty() {
@@ -109,7 +113,7 @@ impl Auto {
         self.schedule.priced = Some(now);
         let credit = Credit { burst_per_s: credit.burst_per_s / self.banks.len() as f64, ..credit };
         // A flood has outrun the sleepers once, so from now on they too must be quick to wake.
-        let sleeper_credit = self.allowance.is_breached().then_some(credit);
+        let sleeper_credit = self.stall_account.is_breached().then_some(credit);
         let mut spared = DiskSet::EMPTY;
         self.sleepers = DiskSet::EMPTY;
         let serving: usize = self.banks.iter().map(|bank| bank.serving().len()).sum();
@@ -120,12 +124,12 @@ impl Auto {
             // A ladder counts from the disk's last work, but a destage does not make a read any likelier.
             let last_work =
                 bank.serving().iter().map(|disk| cx.disk(disk).idle_since).min().unwrap_or_default();
-            let wait_s = if bank.reader_gaps.age(last_work).as_secs_f64() > wait_s { 0.0 } else { wait_s };
+            let wait_s = if bank.serving_gaps.age(last_work).as_secs_f64() > wait_s { 0.0 } else { wait_s };
             bank.rest(cx, &self.array, Credit { wait_s, ..credit }, sleeper_credit);
             self.sleepers |= bank.sleepers;
-            // The log is held to its keepers, so that the other readers can sleep through writes.
-            if self.log.keepers > 0 && !bank.is_unsettled() {
-                spared |= bank.shape.disks - bank.keepers;
+            // The log is held to its own disks, so that the others can sleep through writes.
+            if self.log.log_disks > 0 && !bank.is_unsettled() {
+                spared |= bank.shape.disks - bank.log_disks;
             }
         }
         cx.order(Order::Spare(spared | self.sleepers));

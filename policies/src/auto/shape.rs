@@ -99,17 +99,17 @@ pub(super) fn solid_flash(array: &ArrayInfo) -> DiskSet {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct LogPlan {
     pub place: LogPlace,
-    /// The disks among which the keepers of the log are chosen.
+    /// The disks among which the log disks are chosen.
     pub pool: DiskSet,
     /// How many of them every write needs.
-    pub keepers: usize,
+    pub log_disks: usize,
 }
 
 pub(super) fn log_plan(array: &ArrayInfo) -> LogPlan {
     let flash = solid_flash(array).len();
     let sturdiest = array.sets.iter().rev().max_by_key(|set| set.redundancy).cloned().unwrap_or_default();
     let copies = sturdiest.redundancy + 1;
-    let mirrored = |place, keepers| LogPlan { place, pool: sturdiest.disks, keepers };
+    let mirrored = |place, log_disks| LogPlan { place, pool: sturdiest.disks, log_disks };
     if flash >= copies {
         return mirrored(LogPlace::Flash, 0);
     }
@@ -123,7 +123,7 @@ pub(super) fn log_plan(array: &ArrayInfo) -> LogPlan {
     let sets = array.sets.iter().filter(|set| set.group == sturdiest.group);
     let primaries: DiskSet = sets.filter_map(|set| set.disks.first()).collect();
     if sturdiest.redundancy > 0 && primaries.len() > copies {
-        return LogPlan { place: LogPlace::Coded(primaries), pool: primaries, keepers: primaries.len() };
+        return LogPlan { place: LogPlace::Coded(primaries), pool: primaries, log_disks: primaries.len() };
     }
     mirrored(LogPlace::Disks, copies)
 }

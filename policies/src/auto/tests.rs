@@ -1,10 +1,10 @@
 use std::time::Duration;
 
-use super::allowance::{Allowance, Credit};
 use super::cache::Cache;
 use super::gaps::Gaps;
 use super::ladder::{Terms, break_even_s};
-use super::surroundings::Surroundings;
+use super::read_around::ReadAround;
+use super::stall_account::{Credit, StallAccount};
 use crate::{BlockId, DiskId, DiskModel, DiskView, Joules, Limits, Mode, Order, Watts};
 
 const GIB: u64 = 1 << 30;
@@ -77,7 +77,7 @@ fn a_low_budget_makes_standby_wait_longer() {
 
 #[test]
 fn without_credit_only_a_sleeper_rests_in_a_mode_that_can_stall() {
-    let (gaps, broke) = (gaps(&[5000]), Some(Allowance::new(0.0, at(12)).credit(at(10))));
+    let (gaps, broke) = (gaps(&[5000]), Some(StallAccount::new(0.0, at(12)).credit(at(10))));
     let used = ["idle_b", "idle_c", "standby"].map(|name| timeout_s(name, &gaps, 24, broke).is_some());
     assert_eq!(used, [true, false, false]);
     assert!(timeout_s("standby", &gaps, 24, None).is_some());
@@ -92,7 +92,7 @@ fn a_mode_is_ruled_out_if_a_burst_during_its_wake_would_overdraw() {
 
 #[test]
 fn requests_earn_less_than_their_share_and_savings_fade() {
-    let mut allowance = Allowance::new(0.01, at(12));
+    let mut allowance = StallAccount::new(0.01, at(12));
     (0..100_000).for_each(|_| allowance.request());
     (0..100).for_each(|_| allowance.stall());
     assert!((799.0..801.0).contains(&allowance.credit(at(100)).stalls));
@@ -101,7 +101,7 @@ fn requests_earn_less_than_their_share_and_savings_fade() {
 
 #[test]
 fn the_reserve_for_reads_fades_while_only_writes_come() {
-    let mut allowance = Allowance::new(1e-6, at(12));
+    let mut allowance = StallAccount::new(1e-6, at(12));
     let mut reserve_at = |seconds| {
         (0..60).for_each(|_| allowance.request());
         allowance.credit(at(seconds)).burst_per_s
@@ -112,7 +112,7 @@ fn the_reserve_for_reads_fades_while_only_writes_come() {
 
 #[test]
 fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
-    let mut allowance = Allowance::new(0.01, at(12));
+    let mut allowance = StallAccount::new(0.01, at(12));
     (0..1200).for_each(|_| allowance.stall());
     allowance.credit(at(1));
     assert!((90.0..100.0).contains(&allowance.credit(at(7200)).burst_per_s));
@@ -120,7 +120,7 @@ fn a_burst_that_stalled_is_kept_in_reserve_long_after() {
 
 /// The neighbourhoods fetched for a miss in each of 10,000 places, each followed by a read `bytes` on, `later_s` later.
 fn neighbourhoods_fetched(bytes: u64, later_s: u64) -> usize {
-    let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
+    let mut read_ahead = ReadAround::new(GIB / 4, 64 * GIB, at(20));
     let fetch = |&place: &u64| {
         read_ahead.miss(at(place), place * GIB + 5000, &(0..u64::MAX), || 0);
         let neighbourhood = read_ahead.peek().filter(|_| read_ahead.take());
@@ -140,7 +140,7 @@ fn read_ahead_goes_on_only_while_it_saves_wakes() {
 
 #[test]
 fn read_ahead_stays_on_the_bank_that_missed() {
-    let mut read_ahead = Surroundings::new(GIB / 4, 64 * GIB, at(20));
+    let mut read_ahead = ReadAround::new(GIB / 4, 64 * GIB, at(20));
     read_ahead.miss(at(0), GIB + 9000, &(GIB + 4096..GIB + 16_384), || 0);
     assert_eq!(read_ahead.peek(), Some(GIB + 4096..GIB + 16_384));
 }

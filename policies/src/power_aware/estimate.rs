@@ -7,14 +7,14 @@ use crate::dpm::Dpm;
 
 /// The energy that one disk would have used in this epoch, at each size from 0 units to all of them.
 ///
-/// A miss at one size is a miss at all smaller ones, so sizes fall into a few runs in which the disk
+/// A miss at one size is a miss at all smaller ones, so sizes fall into a few intervals in which the disk
 /// has been idle since the same time. That is the end of the last wake, not the miss that began it:
 /// a wake's energy already covers its time.
 pub(super) struct Estimate {
     dpm: Dpm,
     miss_joules: f64,
-    /// The size before which each run ends, and when its disk fell or will fall idle. In ascending size.
-    runs: Vec<(usize, Duration)>,
+    /// The size before which each interval ends, and when its disk fell or will fall idle. In ascending size.
+    intervals: Vec<(usize, Duration)>,
     /// The energy at each size, less that at the size before.
     steps: Vec<f64>,
 }
@@ -22,28 +22,28 @@ pub(super) struct Estimate {
 impl Estimate {
     pub fn new(model: &DiskModel, units: usize) -> Self {
         let miss_joules = (model.active_watts.0 - model.idle_watts.0) * model.access_time().as_secs_f64();
-        let runs = vec![(units + 1, Duration::ZERO)];
-        Self { dpm: Dpm::new(model), miss_joules, runs, steps: vec![0.0; units + 2] }
+        let intervals = vec![(units + 1, Duration::ZERO)];
+        Self { dpm: Dpm::new(model), miss_joules, intervals, steps: vec![0.0; units + 2] }
     }
 
     /// An access that misses at the first `sizes` sizes.
     pub fn miss(&mut self, now: Duration, sizes: usize) {
-        let count = self.runs.partition_point(|&(end, _)| end < sizes);
-        if let Some(&(_, since)) = self.runs.get(count).filter(|&&(end, _)| end > sizes) {
-            self.runs.insert(count, (sizes, since));
+        let count = self.intervals.partition_point(|&(end, _)| end < sizes);
+        if let Some(&(_, since)) = self.intervals.get(count).filter(|&&(end, _)| end > sizes) {
+            self.intervals.insert(count, (sizes, since));
         }
         self.serve(now, count + 1, true);
     }
 
     /// A write that goes to the disk at the sizes where that is awake, and otherwise waits in the log.
     pub fn deferred_write(&mut self, now: Duration) {
-        self.serve(now, self.runs.len(), false);
+        self.serve(now, self.intervals.len(), false);
     }
 
-    /// Has the disk serve an access in the first `runs` runs.
-    fn serve(&mut self, now: Duration, runs: usize, may_wake: bool) {
+    /// Has the disk serve an access in the first `intervals` intervals.
+    fn serve(&mut self, now: Duration, intervals: usize, may_wake: bool) {
         let mut start = 0;
-        for (end, since) in self.runs.iter_mut().take(runs) {
+        for (end, since) in self.intervals.iter_mut().take(intervals) {
             let idle = now.saturating_sub(*since);
             let wake = self.dpm.wake_after(idle);
             if may_wake || wake.is_none() {
@@ -54,7 +54,7 @@ impl Estimate {
             }
             start = *end;
         }
-        self.runs.dedup_by(|later, earlier| {
+        self.intervals.dedup_by(|later, earlier| {
             let is_same = later.1 == earlier.1;
             if is_same {
                 earlier.0 = later.0;
@@ -67,7 +67,7 @@ impl Estimate {
     /// now, and the next epoch counts the rest of them.
     pub fn close(&mut self, now: Duration) -> Vec<f64> {
         let (mut open, mut start) = (vec![0.0; self.steps.len()], 0);
-        for &(end, since) in &self.runs {
+        for &(end, since) in &self.intervals {
             let joules = self.dpm.practical(now.saturating_sub(since)).0;
             open[start] += joules;
             open[end] -= joules;

@@ -163,7 +163,7 @@ impl Writes {
         let writes_through = self.writes_through();
         let is_due = (writes_through || self.kind == Kind::Deferred) && gather.is_due(cx, event);
         match (self.kind, event) {
-            // The cache knows nothing of what an earlier run left in the log.
+            // The cache knows nothing of what an earlier opening left in the log.
             (_, Event::Started) => cx.destage(self.disks),
             _ if is_due && writes_through => cx.destage(self.disks),
             _ if is_due => {

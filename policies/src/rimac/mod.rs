@@ -143,7 +143,7 @@ impl Rimac {
         }
     }
 
-    /// Write-back (section 5.2): past the dirty mark the awake disks are flushed, and the standby disks
+    /// Write-back (section 5.2): past the dirty watermark the awake disks are flushed, and the standby disks
     /// only past their own.
     fn write_back(&mut self, cx: &mut Context<'_>) {
         let (log, standby) = (cx.log(), self.standby.chosen());

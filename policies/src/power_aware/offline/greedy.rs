@@ -32,7 +32,7 @@ trait Residents {
     fn evict(&mut self) -> Option<usize>;
 }
 
-fn run(
+fn simulate(
     capacity: usize,
     future: &[FutureAccess],
     next: &[usize],
@@ -75,7 +75,7 @@ impl Residents for BTreeSet<usize> {
 }
 
 pub(super) fn belady(array: &ArrayInfo, future: &[FutureAccess]) -> Vec<Outcome> {
-    run(array.cache_blocks, future, &next_uses(future), BTreeSet::new())
+    simulate(array.cache_blocks, future, &next_uses(future), BTreeSet::new())
 }
 
 pub(super) fn opg(array: &ArrayInfo, future: &[FutureAccess], cost: IdleCost, eta: Joules) -> Vec<Outcome> {
@@ -89,7 +89,7 @@ pub(super) fn opg(array: &ArrayInfo, future: &[FutureAccess], cost: IdleCost, et
             disks[access.block.disk().index()].misses.insert(index);
         }
     }
-    run(array.cache_blocks, future, &next, Greedy { future, cost, eta, disks, ranked: BTreeSet::new() })
+    simulate(array.cache_blocks, future, &next, Greedy { future, cost, eta, disks, ranked: BTreeSet::new() })
 }
 
 struct Disk {

@@ -31,7 +31,9 @@ impl Budget {
     fn allows(&self, period: &Range<Duration>) -> bool {
         let from = self.times.partition_point(|&time| time + DAY < period.start);
         let near = &self.times[from..self.times.partition_point(|&time| time <= period.end + DAY)];
-        let is_full = |run: &[Duration]| run[run.len() - 1].max(period.start) - run[0].min(period.end) <= DAY;
+        let is_full = |window: &[Duration]| {
+            window[window.len() - 1].max(period.start) - window[0].min(period.end) <= DAY
+        };
         self.limit > 0 && !near.windows(self.limit).any(is_full)
     }
 

@@ -29,13 +29,13 @@ impl Hour {
 }
 
 #[derive(Default)]
-pub(super) struct Habits {
+pub(super) struct Profile {
     hours: [Hour; 24],
     /// The hour since 1970 that is being counted, and its count.
     present: Option<(u64, u32)>,
 }
 
-impl Habits {
+impl Profile {
     /// Files the hours that have ended by `time`. One with `crowd` returns or more is crowded.
     pub fn advance(&mut self, time: Duration, crowd: u32) {
         let now = time.as_secs() / HOUR_S;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::memory::Words;
 
 const DAY_MINUTES: u32 = 24 * 60;
-/// What is spent within one such stretch comes back together, a day after the last of it.
+/// What is spent within one such period comes back together, a day after the last of it.
 const LUMP_MINUTES: u32 = 30;
 
-pub(super) struct Ration {
+pub(super) struct Quota {
     pub limit: u32,
     /// The minute since 1970, and what was spent by then.
     spent: VecDeque<(u32, u32)>,
@@ -19,7 +19,7 @@ fn minute(time: Duration) -> u32 {
     time.as_secs().div_ceil(60) as u32
 }
 
-impl Ration {
+impl Quota {
     pub fn new(limit: u32) -> Self {
         Self { limit, spent: VecDeque::new() }
     }

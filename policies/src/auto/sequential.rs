@@ -1,7 +1,7 @@
 //! Clients that go through the volume in order, such as a film's player.
 //!
-//! A *run* is requests that follow on from each other. It is *steady* once it has outlasted a wake. A file goes on
-//! in another run wherever its next extent lies, and nothing tells where that is.
+//! A client is known only by the run of blocks that its requests have covered. It is *steady* once it has outlasted a
+//! wake. Where a file goes on in another extent it seems to be a new client, and nothing tells where that will be.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,22 +11,22 @@ use super::memory::Words;
 
 /// The ends of lone requests are kept in a table of 2 to the power of this.
 const END_BITS: u32 = 10;
-const MOST_RUNS: usize = 16;
+const MOST_CLIENTS: usize = 16;
 const MOST_LENGTHS: usize = 16;
 const MOST_WARMED: usize = 4096;
 /// A client with several requests in flight sends them this far out of order.
 const SLACK_BYTES: u64 = 2 << 20;
-/// A run is steady only once it has come this far, and in this many steps. Random reads of one file make a few by chance.
+/// A client is steady only once it has come this far, and in this many steps. Random reads of one file make a few by chance.
 const LEAST_BYTES: u64 = 512 << 10;
 const LEAST_STEPS: u64 = 8;
-/// Nobody is listening to a run that is slower than the thinnest audio, so no disk is woken for it.
+/// Nobody listens to a reader that is slower than the thinnest audio, so no disk is woken for it.
 const LEAST_BYTES_PER_S: f64 = 64_000.0 / 8.0;
 /// A player that fills its buffer in bursts may be silent for this long, or for twice its longest pause.
 const PATIENCE: Duration = Duration::from_secs(120);
-/// No run is waited for longer.
+/// No client is waited for longer.
 const MOST_PATIENCE: Duration = Duration::from_secs(600);
 
-pub(super) struct Run {
+pub(super) struct Client {
     start: u64,
     /// Where its next request is expected.
     pub next: u64,
@@ -42,7 +42,7 @@ pub(super) struct Run {
     pub is_filling: bool,
 }
 
-impl Run {
+impl Client {
     fn len(&self) -> u64 {
         self.next - self.start
     }
@@ -64,12 +64,12 @@ impl Run {
     }
 }
 
-pub(super) struct Streams {
-    /// How long a run must last to be steady.
+pub(super) struct Sequential {
+    /// How long a client must last to be steady.
     steady: Duration,
     ends: Box<[u64; 1 << END_BITS]>,
-    runs: Vec<Run>,
-    /// Those of the last steady runs that have ended.
+    clients: Vec<Client>,
+    /// The runs of the last steady clients that have ended.
     lengths: VecDeque<u64>,
     /// What the user has had copied to flash. A client that reads there needs no disk.
     warmed: VecDeque<Range<u64>>,
@@ -81,12 +81,12 @@ fn slot(offset: u64) -> usize {
     (offset.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - END_BITS)) as usize
 }
 
-impl Streams {
+impl Sequential {
     pub fn new(steady: Duration) -> Self {
         Self {
             steady,
             ends: Box::new([u64::MAX; _]),
-            runs: Vec::new(),
+            clients: Vec::new(),
             lengths: VecDeque::new(),
             warmed: VecDeque::new(),
             flowing_until: Duration::ZERO,
@@ -96,14 +96,15 @@ impl Streams {
     /// Notes a request, and gives the length of its run.
     pub fn follow(&mut self, now: Duration, bytes: &Range<u64>) -> u64 {
         let len = bytes.end - bytes.start;
-        let goes_on = |run: &&mut Run| bytes.start.abs_diff(run.next) <= run.bytes.min(SLACK_BYTES);
-        if let Some(run) = self.runs.iter_mut().find(goes_on) {
-            run.bytes += len;
-            if bytes.end > run.next {
-                run.longest_pause = run.longest_pause.max(now - run.last);
-                (run.next, run.last, run.steps) = (bytes.end, now, run.steps + 1);
+        let goes_on =
+            |client: &&mut Client| bytes.start.abs_diff(client.next) <= client.bytes.min(SLACK_BYTES);
+        if let Some(client) = self.clients.iter_mut().find(goes_on) {
+            client.bytes += len;
+            if bytes.end > client.next {
+                client.longest_pause = client.longest_pause.max(now - client.last);
+                (client.next, client.last, client.steps) = (bytes.end, now, client.steps + 1);
             }
-            return run.len();
+            return client.len();
         }
         if self.ends[slot(bytes.start)] == bytes.start {
             self.begin(now, bytes);
@@ -113,12 +114,12 @@ impl Streams {
     }
 
     fn begin(&mut self, now: Duration, &Range { start, end }: &Range<u64>) {
-        if self.runs.len() == MOST_RUNS {
-            let least = (0..MOST_RUNS).min_by_key(|&index| self.runs[index].len()).unwrap_or(0);
-            self.runs.swap_remove(least);
+        if self.clients.len() == MOST_CLIENTS {
+            let least = (0..MOST_CLIENTS).min_by_key(|&index| self.clients[index].len()).unwrap_or(0);
+            self.clients.swap_remove(least);
         }
         let (began, last, longest_pause) = (now, now, Duration::ZERO);
-        self.runs.push(Run {
+        self.clients.push(Client {
             start,
             next: end,
             bytes: end - start,
@@ -139,49 +140,50 @@ impl Streams {
         self.warmed.drain(..self.warmed.len().saturating_sub(MOST_WARMED));
     }
 
-    /// Forgets the runs that have ended, and works out [`Streams::flowing_until`]. `in_flash` tells of an offset.
+    /// Forgets the clients that have ended, and works out [`Sequential::flowing_until`]. `in_flash` tells of an offset.
     pub fn review(&mut self, now: Duration, in_flash: impl Fn(u64) -> bool) {
-        for run in self.runs.extract_if(.., |run| now > run.last + MOST_PATIENCE) {
-            if run.is_dense() && run.last - run.began >= self.steady {
-                self.lengths.push_back(run.len());
+        for client in self.clients.extract_if(.., |client| now > client.last + MOST_PATIENCE) {
+            if client.is_dense() && client.last - client.began >= self.steady {
+                self.lengths.push_back(client.len());
             }
         }
         self.lengths.drain(..self.lengths.len().saturating_sub(MOST_LENGTHS));
-        for run in self.runs.iter_mut().filter(|run| run.is_dense() && !run.is_trickle()) {
-            let warmed = self.warmed.iter().rfind(|bytes| bytes.contains(&(run.next - 1)));
+        for client in self.clients.iter_mut().filter(|client| client.is_dense() && !client.is_trickle()) {
+            let warmed = self.warmed.iter().rfind(|bytes| bytes.contains(&(client.next - 1)));
             if warmed.is_some_and(|bytes| {
-                in_flash(run.next - 1) || in_flash(bytes.start) || now < run.began + PATIENCE
+                in_flash(client.next - 1) || in_flash(bytes.start) || now < client.began + PATIENCE
             }) {
-                run.ahead = u64::MAX;
+                client.ahead = u64::MAX;
                 continue;
-            } else if run.ahead == u64::MAX {
-                run.ahead = run.next;
+            } else if client.ahead == u64::MAX {
+                client.ahead = client.next;
             }
-            // A short run counts while a steady one has just stopped, since it may be the file's next extent.
-            if run.last - run.began >= self.steady
-                || run.began < self.flowing_until && now < self.flowing_until
+            // A new client counts while a steady one has just stopped, since it may be the file's next extent.
+            if client.last - client.began >= self.steady
+                || client.began < self.flowing_until && now < self.flowing_until
             {
-                self.flowing_until = self.flowing_until.max(run.ends());
+                self.flowing_until = self.flowing_until.max(client.ends());
             }
         }
     }
 
     /// Takes every client to have stopped.
     pub fn forget(&mut self) {
-        self.runs.clear();
+        self.clients.clear();
         self.flowing_until = Duration::ZERO;
     }
 
-    /// The steady runs that go on, each with the offset that it will hardly pass, if enough have been seen to end.
-    pub fn steady(&mut self, now: Duration) -> impl Iterator<Item = (&mut Run, u64)> {
+    /// The steady clients that go on, each with the offset that it will hardly pass, if enough have been seen to end.
+    pub fn steady(&mut self, now: Duration) -> impl Iterator<Item = (&mut Client, u64)> {
         let (steady, lengths) = (self.steady, &self.lengths);
-        let is_steady =
-            move |run: &&mut Run| run.is_dense() && run.last - run.began >= steady && now < run.ends();
-        self.runs.iter_mut().filter(is_steady).map(move |run| {
-            let longer = || lengths.iter().filter(|&&len| len > run.len());
+        let is_steady = move |client: &&mut Client| {
+            client.is_dense() && client.last - client.began >= steady && now < client.ends()
+        };
+        self.clients.iter_mut().filter(is_steady).map(move |client| {
+            let longer = || lengths.iter().filter(|&&len| len > client.len());
             let longest = longer().max().filter(|_| longer().count() > 2);
-            let end = longest.map_or(u64::MAX, |len| run.start + len + len / 4);
-            (run, end)
+            let end = longest.map_or(u64::MAX, |len| client.start + len + len / 4);
+            (client, end)
         })
     }
 
@@ -201,12 +203,12 @@ mod tests {
 
     /// For how many of 3,000 reads, `gap_s` apart in a file of 1,024 pieces, some client counts as reading steadily.
     fn protected_reads(gap_s: u64, mut piece: impl FnMut(u64) -> u64) -> usize {
-        let mut streams = Streams::new(Duration::from_secs(13));
+        let mut readers = Sequential::new(Duration::from_secs(13));
         let mut is_protected = |nth: u64| {
             let (now, start) = (Duration::from_secs(gap_s * nth), piece(nth) % 1024 * (256 << 10));
-            streams.follow(now, &(start..start + (256 << 10)));
-            streams.review(now, |_| false);
-            now < streams.flowing_until
+            readers.follow(now, &(start..start + (256 << 10)));
+            readers.review(now, |_| false);
+            now < readers.flowing_until
         };
         (0..3000).filter(|&nth| is_protected(nth)).count()
     }
@@ -218,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn random_reads_of_one_file_are_not_taken_for_a_stream() {
+    fn random_reads_of_one_file_are_not_taken_for_a_steady_reader() {
         let mut state = 1u64;
         let random = |_| {
             state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);

@@ -19,7 +19,7 @@ const LATELY_S: f64 = 300.0;
 /// Stalls within about this long of each other belong to one burst.
 const TOGETHER_S: f64 = 120.0;
 
-pub(super) struct Allowance {
+pub(super) struct StallAccount {
     share: f64,
     credit: f64,
     /// What is left to repay of the starting stalls.
@@ -55,7 +55,7 @@ impl Credit {
         Self { stalls: f64::INFINITY, burst_per_s: 0.0, wait_s: 0.0, paced_spin_ups: 0 };
 }
 
-impl Allowance {
+impl StallAccount {
     pub fn new(share: f64, slowest_wake: Duration) -> Self {
         let loan = if share > 0.0 { STARTING_STALLS } else { 0.0 };
         let [pace, reads, misses] = [LATELY_S; 3].map(Rate::new);
@@ -109,7 +109,7 @@ impl Allowance {
         }
         let most = self.long_pace.per_second(now) * SAVINGS_S * self.share;
         self.credit = self.credit.min(most + STARTING_STALLS);
-        // A few reads that hit say little about the next. A stretch with no read says as much as one.
+        // A few reads that hit say little about the next. A period with no read says as much as one.
         let doubt = 1.0 / (self.all_reads + now.as_secs_f64() / LATELY_S + 2.0);
         let cold = doubt + self.misses.per_second(now) / (self.reads.per_second(now) + 1.0 / LATELY_S);
         let burst_per_s = self.pace.per_second_open(now) * (BURST * cold).min(MOST_RESERVED);
