@@ -227,8 +227,8 @@ impl Core {
             Some("a job needs it")
         } else if self.store.streaming().contains(disk) {
             Some("a stream is being written to it")
-        } else if self.orders.book().needs(disk) && self.is_owed_writes(disk) {
-            Some("writes in the log are going home to it")
+        } else if self.orders.book().needs(disk) {
+            Some(report::GOING_HOME)
         } else {
             None
         }

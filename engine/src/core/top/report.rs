@@ -15,6 +15,8 @@ use crate::format::{FLASH_LINE_BLOCKS, MemberState};
 use crate::layout::Layout;
 use crate::{DiskStatus, Error, FlashCacheStatus, Health, LogStatus, Status};
 
+pub(super) const GOING_HOME: &str = "writes in the log are going home to it";
+
 /// What the engine and a policy spend on keeping track of one cached block.
 const INDEX_BYTES: u64 = 192;
 /// Beyond this size, the cache pays for its own index. Up to it, the engine's fixed allowance does.
@@ -204,13 +206,21 @@ impl Core {
         for (disk, each) in self.layout.all().iter().zip(&mut status.disks) {
             each.in_use = in_use.contains(disk);
             self.disks.report(disk, each);
-            each.kept_up = self.disks.why_up(disk, self.work_for(disk));
+            each.kept_up = self.disks.why_up(disk, self.work_in_words(disk));
         }
         status
     }
 
+    /// A destage holds every disk up until it ends, also those that it does not write.
+    fn work_in_words(&self, disk: DiskId) -> Option<&'static str> {
+        match self.work_for(disk) {
+            Some(GOING_HOME) if !self.is_owed_writes(disk) => Some("a destage to other disks is under way"),
+            work => work,
+        }
+    }
+
     /// Whether the log or a gear holds something that will be written to `disk`.
-    pub(super) fn is_owed_writes(&self, disk: DiskId) -> bool {
+    fn is_owed_writes(&self, disk: DiskId) -> bool {
         let is_behind = |disk| {
             let view = spindown_policies::View::disk(self, disk);
             view.pending + view.committed + view.stale_home + view.stale_replica > 0
