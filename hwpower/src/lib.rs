@@ -1,5 +1,7 @@
 //! Power commands for ATA and SCSI drives on Linux, and the meters that show what they save.
 //!
+//! The meters are the default feature `meters`, which the engine leaves off.
+//!
 //! This samples a meter for a moment. Here a program that prints a constant stands in for the hardware:
 //!
 //! ```
@@ -48,13 +50,15 @@
 //! drive or meter has been tried.
 
 mod drive;
+#[cfg(feature = "meters")]
 mod meter;
 
 pub use drive::{
-    Drive, DriveError, DriveErrorKind, DriveHealth, DriveOptions, Method, ModeInfo, PowerState, Probe, Reply,
-    Transport, other_power_managers,
+    Drive, DriveError, DriveErrorKind, DriveHealth, DriveOptions, Method, ModeInfo, PowerState, Probe,
+    other_power_managers,
 };
+#[cfg(feature = "meters")]
 pub use meter::{
-    ChannelSummary, Doubt, Input, MACHINE, Meter, MeterError, MeterFile, Outage, Recording, Sample, Sampler,
-    Scan, Setup, Summary,
+    ChannelSummary, Doubt, Input, MACHINE, Meter, MeterError, MeterFile, Recording, Sample, Sampler, Scan,
+    Setup, Summary,
 };

@@ -3,8 +3,8 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use spindown::hwpower::{MACHINE, Sampler, Summary};
 use spindown::{Health, Volume};
+use spindown_hwpower::{MACHINE, Sampler, Summary};
 use spindown_tests::rig::Rig;
 
 const NEVER: Duration = Duration::from_secs(86_400);

@@ -1,6 +1,6 @@
 //! The options of the commands that address one drive, and the exit status of its errors.
 
-use spindown::hwpower::{DriveError, DriveErrorKind, DriveOptions, Method};
+use spindown_hwpower::{DriveError, DriveErrorKind, DriveOptions, Method};
 
 use crate::common::error::Error;
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use spindown::hwpower::{ChannelSummary, MACHINE, Meter, MeterError, MeterFile, Recording, Sampler, Summary};
+use spindown_hwpower::{ChannelSummary, MACHINE, Meter, MeterError, MeterFile, Recording, Sampler, Summary};
 
 use crate::common::error::{Error, Result};
 use crate::common::figures::ratio;
@@ -186,13 +186,18 @@ fn measures(channel: &str, device: &Path) -> bool {
     names.into_iter().flatten().any(|name| name.eq_ignore_ascii_case(channel))
 }
 
+/// A log that cannot be written does not cost the result.
+pub fn write_log(log: Option<ReportFile>, recording: &Recording) {
+    if let Some(Err(error)) = log.map(|log| log.write(|file| recording.write_csv(file))) {
+        output::note(error);
+    }
+}
+
 impl Running {
-    /// Takes the last sample and writes the log. A log that cannot be written does not cost the result.
+    /// Takes the last sample and writes the log.
     pub fn stop(self) -> Recording {
         let recording = self.sampler.stop();
-        if let Some(Err(error)) = self.log.map(|log| log.write(|file| recording.write_csv(file))) {
-            output::note(error);
-        }
+        write_log(self.log, &recording);
         recording
     }
 

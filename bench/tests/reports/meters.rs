@@ -51,6 +51,21 @@ fn a_replay_sets_metered_beside_modelled_joules_though_the_first_reading_is_slow
 }
 
 #[test]
+fn an_export_from_the_past_is_totalled_and_never_given_as_nothing() {
+    let folder = Folder::new();
+    folder.write("m.toml", include_str!("../../../fixtures/meters/history.toml"));
+    folder.write("on-change.csv", include_str!("../../../fixtures/meters/on-change.csv"));
+    for command in ["meter m.toml --whole", "meter m.toml"] {
+        let report = folder.json(command);
+        assert_near(number(&report["joules"]), 5081.0, 1e-9);
+        assert_near(number(&report["seconds"]), 675.0, 1e-9);
+    }
+    folder.refuses("meter m.toml --duration 10ms", 2, "--whole");
+    folder.write("live.toml", "kind = 'command'\ncommand = 'echo 1'");
+    folder.refuses("meter live.toml --whole", 2, "needs a recorded file");
+}
+
+#[test]
 fn a_meter_that_dies_does_not_stop_the_run() {
     let folder = Folder::new();
     let mut readings = 0..3;

@@ -10,6 +10,8 @@ mod managers;
 mod scsi;
 mod sense;
 mod sg_io;
+#[cfg(test)]
+mod tests;
 mod transport;
 mod types;
 
@@ -22,7 +24,7 @@ pub use health::DriveHealth;
 use link::{Failure, Link, Outcome};
 pub use managers::other_power_managers;
 use sense::Sense;
-pub use transport::{Reply, Transport};
+use transport::{Reply, Transport};
 pub use types::{DriveOptions, Method, ModeInfo, PowerState, Probe};
 
 /// How often a waking drive is tried. It bounds the latency that polling adds to a wake.
@@ -61,7 +63,7 @@ impl Drive {
         Self::with_transport(Box::new(device), &name, options)
     }
 
-    /// Opens the whole drive behind `path` if it [misses flushes](Self::misses_flushes), and tries one. A disk whose
+    /// Opens the whole drive behind `path` if it has a write cache that Linux does not flush, and tries one. A disk whose
     /// flushes Linux passes on is sent no command.
     ///
     /// # Errors
@@ -78,7 +80,7 @@ impl Drive {
     ///
     /// # Errors
     /// If it is no disk, or does not answer to the method in `options`.
-    pub fn with_transport(
+    fn with_transport(
         transport: Box<dyn Transport>,
         name: &str,
         options: &DriveOptions,
@@ -191,7 +193,7 @@ impl Drive {
 
     /// Whether the host drops flushes although the drive has a write cache, or may have one that a bridge hides.
     /// Writes are then durable only after [`flush_directly`](Self::flush_directly). Sends no command.
-    pub fn misses_flushes(&self) -> bool {
+    fn misses_flushes(&self) -> bool {
         self.link.transport.drops_flushes() && self.probe.write_cache.unwrap_or(self.link.transport.is_usb())
     }
 

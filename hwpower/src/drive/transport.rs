@@ -72,7 +72,6 @@ pub trait Transport: Send {
 
 /// How a command ended. The default is success with no data.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Reply {
     /// The SCSI status: 0 is GOOD and 2 is CHECK CONDITION.
     pub status: u8,
@@ -86,6 +85,7 @@ pub struct Reply {
     pub transferred: usize,
 }
 
+#[cfg(test)]
 impl Reply {
     /// GOOD, with `transferred` bytes of data.
     pub fn good(transferred: usize) -> Self {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::text::show;
+use super::wording::show;
 
 /// Fewer samples than this may be alike by chance.
 const ENOUGH_SAMPLES: usize = 10;
@@ -23,16 +23,19 @@ pub enum Doubt {
     Averaged(Duration),
     /// The readings are scaled for the driver's default shunt, which may not be the one that is fitted.
     AssumedShunt,
+    /// The rows of a recorded file look as if they were written on change, so each value is taken to hold.
+    AssumedHold,
 }
 
 impl Doubt {
-    /// `clipped`, `constant`, `averaged` or `assumed shunt`.
+    /// `clipped`, `constant`, `averaged`, `assumed shunt` or `assumed hold`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Clipped => "clipped",
             Self::Constant => "constant",
             Self::Averaged(_) => "averaged",
             Self::AssumedShunt => "assumed shunt",
+            Self::AssumedHold => "assumed hold",
         }
     }
 
@@ -68,6 +71,10 @@ impl fmt::Display for Doubt {
                 "each reading is a mean over {}, so it tells of the time before too; measure for {LONGEST_MEAN} times \
                  as long, or shorten the sensor's averaging",
                 show(*over)
+            ),
+            Self::AssumedHold => formatter.write_str(
+                "the rows come unevenly and never repeat, so each value is taken to hold until the next; say which \
+                 is right with rows = \"on-change\" or \"sampled\"",
             ),
             Self::AssumedShunt => formatter.write_str(
                 "Linux takes the shunt to be 0.01 ohms unless it is told; give the channel's `shunt_ohms`",

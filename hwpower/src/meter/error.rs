@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use spindown_text::FileError;
+
 /// Why a meter could not be set up or read. No message holds a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -29,6 +31,12 @@ pub enum MeterError {
 impl MeterError {
     pub(super) fn file(file: impl Display, line: Option<usize>, cause: impl Display) -> Self {
         Self::File { file: file.to_string(), line, cause: cause.to_string() }
+    }
+
+    pub(super) fn in_file(file: impl Display, error: &FileError) -> Self {
+        let key = error.key().map(|key| format!("{key}: ")).unwrap_or_default();
+        let hint = error.suggestion().map(|word| format!("; did you mean `{word}`?")).unwrap_or_default();
+        Self::file(file, error.line(), format_args!("{key}{}{hint}", error.cause()))
     }
 
     pub(super) fn device(meter: impl Display, cause: impl Display) -> Self {

@@ -4,11 +4,12 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::kinds::{KINDS, Kind, Recipe};
-use super::section::{Section, Source};
-use super::{Input, MACHINE, Meter, MeterError, Setup, text};
+use spindown_text::toml::{Field, MAX_FILE_BYTES, Node};
 
-const MAX_FILE_MIB: u64 = 1;
+use super::kinds::{KINDS, Kind, Recipe};
+use super::section::Section;
+use super::{Input, MACHINE, Meter, MeterError, Recording, Setup};
+
 pub(super) const MAX_INPUTS: usize = 1024;
 
 const KEYS: &[&str] = &["kind", "interval", "max_gap", "channel"];
@@ -28,7 +29,7 @@ pub(super) struct Common {
     /// One for each `[[channel]]`, or else one for the whole machine.
     pub inputs: Vec<Input>,
     pub interval: Option<Duration>,
-    max_gap: Option<Duration>,
+    pub max_gap: Option<Duration>,
     /// How long to wait for an answer.
     pub timeout: Duration,
     /// What paths are relative to.
@@ -44,12 +45,13 @@ impl Common {
 }
 
 impl MeterFile {
-    /// Reads the file at `path`, in UTF-8, UTF-16 or Windows-1252.
+    /// Reads the file at `path`.
     ///
     /// # Errors
     /// [`MeterError::File`], with the line and the cause.
     pub fn load(path: &Path) -> Result<Self, MeterError> {
-        Self::parse(&text::read(path, MAX_FILE_MIB)?, path)
+        let text = spindown_text::read(path, MAX_FILE_BYTES);
+        Self::parse(&text.map_err(|error| MeterError::in_file(path.display(), &error))?, path)
     }
 
     /// Reads `text` as if it were the file at `path`.
@@ -57,13 +59,13 @@ impl MeterFile {
     /// # Errors
     /// [`MeterError::File`], with the line and the cause.
     pub fn parse(text: &str, path: &Path) -> Result<Self, MeterError> {
-        let source = Source { name: &path.display().to_string(), text: &text::normalise(text) };
-        let table = source.parse()?;
-        let top = Section::new(source, None, table.get_ref());
+        let file = &path.display().to_string();
+        let root = Node::parse(text).map_err(|error| MeterError::in_file(file, &error))?;
+        let top = Section { file, table: Field::root(&root) };
         let kind = find_kind(&top)?;
-        top.allow(&format!("a meter of kind {}", kind.name), &[KEYS, kind.keys].concat())?;
+        top.allow(&[KEYS, kind.keys].concat())?;
 
-        let channels = top.tables("channel")?;
+        let channels = top.tables("channel");
         if let Some(excess) = channels.get(MAX_INPUTS) {
             return Err(excess.error("", format_args!("a meter may have at most {MAX_INPUTS} channels")));
         }
@@ -98,6 +100,15 @@ impl MeterFile {
     pub fn open(&self) -> Result<Box<dyn Meter>, MeterError> {
         self.recipe.open(self.common.clone())
     }
+
+    /// All of a recorded file, whenever it was recorded, with times counted from its first row. Only a meter of
+    /// kind `csv` has one.
+    ///
+    /// # Errors
+    /// [`MeterError::File`], if the recorded file is missing or unusable.
+    pub fn whole(&self) -> Result<Option<Recording>, MeterError> {
+        self.recipe.whole(self.common.clone())
+    }
 }
 
 impl fmt::Debug for MeterFile {
@@ -108,20 +119,18 @@ impl fmt::Debug for MeterFile {
 }
 
 fn find_kind(top: &Section<'_>) -> Result<&'static Kind, MeterError> {
-    let names = KINDS.map(|kind| kind.name);
-    let name = top.choice("kind", &names)?;
-    KINDS.into_iter().find(|kind| Some(kind.name) == name).ok_or_else(|| {
+    top.choice("kind", &KINDS.map(|kind| (kind.name, kind)))?.ok_or_else(|| {
+        let names = KINDS.map(|kind| kind.name);
         // The key may be there, misspelt.
         let every_key: Vec<_> = KEYS.iter().chain(KINDS.iter().flat_map(|kind| kind.keys)).copied().collect();
         let missing =
             || top.error("kind", format_args!("`kind` is missing; choose from {}", names.join(", ")));
-        top.allow("a meter", &every_key).err().unwrap_or_else(missing)
+        top.allow(&every_key).err().unwrap_or_else(missing)
     })
 }
 
 fn input(channel: &Section<'_>, kind: &Kind) -> Result<Input, MeterError> {
-    channel
-        .allow(&format!("a channel of kind {}", kind.name), &[CHANNEL_KEYS, kind.channel_keys].concat())?;
+    channel.allow(&[CHANNEL_KEYS, kind.channel_keys].concat())?;
     let mut input = Input::new(&channel.required("name", "d0")?);
     let (rail, shunt) = (channel.positive("rail_volts")?, channel.positive("shunt_ohms")?);
     let scale = channel.get("scale", "a number other than zero", |text| {
@@ -139,7 +148,10 @@ fn input(channel: &Section<'_>, kind: &Kind) -> Result<Input, MeterError> {
         );
     }
     input.scale = scale.unwrap_or(1.0) * rail.unwrap_or(1.0) / shunt.unwrap_or(1.0);
-    input.counter = channel.choice("quantity", &["power", "energy"])? == Some("energy");
+    // A recorded file has more quantities, and reads the key itself.
+    if kind.name != "csv" {
+        input.counter = channel.choice("quantity", &[("power", false), ("energy", true)])?.unwrap_or(false);
+    }
     input.wrap_joules = channel.positive("wrap_joules")?;
     input.max_watts = channel.positive("max_watts")?;
     Ok(input)

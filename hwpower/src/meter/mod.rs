@@ -9,14 +9,14 @@ mod recording;
 mod sampler;
 mod section;
 mod summary;
-mod text;
+mod wording;
 
 use std::time::{Duration, Instant};
 
 pub use doubt::Doubt;
 pub use error::MeterError;
 pub use file::MeterFile;
-pub use recording::{Outage, Recording, Sample};
+pub use recording::{Recording, Sample};
 pub use sampler::Sampler;
 pub use summary::{ChannelSummary, Summary};
 
@@ -102,6 +102,10 @@ pub struct Input {
     shunt_ohms: Option<f64>,
     /// The scale rests on a driver's default for that resistance.
     assumes_shunt: bool,
+    /// Each value holds until the next scan, instead of running straight to it.
+    holds: bool,
+    /// That is only what the rows of a recorded file look like.
+    assumes_hold: bool,
 }
 
 impl Input {
@@ -116,6 +120,8 @@ impl Input {
             averaged_over: None,
             shunt_ohms: None,
             assumes_shunt: false,
+            holds: false,
+            assumes_hold: false,
         }
     }
 }

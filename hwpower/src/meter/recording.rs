@@ -36,7 +36,7 @@ pub enum Sample {
     Overload,
     /// A counter went back, and how far it had counted is unknown.
     CounterReset,
-    /// The meter did not answer; see [`Recording::outages`].
+    /// The meter did not answer; see [`Summary::notes`](super::Summary::notes).
     NoAnswer,
 }
 
@@ -59,8 +59,7 @@ impl Sample {
 
 /// A time in which the meter did not answer.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Outage {
+pub(super) struct Outage {
     /// When the first reading that failed was begun.
     pub start: Duration,
     /// When the meter answered again, if it did.
@@ -72,8 +71,8 @@ pub struct Outage {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Point {
     pub sample: Sample,
-    /// Power runs straight from this value at the point before to `sample`. NaN where that stretch is unknown.
-    pub from_watts: f64,
+    /// Since the point before, power has run straight from the first of these to the second. NaN if that is unknown.
+    pub watts: [f64; 2],
 }
 
 #[derive(Debug, Clone)]
@@ -106,7 +105,9 @@ impl Track {
     /// counter went back.
     fn advance(&mut self, raw: f64, step: Option<f64>) -> (Point, bool) {
         let previous = self.previous.take();
-        let unknown = |sample| Point { sample, from_watts: f64::NAN };
+        let from_watts = step.and(previous).unwrap_or(f64::NAN);
+        let held = if self.input.holds { from_watts } else { f64::NAN };
+        let unknown = |sample| Point { sample, watts: [held; 2] };
         let value = raw * self.input.scale;
         if raw.is_nan() || NO_DATA.contains(&raw.abs()) {
             return (unknown(Sample::NoData), false);
@@ -116,8 +117,8 @@ impl Track {
         }
         self.previous = Some(value);
         if !self.input.counter {
-            let from_watts = step.and(previous).unwrap_or(f64::NAN);
-            return (Point { sample: Sample::Watts(value), from_watts }, false);
+            let to_watts = if self.input.holds { held } else { value };
+            return (Point { sample: Sample::Watts(value), watts: [from_watts, to_watts] }, false);
         }
         let went_back = previous.is_some_and(|previous| value < previous);
         let Some((previous, seconds)) = previous.zip(step) else {
@@ -134,7 +135,7 @@ impl Track {
             return (unknown(Sample::Overload), false);
         }
         self.peak_watts = self.peak_watts.max(watts);
-        (Point { sample: Sample::Watts(watts), from_watts: watts }, went_back)
+        (Point { sample: Sample::Watts(watts), watts: [watts; 2] }, went_back)
     }
 }
 
@@ -190,13 +191,13 @@ impl Recording {
         }
         let step = last.map(|last| scan.at - last).filter(|step| *step <= self.max_gap);
         for channel in &mut self.channels {
-            let mut sum = Point { sample: Sample::Watts(0.0), from_watts: 0.0 };
+            let mut sum = Point { sample: Sample::Watts(0.0), watts: [0.0; 2] };
             for track in &mut channel.tracks {
                 let raw = scan.values.get(track.index).copied().unwrap_or(f64::NAN);
                 let (point, went_back) = track.advance(raw, step.map(|step| step.as_secs_f64()));
                 sum = Point {
                     sample: sum.sample.add(point.sample),
-                    from_watts: sum.from_watts + point.from_watts,
+                    watts: [0, 1].map(|end| sum.watts[end] + point.watts[end]),
                 };
                 channel.wrapped_at.extend(went_back.then_some(scan.at));
             }
@@ -216,7 +217,7 @@ impl Recording {
         }
         for channel in &mut self.channels {
             channel.tracks.iter_mut().for_each(|track| track.previous = None);
-            channel.points.push(Point { sample: Sample::NoAnswer, from_watts: f64::NAN });
+            channel.points.push(Point { sample: Sample::NoAnswer, watts: [f64::NAN; 2] });
         }
         self.stamp(at);
     }
@@ -239,21 +240,11 @@ impl Recording {
         self.sampled.clone()
     }
 
-    /// The channels' names, in the meter's order.
-    pub fn channels(&self) -> impl Iterator<Item = &str> {
-        self.channels.iter().map(|channel| channel.name.as_str())
-    }
-
     /// A channel's samples with their times. There are none if no channel has this name, in any letter case.
     pub fn timeline(&self, channel: &str) -> impl Iterator<Item = (Duration, Sample)> + use<'_> {
         let channel = self.channels.iter().find(|candidate| candidate.name.eq_ignore_ascii_case(channel));
         let points = channel.into_iter().flat_map(|channel| &channel.points);
         self.times.iter().copied().zip(points.map(|point| point.sample))
-    }
-
-    /// The times in which the meter did not answer.
-    pub fn outages(&self) -> &[Outage] {
-        &self.outages
     }
 
     /// Writes `time_s` and a column of watts for each channel, which a meter of kind `csv` reads back. An
@@ -262,25 +253,24 @@ impl Recording {
     /// # Errors
     /// Those of `output`.
     pub fn write_csv(&self, output: impl Write) -> io::Result<()> {
-        let mut output = io::BufWriter::new(output);
-        write!(output, "time_s")?;
-        for name in self.channels() {
+        let mut output = csv::Writer::from_writer(output);
+        output.write_field("time_s")?;
+        output.write_record(self.channels.iter().map(|Channel { name, .. }| {
             // A spreadsheet would run a name that opens like a formula.
-            let guard = if name.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
-            let quote = if name.contains([',', ';', '"', '\t', '\n', '\r']) { "\"" } else { "" };
-            write!(output, ",{quote}{guard}{}{quote}", name.replace('"', "\"\""))?;
-        }
-        for (row, time) in self.times.iter().enumerate() {
-            write!(output, "\n{:.6}", time.as_secs_f64())?;
-            for channel in &self.channels {
-                match channel.points[row].sample {
-                    Sample::Watts(watts) => write!(output, ",{watts:.6}")?,
-                    Sample::Overload => write!(output, ",overload")?,
-                    _ => write!(output, ",")?,
-                }
+            if name.trim_start().starts_with(['=', '+', '-', '@']) {
+                format!("'{name}")
+            } else {
+                name.clone()
             }
+        }))?;
+        for (row, time) in self.times.iter().enumerate() {
+            output.write_field(format!("{:.6}", time.as_secs_f64()))?;
+            output.write_record(self.channels.iter().map(|channel| match channel.points[row].sample {
+                Sample::Watts(watts) => format!("{watts:.6}"),
+                Sample::Overload => "overload".to_owned(),
+                _ => String::new(),
+            }))?;
         }
-        writeln!(output)?;
         output.flush()
     }
 }

@@ -1,11 +1,12 @@
-//! Integration to joules. A stretch of time counts only if the samples at both its ends are good.
+//! Integration to joules. A stretch of time counts only if the samples at both its ends are good, or if the
+//! first is good and holds.
 
 use std::ops::Range;
 use std::time::Duration;
 
-use super::recording::Channel;
-use super::text::show;
-use super::{Doubt, MACHINE, Outage, Recording, Sample};
+use super::recording::{Channel, Outage};
+use super::wording::show;
+use super::{Doubt, MACHINE, Recording, Sample};
 
 /// How many gaps and outages the notes spell out.
 const NOTED: usize = 3;
@@ -22,7 +23,7 @@ pub struct Summary {
     /// In the meter's order.
     pub channels: Vec<ChannelSummary>,
     /// The outages that touch the window.
-    pub outages: Vec<Outage>,
+    outages: Vec<Outage>,
     /// How often in the window the meter came back after an outage.
     pub reconnects: usize,
 }
@@ -139,7 +140,9 @@ impl Recording {
     }
 
     fn integrate(&self, channel: &Channel, window: &Range<Duration>) -> ChannelSummary {
-        let mut tally = Tally { window, interval: self.interval, sum: ChannelSummary::default() };
+        // No sample falls due while a value holds.
+        let interval = if channel.inputs().any(|input| input.holds) { Duration::MAX } else { self.interval };
+        let mut tally = Tally { window, interval, sum: ChannelSummary::default() };
         let inside = |times: &[Duration]| {
             times.partition_point(|&time| time < window.start)
                 ..times.partition_point(|&time| time <= window.end)
@@ -159,8 +162,8 @@ impl Recording {
             let after = self.times.get(row).map(|&time| (time, channel.points[row]));
             match (before, after) {
                 (Some((start, _)), Some((end, point))) => {
-                    let watts = point.sample.watts().filter(|_| !point.from_watts.is_nan());
-                    tally.add(start..end, watts.map(|watts| (point.from_watts, watts)));
+                    let [from, to] = point.watts;
+                    tally.add(start..end, (!(from + to).is_nan()).then_some((from, to)));
                 }
                 (None, Some((first, point))) => {
                     let edge = first.saturating_sub(self.interval);
@@ -187,6 +190,7 @@ impl Recording {
             if sum.overloads > 0 { Some(Doubt::Clipped) } else { Doubt::of_samples(&watts) },
             longest_mean.and_then(|over| Doubt::of_mean(over, window.end - window.start)),
             channel.inputs().any(|input| input.assumes_shunt).then_some(Doubt::AssumedShunt),
+            channel.inputs().any(|input| input.assumes_hold).then_some(Doubt::AssumedHold),
         ];
         sum.doubts = doubts.into_iter().flatten().collect();
         sum.name.clone_from(&channel.name);

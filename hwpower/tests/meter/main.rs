@@ -2,6 +2,7 @@
 
 mod command;
 mod csv;
+mod exports;
 mod file;
 mod hwmon;
 mod integration;

@@ -151,7 +151,11 @@ fn a_shelly_with_no_relay_is_read_through_its_power_meter() {
 #[test]
 fn tasmota_gets_its_own_address_as_the_referer() {
     let guarded = |request: &str| {
-        if request.contains("\nReferer: http://127.0.0.1") { chunked_status("17") } else { String::new() }
+        if request.to_lowercase().contains("\nreferer: http://127.0.0.1") {
+            chunked_status("17")
+        } else {
+            String::new()
+        }
     };
     assert_eq!(read(&mut plug("tasmota", "", guarded).0).unwrap(), "17");
 }

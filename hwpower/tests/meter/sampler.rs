@@ -59,7 +59,7 @@ fn a_meter_that_returns_and_then_dies_leaves_a_report_of_both() {
     let recording = after(7, seconds(0.002), |read| matches!(read, 0 | 1 | 3 | 4)).unwrap().stop();
     let summary = recording.summary(recording.span());
     let channel = &summary.channels[0];
-    assert_eq!((summary.reconnects, summary.outages.len(), channel.gaps.len()), (1, 2, 2));
+    assert_eq!((summary.reconnects, channel.gaps.len()), (1, 2));
     assert_eq!(channel.gaps[1].end, recording.span().end);
     assert_near(channel.mean_watts.unwrap(), 5.0);
     assert_says(&summary.notes()[1], "did not come back: steady: unplugged");
@@ -69,5 +69,5 @@ fn a_meter_that_returns_and_then_dies_leaves_a_report_of_both() {
 fn a_meter_that_panics_loses_nothing_already_recorded() {
     let recording = after(4, seconds(0.002), |read| read < 3 || panic!("on purpose")).unwrap().stop();
     assert_eq!(recording.timeline("d0").filter_map(|(_, sample)| sample.watts()).count(), 3);
-    assert_says(&recording.outages()[0].cause, "panicked");
+    assert_says(&recording.summary(Duration::ZERO..Duration::MAX).notes()[0], "panicked");
 }

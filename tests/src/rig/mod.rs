@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use spindown::config::{ArrayConfig, ParseOptions};
-use spindown::hwpower::{MeterFile, Sampler};
 use spindown::policies::units::parse_duration;
 use spindown::{CreateOptions, Volume};
+use spindown_hwpower::{MeterFile, Sampler};
 use tempfile::TempDir;
 
 pub use mock_meter::{EMULATED_MODEL, MockMeter, emulated_watts};

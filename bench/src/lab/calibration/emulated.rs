@@ -6,8 +6,8 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use spindown::hwpower::{PowerState, Probe};
 use spindown::policies::{DiskModel, Mechanics};
+use spindown_hwpower::{PowerState, Probe};
 
 use super::Subject;
 use crate::common::error::{Error, Result};

@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use spindown::hwpower::Recording;
 use spindown::policies::{DiskModel, Joules, Mechanics, Mode, Watts};
+use spindown_hwpower::Recording;
 
 use super::{LARGE_READ, Round, SMALL_READ, Visit, Window};
 use crate::common::error::{Error, Result};
@@ -132,7 +132,7 @@ impl Probing<'_> {
 
 #[cfg(test)]
 mod tests {
-    use spindown::hwpower::{Input, Scan, Setup};
+    use spindown_hwpower::{Input, Scan, Setup};
 
     use super::*;
 

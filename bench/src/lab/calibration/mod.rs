@@ -15,7 +15,7 @@ use emulated::Emulated;
 pub use fit::Probing;
 use physical::Physical;
 use spindown::config;
-use spindown::hwpower::{DriveOptions, PowerState, Probe};
+use spindown_hwpower::{DriveOptions, PowerState, Probe};
 
 use crate::common::error::Result;
 use crate::common::progress;

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use spindown::Buffer;
-use spindown::hwpower::{Drive, DriveOptions, PowerState, Probe};
+use spindown_hwpower::{Drive, DriveOptions, PowerState, Probe};
 
 use super::{LARGE_READ, Subject};
 use crate::common::error::{Error, Result};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::Serialize;
-use spindown::hwpower::PowerState;
+use spindown_hwpower::PowerState;
 
 use super::Visit;
 use crate::common::output::human_duration;

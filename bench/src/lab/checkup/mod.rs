@@ -7,7 +7,7 @@ mod judge;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use spindown::hwpower::PowerState;
+use spindown_hwpower::PowerState;
 
 pub use judge::{Finding, Grade, Watts, judge};
 

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use spindown::config::model_to_toml;
-use spindown::hwpower::MACHINE;
 use spindown::policies::units::parse_duration;
 use spindown::policies::{DiskModel, Mechanics};
+use spindown_hwpower::MACHINE;
 
 use crate::common::error::{Error, Result};
 use crate::common::output::{self, Output, human_duration};

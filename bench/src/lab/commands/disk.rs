@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use serde_json::json;
-use spindown::hwpower::{Drive, DriveOptions, PowerState, Probe, other_power_managers};
+use spindown_hwpower::{Drive, DriveOptions, PowerState, Probe, other_power_managers};
 
 use super::disk_check;
 use crate::common::error::Result;

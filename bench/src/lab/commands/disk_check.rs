@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use spindown::hwpower::{Recording, other_power_managers};
 use spindown::policies::units::parse_duration;
+use spindown_hwpower::{Recording, other_power_managers};
 
 use crate::common::error::{Error, Result};
 use crate::common::output::{Output, human_duration};

@@ -1,18 +1,23 @@
-//! `spindown meter`: samples a meter for a while.
+//! `spindown meter`: samples a meter for a while, or totals a recorded file.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use spindown::policies::units::parse_duration;
 
+use spindown_hwpower::{MeterFile, Recording};
+
 use crate::common::error::{Error, Result};
-use crate::common::output::{Output, human_duration};
+use crate::common::output::{self, Output, human_duration};
 use crate::common::progress;
-use crate::common::report_file::keep_apart;
+use crate::common::report_file::{ReportFile, keep_apart};
 use crate::common::table::{self, figure, or_dash};
 use crate::lab::interrupt;
-use crate::lab::metering::{Metering, Readings};
+use crate::lab::metering::{Metering, Readings, write_log};
+
+const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -20,9 +25,13 @@ pub struct Args {
     #[arg(value_name = "M.toml")]
     meter: PathBuf,
 
-    /// How long to sample. Ctrl-C ends it sooner
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = parse_duration)]
-    duration: Duration,
+    /// How long to sample [default: 5s]. Ctrl-C ends it sooner
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    duration: Option<Duration>,
+
+    /// Total a recorded file from its first row to its last, whenever it was recorded
+    #[arg(long, conflicts_with = "duration")]
+    whole: bool,
 
     /// Write the samples as CSV
     #[arg(long, value_name = "FILE")]
@@ -37,26 +46,54 @@ struct Document {
     readings: Readings,
 }
 
-pub fn run(args: &Args, output: &Output) -> Result<()> {
-    if args.duration.is_zero() {
-        return Err(Error::input("--duration: give a time above 0"));
-    }
-    keep_apart(&args.meter_log, [&args.meter])?;
-    let metering = Metering::open(&args.meter, args.meter_log.as_deref())?;
+fn sample(args: &Args, duration: Duration) -> Result<(Recording, Range<Duration>)> {
+    let metering = Metering::open(&args.meter, None)?;
     interrupt::catch()?;
     let running = metering.start(Instant::now())?;
-    let bar = progress::bar("meter", args.duration.as_millis() as u64);
+    let bar = progress::bar("meter", duration.as_millis() as u64);
     // A slow first reading is stamped with its middle, so the time before it may be unknown.
     let start = running.sampler.now();
     let elapsed = || running.sampler.now() - start;
-    while let Some(left) = args.duration.checked_sub(elapsed())
+    while let Some(left) = duration.checked_sub(elapsed())
         && interrupt::sleep(left.min(interrupt::LATENCY)).is_ok()
     {
         bar.set_position(elapsed().as_millis() as u64);
     }
-    drop(bar);
-    let span = elapsed().min(args.duration);
-    let summary = running.stop().summary(start..start + span);
+    let window = start..start + elapsed().min(duration);
+    Ok((running.stop(), window))
+}
+
+/// A recording, and the part of it to report.
+fn record(args: &Args, file: &MeterFile) -> Result<(Recording, Range<Duration>)> {
+    let refuse = |cause| Error::in_file(args.meter.display(), cause);
+    if !args.whole {
+        let (recording, window) = sample(args, args.duration.unwrap_or(DEFAULT_DURATION))?;
+        let summary = recording.summary(window.clone());
+        if file.kind() != "csv" || summary.channels.iter().any(|channel| channel.mean_watts.is_some()) {
+            return Ok((recording, window));
+        } else if args.duration.is_some() {
+            return Err(refuse("the recorded file has no value for this time; total all of it with --whole"));
+        }
+        output::note(
+            "the recorded file has no value for the present, so all of it is totalled, as with --whole",
+        );
+    }
+    let recording =
+        file.whole()?.ok_or_else(|| refuse("--whole needs a recorded file, of kind = \"csv\""))?;
+    let window = recording.span();
+    Ok((recording, window))
+}
+
+pub fn run(args: &Args, output: &Output) -> Result<()> {
+    if args.duration.is_some_and(|duration| duration.is_zero()) {
+        return Err(Error::input("--duration: give a time above 0"));
+    }
+    keep_apart(&args.meter_log, [&args.meter])?;
+    let file = MeterFile::load(&args.meter)?;
+    let log = args.meter_log.as_deref().map(ReportFile::open).transpose()?;
+    let (recording, window) = record(args, &file)?;
+    write_log(log, &recording);
+    let (span, summary) = (window.end - window.start, recording.summary(window));
     let document =
         Document { seconds: span.as_secs_f64(), joules: summary.joules(), readings: Readings::of(&summary) };
     output.result(&document, || {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::wire::MAX_REPLY_BYTES;
 use super::{Common, Kind, Parsed, Recipe, Section, distinct, label, reading};
-use crate::meter::{Input, MACHINE, Meter, MeterError, Scan, Setup, text};
+use crate::meter::{Input, MACHINE, Meter, MeterError, Scan, Setup, wording};
 
 pub(super) const KIND: Kind = Kind {
     name: "command",
@@ -97,7 +97,7 @@ struct Inbox {
 impl Inbox {
     fn receive(&mut self, line: &str, values: &[Option<f64>], inputs: &[Input]) {
         if values.iter().all(Option::is_none) {
-            self.unused_line = text::excerpt(line);
+            self.unused_line = wording::excerpt(line);
             return;
         }
         for ((total, value), input) in self.totals.iter_mut().zip(values).zip(inputs) {
@@ -240,7 +240,7 @@ impl Command {
             inbox.receive(line, &parse_line(line, &labels), &inputs);
         })?;
         run.mail
-            .collect(run.child.stderr.take(), |inbox, line| inbox.last_error_line = text::excerpt(line))?;
+            .collect(run.child.stderr.take(), |inbox, line| inbox.last_error_line = wording::excerpt(line))?;
         Ok(run)
     }
 

@@ -1,17 +1,17 @@
-//! Just enough HTTP to ask a smart plug for JSON. A plug can also cut the power, so no redirect is followed, no
+//! Asking a smart plug for JSON. A plug can also cut the power, so no redirect is followed, no
 //! proxy is used, and nothing from the meter file but a number or an escaped credential reaches a URL. Errors quote
 //! neither the request nor the reply, either of which may hold the password.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, ErrorKind};
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 use serde_json::Value;
+use ureq::Agent;
 
 use super::Section;
-use super::wire::{self, MAX_REPLY_BYTES, Wire};
+use super::wire::{self, MAX_REPLY_BYTES};
 use crate::meter::MeterError;
-
-const MAX_HEADERS: usize = 100;
 
 /// Where a plug is, and its password.
 #[derive(Clone)]
@@ -50,35 +50,39 @@ impl Plug {
         Ok(self)
     }
 
-    /// `headers` are whole lines.
-    pub fn get(&self, target: &str, headers: &str, timeout: Duration) -> io::Result<Response> {
-        let (wire, peer) = Wire::connect_and_locate(&self.address, timeout)?;
-        let mut reader = BufReader::new(wire);
+    pub fn get(&self, target: &str, authorization: Option<&str>, timeout: Duration) -> io::Result<Response> {
+        let config = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+        let agent = Agent::from(config.timeout_global(Some(timeout)).build());
+        let mut outcome = Err(ureq::Error::HostNotFound);
         // Tasmota may take commands only from its own pages. It knows those by its IP address, and not by every name.
-        let request = format!(
-            "GET {target} HTTP/1.1\r\nHost: {}\r\nReferer: http://{peer}/\r\nConnection: close\r\n{headers}\r\n",
-            self.address
-        );
-        reader.get_mut().send(&request)?;
-        let status = wire::read_line(&mut reader)?;
-        let status = status.strip_prefix("HTTP/").and_then(|rest| rest.split(' ').nth(1)?.parse().ok());
-        let mut response =
-            Response { status: status.ok_or_else(not_http)?, headers: Vec::new(), body: Vec::new() };
-        while let Some((name, value)) = wire::read_line(&mut reader)?.split_once(':') {
-            if response.headers.len() == MAX_HEADERS {
-                return Err(not_http());
+        for peer in self.address.to_socket_addrs().map_err(wire::unreachable)? {
+            let mut request = agent.get(format!("http://{peer}{target}")).header("Host", &self.address);
+            request = request.header("Referer", format!("http://{peer}/")).header("Connection", "close");
+            if let Some(authorization) = authorization {
+                request = request.header("Authorization", authorization);
             }
-            response.headers.push((name.to_ascii_lowercase(), value.trim().to_owned()));
+            outcome = outcome.or_else(|_| Response::read(request.call()?));
         }
-        if response.status == 200 {
-            response.read_body(&mut reader)?;
-        }
-        Ok(response)
+        outcome.map_err(|error| explain(error, timeout))
     }
 }
 
-fn not_http() -> io::Error {
-    io::Error::other("the reply is not HTTP; check `address`")
+/// The library's own messages may quote the URL.
+fn explain(error: ureq::Error, timeout: Duration) -> io::Error {
+    match error {
+        ureq::Error::Timeout(_) => wire::timed_out(timeout),
+        ureq::Error::BodyExceedsLimit(_) | ureq::Error::LargeResponseHeader(..) => wire::too_long(),
+        ureq::Error::Io(error)
+            if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) =>
+        {
+            wire::hung_up()
+        }
+        ureq::Error::Io(error) => wire::unreachable(error),
+        ureq::Error::HostNotFound | ureq::Error::ConnectionFailed => {
+            wire::unreachable("nothing answers there")
+        }
+        _ => io::Error::other("the reply is not HTTP; check `address`"),
+    }
 }
 
 pub(super) fn wrong_password() -> io::Error {
@@ -87,43 +91,21 @@ pub(super) fn wrong_password() -> io::Error {
 
 pub(super) struct Response {
     pub status: u16,
-    headers: Vec<(String, String)>,
+    /// What `WWW-Authenticate` says.
+    pub challenge: Option<String>,
     body: Vec<u8>,
 }
 
 impl Response {
-    pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|header| header.0 == name).map(|header| header.1.as_str())
-    }
-
-    fn read_body(&mut self, reader: &mut impl BufRead) -> io::Result<()> {
-        if self.header("transfer-encoding").is_some_and(|coding| coding.eq_ignore_ascii_case("chunked")) {
-            loop {
-                let line = wire::read_line(reader)?;
-                match u64::from_str_radix(line.split(';').next().unwrap_or_default(), 16)
-                    .map_err(|_| not_http())?
-                {
-                    0 => return Ok(()),
-                    length => self.append(reader, Some(length))?,
-                }
-                wire::read_line(reader)?;
-            }
-        }
-        let length = self.header("content-length").map(str::parse).transpose().map_err(|_| not_http())?;
-        self.append(reader, length)
-    }
-
-    /// Reads `length` bytes, or else to the end.
-    fn append(&mut self, reader: &mut impl Read, length: Option<u64>) -> io::Result<()> {
-        let room = MAX_REPLY_BYTES - self.body.len() as u64;
-        if length.is_some_and(|length| length > room) {
-            return Err(wire::too_long());
-        }
-        match reader.take(length.unwrap_or(room + 1)).read_to_end(&mut self.body)? as u64 {
-            count if count > room => Err(wire::too_long()),
-            count if length.is_some_and(|length| count < length) => Err(wire::hung_up()),
-            _ => Ok(()),
-        }
+    fn read(mut reply: ureq::http::Response<ureq::Body>) -> Result<Self, ureq::Error> {
+        let status = reply.status().as_u16();
+        let challenge =
+            reply.headers().get("www-authenticate").and_then(|value| Some(value.to_str().ok()?.to_owned()));
+        let body = match status {
+            200 => reply.body_mut().with_config().limit(MAX_REPLY_BYTES).read_to_vec()?,
+            _ => Vec::new(),
+        };
+        Ok(Self { status, challenge, body })
     }
 
     pub fn json(&self) -> io::Result<Value> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::{Common, Kind, Parsed, Recipe, Section, distinct};
-use crate::meter::{Meter, MeterError, Scan, Setup, text};
+use crate::meter::{Meter, MeterError, Scan, Setup, wording};
 
 pub(super) const KIND: Kind =
     Kind { name: "hwmon", keys: &["chip", "path"], channel_keys: &["chip"], reads_volts: false, parse };
@@ -145,7 +145,7 @@ impl Sensor {
             );
         }
         let Some((identity, chip)) = matching.pop() else {
-            let suggestion = text::suggest(&wanted.chip, &names(others));
+            let suggestion = wording::suggest(&wanted.chip, &names(others));
             return Err(wanted.error(format!("{} has no such chip; {suggestion}", root.display())));
         };
         let files = sensor_files(&chip);
@@ -154,8 +154,10 @@ impl Sensor {
         let Some((file, _)) = chosen else {
             let known: Vec<_> = files.into_iter().flat_map(|(_, names)| names).collect();
             let id = wanted.sensor.as_deref().unwrap_or("power1");
-            return Err(wanted
-                .error(format!("it has no power or energy sensor `{id}`; {}", text::suggest(id, &known))));
+            return Err(wanted.error(format!(
+                "it has no power or energy sensor `{id}`; {}",
+                wording::suggest(id, &known)
+            )));
         };
         Ok(Self { wanted: wanted.clone(), chip, identity, file: file.clone() })
     }
@@ -191,7 +193,7 @@ impl Sensor {
         }
         let failed = |cause| self.wanted.error(format!("cannot read {}: {cause}", self.file.display()));
         let text = fs::read_to_string(&self.file).map_err(|error| failed(error.to_string()))?;
-        text.trim().parse().map_err(|_| failed(format!("`{}` is not a number", text::excerpt(&text))))
+        text.trim().parse().map_err(|_| failed(format!("`{}` is not a number", wording::excerpt(&text))))
     }
 }
 

@@ -2,7 +2,6 @@
 
 mod command;
 mod csv;
-mod csv_table;
 mod http;
 mod hwmon;
 mod scpi;
@@ -13,7 +12,7 @@ mod wire;
 
 use super::file::Common;
 use super::section::Section;
-use super::{Meter, MeterError};
+use super::{Meter, MeterError, Recording};
 
 pub(super) const KINDS: [&Kind; 6] =
     [&scpi::KIND, &hwmon::KIND, &shelly::KIND, &tasmota::KIND, &command::KIND, &csv::KIND];
@@ -34,6 +33,10 @@ pub(super) struct Kind {
 /// A kind's own settings.
 pub(super) trait Recipe: Send + Sync {
     fn open(&self, common: Common) -> Result<Box<dyn Meter>, MeterError>;
+
+    fn whole(&self, _common: Common) -> Result<Option<Recording>, MeterError> {
+        Ok(None)
+    }
 }
 
 /// What `identify` makes of each channel, which must differ or it would be counted twice. With no channels, the

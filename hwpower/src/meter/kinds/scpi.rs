@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::wire::{self, Wire};
 use super::{Common, Kind, Parsed, Recipe, Section, distinct, serial};
-use crate::meter::{Meter, MeterError, Scan, Setup, text};
+use crate::meter::{Meter, MeterError, Scan, Setup, wording};
 
 pub(super) const KIND: Kind = Kind {
     name: "scpi",
@@ -110,7 +110,7 @@ impl Scpi {
             let values =
                 values(&reply, &self.settings.ids).filter(|_| connection.buffer().trim_ascii().is_empty());
             values.ok_or_else(|| {
-                let reply = text::excerpt(&reply);
+                let reply = wording::excerpt(&reply);
                 io::Error::other(format!(
                     "the reply `{reply}` is no reading of these channels; check each `id`"
                 ))

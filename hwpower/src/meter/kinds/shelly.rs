@@ -85,8 +85,8 @@ impl Challenge {
         let salt = fastrand::u32(..);
         let response = hash(format!("{secret}:{nonce}:{uses:08x}:{salt}:auth:{request}"));
         format!(
-            "Authorization: Digest username=\"admin\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{target}\", \
-             algorithm=SHA-256, qop=auth, nc={uses:08x}, cnonce=\"{salt}\", response=\"{response}\"\r\n"
+            "Digest username=\"admin\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{target}\", \
+             algorithm=SHA-256, qop=auth, nc={uses:08x}, cnonce=\"{salt}\", response=\"{response}\""
         )
     }
 }
@@ -94,9 +94,8 @@ impl Challenge {
 impl Shelly {
     fn get(&mut self, target: &str) -> io::Result<Response> {
         let login = self.challenge.as_mut().zip(self.plug.password.as_ref());
-        let headers =
-            login.map(|(challenge, password)| challenge.answer(password, target)).unwrap_or_default();
-        self.plug.get(target, &headers, self.common.timeout)
+        let authorization = login.map(|(challenge, password)| challenge.answer(password, target));
+        self.plug.get(target, authorization.as_deref(), self.common.timeout)
     }
 
     fn status(&mut self, component: &str, input: usize) -> io::Result<Response> {
@@ -105,7 +104,7 @@ impl Shelly {
         if response.status != 401 || self.plug.password.is_none() {
             return Ok(response);
         }
-        self.challenge = response.header("www-authenticate").and_then(Challenge::parse);
+        self.challenge = response.challenge.as_deref().and_then(Challenge::parse);
         self.get(&target)
     }
 

@@ -62,7 +62,7 @@ struct Tasmota {
 
 impl Tasmota {
     fn values(&self) -> io::Result<Vec<f64>> {
-        let status = self.plug.get(&self.target, "", self.common.timeout)?.json()?;
+        let status = self.plug.get(&self.target, None, self.common.timeout)?.json()?;
         let power = match status.pointer("/StatusSNS/ENERGY/Power") {
             Some(Value::Array(outlets)) if !outlets.is_empty() => outlets.as_slice(),
             Some(only) => std::slice::from_ref(only),

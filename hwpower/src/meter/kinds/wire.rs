@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::net::{Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{Ipv6Addr, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
@@ -40,21 +40,14 @@ impl Wire {
     }
 
     pub fn connect(address: &str, timeout: Duration) -> io::Result<Self> {
-        Self::connect_and_locate(address, timeout).map(|(wire, _)| wire)
-    }
-
-    /// Also says which of the name's addresses answered.
-    pub fn connect_and_locate(address: &str, timeout: Duration) -> io::Result<(Self, SocketAddr)> {
         let mut outcome = Err(io::Error::other("the name has no address"));
-        let unreachable = |error| io::Error::other(format!("cannot connect: {error}; check `address`"));
         for address in address.to_socket_addrs().map_err(unreachable)? {
             outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
         }
         let stream = outcome.map_err(unreachable)?;
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
-        let peer = stream.peer_addr()?;
-        Ok((Self::new(stream, timeout), peer))
+        Ok(Self::new(stream, timeout))
     }
 
     /// Sends a request, and starts the time that its answer may take.
@@ -77,9 +70,7 @@ impl Wire {
     ) -> io::Result<usize> {
         loop {
             let Some(left) = self.deadline.checked_duration_since(Instant::now()) else {
-                let cause =
-                    format!("no answer within {:?}; if the meter is slow, raise `timeout`", self.timeout);
-                return Err(io::Error::new(ErrorKind::TimedOut, cause));
+                return Err(timed_out(self.timeout));
             };
             match transfer(&mut *self.stream) {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
@@ -107,6 +98,17 @@ pub(super) fn read_line(reader: &mut impl BufRead) -> io::Result<String> {
         _ if length as u64 == MAX_REPLY_BYTES => Err(too_long()),
         _ => Err(hung_up()),
     }
+}
+
+pub(super) fn unreachable(cause: impl std::fmt::Display) -> io::Error {
+    io::Error::other(format!("cannot connect: {cause}; check `address`"))
+}
+
+pub(super) fn timed_out(timeout: Duration) -> io::Error {
+    io::Error::new(
+        ErrorKind::TimedOut,
+        format!("no answer within {timeout:?}; if the meter is slow, raise `timeout`"),
+    )
 }
 
 pub(super) fn too_long() -> io::Error {

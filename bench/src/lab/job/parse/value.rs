@@ -2,7 +2,6 @@
 
 use std::fs;
 
-
 /// A value, or what is wrong with it. The caller adds the option and the place.
 pub type Parsed<T> = Result<T, String>;
 

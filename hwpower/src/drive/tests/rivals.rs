@@ -1,8 +1,8 @@
 //! A drive whose power something else changes too.
 
-use spindown_hwpower::PowerState::{Active, IdleA, IdleB, IdleC, Standby};
+use crate::drive::PowerState::{Active, IdleA, IdleB, IdleC, Standby};
 
-use crate::scripted::Disk;
+use super::scripted::Disk;
 
 #[test]
 fn a_drive_has_left_its_state_only_for_a_shallower_one() {

@@ -5,8 +5,8 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use spindown_hwpower::PowerState::{self, Active, IdleA, IdleB, IdleC, Standby, Stopped};
-use spindown_hwpower::{Drive, DriveError, DriveOptions, Reply, Transport};
+use crate::drive::PowerState::{self, Active, IdleA, IdleB, IdleC, Standby, Stopped};
+use crate::drive::{Drive, DriveError, DriveOptions, Reply, Transport};
 
 pub const SECTORS: u64 = 35_156_656_128;
 

@@ -1,8 +1,8 @@
 //! Asking a drive how it is.
 
-use spindown_hwpower::PowerState;
+use crate::drive::PowerState;
 
-use crate::scripted::{Disk, Layout};
+use super::scripted::{Disk, Layout};
 
 fn health(disk: Disk) -> (Option<bool>, Option<u8>, Option<u64>) {
     let health = disk.open().0.health().unwrap().unwrap();

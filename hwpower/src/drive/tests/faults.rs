@@ -3,10 +3,10 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use spindown_hwpower::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
-use spindown_hwpower::{Drive, DriveErrorKind, DriveOptions, Method, PowerState, Reply, Transport};
+use crate::drive::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
+use crate::drive::{Drive, DriveErrorKind, DriveOptions, Method, PowerState, Reply, Transport};
 
-use crate::scripted::{Disk, sense};
+use super::scripted::{Disk, sense};
 
 fn reply(status: u8, host_status: u16, driver_status: u16) -> Reply {
     let mut reply = Reply::default();
@@ -60,8 +60,7 @@ fn solid_state_drives_get_no_power_command_unless_overridden() {
 
 #[test]
 fn a_method_that_the_drive_lacks_is_refused() {
-    let mut options = DriveOptions::default();
-    options.method = Method::Ata;
+    let options = DriveOptions { method: Method::Ata, ..DriveOptions::default() };
     let error = Disk::sas().try_open(&options).0.unwrap_err();
     assert!(matches!(&error.kind, DriveErrorKind::Unsupported { reason } if reason.ends_with("try auto")));
 }
@@ -134,8 +133,10 @@ fn an_optical_drive_is_refused_before_anything_could_blank_it() {
 fn a_device_that_answers_with_noise_causes_no_panic_and_no_hang() {
     let mut woken = 0;
     for seed in 0..2000 {
-        let mut options = DriveOptions::default();
-        options.method = [Method::Auto, Method::Ata, Method::Ata12, Method::Scsi][seed as usize % 4];
+        let options = DriveOptions {
+            method: [Method::Auto, Method::Ata, Method::Ata12, Method::Scsi][seed as usize % 4],
+            ..DriveOptions::default()
+        };
         let Ok(mut drive) = Drive::with_transport(babbler(seed, 0), "d0", &options) else { continue };
         assert!(drive.probe().model.chars().all(|c| c == ' ' || c.is_ascii_graphic()));
         woken += usize::from(drive.enter(Standby).is_ok() & drive.wake().is_ok());

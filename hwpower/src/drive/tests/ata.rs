@@ -1,10 +1,10 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use spindown_hwpower::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
-use spindown_hwpower::{DriveErrorKind, DriveOptions, Method, ModeInfo, Reply};
+use crate::drive::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
+use crate::drive::{DriveErrorKind, DriveOptions, Method, ModeInfo, Reply};
 
-use crate::scripted::{Disk, Layout, SECTORS, hex, modes, sense};
+use super::scripted::{Disk, Layout, SECTORS, hex, modes, sense};
 
 const CHECK_POWER_MODE: &str = "85 06 20 00 00 00 00 00 00 00 00 00 00 40 E5 00";
 const FLUSH_CACHE_EXT: &str = "85 07 20 00 00 00 00 00 00 00 00 00 00 40 EA 00";

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
-use spindown_hwpower::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
-use spindown_hwpower::{DriveErrorKind, Method};
+use crate::drive::PowerState::{Active, IdleA, IdleB, IdleC, Standby, Stopped, Unknown};
+use crate::drive::{DriveErrorKind, Method};
 
-use crate::scripted::{Disk, hex, modes, sense};
+use super::scripted::{Disk, hex, modes, sense};
 
 #[test]
 fn modes_and_recovery_times_come_from_the_power_condition_page() {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::scripted::{Disk, hex};
+use super::scripted::{Disk, hex};
 
 fn bridged(rejected: &[u8]) -> Disk {
     Disk { usb: true, write_cache: true, write_through: true, rejected: rejected.to_vec(), ..Disk::sata() }

@@ -1,9 +1,0 @@
-//! Drives, through the public API, against a scripted drive on a clock of its own.
-
-mod ata;
-mod desktop;
-mod faults;
-mod health;
-mod rivals;
-mod scripted;
-mod scsi;
