@@ -64,6 +64,8 @@ fn a_bad_file_is_refused_with_its_line() {
         ("time,d0\n0,1\nrestarted\n1,1\n", "", "p.csv:3: `restarted` is not a time"),
         ("time,d0,note\n0,1,\"up\n1,1,\n", "", "p.csv:2: a quote opens here"),
         ("time,Wh\n0,4\n60,5\n120,6\n", "", "p.csv:1: `Wh` may be a counter or"),
+        ("Date,d0\n46082,4\n46083,4\n", "", "p.csv:2: the time `46082` may be a spreadsheet's days"),
+        ("time,d0\n46082.5,4\n46082.507,4\n", "", "may be a spreadsheet's days"),
         ("time,energy\n0,4\n60,4\n", "", "p.csv:1: the unit of `energy` is unknown"),
         ("time,d0\n0,1\n#REF!,1\n", "", "p.csv:3: `#REF!` is not a time"),
         ("0,1\n1,1\n", "", "p.csv:1: no header"),

@@ -96,7 +96,11 @@ fn only_what_was_drawn_is_added_up_and_in_its_own_unit() {
 
 #[test]
 fn each_intervals_energy_is_spread_over_it() {
-    for text in [INTERVAL_ENERGY.to_owned(), INTERVAL_ENERGY.replace(" UTC", "")] {
+    for text in [
+        INTERVAL_ENERGY.to_owned(),
+        INTERVAL_ENERGY.replace(" UTC", ""),
+        INTERVAL_ENERGY.replacen('\n', "\n,Wh,Wh\n", 1),
+    ] {
         assert_eq!(assert_totals(&text, "", 54_000.0, 1800.0).channels[0].mean_watts, Some(30.0));
     }
     let after_a_lost_row = format!("{INTERVAL_ENERGY}2026-03-01 00:40,2.00,0.00\n");

@@ -1,6 +1,6 @@
 //! What one cell of a recorded file says.
 
-use jiff::civil::DateTime;
+use jiff::civil::{Date, DateTime};
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::{Offset, TimeZone};
 use spindown_text::units::{parse_duration, time_unit};
@@ -62,8 +62,13 @@ pub fn zone(text: &str) -> Option<TimeZone> {
     jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(text).ok()
 }
 
-/// A date that opens with its year, such as `2025-03-01T12:00:00.5+01:00` or `2025/03/01 12:00`, and its offset.
+/// A date such as `2025-03-01T12:00:00.5+01:00`, `2025/03/01 12:00` or `01.03.2025 12:00`, and its offset.
 pub fn date(cell: &str) -> Option<(DateTime, Option<Offset>)> {
+    let (day, time) =
+        cell.find(':').and_then(|colon| cell[..colon].rfind(' ')).map_or((cell, ""), |at| cell.split_at(at));
+    let day_first = ["%d.%m.%Y", "%d %b %Y"].iter().find_map(|form| Date::strptime(form, day).ok());
+    let cell =
+        day_first.filter(|day| day.year() > 1970).map_or(cell.to_owned(), |day| format!("{day}{time}"));
     let plain =
         cell.replace('/', "-").replace("UTC", "Z").replace(" Z", "Z").replace(" +", "+").replace(" -", "-");
     let pieces = Pieces::parse(&plain).ok()?;
@@ -84,7 +89,9 @@ mod tests {
         for cell in ["2025-03-01T01:00:00+01:00", "2025/02/28 20:30:00 -0330", "2025-03-01 00:00 UTC"] {
             assert_eq!(unix(cell), Some((1_740_787_200, true)), "{cell}");
         }
-        assert_eq!(unix("2025-03-01 00:00"), Some((1_740_787_200, false)));
+        for cell in ["2025-03-01 00:00", "01.03.2025 00:00:00", "1 Mar 2025 00:00"] {
+            assert_eq!(unix(cell), Some((1_740_787_200, false)), "{cell}");
+        }
         for cell in ["01/02/2025 10:00:00", "2025-13-01 10:00:00", "2025-01-01 10:00:00 PM", "10:00:00"] {
             assert_eq!(unix(cell), None, "{cell}");
         }

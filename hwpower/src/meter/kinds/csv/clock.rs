@@ -11,6 +11,11 @@ pub const DATES_FROM: f64 = 1e9;
 /// No date in seconds lies beyond this, so the unit must be smaller.
 const DATES_UNTIL: f64 = 1e11;
 
+/// The years 2000 to 2099, as a spreadsheet counts days.
+const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..73_051.0;
+/// A little over an hour, in days.
+const SPREADSHEET_STEP: f64 = 0.05;
+
 /// What the meter file says about the times.
 #[derive(Clone)]
 pub struct Timing {
@@ -24,6 +29,7 @@ pub struct Timing {
 
 pub struct Clock {
     unit_seconds: f64,
+    is_unit_named: bool,
     zone: Option<TimeZone>,
     separator: u8,
 }
@@ -40,10 +46,24 @@ impl Clock {
         }
         let is_utc = words.last().is_some_and(|word| word == "utc" || word == "gmt");
         Ok(Self {
+            is_unit_named: timing.unit_seconds.or(named_unit).is_some(),
             unit_seconds: timing.unit_seconds.or(named_unit).unwrap_or(1.0),
             zone: timing.zone.clone().or((is_utc || !timing.is_live).then_some(TimeZone::UTC)),
             separator: header.separator,
         })
+    }
+
+    /// Refuses `times` that were read as seconds, and may be dates that a spreadsheet has turned into days.
+    pub fn check(&self, times: &[f64], header: &Header) -> Result<(), String> {
+        let [first, second, ..] = *times else { return Ok(()) };
+        let names_a_date = header.words(header.time).iter().any(|word| word.starts_with("date"));
+        let may_be_days = names_a_date || (second - first).abs() < SPREADSHEET_STEP;
+        if !self.is_unit_named && SPREADSHEET_DAYS.contains(&first) && may_be_days {
+            return Err(format!(
+                "the time `{first}` may be a spreadsheet's days; save it as a date, or set `time_unit`"
+            ));
+        }
+        Ok(())
     }
 
     /// `previous` is the time of the row before, which settles the hour that comes twice in autumn.
@@ -56,7 +76,10 @@ impl Clock {
             return if seconds.abs() < DATES_UNTIL { Ok(seconds) } else { Err(too_late()) };
         }
         let no_time = || {
-            format!("`{}` is not a time; write seconds, or a date like 2025-03-01T12:00:00Z", excerpt(cell))
+            format!(
+                "`{}` is not a time; write seconds, or a date with its year first, like 2025-03-01T12:00:00Z",
+                excerpt(cell)
+            )
         };
         let (time, offset) = cells::date(cell).ok_or_else(no_time)?;
         let zone = offset.map(TimeZone::fixed).or_else(|| self.zone.clone()).ok_or_else(|| {

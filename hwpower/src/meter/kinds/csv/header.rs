@@ -113,8 +113,10 @@ impl Header {
             .map(|line| (line.0, split(line.1, separator)))
             .peekable();
         let is_units = |(_, row): &(usize, Vec<String>)| {
+            let has_unit_of_time =
+                row.iter().flat_map(|cell| words(cell)).any(|word| cells::unit_seconds(&word).is_some());
             !row.iter().any(|cell| is_numeric(cell))
-                && row.iter().flat_map(|cell| words(cell)).any(|word| cells::unit_seconds(&word).is_some())
+                && (has_unit_of_time || row.first().is_some_and(String::is_empty))
         };
         let (last_line, units) = rows.next_if(is_units).unwrap_or((lines[0].0, Vec::new()));
         let first = rows.next().unwrap_or_default().1;

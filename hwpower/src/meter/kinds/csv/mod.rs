@@ -48,7 +48,7 @@ struct Settings {
 fn parse(top: &Section<'_>, channels: &[Section<'_>]) -> Parsed {
     let timing = Timing {
         column: top.text("time_column")?.map(|name| name.to_lowercase()),
-        unit_seconds: top.get("time_unit", "s, ms, us, ns, min or h", cells::unit_seconds)?,
+        unit_seconds: top.get("time_unit", "s, ms, us, ns, min, h or d", cells::unit_seconds)?,
         zone: top.get("utc_offset", "like \"+01:00\", \"UTC\" or \"Europe/Berlin\"", |zone| {
             cells::zone(zone.trim())
         })?,

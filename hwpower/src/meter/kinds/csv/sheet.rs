@@ -39,6 +39,16 @@ pub struct Sheet {
     pub columns: Vec<Column>,
 }
 
+/// A line's first cell that has something in it.
+fn label(record: &StringRecord) -> &str {
+    record.iter().find(|cell| !cell.is_empty()).unwrap_or_default()
+}
+
+fn sums_up(label: &str) -> bool {
+    let word = label.split([' ', ':', '=']).next().unwrap_or_default();
+    SUMMARY_WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
+}
+
 impl Column {
     fn new(name: &str, words: Vec<String>, unit: &str) -> Self {
         Self {
@@ -106,16 +116,15 @@ impl Sheet {
             }
             lines.push(line);
         }
+        clock.check(&sheet.times, &sheet.header).map_err(|cause| (lines.first().copied(), cause))?;
         if sensors.len() > 1 { sheet.spread(&sensors) } else { sheet.order(&lines) }?;
         Ok(sheet)
     }
 
     fn time(&self, record: &StringRecord, clock: &Clock) -> Result<f64, String> {
         let Header { names, time, date, .. } = &self.header;
-        let label = cell(record, 0);
-        if label.starts_with(char::is_alphabetic)
-            && words(label).first().is_some_and(|word| SUMMARY_WORDS.contains(&word.as_str()))
-        {
+        let label = label(record);
+        if sums_up(label) {
             return Err(format!("`{}` sums up the rows, so it belongs under them", excerpt(label)));
         } else if record.iter().skip(names.len()).any(|cell| !cell.is_empty()) {
             return Err(format!(
@@ -130,14 +139,11 @@ impl Sheet {
 
     /// Whether a line that is no row is words, and not a row whose time is damaged.
     fn is_summary(&self, record: &StringRecord) -> bool {
-        let (label, time) = (cell(record, 0), cell(record, self.header.time));
+        let (label, time) = (label(record), cell(record, self.header.time));
         let is_words = |cell: &str| {
             !cell.starts_with(|c: char| c.is_numeric() || c == '#') && cells::value(cell, b';').is_none()
         };
-        is_words(label)
-            && (is_words(time)
-                || time.is_empty()
-                || words(label).first().is_some_and(|word| SUMMARY_WORDS.contains(&word.as_str())))
+        is_words(label) && (is_words(time) || time.is_empty() || sums_up(label))
     }
 
     /// Turns around a file that has its newest row first, and refuses any other disorder.
