@@ -90,3 +90,22 @@ fn a_link_is_never_put_over_a_file_and_a_kernel_without_ublk_is_explained() {
         rig.refuses("serve a.toml --ublk link", 1, &["modprobe ublk_drv", "--socket"]);
     }
 }
+
+#[test]
+fn the_manual_s_script_for_sudo_warms_only_a_file_on_the_volume() {
+    let (rig, manual) = (Rig::described(""), include_str!("../../../docs/mounting.md"));
+    let script = manual.split_once("#!/bin/sh").unwrap().1.split("```").next().unwrap();
+    let home = rig.path("").canonicalize().unwrap().join("home");
+    std::fs::create_dir_all(home.join("folder")).unwrap();
+    std::fs::write(home.join("a film"), "").unwrap();
+    std::os::unix::fs::symlink("../a.toml", home.join("link")).unwrap();
+    let script = script.replace("/srv/home", home.to_str().unwrap()).replace("/usr/bin/spindown", "echo");
+    let run = |name: &str| {
+        let mut shell = std::process::Command::new("sh");
+        let output =
+            shell.args(["-c", &script, "warm-film"]).arg(home.join(name)).arg("more").output().unwrap();
+        output.status.success().then(|| String::from_utf8(output.stdout).unwrap())
+    };
+    assert_eq!(run("a film"), Some(format!("warm /etc/spindown/home.toml -- {}/a film\n", home.display())));
+    assert_eq!(["../a.toml", "link", "folder", "nothing"].map(run), [None, None, None, None]);
+}

@@ -33,6 +33,7 @@ fn new_limits_bind_at_once_and_a_bad_file_changes_nothing() {
         ("[limits]", "[limits", "not valid TOML"),
         ("raid5", "span", "No command makes it so"),
         ("[io]", "[log]\nsize = '2MiB'\n[io]", "log.size: the log keeps"),
+        ("[io]", "[scrub]\ntrust_data = true\n[io]", "scrub.trust_data has changed"),
         ("[io]", "[io]\ndirect = false", "takes a restart"),
     ] {
         rig.edit("a.toml", old, new);

@@ -67,6 +67,7 @@ fn fixed_difference(old: &ArrayConfig, new: &ArrayConfig) -> Option<&'static str
     let differences = [
         (devices(old) != devices(new), "a disk model or a power method"),
         (old.checksum_cache_bytes != new.checksum_cache_bytes, "array.checksum_cache"),
+        (old.scrub.trust_data != new.scrub.trust_data, "scrub.trust_data"),
         (log(old.log) != log(new.log), "[log]"),
         (io(old.io) != io(new.io), "io_uring, direct or sqpoll under [io]"),
     ];
