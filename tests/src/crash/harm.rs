@@ -109,7 +109,11 @@ impl Harm {
 
     /// A member that the array can do without, on top of all that has happened.
     fn victim(&mut self) -> Option<DiskId> {
-        let disks = self.all() - self.array.with_role(Role::Nvram) - self.doomed;
+        self.victim_among(self.all())
+    }
+
+    fn victim_among(&mut self, disks: DiskSet) -> Option<DiskId> {
+        let disks = disks - self.array.with_role(Role::Nvram) - self.doomed;
         let is_spare = |disk: &DiskId| self.tolerates(self.lost | self.damaged | DiskSet::only(*disk));
         self.any(disks.iter().filter(is_spare).collect())
     }
@@ -198,6 +202,13 @@ impl Harm {
             }
             33 => self.overwhelm(shelf, true),
             _ => self.inject(shelf, disk, Mishap::ShortTransfers),
+        }
+    }
+
+    /// Kills one of `disks` now, if the array tolerates that.
+    pub fn kill_one_of(&mut self, shelf: &mut Shelf, disks: DiskSet) {
+        if let Some(disk) = self.victim_among(disks).filter(|_| self.excess.is_empty()) {
+            self.doom(shelf, disk, Mishap::Die(0));
         }
     }
 

@@ -137,6 +137,25 @@ impl Life<'_> {
         }
     }
 
+    /// Reads another region while a large write goes home, which is when its stripes are in no version. A disk of that
+    /// region may die meanwhile.
+    fn watch(&mut self) -> Outcome {
+        let (bytes, regions) = (self.place_stream(), &self.history.ledger.regions);
+        let other = regions.iter().find(|it| !it.contains(&bytes.start)).unwrap_or(&regions[0]).clone();
+        self.submit(Job::Write { bytes, fua: true, is_zero: false });
+        self.submit(Job::Chore(Chore::Drain));
+        for _ in 0..self.history.random.u8(..16) {
+            let time = Duration::from_micros(self.history.random.u64(..12_000));
+            self.pause(time)?;
+            if self.history.random.u8(..8) == 0 {
+                let homes = self.simulator.homes_of(other.start);
+                self.history.harm.kill_one_of(self.simulator.shelf(), homes);
+            }
+            self.submit(Job::Read(other.clone()));
+        }
+        Ok(())
+    }
+
     /// Submits `count` jobs that overlap in time, with pauses and mishaps between them.
     pub fn work(&mut self, count: u32) -> Outcome {
         let random = &mut self.history.random;
@@ -163,6 +182,7 @@ impl Life<'_> {
                 }
                 40 => self.submit(Job::Reload),
                 41 => self.meddle()?,
+                42 => self.watch()?,
                 9 if random.u8(..3) == 0 => drop(self.replace(true)),
                 10..30 => {
                     let time = Duration::from_micros(random.u64(..20_000));

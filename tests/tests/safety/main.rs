@@ -2,7 +2,9 @@
 
 mod crashes;
 mod damage;
+mod losses;
 mod members;
+mod overwrites;
 mod restarts;
 mod sizes;
 mod upkeep;

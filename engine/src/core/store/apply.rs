@@ -1,6 +1,8 @@
 //! Making a record count, as it is written or as it is replayed.
 
-use spindown_policies::{BlockId, DiskId, Role};
+use std::collections::BTreeSet;
+
+use spindown_policies::{BlockId, DiskId, DiskSet, Role};
 
 use super::{Image, Piece, Store, Stored};
 use crate::core::base::END_ROW;
@@ -90,16 +92,35 @@ impl Store {
     }
 
     fn set_image(&self, block: BlockId, image: Image) {
-        if !self.disks.is_usable(block) && !self.keeps_images(block.disk()) {
-            return self.forget(&Band::only(block));
+        if !self.disks.is_usable(block) && !self.base.settings.read_only {
+            if !self.keeps_all_images() {
+                return self.forget(&Band::only(block));
+            }
+            self.note_missed(block.disk(), block.row()..block.row() + 1);
         }
         self.images.borrow_mut().insert(&*self.log, block, image);
         self.outdate_replicas(block.disk(), block.row()..block.row() + 1);
     }
 
-    /// Whether images of `disk` are all that is left of their blocks, and so stay although it has failed.
-    pub(super) fn keeps_images(&self, disk: DiskId) -> bool {
-        self.base.settings.read_only || self.disks.assembly().members[disk.index()].is_accepted
+    /// Whether the images of failed disks stay, since too few disks may be left to compute their blocks.
+    pub(super) fn keeps_all_images(&self) -> bool {
+        self.base.settings.read_only || self.disks.assembly().members.iter().any(|member| member.is_accepted)
+    }
+
+    /// The rows of `disk`, in order, in which another failed disk of its set has an image, and that no intent has named.
+    pub fn rows_beside_failed_images(&self, disk: DiskId) -> Vec<u64> {
+        let (set, images) = (self.layout.set_of(disk).disks, self.images());
+        let others = (set & self.disks.failed()) - DiskSet::only(disk);
+        let is_intended = |row| set.iter().any(|disk| self.is_intended(BlockId::new(disk, row)));
+        let rows = others.iter().flat_map(|other| images.within(other, 0..END_ROW).map(|(row, _)| row));
+        Vec::from_iter(BTreeSet::from_iter(rows.filter(|&row| !is_intended(row))))
+    }
+
+    /// Drops the images of the disks that are still failed once a loss has been accepted.
+    pub fn forget_failed_images(&self) {
+        for disk in self.disks.failed() & self.base.info.data_disks() {
+            self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
+        }
     }
 
     /// The band's base has changed, and its home is the place to find it.

@@ -53,12 +53,16 @@ impl Store {
         self.intent.borrow().as_ref().map(|open| with(&open.rows[disk.index()]))
     }
 
+    pub(super) fn is_intended(&self, block: BlockId) -> bool {
+        self.with_intended(block.disk(), |rows| rows.contains(block.row())) == Some(true)
+    }
+
     /// Waits until none of `blocks` is in a stripe that is being overwritten, or no more will be written.
     pub async fn wait_for_overwrites(&self, blocks: impl Iterator<Item = BlockId> + Clone) {
-        let is_intended =
-            |block: BlockId| self.with_intended(block.disk(), |rows| rows.contains(block.row()));
         let is_over = || self.disks.is_halted() || self.base.settings.read_only;
-        let is_clear = || !blocks.clone().map_while(is_intended).any(|is| is) || is_over();
+        let is_named =
+            || self.intent.borrow().is_some() && blocks.clone().any(|block| self.is_intended(block));
+        let is_clear = || !is_named() || is_over();
         self.overwritten.until(is_clear).await;
     }
 

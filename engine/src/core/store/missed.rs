@@ -113,7 +113,7 @@ impl Store {
             self.note_missed(disk, band.rows);
         }
         self.review_journal_state();
-        if !self.keeps_images(disk) {
+        if !self.keeps_all_images() {
             self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
         }
     }

@@ -73,7 +73,7 @@ impl Store {
 
     /// The base of `block` in a read-only array, if its stripe was being overwritten.
     pub fn made_whole(&self, block: BlockId) -> Option<Option<Block>> {
-        self.with_intended(block.disk(), |rows| rows.contains(block.row()))?.then_some(())?;
+        self.is_intended(block).then_some(())?;
         let is_wiped = self.intent()?.blocks.is_empty();
         if is_wiped { Some(Some(Block::Zero)) } else { self.remains.borrow().made_whole.get(&block).cloned() }
     }

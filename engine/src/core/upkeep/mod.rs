@@ -4,6 +4,7 @@
 //! job which is cut short at any point leaves the array no worse than it found it, and that rebuild and
 //! scrub give way to requests.
 
+mod accept;
 mod clear;
 mod convert;
 mod copy;

@@ -6,12 +6,12 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
+use spindown_policies::{BlockId, DiskId, WakeCause};
 
 use super::Upkeep;
 use super::jobs::Running;
-use crate::core::base::{Block, pieces};
-use crate::core::home::{Homecoming, Page};
+use crate::core::base::Block;
+use crate::core::home::Page;
 use crate::core::read::{Fetched, How, Want};
 use crate::core::update::Mutator;
 use crate::format::{BLOCK, ROWS_PER_PAGE, ZERO_DIGEST};
@@ -223,32 +223,5 @@ impl Upkeep {
             }
         }
         self.store.set_losses_unchecked(false);
-    }
-
-    /// Makes the blank device in the place of `disk` a member whose every block is lost. The parity then says nothing
-    /// wrong, since it cannot be used without them.
-    pub async fn accept_loss(&self, disk: DiskId) -> Result<()> {
-        self.store.lose_what_is_away(|_| true);
-        self.store.set_losses_unchecked(true);
-        self.disks.attach(disk, self.disks.name(disk), 0);
-        self.homes.format(disk).await;
-        for rows in pieces(0..self.layout.places(disk).rows, 16 * BATCH_BLOCKS) {
-            let used = rows.filter(|&row| self.layout.stripe(BlockId::new(disk, row)).is_some());
-            if !self
-                .homes
-                .write(disk, &Vec::from_iter(used.map(|row| Homecoming::new(row, None))), CAUSE)
-                .await
-            {
-                break;
-            }
-        }
-        self.disks.take_in(disk);
-        if self.disks.has_failed(disk) || self.disks.is_halted() {
-            return Err(self.rebuild_failure(DiskSet::only(disk)));
-        }
-        self.disks.finish_rebuild(disk);
-        self.store.caught_up(disk);
-        self.store.forget_homes(disk);
-        Ok(())
     }
 }
