@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spindown::JobControl;
 use spindown::faults::Chore;
-use spindown::policies::BLOCK_BYTES;
+use spindown::policies::{BLOCK_BYTES, Layout};
 
 use super::ledger::SECTOR;
 use super::life::{Job, Life, Outcome, STREAM_BYTES};
@@ -137,6 +137,10 @@ impl Life<'_> {
         }
     }
 
+    fn flushes(&self) -> u64 {
+        self.simulator.status().disks.iter().map(|disk| disk.flushes).sum()
+    }
+
     /// Reads another region while a large write goes home, which is when its stripes are in no version. A disk of that
     /// region may die meanwhile.
     fn watch(&mut self) -> Outcome {
@@ -144,10 +148,13 @@ impl Life<'_> {
         let other = regions.iter().find(|it| !it.contains(&bytes.start)).unwrap_or(&regions[0]).clone();
         self.submit(Job::Write { bytes, fua: true, is_zero: false });
         self.submit(Job::Chore(Chore::Drain));
-        for _ in 0..self.history.random.u8(..16) {
-            let time = Duration::from_micros(self.history.random.u64(..12_000));
+        let mut flushes = self.flushes();
+        for _ in 0..self.history.random.u8(..24) {
+            let time = Duration::from_micros(self.history.random.u64(..8_000));
             self.pause(time)?;
-            if self.history.random.u8(..8) == 0 {
+            // A flush of some disk is a sign that parity has just changed.
+            if std::mem::replace(&mut flushes, self.flushes()) != flushes && self.history.random.u8(..3) == 0
+            {
                 let homes = self.simulator.homes_of(other.start);
                 self.history.harm.kill_one_of(self.simulator.shelf(), homes);
             }
@@ -183,6 +190,8 @@ impl Life<'_> {
                 40 => self.submit(Job::Reload),
                 41 => self.meddle()?,
                 42 => self.watch()?,
+                // Only there do other disks' data lie in the stripes of a large write.
+                43..55 if self.history.array.info.groups[0].layout == Layout::Span => self.watch()?,
                 9 if random.u8(..3) == 0 => drop(self.replace(true)),
                 10..30 => {
                     let time = Duration::from_micros(random.u64(..20_000));
