@@ -21,8 +21,12 @@
 
 // The executor, counters, events and notices.
 mod base;
-// Queues, power and the superblock.
-mod disks;
+// Who is a member, and the superblock.
+mod members;
+// Queues and deadlines.
+mod io;
+// Sleeping, waking and wear.
+mod power;
 // Areas, records and the lanes' locks.
 mod log;
 // Copies in RAM and on flash.
@@ -47,7 +51,7 @@ mod upkeep;
 mod top;
 
 pub(crate) use base::{Action, Aside, Fault, Op, Remark, Settings, Slice, Slices};
-pub(crate) use disks::{Assembly, Candidate, Member, Preparation, as_it_is};
+pub(crate) use members::{Assembly, Candidate, Member, Preparation, as_it_is};
 pub(crate) use top::{
     Command, Core, Engine, Reply, Tagged, Token, Tuning, cache_blocks, describe_array, status_of_closed,
 };

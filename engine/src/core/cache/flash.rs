@@ -14,7 +14,7 @@ use super::index::Index;
 use super::lines::{Class, LINE, bit, within};
 use super::saved::{PAGES_AT_ONCE, SavedPage};
 use crate::core::base::{Base, Block, Semaphore, Signal};
-use crate::core::disks::all;
+use crate::core::io::all;
 
 /// The blocks that may wait in RAM to be written.
 const MOST_QUEUED: usize = 2048;
@@ -106,11 +106,11 @@ impl Caches {
         }
         let ((disk, offset), digest) =
             (self.flash_place(number, block), index.digests.get(number, within(block)));
-        self.disks.healthy().contains(disk).then_some(InFlash::At { disk, offset, digest })
+        self.members.healthy().contains(disk).then_some(InFlash::At { disk, offset, digest })
     }
 
     pub fn flash_has(&self, block: BlockId) -> bool {
-        let works = |number| self.disks.healthy().contains(self.flash.deal(number).0);
+        let works = |number| self.members.healthy().contains(self.flash.deal(number).0);
         self.flash.index.borrow().find_valid(block).is_some_and(works)
     }
 
@@ -224,14 +224,14 @@ impl Caches {
                 .flat_map(|run| run.chunks(4 * LINE));
             let write = |run: &[((DiskId, u64), Block)]| {
                 let (disk, offset) = run[0].0;
-                self.disks.write_blocks(
+                self.io.write_blocks(
                     disk,
                     offset,
                     run.iter().map(|block| &block.1),
                     WakeCause::Prefetch.into(),
                 )
             };
-            all(runs.filter(|run| self.disks.healthy().contains(run[0].0.0)).map(write)).await;
+            all(runs.filter(|run| self.members.healthy().contains(run[0].0.0)).map(write)).await;
             self.flash.index.borrow_mut().being_written.clear();
             self.flash.rounds.update(|rounds| rounds + 1);
             self.flash.changed.notify();

@@ -21,7 +21,8 @@ use std::rc::{Rc, Weak};
 use spindown_policies::{BlockId, DiskId};
 
 use super::base::{Base, Block, pieces};
-use super::disks::Disks;
+use super::io::Io;
+use super::members::Members;
 use crate::format::FLASH_LINE_BLOCKS;
 use crate::layout::Layout;
 pub use flash::InFlash;
@@ -33,18 +34,20 @@ pub struct Caches {
     me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
     ram: RefCell<Ram>,
     flash: flash::Flash,
 }
 
 impl Caches {
-    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
+    pub fn new(base: &Rc<Base>, members: &Rc<Members>, io: &Rc<Io>) -> Rc<Self> {
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
             ram: RefCell::new(Ram::new(
                 base.info.cache_blocks.saturating_add(base.setup().extra_cache_blocks),
             )),

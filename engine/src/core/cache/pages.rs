@@ -8,7 +8,7 @@ use super::lines::{Class, END_ROW};
 use super::{Caches, InFlash};
 use crate::Buffer;
 use crate::core::base::Block;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::format::{BLOCK, FLASH_LINE_BLOCKS, ROWS_PER_PAGE};
 
 /// Pages are fetched by the line only if all of them would fit this part of the cache. Otherwise most would be
@@ -37,7 +37,7 @@ impl Caches {
     pub async fn read_page(&self, first: BlockId, why: Why) -> Option<Buffer> {
         match self.use_flash(stand_in(first))? {
             InFlash::Queued(bytes) => Some(Buffer::from(&bytes[..])),
-            InFlash::At { disk, offset, .. } => self.disks.read_at(disk, offset, BLOCK, why).bytes().await,
+            InFlash::At { disk, offset, .. } => self.io.read_at(disk, offset, BLOCK, why).bytes().await,
         }
     }
 

@@ -14,7 +14,7 @@ use super::Caches;
 use super::lines::{Class, LINE, within};
 use crate::Buffer;
 use crate::core::base::Signal;
-use crate::core::disks::{Ticket, Why, all};
+use crate::core::io::{Ticket, Why, all};
 use crate::format::{BLOCK, ROWS_PER_PAGE, Reader, Writer};
 
 pub(super) const PAGES_AT_ONCE: usize = 256;
@@ -90,7 +90,7 @@ impl Caches {
     /// The page is not written meanwhile. If it is not the last one written, the blocks that needed it are given up.
     async fn read_back(self: Rc<Self>, page: usize, saved: Rc<SavedPage>, why: Why) {
         let (disk, offset) = self.index_place(page);
-        let bytes = self.disks.read_at(disk, offset, BLOCK, why).bytes().await;
+        let bytes = self.io.read_at(disk, offset, BLOCK, why).bytes().await;
         let index = &mut *self.flash.index.borrow_mut();
         let sound = bytes.filter(|bytes| Some(seal_of(bytes)) == index.digests.seal(page));
         let lines = sound.and_then(|bytes| self.decode(&bytes, page, index.lines_per_page));
@@ -137,8 +137,8 @@ impl Caches {
         fields.fill(&mut bytes);
         self.base.array.seal(&mut bytes);
         index.digests.set_seal(page, seal_of(&bytes));
-        let works = self.disks.healthy().contains(disk) && !self.disks.is_halted();
-        works.then(|| self.disks.write_at(disk, offset, bytes.into(), false, WakeCause::Prefetch.into()))
+        let works = self.members.healthy().contains(disk) && !self.members.is_halted();
+        works.then(|| self.io.write_at(disk, offset, bytes.into(), false, WakeCause::Prefetch.into()))
     }
 
     /// Writes the pages that have changed by now.
@@ -215,7 +215,7 @@ impl Caches {
         let (capacity, per_page) = (self.flash.capacity(), self.flash.index.borrow().lines_per_page);
         let read = |page| {
             let (disk, offset) = self.index_place(page);
-            (page, self.disks.read_at(disk, offset, BLOCK, WakeCause::Operator.into()))
+            (page, self.io.read_at(disk, offset, BLOCK, WakeCause::Operator.into()))
         };
         let pages = capacity.div_ceil(per_page);
         // Lines are taken in order, so the index ends where a whole batch of pages is missing.

@@ -9,7 +9,7 @@ use spindown_policies::{BlockId, DiskId};
 
 use super::{HomeLock, Homecoming, Homes};
 use crate::core::base::pieces;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::format::{Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST};
 
 impl Homes {
@@ -98,7 +98,7 @@ impl HomeLock<'_> {
             else {
                 return;
             };
-            homes.disks.raise_mark(disk, serial);
+            homes.members.raise_mark(disk, serial);
         }
         homes.unmap_zones(disk, zones, why).await;
     }

@@ -30,8 +30,8 @@ impl Homes {
         }
         self.with_sums(disk, Sums::note_filed);
         self.reaffirm(disk).await;
-        if !self.disks.has_failed(disk) && !self.disks.is_halted() {
-            self.disks.note_table(disk);
+        if !self.members.has_failed(disk) && !self.members.is_halted() {
+            self.members.note_table(disk);
         }
     }
 
@@ -58,7 +58,7 @@ impl Homes {
             }
         }
         let serial = self.announce(disk, &sums, sums.len() * PageSum::LEAST_BYTES, why).await?;
-        self.disks.raise_mark(disk, serial);
+        self.members.raise_mark(disk, serial);
         Some((numbers.len() as u64, next))
     }
 }

@@ -25,8 +25,9 @@ use spindown_policies::DiskId;
 
 use super::base::{Base, Generation, Permit, Readers, Semaphore};
 use super::cache::Caches;
-use super::disks::Disks;
+use super::io::Io;
 use super::log::Log;
+use super::members::Members;
 use crate::format::{Salt, ZoneMap};
 use crate::layout::Layout;
 pub use pages::Page;
@@ -36,7 +37,8 @@ pub struct Homes {
     me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
     log: Rc<Log>,
     caches: Rc<Caches>,
     pages: RefCell<pages::Pages>,
@@ -57,13 +59,20 @@ pub struct HomeLock<'a> {
 }
 
 impl Homes {
-    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>, log: &Rc<Log>, caches: &Rc<Caches>) -> Rc<Self> {
+    pub fn new(
+        base: &Rc<Base>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        log: &Rc<Log>,
+        caches: &Rc<Caches>,
+    ) -> Rc<Self> {
         let count = base.layout.member_count();
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
             log: log.clone(),
             caches: caches.clone(),
             pages: RefCell::new(pages::Pages::new(base.settings.checksum_cache_bytes)),
@@ -106,16 +115,17 @@ mod tests {
 
     use super::*;
     use crate::core::base::Block;
-    use crate::core::disks::rig::Rig;
+    use crate::core::power::rig::Rig;
 
     const DISK: DiskId = DiskId::new(0);
 
     fn homes(rig: &Rig) -> Rc<Homes> {
         Homes::new(
             &rig.base,
-            &rig.disks,
-            &Log::new(&rig.base, &rig.disks),
-            &Caches::new(&rig.base, &rig.disks),
+            &rig.members,
+            &rig.io,
+            &Log::new(&rig.base, &rig.members, &rig.io, &rig.power),
+            &Caches::new(&rig.base, &rig.members, &rig.io),
         )
     }
 

@@ -15,7 +15,7 @@ use spindown_policies::{BlockId, DiskId, WakeCause};
 use super::Homes;
 use crate::Buffer;
 use crate::core::base::Signal;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::format::{BLOCK, LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST};
 
 /// The most pages that are read at once.
@@ -206,10 +206,10 @@ impl Homes {
         let is_read = exist
             || self.base.settings.full
                 && self.layout.holds(first)
-                && self.disks.healthy().contains(first.disk());
+                && self.members.healthy().contains(first.disk());
         let read = |nth: usize, count: usize| {
             let offset = self.layout.places(first.disk()).page_offset(pages[nth].first.row());
-            self.disks.read_at(first.disk(), offset, count * BLOCK, why).bytes()
+            self.io.read_at(first.disk(), offset, count * BLOCK, why).bytes()
         };
         let together = if is_read { read(0, count).await } else { None };
         for (nth, page) in pages.iter().enumerate() {
@@ -241,7 +241,7 @@ impl Homes {
         }
         let (disk, places) = (first.disk(), self.layout.places(first.disk()));
         let start = first.row() - first.row() % (together * ROWS_PER_PAGE);
-        let read = self.disks.read_at(disk, places.page_offset(start), together as usize * BLOCK, why);
+        let read = self.io.read_at(disk, places.page_offset(start), together as usize * BLOCK, why);
         let (Some(all), mut is_loaded) = (read.bytes().await, false) else { return false };
         for (row, bytes) in (start..places.rows).step_by(ROWS_PER_PAGE as usize).zip(all.chunks(BLOCK)) {
             if self.has_its_sum(BlockId::new(disk, row), bytes) {
@@ -261,7 +261,7 @@ impl Homes {
         if let Some(sum) = self.sum_of(first).filter(|_| exists) {
             page.sum.set(sum);
             if read.as_ref().is_none_or(|read| page.salt.sum(read, first.row()) != sum) {
-                read = if self.disks.has_failed(first.disk()) {
+                read = if self.members.has_failed(first.disk()) {
                     None
                 } else {
                     self.salvage(first, read, sum).await

@@ -7,7 +7,7 @@ use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 use super::Homes;
 use super::sums::Sums;
 use crate::Buffer;
-use crate::core::disks::Preparation;
+use crate::core::members::Preparation;
 use crate::format::{BLOCK, NOTE_OFFSETS, SUPERBLOCK_OFFSETS, Superblock, ZoneMap, blank_header};
 
 const BATCH_BYTES: u64 = 1 << 20;
@@ -18,7 +18,7 @@ impl Homes {
         let role = self.layout.role(disk);
         self.forget(disk);
         let header = blank_header(self.base.array, self.layout.id(disk), role, &ZoneMap::new(false));
-        self.disks.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await;
+        self.io.write_at(disk, 0, header.into(), true, WakeCause::Repair.into()).await;
         if role == Role::Data {
             self.start_sums(disk);
             self.fill_table(disk, 0..0).await;
@@ -29,12 +29,12 @@ impl Homes {
     /// Its notes go on from the mark of the device before it.
     fn start_sums(&self, disk: DiskId) {
         self.sums.borrow_mut()[disk.index()] =
-            Sums::new(self.layout.places(disk).pages(), self.disks.mark(disk));
+            Sums::new(self.layout.places(disk).pages(), self.members.mark(disk));
     }
 
     /// Fills the table's room with the bytes at `from`, and then with zeros.
     async fn fill_table(&self, disk: DiskId, from: Range<u64>) {
-        if !self.disks.has_table(disk) {
+        if !self.members.has_table(disk) {
             return;
         }
         let (places, why) = (self.layout.places(disk), WakeCause::Repair.into());
@@ -42,19 +42,19 @@ impl Homes {
             let mut bytes = Buffer::new(BATCH_BYTES.min(places.sums_room - done) as usize);
             let len = (from.end.saturating_sub(from.start + done) as usize).min(bytes.len());
             if len > 0 {
-                bytes[..len].copy_from_slice(&self.disks.salvage(disk, from.start + done, len, BLOCK).await);
+                bytes[..len].copy_from_slice(&self.io.salvage(disk, from.start + done, len, BLOCK).await);
             }
-            self.disks.write_at(disk, places.sums_offset + done, bytes.into(), false, why).await;
+            self.io.write_at(disk, places.sums_offset + done, bytes.into(), false, why).await;
         }
-        self.disks.flush(DiskSet::only(disk), why).await;
+        self.io.flush(DiskSet::only(disk), why).await;
     }
 
     /// Believes the pages of `disk` as they are. Its zone map must be in memory.
     pub async fn sum_afresh(&self, disk: DiskId) {
         let why = WakeCause::Repair.into();
-        self.disks.write_at(disk, NOTE_OFFSETS[0], Buffer::new(4 * BLOCK).into(), true, why).await;
-        self.forget_sums(disk, self.disks.mark(disk));
-        if self.disks.has_table(disk) {
+        self.io.write_at(disk, NOTE_OFFSETS[0], Buffer::new(4 * BLOCK).into(), true, why).await;
+        self.forget_sums(disk, self.members.mark(disk));
+        if self.members.has_table(disk) {
             self.make_table(disk).await;
         }
         self.reaffirm(disk).await;
@@ -66,9 +66,10 @@ impl Homes {
             Preparation::Format => {
                 self.format(disk).await;
                 // With no floor it loses to every real superblock, and is current once one of those counts on it.
-                let bytes = Superblock { floor: 0, ..self.disks.assembly().superblock.clone() }.encode(disk);
+                let bytes =
+                    Superblock { floor: 0, ..self.members.assembly().superblock.clone() }.encode(disk);
                 for offset in SUPERBLOCK_OFFSETS {
-                    self.disks
+                    self.io
                         .write_at(disk, offset, bytes.clone().into(), true, WakeCause::Repair.into())
                         .await;
                 }

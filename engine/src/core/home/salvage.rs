@@ -20,7 +20,7 @@ impl Homes {
             return Some(page);
         }
         let len = (rows.end.min(places.rows).saturating_sub(rows.start) * BLOCK_BYTES) as usize;
-        let blocks = self.disks.salvage(disk, places.row_offset(rows.start), len, BLOCK).await;
+        let blocks = self.io.salvage(disk, places.row_offset(rows.start), len, BLOCK).await;
         let mut stored = Vec::from_iter(blocks.chunks(BLOCK).map(digest));
         stored.resize(ROWS_PER_PAGE as usize, ZERO_DIGEST);
         let said = |row: u64| found.as_ref().map(|found| salt.get(found, row));
@@ -47,12 +47,12 @@ impl Homes {
         let _lock = self.lock(disk).await;
         let is_current = self.sum_of(page.first()) == Some(page.sum.get()) && self.has_pages(page.first());
         if is_current
-            && !self.disks.is_halted()
+            && !self.members.is_halted()
             && let (offset, bytes) = self.page_part(&page)
-            && self.disks.write_at(disk, offset, bytes, false, why).await.is_some()
-            && self.disks.flush(DiskSet::only(disk), why).await
+            && self.io.write_at(disk, offset, bytes, false, why).await.is_some()
+            && self.io.flush(DiskSet::only(disk), why).await
         {
-            self.disks.note_repaired(disk, 1);
+            self.members.note_repaired(disk, 1);
         }
     }
 }

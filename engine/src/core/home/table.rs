@@ -7,7 +7,7 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, WakeCause};
 use super::Homes;
 use super::sums::{SUMS_PER_BLOCK, Sums, UNKNOWN};
 use crate::Buffer;
-use crate::core::disks::{Why, all};
+use crate::core::io::{Why, all};
 use crate::format::{BLOCK, NOTE_OFFSETS, Note, PageSum, ROWS_PER_PAGE};
 
 const BATCH_BLOCKS: usize = 256;
@@ -39,23 +39,23 @@ impl Homes {
     ) -> Option<u32> {
         if !self.with_sums(disk, |sums| sums.has_room_for(changes, bytes)) {
             let blocks = self.with_sums(disk, |sums| sums.unfiled_blocks());
-            if self.disks.has_table(disk) && !self.write_table(disk, &blocks, why).await {
+            if self.members.has_table(disk) && !self.write_table(disk, &blocks, why).await {
                 return None;
             }
             self.with_sums(disk, Sums::note_filed);
         }
         let note = self.with_sums(disk, |sums| sums.announce(changes));
         let bytes = note.encode(self.base.array, self.layout.id(disk));
-        self.disks.write_at(disk, NOTE_OFFSETS[note.serial as usize % 2], bytes.into(), true, why).await?;
+        self.io.write_at(disk, NOTE_OFFSETS[note.serial as usize % 2], bytes.into(), true, why).await?;
         Some(note.serial)
     }
 
     /// Writes a note that leaves no page in doubt.
     pub(super) async fn reaffirm(&self, disk: DiskId) {
-        if self.disks.flush(DiskSet::only(disk), why()).await
+        if self.io.flush(DiskSet::only(disk), why()).await
             && let Some(serial) = self.announce(disk, &[], 0, why()).await
         {
-            self.disks.raise_mark(disk, serial);
+            self.members.raise_mark(disk, serial);
         }
     }
 
@@ -65,7 +65,7 @@ impl Homes {
         for run in blocks.chunk_by(|a, b| b - a <= GAP_BLOCKS && a / BATCH_BLOCKS == b / BATCH_BLOCKS) {
             let mut bytes = Buffer::scratch((run[run.len() - 1] + 1 - run[0]) * BLOCK);
             self.with_sums(disk, |sums| sums.encode(run[0], &mut bytes));
-            writes.push(self.disks.write_at(
+            writes.push(self.io.write_at(
                 disk,
                 offset + run[0] as u64 * BLOCK_BYTES,
                 bytes.into(),
@@ -73,7 +73,7 @@ impl Homes {
                 why,
             ));
         }
-        all(writes).await && self.disks.flush(DiskSet::only(disk), why).await
+        all(writes).await && self.io.flush(DiskSet::only(disk), why).await
     }
 
     /// Gives `with` each block of the table as the disk has it.
@@ -83,7 +83,7 @@ impl Homes {
         for first in (0..count).step_by(BATCH_BLOCKS) {
             let (offset, len) =
                 (places.sums_offset + first as u64 * BLOCK_BYTES, BATCH_BLOCKS.min(count - first) * BLOCK);
-            let bytes = self.disks.salvage(disk, offset, len, BLOCK).await;
+            let bytes = self.io.salvage(disk, offset, len, BLOCK).await;
             for (block, bytes) in (first..).zip(bytes.chunks(BLOCK)) {
                 with(block, bytes);
             }
@@ -92,7 +92,7 @@ impl Homes {
 
     /// The latest note, and whether it is there twice. A disk that has never had one has only zeros.
     async fn read_note(&self, disk: DiskId) -> (Note, bool) {
-        let bytes = self.disks.salvage(disk, NOTE_OFFSETS[0], 4 * BLOCK, BLOCK).await;
+        let bytes = self.io.salvage(disk, NOTE_OFFSETS[0], 4 * BLOCK, BLOCK).await;
         let decode = |bytes| Note::decode(self.base.array, self.layout.id(disk), bytes);
         let notes = Vec::from_iter(bytes.chunks(BLOCK).filter_map(decode));
         match notes.iter().max_by_key(|note| note.serial) {
@@ -108,7 +108,7 @@ impl Homes {
             return Some(0);
         }
         let offset = self.layout.places(disk).page_offset(first.row());
-        Some(self.salt(disk).sum(&self.disks.read_at(disk, offset, BLOCK, why()).bytes().await?, first.row()))
+        Some(self.salt(disk).sum(&self.io.read_at(disk, offset, BLOCK, why()).bytes().await?, first.row()))
     }
 
     /// Takes the filed sums of some blocks of the table from the pages themselves, a zone at a time.
@@ -121,7 +121,7 @@ impl Homes {
         {
             let (row, mut pages) = (first as u64 * ROWS_PER_PAGE, None);
             if self.has_pages(BlockId::new(disk, row)) {
-                pages = Some(self.disks.salvage(disk, places.page_offset(row), step * BLOCK, BLOCK).await);
+                pages = Some(self.io.salvage(disk, places.page_offset(row), step * BLOCK, BLOCK).await);
             }
             for (nth, page) in (first as u32..).take(step).enumerate() {
                 let sum = |pages: &Buffer| {
@@ -136,10 +136,10 @@ impl Homes {
     /// Takes in the sums of `disk`, after its zone map and all its marks. Says whether they can be believed:
     /// if not, the disk has lost writes, and nothing shows which.
     pub async fn load_sums(&self, disk: DiskId, blames: bool) -> bool {
-        let ((note, is_doubled), mark) = (self.read_note(disk).await, self.disks.mark(disk));
+        let ((note, is_doubled), mark) = (self.read_note(disk).await, self.members.mark(disk));
         if note.serial < mark {
             return false;
-        } else if !self.disks.has_table(disk) {
+        } else if !self.members.has_table(disk) {
             self.forget_sums(disk, note.serial);
             return true;
         }
@@ -174,11 +174,11 @@ impl Homes {
         }
         self.map_summed_zones(disk).await;
         if !wrong.is_empty() && self.write_table(disk, &wrong, why()).await {
-            self.disks.note_repaired(disk, 1);
+            self.members.note_repaired(disk, 1);
         }
         if is_in_doubt || !is_doubled {
             self.reaffirm(disk).await;
-            self.disks.note_repaired(disk, u64::from(blames && !is_doubled));
+            self.members.note_repaired(disk, u64::from(blames && !is_doubled));
         }
         true
     }
@@ -195,7 +195,7 @@ impl Homes {
             );
         });
         if self.map_zones(disk, &Vec::from_iter(zones.iter().copied()), why()).await {
-            self.disks.note_repaired(disk, zones.len() as u64);
+            self.members.note_repaired(disk, zones.len() as u64);
         }
     }
 
@@ -211,14 +211,14 @@ impl Homes {
         })
         .await;
         if !wrong.is_empty() && self.write_table(disk, &wrong, why()).await {
-            self.disks.note_repaired(disk, wrong.len() as u64);
+            self.members.note_repaired(disk, wrong.len() as u64);
         }
         let (note, is_doubled) = self.read_note(disk).await;
-        if !self.disks.has_failed(disk)
+        if !self.members.has_failed(disk)
             && (!is_doubled || note.serial != self.with_sums(disk, |sums| sums.serial()))
         {
             self.reaffirm(disk).await;
-            self.disks.note_repaired(disk, 1);
+            self.members.note_repaired(disk, 1);
         }
     }
 }

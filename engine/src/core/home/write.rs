@@ -7,7 +7,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, Role, WakeCause};
 use super::{HomeLock, Homes, Page};
 use crate::Buffer;
 use crate::core::base::{Block, Notice, Slice};
-use crate::core::disks::{Ticket, Why, all};
+use crate::core::io::{Ticket, Why, all};
 use crate::format::{BLOCK, LOST_DIGEST, Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST, sum_term};
 
 const MOST_RUN_BLOCKS: usize = 256;
@@ -39,7 +39,7 @@ impl HomeLock<'_> {
         assert!(blocks.last().is_none_or(is_held), "no block lies past the end of its disk");
         homes.wait_for_readers(disk).await;
         let pages = homes.pages_for(disk, blocks, why);
-        if homes.disks.is_halted() {
+        if homes.members.is_halted() {
             return false;
         }
         let (mut writes, mut rest, mut is_durable) =
@@ -64,7 +64,7 @@ impl HomeLock<'_> {
     /// Writes the bytes of `blocks` alone. Their images must stay until a [`HomeLock::write`] has their checksums.
     pub async fn write_bytes(&self, blocks: &[Homecoming], why: Why) -> bool {
         self.homes.wait_for_readers(self.disk).await;
-        !self.homes.disks.is_halted() && all(self.homes.start_data_writes(self.disk, blocks, why)).await
+        !self.homes.members.is_halted() && all(self.homes.start_data_writes(self.disk, blocks, why)).await
     }
 
     /// Makes `pages` durable, and with them the `writes` that have been started.
@@ -100,19 +100,17 @@ impl HomeLock<'_> {
         for pages in pages.chunk_by(|a, b| zone_of(&a.0) == zone_of(&b.0)) {
             if homes.has_pages(pages[0].0.first()) {
                 let parts = pages.iter().map(|(page, _)| homes.page_part(page));
-                writes.extend(
-                    homes.disks.write_parts(disk, parts, false, why).into_iter().map(|write| write.1),
-                );
+                writes.extend(homes.io.write_parts(disk, parts, false, why).into_iter().map(|write| write.1));
             } else {
                 new_zones.push(zone_of(&pages[0].0));
                 writes.push(homes.write_new_zone(disk, zone_of(&pages[0].0), pages, why));
             }
         }
         let is_durable = all(writes).await
-            && homes.disks.flush(DiskSet::only(disk), why).await
+            && homes.io.flush(DiskSet::only(disk), why).await
             && homes.map_zones(disk, &new_zones, why).await;
         if is_durable {
-            homes.disks.raise_mark(disk, serial);
+            homes.members.raise_mark(disk, serial);
         }
         is_durable
     }
@@ -138,12 +136,7 @@ impl Homes {
     ) -> Vec<(usize, Ticket<'_>)> {
         let places = self.layout.places(disk);
         let runs = parts.iter().flat_map(|(row, bytes)| bytes.runs(*row, places.zone_rows));
-        self.disks.write_parts(
-            disk,
-            runs.map(|(row, bytes)| (places.row_offset(row), bytes)),
-            with_digests,
-            why,
-        )
+        self.io.write_parts(disk, runs.map(|(row, bytes)| (places.row_offset(row), bytes)), with_digests, why)
     }
 
     /// What a page takes of a note, however its sectors change.
@@ -186,7 +179,7 @@ impl Homes {
         );
         let runs = stored.chunk_by(|a, b| a.0 + 1 == b.0 && !b.0.is_multiple_of(places.zone_rows));
         let write = |run: &[(u64, &Block)]| {
-            self.disks.write_blocks(disk, places.row_offset(run[0].0), run.iter().map(|block| block.1), why)
+            self.io.write_blocks(disk, places.row_offset(run[0].0), run.iter().map(|block| block.1), why)
         };
         runs.flat_map(|run| run.chunks(MOST_RUN_BLOCKS)).map(write).collect()
     }
@@ -232,6 +225,6 @@ impl Homes {
                 None => self.salt(disk).fill(out, row, ZERO_DIGEST),
             }
         }
-        self.disks.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)
+        self.io.write_at(disk, places.zone_offset(zone), bytes.into(), false, why)
     }
 }

@@ -4,7 +4,7 @@ use spindown_policies::{BlockId, DiskId, WakeCause};
 
 use super::Homes;
 use crate::Buffer;
-use crate::core::disks::{Ticket, Why, all};
+use crate::core::io::{Ticket, Why, all};
 use crate::format::{BLOCK, ZONE_MAP_BYTES, ZONE_MAP_OFFSETS, ZoneMap};
 
 impl Homes {
@@ -28,7 +28,7 @@ impl Homes {
     pub async fn scrub(&self, disk: DiskId) {
         let _lock = self.lock(disk).await;
         self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
-        if self.disks.has_table(disk) {
+        if self.members.has_table(disk) {
             self.scrub_sums(disk).await;
         }
         self.pages.borrow_mut().forget(disk);
@@ -41,7 +41,7 @@ impl Homes {
     }
 
     async fn read_zone_maps(&self, disk: DiskId) -> [Buffer; 2] {
-        let read = |offset| self.disks.salvage(disk, offset, ZONE_MAP_BYTES, BLOCK);
+        let read = |offset| self.io.salvage(disk, offset, ZONE_MAP_BYTES, BLOCK);
         [read(ZONE_MAP_OFFSETS[0]).await, read(ZONE_MAP_OFFSETS[1]).await]
     }
 
@@ -51,7 +51,7 @@ impl Homes {
         let blocks = copies.iter().flat_map(|copy| copy.chunks(BLOCK).zip(right.chunks(BLOCK)));
         let damaged = blocks.filter(|(found, right)| found != right).count();
         if damaged > 0 && all(self.write_zone_map(disk, 0, ZONE_MAP_BYTES, WakeCause::Repair.into())).await {
-            self.disks.note_repaired(disk, damaged as u64);
+            self.members.note_repaired(disk, damaged as u64);
         }
     }
 
@@ -62,7 +62,7 @@ impl Homes {
         }
         let is_durable = self.write_bits(disk, zones, why).await;
         // Without a table, nothing else would show that one copy had dropped its write, once the other has rotted.
-        if is_durable && !zones.is_empty() && !self.disks.has_table(disk) {
+        if is_durable && !zones.is_empty() && !self.members.has_table(disk) {
             self.mend_zone_maps(disk, &self.read_zone_maps(disk).await).await;
         }
         is_durable
@@ -100,6 +100,6 @@ impl Homes {
     fn write_zone_map(&self, disk: DiskId, offset: usize, len: usize, why: Why) -> [Ticket<'_>; 2] {
         let bytes = self.encode_zone_map(disk, offset, len);
         ZONE_MAP_OFFSETS
-            .map(|copy| self.disks.write_at(disk, copy + offset as u64, bytes.clone().into(), true, why))
+            .map(|copy| self.io.write_at(disk, copy + offset as u64, bytes.clone().into(), true, why))
     }
 }

@@ -9,7 +9,7 @@ use super::area::Area;
 use super::place::{Claim, Placement};
 use crate::Result;
 use crate::core::base::{Permit, Slice};
-use crate::core::disks::{Why, all};
+use crate::core::io::{Why, all};
 use crate::format::{
     BLOCK, Entry, Header, LABEL_BYTES, Label, Lane, Position, Record, RecordBuilder, SECTOR, Seal,
 };
@@ -52,7 +52,7 @@ impl Appender<'_> {
         hint: DiskSet,
         cause: WakeCause,
     ) -> Result<Option<usize>> {
-        self.log.disks.check_writable()?;
+        self.log.members.check_writable()?;
         match self.room_at_hand(need, claim, hint) {
             None => self.open_area(claim, hint, Why::urgent(cause)).await,
             room => Ok(room),
@@ -85,7 +85,7 @@ impl Appender<'_> {
         let room = (log.usable_end(&area) - area.label.base) as usize;
         let queue = &mut log.queues.borrow_mut()[lane];
         assert_eq!(queue.durable, area.label.base, "only a lane's last area has records that may be lost");
-        queue.begin_segment(area, &log.disks);
+        queue.begin_segment(area, &log.members);
         queue.is_open = true;
         Ok(Some(room))
     }
@@ -98,7 +98,7 @@ impl Appender<'_> {
         let (area, position) = {
             let queue = &log.queues.borrow()[lane];
             let position =
-                Position { lane, epoch: log.disks.epoch(), lsn: queue.head, durable: queue.durable };
+                Position { lane, epoch: log.members.epoch(), lsn: queue.head, durable: queue.durable };
             (queue.open_area().expect("room was found first").clone(), position)
         };
         let (record, bytes) = record.finish(log.base.array, area.label.seal, position, area.row_bytes());
@@ -125,7 +125,7 @@ impl Appender<'_> {
             let queue = &self.log.queues.borrow()[self.lane];
             queue.open_area().filter(|_| queue.durable < queue.head).cloned()
         };
-        let Some(area) = area else { return self.log.disks.check_writable() };
+        let Some(area) = area else { return self.log.members.check_writable() };
         self.log.flush_area(&area, why).await?;
         let queue = &mut self.log.queues.borrow_mut()[self.lane];
         queue.durable = queue.head;
@@ -153,7 +153,7 @@ impl Log {
                 appender.make_durable(Why::urgent(cause)).await?;
             }
         }
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     pub(super) async fn label_area(
@@ -165,16 +165,15 @@ impl Log {
     ) -> Result<Rc<Area>> {
         let slot = |disk| (disk, self.slots.lowest(disk).expect("a placement has free slots"));
         let shards = placement.disks.into_iter().map(slot).collect();
-        let (epoch, marks) = (self.disks.epoch(), self.disks.marks());
+        let (epoch, marks) = (self.members.epoch(), self.members.marks());
         let seal = Seal::Scrambled;
         let label = Label { lane, epoch, seal, base, tail: self.tail(), data: placement.data, shards, marks };
         let bytes = Slice::from(label.encode(self.base.array));
         let area = Area::new(&self.layout, label, |_, _| true).claim(&self.slots);
         self.opened.update(|count| count + 1);
-        self.disks.membership_settled().await?;
-        let write = |&(disk, start): &(_, u64)| {
-            self.disks.write_at(disk, start - LABEL_BYTES, bytes.clone(), true, why)
-        };
+        self.members.settled().await?;
+        let write =
+            |&(disk, start): &(_, u64)| self.io.write_at(disk, start - LABEL_BYTES, bytes.clone(), true, why);
         all(area.shards.iter().flatten().map(write)).await;
         self.confirm(&area).await?;
         Ok(area)
@@ -189,30 +188,30 @@ impl Log {
         fua: bool,
         why: Why,
     ) -> Result<()> {
-        self.disks.membership_settled().await?;
+        self.members.settled().await?;
         let row = area.rows(&(lsn..lsn)).start;
         let write = |(shard, bytes)| {
             let (disk, offset) = area.place(shard, row)?;
-            Some(self.disks.write_at(disk, offset, bytes, fua, why))
+            Some(self.io.write_at(disk, offset, bytes, fua, why))
         };
         all(area.encode(bytes).into_iter().enumerate().filter_map(write)).await;
         self.confirm(area).await
     }
 
     async fn flush_area(&self, area: &Area, why: Why) -> Result<()> {
-        self.disks.flush(area.disks - self.disks.failed(), why).await;
+        self.io.flush(area.disks - self.members.failed(), why).await;
         self.confirm(area).await
     }
 
     /// Checks, after I/O on `area`, that whatever failed has been survived and recorded.
     async fn confirm(&self, area: &Area) -> Result<()> {
-        let working = area.disks - self.disks.failed();
+        let working = area.disks - self.members.failed();
         if working != area.disks {
             self.mark_weak();
             if working.len() < area.label.data {
-                self.disks.halt_without(area.disks - working);
+                self.members.halt_without(area.disks - working);
             }
         }
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 }

@@ -72,7 +72,7 @@ impl Log {
 
     /// A segment goes once nothing needs it and whatever replaced its contents is durable.
     pub fn free_dead_segments(&self) {
-        if self.disks.is_halted() {
+        if self.members.is_halted() {
             return;
         }
         let Lanes { data, journal } = &mut *self.queues.borrow_mut();

@@ -11,7 +11,7 @@ use spindown_policies::{DiskSet, WakeCause};
 use super::Log;
 use super::area::Area;
 use super::place::{Claim, Site};
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::format::{BLOCK, Lane};
 use crate::{Buffer, Result};
 
@@ -55,7 +55,7 @@ impl Log {
             .range(first..)
             .take((queue.segments.len() - first).saturating_sub(queue.is_open.into()));
         closed
-            .filter(|segment| segment.area.is_in_nvram() && segment.area.label.epoch == self.disks.epoch())
+            .filter(|segment| segment.area.is_in_nvram() && segment.area.label.epoch == self.members.epoch())
             .filter(|segment| !segment.lsns.is_empty())
             .map(|segment| (segment.lsns.clone(), segment.area.clone()))
             .collect()
@@ -107,10 +107,10 @@ impl Log {
         for (lsns, cluster) in &clusters {
             let (nvram, offset) = cluster.place(0, 0).expect("a cluster of this epoch has its slot");
             let Some(read) =
-                self.disks.read_at(nvram, offset, (lsns.end - lsns.start) as usize, why).bytes().await
+                self.io.read_at(nvram, offset, (lsns.end - lsns.start) as usize, why).bytes().await
             else {
-                self.disks.drop_member(nvram, "a record in it cannot be read".to_owned());
-                return self.disks.check_writable().map(|()| true);
+                self.io.drop_member(nvram, "a record in it cannot be read".to_owned());
+                return self.members.check_writable().map(|()| true);
             };
             bytes[(lsns.start - first.start) as usize..][..read.len()].copy_from_slice(&read);
         }
@@ -119,7 +119,7 @@ impl Log {
         let segments = &mut self.queues.borrow_mut().data.segments;
         let moved = segments.partition_point(|segment| segment.lsns.start < first.start);
         for segment in segments.range_mut(moved..).take_while(|segment| segment.lsns.start < end) {
-            segment.move_to(area.clone(), &self.disks);
+            segment.move_to(area.clone(), &self.members);
         }
         self.migrated.set(end);
         Ok(true)

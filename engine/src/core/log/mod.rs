@@ -29,7 +29,10 @@ use std::rc::Rc;
 use spindown_policies::{DiskId, DiskSet, LogPlace, Role};
 
 use super::base::{Base, Semaphore, Signal, Slice};
-use super::disks::{Disks, LogFacts};
+use super::io::Io;
+use super::members::LogFacts;
+use super::members::Members;
+use super::power::Gates;
 use crate::format::{Absence, Lane, Lanes, Losses};
 use crate::layout::Layout;
 pub use append::{Appender, LEAST_ROOM};
@@ -44,7 +47,9 @@ pub use read::Stretch;
 pub struct Log {
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     queues: RefCell<Lanes<Queue>>,
     locks: Lanes<Semaphore>,
     slots: Rc<Slots>,
@@ -70,14 +75,14 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
+    pub fn new(base: &Rc<Base>, members: &Rc<Members>, io: &Rc<Io>, power: &Rc<Gates>) -> Rc<Self> {
         let (layout, space) = (&base.layout, Rc::new(base.signal()));
         let buffer = match base.setup().log {
             LogPlace::Coded(_) => layout.with_role(Role::Nvram).first(),
             _ => None,
         };
         let slots = |disk: DiskId| match layout.places(disk) {
-            places if layout.role(disk) == Role::Data && !disks.has_table(disk) => {
+            places if layout.role(disk) == Role::Data && !members.has_table(disk) => {
                 places.slots_without_table()
             }
             places => places.slots,
@@ -86,7 +91,9 @@ impl Log {
         Rc::new(Self {
             base: base.clone(),
             layout: layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             queues: RefCell::default(),
             locks: Lanes::from_fn(|_| Semaphore::new(&base.exec, 1)),
             slots: Rc::new(Slots::new(totals, buffer, space.clone())),
@@ -185,7 +192,7 @@ impl Log {
 
     /// Notes on an awake disk how far the log has come.
     pub async fn stamp(&self, disk: DiskId) {
-        self.disks.write_stamp(disk, self.durable()).await;
+        self.power.write_stamp(disk, self.durable()).await;
     }
 }
 
@@ -196,7 +203,7 @@ mod tests {
     use spindown_policies::WakeCause;
 
     use super::*;
-    use crate::core::disks::rig::Rig;
+    use crate::core::power::rig::Rig;
     use crate::format::RecordBuilder;
 
     /// Appends a record in an area of its own, and gives its LSNs.
@@ -216,7 +223,7 @@ mod tests {
     #[test]
     fn a_record_stays_until_it_is_released_and_what_replaced_it_is_durable() {
         let mut rig = Rig::new();
-        let log = Log::new(&rig.base, &rig.disks);
+        let log = Log::new(&rig.base, &rig.members, &rig.io, &rig.power);
         let (old, new) = (append(&mut rig, &log, true), append(&mut rig, &log, false));
         log.free_dead_segments();
         assert_eq!((log.tail().data, log.awaits_sync()), (old.start, false));
@@ -233,11 +240,13 @@ mod tests {
     fn recovery_finds_every_record_without_any_one_disk() {
         for lost in (0..3).map(DiskId::new) {
             let mut rig = Rig::new();
-            let log = Log::new(&rig.base, &rig.disks);
+            let log = Log::new(&rig.base, &rig.members, &rig.io, &rig.power);
             let written = Vec::from_iter((0..5).map(|_| append(&mut rig, &log, true)));
             rig.sectors.retain(|place, _| place.0 != lost);
-            let (log, superblock) =
-                (Log::new(&rig.base, &rig.disks), rig.disks.assembly().superblock.clone());
+            let (log, superblock) = (
+                Log::new(&rig.base, &rig.members, &rig.io, &rig.power),
+                rig.members.assembly().superblock.clone(),
+            );
             let found = rig.run(async move {
                 let found = RefCell::new(Vec::new());
                 let apply = |_, record: &crate::format::Record| {

@@ -47,7 +47,7 @@ impl Log {
 
     /// The members that may take new areas. One that is being rebuilt may: its slots need no rebuilding.
     pub(super) fn hosts(&self) -> DiskSet {
-        self.disks.present() - self.shunned.get()
+        self.members.present() - self.shunned.get()
     }
 
     /// Whether some records survive fewer losses than the log should.
@@ -55,7 +55,7 @@ impl Log {
         let queues = self.queues.borrow();
         queues.data.areas().chain(queues.journal.areas()).any(|area| {
             !area.is_in_nvram()
-                && (area.disks & self.disks.present()).len() < area.label.data + self.redundancy()
+                && (area.disks & self.members.present()).len() < area.label.data + self.redundancy()
         })
     }
 
@@ -82,14 +82,14 @@ impl Log {
 
     /// How much it would disturb `disk` to take records. Disks in `hint` are about to be woken anyway.
     fn reluctance(&self, disk: DiskId, hint: DiskSet) -> usize {
-        let spared = self.disks.spared().contains(disk);
-        if self.disks.awake().contains(disk) {
+        let spared = self.power.spared().contains(disk);
+        if self.io.awake().contains(disk) {
             return 3 * usize::from(spared);
         }
-        let coming = self.disks.is_coming(disk);
+        let coming = self.io.is_coming(disk);
         let reluctance = if spared { 4 } else { 2 - usize::from(coming || hint.contains(disk)) };
         // A wake too short to stall a write is better than keeping a spared disk up.
-        if self.disks.wake_delay(disk) < STALL { reluctance } else { reluctance * 4 * DiskId::LIMIT }
+        if self.power.wake_delay(disk) < STALL { reluctance } else { reluctance * 4 * DiskId::LIMIT }
     }
 
     pub(super) fn total_reluctance(&self, disks: impl IntoIterator<Item = DiskId>, hint: DiskSet) -> usize {

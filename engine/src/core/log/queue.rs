@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::area::Area;
 use crate::Buffer;
 use crate::core::base::{Block, Slice};
-use crate::core::disks::{Disks, Reliance};
+use crate::core::members::{Members, Reliance};
 
 /// The newest records stay in RAM up to this size, for a destage that follows soon.
 const RECENT_BYTES: usize = 16 << 20;
@@ -26,8 +26,8 @@ pub(super) struct Segment {
 
 impl Segment {
     /// Its records have been copied to `area`.
-    pub fn move_to(&mut self, area: Rc<Area>, disks: &Disks) {
-        self._reliance = disks.rely_on(area.disks, area.label.data);
+    pub fn move_to(&mut self, area: Rc<Area>, members: &Members) {
+        self._reliance = members.rely_on(area.disks, area.label.data);
         self.area = area;
     }
 }
@@ -80,8 +80,8 @@ impl Queue {
         self.segments.iter().map(|segment| &*segment.area)
     }
 
-    pub fn begin_segment(&mut self, area: Rc<Area>, disks: &Disks) {
-        let _reliance = disks.rely_on(area.disks, area.label.data);
+    pub fn begin_segment(&mut self, area: Rc<Area>, members: &Members) {
+        let _reliance = members.rely_on(area.disks, area.label.data);
         self.segments.push_back(Segment {
             lsns: self.head..self.head,
             area,

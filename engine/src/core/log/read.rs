@@ -10,7 +10,7 @@ use spindown_policies::{BLOCK_BYTES, Mechanics, WakeCause};
 use super::Log;
 use super::area::{Area, choices};
 use crate::core::base::{Block, Notice, Slice};
-use crate::core::disks::{Ticket, Why};
+use crate::core::io::{Ticket, Why};
 use crate::format::{BLOCK, Lane, digest};
 
 /// What a destage reads of the data lane at once, if it reads by clusters and the policy names no size.
@@ -31,16 +31,16 @@ impl Log {
     /// The shards of `area` that can be read, the least disturbing first.
     fn shards_to_read(&self, area: &Area) -> SmallVec<[usize; 4]> {
         let working = |shard: usize| {
-            Some((shard, area.shards[shard].filter(|place| !self.disks.has_failed(place.0))?.0))
+            Some((shard, area.shards[shard].filter(|place| !self.members.has_failed(place.0))?.0))
         };
         let mut shards: SmallVec<[_; 4]> = (0..area.shards.len()).filter_map(working).collect();
         shards.sort_by_key(|&(shard, disk)| {
-            let wait = self.disks.wake_delay(disk);
+            let wait = self.power.wake_delay(disk);
             if area.label.data > 1 {
                 return (wait, false, shard);
             }
             let rotates = matches!(self.base.info.model(disk).mechanics, Mechanics::Rotating { .. });
-            (wait, rotates, self.disks.queue(disk))
+            (wait, rotates, self.io.queue(disk))
         });
         shards.into_iter().map(|(shard, _)| shard).collect()
     }
@@ -53,7 +53,7 @@ impl Log {
         why: Why,
     ) -> Option<Ticket<'_>> {
         let (disk, offset) = area.place(shard, rows.start)?;
-        Some(self.disks.read_at(disk, offset, (rows.end - rows.start) as usize * area.granule, why))
+        Some(self.io.read_at(disk, offset, (rows.end - rows.start) as usize * area.granule, why))
     }
 
     /// Where the segment that holds `lsn` ends.
@@ -179,8 +179,8 @@ impl Stretch<'_> {
         let found = versions.find(|version| digest(version.bytes()) == expected);
         if found.is_none() {
             // The bytes are about to be given up. If their devices are only away, the array halts instead.
-            log.disks.drop_wiped(area.disks).await;
-            for disk in area.disks - log.disks.failed() {
+            log.io.drop_wiped(area.disks).await;
+            for disk in area.disks - log.members.failed() {
                 log.stamp(disk).await;
             }
         }

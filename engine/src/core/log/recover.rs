@@ -22,10 +22,10 @@ impl Log {
     /// Every area that has a sound label on a working device.
     async fn find_areas(&self) -> Vec<Area> {
         let mut reads = Vec::new();
-        for disk in self.layout.all() - self.disks.failed() {
+        for disk in self.layout.all() - self.members.failed() {
             let places = self.layout.places(disk);
             let read =
-                |slot| self.disks.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
+                |slot| self.io.read_at(disk, places.slot_offset(slot), BLOCK, WakeCause::Repair.into());
             reads.extend((0..self.slots.total(disk) as u64).map(|slot| ((disk, slot as u16), read(slot))));
         }
         let fits = |&(disk, slot): &(DiskId, u16), first: DiskId| {
@@ -52,7 +52,7 @@ impl Log {
         let area = |(_, label): (_, &Label)| {
             // A slot with another sound label has been given to another area.
             let is_ours = |disk, slot| {
-                self.disks.present().contains(disk)
+                self.members.present().contains(disk)
                     && labels.get(&(disk, slot)).is_none_or(|found| found == label)
             };
             Area::new(&self.layout, label.clone(), is_ours)
@@ -87,7 +87,7 @@ impl Log {
         let areas = self.find_areas().await;
         // The superblock has the marks of earlier epochs, in which members may have had other positions.
         for area in areas.iter().filter(|area| area.label.epoch == superblock.epoch) {
-            self.disks.raise_marks(&area.label.marks);
+            self.members.raise_marks(&area.label.marks);
         }
         self.start_empty(areas.iter().fold(superblock.tail, |tail, area| tail.max(area.label.tail)));
         for lane in Lane::BOTH {
@@ -101,7 +101,7 @@ impl Log {
             }
             self.queues.borrow_mut()[lane].durable = head;
             for (disk, _) in self.mended.take().into_iter().filter(|&(_, end)| end <= reached) {
-                self.disks.note_repaired(disk, 1);
+                self.members.note_repaired(disk, 1);
             }
         }
         Ok(())
@@ -115,9 +115,9 @@ impl Log {
     /// Fails, unless the array may open without its last writes.
     pub fn note_early_end(&self, missing_bytes: u64) -> Result<()> {
         let nvram = self.layout.with_role(Role::Nvram).first();
-        let cause = match nvram.filter(|&nvram| self.disks.log_was_on(nvram)) {
+        let cause = match nvram.filter(|&nvram| self.members.log_was_on(nvram)) {
             Some(nvram) => {
-                format!("{} is older than the last destage, or is damaged", self.disks.name(nvram))
+                format!("{} is older than the last destage, or is damaged", self.members.name(nvram))
             }
             None => "every copy of a record is damaged or gone".to_owned(),
         };
@@ -160,7 +160,7 @@ impl Log {
                     self.mark_weak();
                 }
                 (current, excerpt) = (Some(index), fresh);
-                self.queues.borrow_mut()[lane].begin_segment(area, &self.disks);
+                self.queues.borrow_mut()[lane].begin_segment(area, &self.members);
                 self.queues.borrow_mut()[lane].extend(record.span.end);
                 apply(lane, &record)?;
                 continue 'records;

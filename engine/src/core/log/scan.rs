@@ -8,7 +8,7 @@ use spindown_policies::{DiskId, WakeCause};
 use super::Log;
 use super::area::{Area, choices};
 use crate::core::base::Slice;
-use crate::core::disks::{Why, all};
+use crate::core::io::{Why, all};
 use crate::format::{BLOCK, Header, LABEL_BYTES, Label, Lane, Record, SECTOR, Seal};
 use crate::{Buffer, Result};
 
@@ -41,9 +41,9 @@ impl Log {
         for (shard, (disk, offset), read) in (0..area.shards.len()).filter_map(start).collect::<Vec<_>>() {
             let bytes = match read.bytes().await {
                 Some(bytes) => bytes,
-                None if self.disks.has_failed(disk) => continue,
+                None if self.members.has_failed(disk) => continue,
                 None => {
-                    self.disks
+                    self.io
                         .salvage(disk, offset, (rows.end - rows.start) as usize * area.granule, area.granule)
                         .await
                 }
@@ -141,7 +141,7 @@ impl Log {
                 if is_shared {
                     self.mark_weak();
                 } else {
-                    writes.push(self.disks.write_at(disk, offset, Buffer::from(right).into(), true, why()));
+                    writes.push(self.io.write_at(disk, offset, Buffer::from(right).into(), true, why()));
                     self.note_mended(disk, area.label.lane, lsns.end);
                 }
             }
@@ -153,7 +153,7 @@ impl Log {
     /// damaged, or whether the crash came before it was written.
     fn note_mended(&self, disk: DiskId, lane: Lane, end: u64) {
         if end <= self.durable()[lane] {
-            self.disks.note_repaired(disk, 1);
+            self.members.note_repaired(disk, 1);
         } else {
             self.mended.borrow_mut().push((disk, end));
         }
@@ -177,11 +177,11 @@ impl Log {
     /// Rewrites the copies of the label of `area` that cannot be read.
     pub(super) async fn mend_labels(&self, area: &Area) {
         for &(disk, start) in area.shards.iter().flatten() {
-            let read = self.disks.read_at(disk, start - LABEL_BYTES, BLOCK, why()).bytes().await;
+            let read = self.io.read_at(disk, start - LABEL_BYTES, BLOCK, why()).bytes().await;
             if read.and_then(|bytes| Label::decode(self.base.array, &bytes)).as_ref() != Some(&area.label) {
                 let label = area.label.encode(self.base.array).into();
-                if self.disks.write_at(disk, start - LABEL_BYTES, label, true, why()).await.is_some() {
-                    self.disks.note_repaired(disk, 1);
+                if self.io.write_at(disk, start - LABEL_BYTES, label, true, why()).await.is_some() {
+                    self.members.note_repaired(disk, 1);
                 }
             }
         }
@@ -192,7 +192,7 @@ impl Log {
         for lane in Lane::BOTH {
             let (mut lsn, end) = (0, self.durable()[lane]);
             while lsn.max(self.tail()[lane]) < end {
-                self.disks.check_writable()?;
+                self.members.check_writable()?;
                 lsn = lsn.max(self.tail()[lane]);
                 let area = self.queues.borrow()[lane].segment(lsn).area.clone();
                 let (mut excerpt, stop) = (Excerpt::default(), self.segment_end(lane, lsn).min(end));

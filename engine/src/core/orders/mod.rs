@@ -18,9 +18,10 @@ use std::time::Duration;
 use spindown_policies::{DiskSet, Event, WakeCause};
 
 use super::base::{Base, Notice, Signal};
-use super::disks::Disks;
 use super::home::Homes;
 use super::log::Log;
+use super::members::Members;
+use super::power::Gates;
 use super::read::Reads;
 use super::store::Store;
 use crate::layout::{Band, Layout};
@@ -30,7 +31,8 @@ pub struct Orders {
     me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     store: Rc<Store>,
@@ -47,7 +49,8 @@ pub struct Orders {
 impl Orders {
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         store: &Rc<Store>,
@@ -57,7 +60,8 @@ impl Orders {
             me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
             store: store.clone(),
@@ -94,7 +98,7 @@ impl Orders {
     /// Starts what can be started and retires what is done. Call it after anything that bears on an order.
     pub fn dispatch(&self) {
         let mut book = self.book.borrow_mut();
-        if self.disks.is_halted() {
+        if self.members.is_halted() {
             book.cancel_all();
         }
         for disk in book.begin_write_backs(|disk| self.store.images().count(disk) > 0) {
@@ -104,9 +108,9 @@ impl Orders {
         book.retire_offloads(|disk| self.store.can_offload(disk));
         let has_ended = book.note_whether_ended();
         drop(book);
-        self.disks.stir_held();
+        self.power.stir_held();
         if has_ended {
-            self.disks.stir_disturbed();
+            self.power.stir_disturbed();
             self.base.post(Event::Destaged);
         }
         self.stir();
@@ -143,7 +147,7 @@ impl Orders {
     pub async fn hasten(&self, disks: DiskSet, is_enough: impl Fn() -> bool, deadline: Option<Duration>) {
         self.hastening.update(|count| count + 1);
         self.write_back(disks);
-        self.base.exec.until(deadline, self.wait_until(|_| is_enough() || self.disks.is_halted())).await;
+        self.base.exec.until(deadline, self.wait_until(|_| is_enough() || self.members.is_halted())).await;
         self.hastening.update(|count| count - 1);
     }
 

@@ -11,7 +11,7 @@ use super::Reads;
 use super::load::Source;
 use super::plan::{Node, Planner};
 use crate::core::base::{Block, Frame, Notice};
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::core::store::Piece;
 use crate::format::BLOCK;
 

@@ -9,8 +9,8 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 use super::Reads;
 use crate::core::base::{Block, Generation};
 use crate::core::cache::AwaitedDigest;
-use crate::core::disks::{Ticket, Why};
 use crate::core::home::Page;
+use crate::core::io::{Ticket, Why};
 use crate::core::log::Stretch;
 use crate::format::{BLOCK, Lane, ROWS_PER_PAGE, ZERO_DIGEST};
 
@@ -142,11 +142,7 @@ impl Reads {
         };
         (
             count,
-            Run::Device {
-                read: self.disks.read_blocks(disk, start, end - start, why),
-                checks,
-                _reader: reader,
-            },
+            Run::Device { read: self.io.read_blocks(disk, start, end - start, why), checks, _reader: reader },
         )
     }
 
@@ -212,6 +208,6 @@ impl Reads {
     /// One bad sector fails a whole run, so each of its blocks gets a read of its own.
     async fn load_alone(&self, source: &Source, why: Why) -> Option<(Block, u32)> {
         let (Space::Device(disk), Range { start: offset, .. }) = self.place_of(source) else { return None };
-        self.disks.read_blocks(disk, offset, BLOCK_BYTES, why).blocks().await.map(|raw| raw.get(0))
+        self.io.read_blocks(disk, offset, BLOCK_BYTES, why).blocks().await.map(|raw| raw.get(0))
     }
 }

@@ -17,9 +17,11 @@ use std::rc::Rc;
 
 use super::base::{Base, Semaphore};
 use super::cache::Caches;
-use super::disks::Disks;
 use super::home::Homes;
+use super::io::Io;
 use super::log::Log;
+use super::members::Members;
+use super::power::Gates;
 use super::store::Store;
 use crate::layout::Layout;
 pub use copies::Copies;
@@ -29,7 +31,9 @@ pub use request::{LOOKUPS, Sink};
 pub struct Reads {
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     caches: Rc<Caches>,
@@ -41,7 +45,9 @@ pub struct Reads {
 impl Reads {
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         caches: &Rc<Caches>,
@@ -50,7 +56,9 @@ impl Reads {
         Rc::new(Self {
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
             caches: caches.clone(),

@@ -211,7 +211,7 @@ impl Planner<'_> {
 
     /// What it takes to do `reads`.
     fn price(&self, kind: WayKind, reads: HomeReads) -> Way {
-        let mut way = self.part.disks.way(kind, reads.disks);
+        let mut way = self.part.power.way(kind, reads.disks);
         way.reads = reads.count;
         way
     }
@@ -309,7 +309,7 @@ impl Reads {
     /// Whether nothing could serve the blocks of `disk` better than their homes.
     pub(super) fn is_plain(&self, disk: DiskId) -> bool {
         let set = self.layout.set_of(disk);
-        self.disks.handy().contains(disk)
+        self.power.handy().contains(disk)
             && !self.base.setup().weigh_every_read
             && (set.redundancy == 0 || set.disks.len() - set.redundancy > 1)
     }

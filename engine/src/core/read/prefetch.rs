@@ -72,7 +72,7 @@ impl Reads {
     fn end_prefetch_step(&self) {
         if !self.is_prefetching() {
             self.prefetch.changed.notify();
-            self.disks.stir_disturbed();
+            self.power.stir_disturbed();
             self.base.post(Event::Prefetched);
         }
     }

@@ -92,7 +92,7 @@ impl Reads {
 
     fn propagate_on_demand(&self, block: BlockId) {
         if self.base.setup().propagate_on_demand
-            && self.disks.handy().contains(block.disk())
+            && self.power.handy().contains(block.disk())
             && self.store.gears().is_stale_home(block)
         {
             self.base.notice(Notice::Rewrite(block));

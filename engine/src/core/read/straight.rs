@@ -43,7 +43,7 @@ impl Reads {
     fn is_only_at_home(&self, chunk: Chunk) -> bool {
         let disk = chunk.first.disk();
         let band = Band { disks: DiskSet::only(disk), rows: chunk.first.row()..chunk.end() };
-        self.disks.healthy().contains(disk)
+        self.members.healthy().contains(disk)
             && self.is_plain(disk)
             && self.store.first_obstacle(&band).is_none()
             && !chunk
@@ -91,7 +91,7 @@ impl Reads {
             }
             let (page, reader) = (self.homes.page(run.first, why), self.homes.begin_reading(disk));
             let offset = self.layout.places(disk).row_offset(run.first.row());
-            runs.push((run, page, reader, self.disks.read_and_digest(disk, offset, buffers, why)));
+            runs.push((run, page, reader, self.io.read_and_digest(disk, offset, buffers, why)));
         }
         let mut is_sound = true;
         for (run, page, _reader, read) in runs {

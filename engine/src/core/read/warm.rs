@@ -44,7 +44,8 @@ impl Reads {
             || pinned + self.caches.unpinned_bytes(self.layout.spans(range.clone()).map(|span| span.block));
         if !self.caches.uses_flash() {
             refusal("there is no flash cache: the array has no flash, or its policy does not use it")
-        } else if (self.layout.with_role(spindown_policies::Role::Flash) & self.disks.healthy()).is_empty() {
+        } else if (self.layout.with_role(spindown_policies::Role::Flash) & self.members.healthy()).is_empty()
+        {
             refusal("every flash device has failed")
         } else if len > most {
             refusal(format_args!("{len_text} is more than half of the flash cache, which is {most_text}"))

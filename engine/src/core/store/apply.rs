@@ -80,7 +80,7 @@ impl Store {
                     self.gears.borrow_mut().offloaded(block);
                 }
                 Entry::Gears(ref state) => self.set_gear_state(state),
-                Entry::Marks(ref marks) => self.disks.raise_marks(marks),
+                Entry::Marks(ref marks) => self.members.raise_marks(marks),
                 Entry::Missed(ref runs) => {
                     for &(first, len) in runs {
                         self.note_missed(first.disk(), first.row()..first.row() + len);
@@ -92,7 +92,7 @@ impl Store {
     }
 
     fn set_image(&self, block: BlockId, image: Image) {
-        if !self.disks.is_usable(block) && !self.base.settings.read_only {
+        if !self.members.is_usable(block) && !self.base.settings.read_only {
             if !self.keeps_all_images() {
                 return self.forget(&Band::only(block));
             }
@@ -104,13 +104,14 @@ impl Store {
 
     /// Whether the images of failed disks stay, since too few disks may be left to compute their blocks.
     pub(super) fn keeps_all_images(&self) -> bool {
-        self.base.settings.read_only || self.disks.assembly().members.iter().any(|member| member.is_accepted)
+        self.base.settings.read_only
+            || self.members.assembly().members.iter().any(|member| member.is_accepted)
     }
 
     /// The rows of `disk`, in order, in which another failed disk of its set has an image, and that no intent has named.
     pub fn rows_beside_failed_images(&self, disk: DiskId) -> Vec<u64> {
         let (set, images) = (self.layout.set_of(disk).disks, self.images());
-        let others = (set & self.disks.failed()) - DiskSet::only(disk);
+        let others = (set & self.members.failed()) - DiskSet::only(disk);
         let is_intended = |row| set.iter().any(|disk| self.is_intended(BlockId::new(disk, row)));
         let rows = others.iter().flat_map(|other| images.within(other, 0..END_ROW).map(|(row, _)| row));
         Vec::from_iter(BTreeSet::from_iter(rows.filter(|&row| !is_intended(row))))
@@ -118,7 +119,7 @@ impl Store {
 
     /// Drops the images of the disks that are still failed once a loss has been accepted.
     pub fn forget_failed_images(&self) {
-        for disk in self.disks.failed() & self.base.info.data_disks() {
+        for disk in self.members.failed() & self.base.info.data_disks() {
             self.images.borrow_mut().remove_rows(&*self.log, disk, 0..END_ROW);
         }
     }

@@ -12,7 +12,7 @@ impl Store {
     /// Whether every base in `band` is zero because no zone there has anything. The band's disks must be a whole set, or
     /// more.
     pub fn is_blank(&self, band: &Band) -> bool {
-        let band = Band { disks: band.disks - self.disks.failed(), rows: band.rows.clone() };
+        let band = Band { disks: band.disks - self.members.failed(), rows: band.rows.clone() };
         let has_pages = |disk: DiskId| {
             let mut zones = pieces(band.rows.clone(), self.layout.places(disk).zone_rows);
             zones.any(|rows| self.homes.has_pages(BlockId::new(disk, rows.start)))
@@ -24,7 +24,7 @@ impl Store {
     pub fn has_blank_bases(&self, disk: DiskId, rows: Range<u64>) -> bool {
         if self.next_lost(DiskSet::only(disk), rows.start, 1).is_some_and(|lost| lost.rows.start < rows.end) {
             return false;
-        } else if !self.disks.healthy().contains(disk) || self.layout.has_gears() {
+        } else if !self.members.healthy().contains(disk) || self.layout.has_gears() {
             return !self.base.settings.full
                 && self.is_blank(&Band { disks: self.layout.set_of(disk).disks, rows });
         }

@@ -74,7 +74,7 @@ fn list(disks: &[Runs]) -> Vec<(BlockId, u64)> {
 impl Store {
     /// Whether the home of `block` holds its base, unless an image says otherwise.
     pub fn is_at_home(&self, block: BlockId) -> bool {
-        self.disks.is_usable(block) && !self.gears().is_stale_home(block)
+        self.members.is_usable(block) && !self.gears().is_stale_home(block)
     }
 
     /// Those of `disks` that have stale homes.

@@ -59,7 +59,7 @@ impl Store {
 
     /// Waits until none of `blocks` is in a stripe that is being overwritten, or no more will be written.
     pub async fn wait_for_overwrites(&self, blocks: impl Iterator<Item = BlockId> + Clone) {
-        let is_over = || self.disks.is_halted() || self.base.settings.read_only;
+        let is_over = || self.members.is_halted() || self.base.settings.read_only;
         let is_named =
             || self.intent.borrow().is_some() && blocks.clone().any(|block| self.is_intended(block));
         let is_clear = || !is_named() || is_over();

@@ -96,7 +96,7 @@ impl Store {
         if !self.is_lost(block) && self.layout.offset_of(block).is_some() {
             self.add_lost(block.disk(), block.row()..block.row() + 1);
             self.base.note_lost(block.disk(), 1);
-            self.disks.record_change();
+            self.members.record_change();
         }
     }
 
@@ -166,7 +166,7 @@ impl Store {
     /// Lists the rows of the disks that are away, where their sets lack too many. `trusts_parity` is for each disk.
     pub fn lose_what_is_away(&self, trusts_parity: impl Fn(DiskId) -> bool) {
         for set in &self.layout.sets {
-            let away = Vec::from_iter(set.disks.iter().map(|disk| (disk, self.disks.unusable_rows(disk))));
+            let away = Vec::from_iter(set.disks.iter().map(|disk| (disk, self.members.unusable_rows(disk))));
             let mut edges = Vec::from_iter(
                 away.iter().flat_map(|it| it.1.within(0..END_ROW)).flat_map(|(run, ())| [run.start, run.end]),
             );

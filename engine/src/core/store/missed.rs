@@ -32,10 +32,10 @@ impl Store {
                 absence.rows.iter().for_each(|rows| missed.rows.insert(rows.clone(), ()));
                 missed
             });
-            self.missed.borrow_mut()[disk.index()] = match self.disks.state(disk) {
+            self.missed.borrow_mut()[disk.index()] = match self.members.state(disk) {
                 MemberState::Healthy => Some(nothing(u64::MAX)),
                 _ if recorded.is_some() => recorded,
-                _ if self.disks.assembly().members[disk.index()].was_current => Some(nothing(found.floor)),
+                _ if self.members.assembly().members[disk.index()].was_current => Some(nothing(found.floor)),
                 _ => None,
             };
         }
@@ -51,7 +51,7 @@ impl Store {
     /// What the members that are not current have missed, in about `most_runs` runs.
     pub fn absences(&self, most_runs: usize) -> Vec<Absence> {
         let (missed, mut absences) = (self.missed.borrow(), Vec::new());
-        let away = (self.base.info.data_disks() - self.disks.healthy()).iter();
+        let away = (self.base.info.data_disks() - self.members.healthy()).iter();
         let away = Vec::from_iter(away.filter_map(|disk| Some((disk, missed[disk.index()].as_ref()?))));
         for &(disk, missed) in &away {
             let Missed { mut rows, since } = missed.clone();
@@ -77,7 +77,7 @@ impl Store {
     /// Tells the log whether the journal's newest area says something that must outlive its images.
     pub(super) fn review_journal_state(&self) {
         let is_counted = |disk: DiskId| self.missed.borrow()[disk.index()].is_some();
-        let away = self.base.info.data_disks() - self.disks.healthy();
+        let away = self.base.info.data_disks() - self.members.healthy();
         let has_absences = away.iter().any(is_counted);
         self.log.set_journal_has_state(
             has_absences || self.layout.has_gears() || !self.windows.borrow().is_empty(),
@@ -86,7 +86,7 @@ impl Store {
 
     /// The bases of these rows have changed, and no image takes them to `disk`.
     pub(super) fn note_missed(&self, disk: DiskId, rows: Range<u64>) {
-        if self.disks.healthy().contains(disk) {
+        if self.members.healthy().contains(disk) {
             return;
         }
         if let Some(missed) = &mut self.missed.borrow_mut()[disk.index()] {
@@ -100,7 +100,7 @@ impl Store {
     /// A member has failed. It misses all that was on its way there, and its images have no home to go to.
     pub fn forget_member(&self, disk: DiskId) {
         if let Some(missed) = &mut self.missed.borrow_mut()[disk.index()] {
-            missed.since = self.disks.assembly().superblock.floor;
+            missed.since = self.members.assembly().superblock.floor;
         }
         for (row, _) in self.images().within(disk, 0..END_ROW) {
             self.note_missed(disk, row..row + 1);
@@ -121,9 +121,9 @@ impl Store {
     /// A device returns to the place of the failed member `disk`. Unless its superblock `own` proves that it is that
     /// member as it left, it has missed everything.
     pub fn judge_newcomer(&self, disk: DiskId, own: &Superblock) {
-        let superblock = &self.disks.assembly().superblock;
+        let superblock = &self.members.assembly().superblock;
         // An opening without the others has replayed its log onto it.
-        let was_opened = self.disks.healthy().iter().any(|disk| superblock.missed_by(own, disk).is_some());
+        let was_opened = self.members.healthy().iter().any(|disk| superblock.missed_by(own, disk).is_some());
         let own = Some(own).filter(|own| !superblock.has_replaced(own) && !was_opened);
         self.missed.borrow_mut()[disk.index()]
             .take_if(|missed| own.is_none_or(|own| own.generation < missed.since));

@@ -28,9 +28,9 @@ use spindown_policies::{BlockId, DiskId, DiskSet, LogView};
 
 use super::base::{Base, Block, Signal};
 use super::cache::Caches;
-use super::disks::Disks;
 use super::home::Homes;
 use super::log::Log;
+use super::members::Members;
 use crate::format::{FLASH_LINE_BLOCKS, ROWS_PER_PAGE};
 use crate::layout::{Band, Layout};
 use gears::Gears;
@@ -41,7 +41,7 @@ pub use pending::{Pending, Piece};
 pub struct Store {
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     caches: Rc<Caches>,
@@ -62,7 +62,7 @@ pub struct Store {
 impl Store {
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         caches: &Rc<Caches>,
@@ -72,7 +72,7 @@ impl Store {
         Rc::new(Self {
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
             log: log.clone(),
             homes: homes.clone(),
             caches: caches.clone(),

@@ -54,7 +54,7 @@ impl Store {
 
     pub fn set_lost_log(&self, has_lost_log: bool) {
         if std::mem::replace(&mut self.remains.borrow_mut().has_lost_log, has_lost_log) != has_lost_log {
-            self.disks.record_change();
+            self.members.record_change();
         }
     }
 

@@ -117,7 +117,7 @@ impl Streams {
     }
 
     pub async fn run_settler(self: Rc<Self>) {
-        while !self.disks.is_halted() {
+        while !self.members.is_halted() {
             if !self.is_due() {
                 either(self.changed.next(), self.updates.next_contention()).await;
             } else if self.settle().await.is_ok() {
@@ -148,7 +148,7 @@ impl Streams {
             let (settled, mut items) = last.take().unzip();
             let (items, mut bases) = (items.get_or_insert_default(), Vec::new());
             if let Some(batch) = &mut next {
-                self.disks.flush(batch.written - self.disks.failed(), cause.into()).await;
+                self.io.flush(batch.written - self.members.failed(), cause.into()).await;
                 self.log.sync(cause).await?;
                 if batch.overwrite.items() > 0 {
                     bases = batch.overwrite.bases_at_home();

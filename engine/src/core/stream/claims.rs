@@ -50,7 +50,7 @@ impl Streams {
     pub async fn wait_for(&self, range: Range<u64>, turn: Turn, discards: bool) {
         let is_in_way = |own: Option<Turn>| own.map_or(discards, |own| own <= turn);
         let is_clear = || !self.claims.borrow().bytes.within(range.clone()).any(|(_, own)| is_in_way(own));
-        self.changed.until(|| is_clear() || self.disks.is_halted()).await;
+        self.changed.until(|| is_clear() || self.members.is_halted()).await;
     }
 
     /// Claims `range`, which is free, for a write. [`Streams::end_write`] must follow.

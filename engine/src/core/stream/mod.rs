@@ -23,10 +23,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::base::{Base, Semaphore, Signal};
-use super::disks::Disks;
 use super::home::Homes;
+use super::io::Io;
 use super::log::Log;
+use super::members::Members;
 use super::orders::Orders;
+use super::power::Gates;
 use super::store::Store;
 use super::update::Updates;
 use crate::layout::Layout;
@@ -36,7 +38,9 @@ pub use step::Step;
 pub struct Streams {
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     store: Rc<Store>,
@@ -56,7 +60,9 @@ pub struct Streams {
 impl Streams {
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         store: &Rc<Store>,
@@ -66,7 +72,9 @@ impl Streams {
         Rc::new(Self {
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
             store: store.clone(),
@@ -98,12 +106,12 @@ impl Streams {
 
     /// Streams have stopped, and all are settled. Their checksums go home, and their disks may sleep.
     pub fn wind_down(&self) {
-        if self.disks.is_halted() {
+        if self.members.is_halted() {
             return;
         }
         self.room.borrow_mut().return_loans();
         self.orders.write_back(self.store.streaming());
         self.store.end_streaming();
-        self.disks.stir_held();
+        self.power.stir_held();
     }
 }

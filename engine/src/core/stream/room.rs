@@ -126,16 +126,16 @@ impl Streams {
         };
         let _turn = if in_loans { Some(self.next_for_slots.lock().await) } else { None };
         let is_barred = || !(self.room.borrow().barred & band.disks).is_empty();
-        while (is_barred() || !fits()) && !self.disks.is_halted() {
+        while (is_barred() || !fits()) && !self.members.is_halted() {
             let lacks_room = usize::from(!is_barred());
             self.room.borrow_mut().waiting += lacks_room;
             self.stir();
             self.changed
-                .until(|| !is_barred() && (lacks_room == 0 || fits()) || self.disks.is_halted())
+                .until(|| !is_barred() && (lacks_room == 0 || fits()) || self.members.is_halted())
                 .await;
             self.room.borrow_mut().waiting -= lacks_room;
         }
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         let room = &mut *self.room.borrow_mut();
         (room.bytes, room.writing) = (room.bytes + bytes, room.writing + 1);
         room.steps_in_loans += usize::from(in_loans);

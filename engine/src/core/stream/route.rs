@@ -57,7 +57,7 @@ impl Streams {
                 || self.store.gears().stale_homes(disk).first_in(rows()).is_some()
                 || band.disks.contains(disk) && self.store.pending().within(disk, rows()).next().is_some()
         };
-        (stripes.disks - self.disks.healthy()).is_empty()
+        (stripes.disks - self.members.healthy()).is_empty()
             && !stripes.disks.iter().any(has_bytes_elsewhere)
             && !self.store.has_pins(band)
     }
@@ -86,7 +86,7 @@ impl Streams {
                 && self.store.images().within(disk, rows()).next().is_none()
         };
         let way = |kind, read: DiskSet| {
-            let mut way = self.disks.way(kind, written | read);
+            let mut way = self.power.way(kind, written | read);
             (way.reads, way.contends) =
                 ((read.len() as u64 * band.len()) as u32, kind == WayKind::DirectUpdate);
             way
@@ -105,7 +105,7 @@ impl Streams {
                 way(WayKind::DirectUpdate, parities),
             ]);
         }
-        let mut log = self.disks.way(WayKind::Log, DiskSet::EMPTY);
+        let mut log = self.power.way(WayKind::Log, DiskSet::EMPTY);
         (log.reads, log.contends) = (u32::MAX, true);
         ways.push(log);
         let asked = self.base.setup().weigh_streams.then(|| self.base.ask(Purpose::Stream, &ways)).flatten();

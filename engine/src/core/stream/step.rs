@@ -8,7 +8,7 @@ use super::route::Route;
 use super::{Streams, Turn};
 use crate::Result;
 use crate::core::base::{Slice, both};
-use crate::core::disks::Ticket;
+use crate::core::io::Ticket;
 use crate::core::log::{Claim, LEAST_ROOM};
 use crate::core::update::Overwrite;
 use crate::format::{BLOCK, Entry, Incoming, LOST_DIGEST, Lane, Origin, RecordBuilder};
@@ -41,9 +41,9 @@ impl Streams {
     /// Takes `step` by `way`, and its claim with it. `false` means that it must go by the log after all.
     pub async fn write(&self, step: &Step, way: Way) -> Result<bool> {
         let (band, stripes) = (&step.band, self.stripes_of(&step.band));
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         self.store.note_streaming(way.disks);
-        self.disks.wake_all(way.disks, WakeCause::Write).await;
+        self.power.wake_all(way.disks, WakeCause::Write).await;
         if band
             .disks
             .iter()
@@ -68,7 +68,7 @@ impl Streams {
             self.base.count(|counters| counters.streamed_bytes += step.bytes.range.len() as u64);
             self.join(batch);
         }
-        self.disks.check_writable().map(|()| is_written)
+        self.members.check_writable().map(|()| is_written)
     }
 
     /// Keeps recovery from replaying, over a stream, older writes that have gone home. Says whether it has: that takes
@@ -76,7 +76,7 @@ impl Streams {
     async fn cancel_logged(&self, band: &Band) -> Result<bool> {
         let is_cancelled =
             || band.disks.iter().all(|disk| self.store.pending().is_cancelled(disk, band.rows.clone()));
-        if self.log.head().data == self.disks.recorded_tail().data || is_cancelled() {
+        if self.log.head().data == self.members.recorded_tail().data || is_cancelled() {
             return Ok(true);
         }
         let appender = self.log.lock(Lane::Data).await;
@@ -167,7 +167,7 @@ impl Streams {
             started.push((
                 disk,
                 Vec::from_iter(offsets),
-                self.disks.write_parts(disk, parts, true, WakeCause::Write.into()),
+                self.io.write_parts(disk, parts, true, WakeCause::Write.into()),
             ));
             hand.into_iter().for_each(|(row, bytes)| overwrite.add_write(BlockId::new(disk, row), bytes));
         }

@@ -7,22 +7,22 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
 use super::Core;
 use crate::core::base::{Phase, Top};
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::format::{Absence, Lane, Lanes, MemberState, Superblock};
 use crate::{Error, ErrorKind, Result};
 
 impl Core {
     pub(super) async fn open(&self) -> Result<()> {
-        let accepted = self.disks.assembly().members.iter().position(|member| member.is_accepted);
+        let accepted = self.members.assembly().members.iter().position(|member| member.is_accepted);
         if accepted.is_none() && !self.base.settings.read_only {
-            self.disks.assembly().check_disks(&self.layout)?;
+            self.members.assembly().check_disks(&self.layout)?;
         }
-        self.base.exec.spawn(self.disks.clone().run_watchdog());
+        self.base.exec.spawn(self.io.clone().run_watchdog());
         for disk in self.layout.all() {
-            self.base.exec.spawn(self.disks.clone().run_gate(disk, self.me()));
+            self.base.exec.spawn(self.power.clone().run_gate(disk, self.me()));
         }
         self.prepare_members().await?;
-        let found = self.disks.assembly().superblock.clone();
+        let found = self.members.assembly().superblock.clone();
         self.recover(&found).await?;
         if self.base.settings.read_only {
             return self.open_read_only().await;
@@ -30,11 +30,11 @@ impl Core {
             self.upkeep.accept_loss(DiskId::new(disk)).await?;
         }
         // What recovery has read may have been only in the disks' caches.
-        self.disks.flush(self.layout.all() - self.disks.failed(), Why::urgent(WakeCause::Operator)).await;
-        self.disks.check_writable()?;
+        self.io.flush(self.layout.all() - self.members.failed(), Why::urgent(WakeCause::Operator)).await;
+        self.members.check_writable()?;
         self.begin_epoch(&found).await?;
         // It may take more than one new disk.
-        self.disks.assembly().check_disks(&self.layout)?;
+        self.members.assembly().check_disks(&self.layout)?;
         self.upkeep.finish_intent().await?;
         self.upkeep.make_tables().await?;
         self.start_tasks();
@@ -42,9 +42,9 @@ impl Core {
         if self.log.early_end().is_some() {
             self.leave_broken_log(&found).await?;
         }
-        self.disks.restart_counts();
+        self.io.restart_counts();
         for disk in self.layout.all() {
-            if matches!(self.disks.state(disk), MemberState::Rebuilding(_)) {
+            if matches!(self.members.state(disk), MemberState::Rebuilding(_)) {
                 self.upkeep.start_rebuild(disk);
             }
         }
@@ -53,7 +53,7 @@ impl Core {
             self.upkeep.start_salvage();
         }
         if self.store.has_lost_log() {
-            (self.base.info.data_disks() & self.disks.healthy())
+            (self.base.info.data_disks() & self.members.healthy())
                 .iter()
                 .for_each(|disk| self.upkeep.scrub_for_damage(disk));
         }
@@ -68,16 +68,16 @@ impl Core {
         let beyond = self.log.beyond_all(found).await;
         self.leave_clean(beyond).await?;
         let _locks = (self.updates.lock().await, self.log.lock(Lane::Data).await);
-        if self.disks.assembly().superblock.clean {
+        if self.members.assembly().superblock.clean {
             self.log.start_empty(beyond);
-            self.disks.begin_epoch(beyond, beyond);
+            self.members.begin_epoch(beyond, beyond);
         }
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 
     /// Does what the members need before the array can take a new shape. If one fails, it keeps the old one.
     async fn prepare_members(&self) -> Result<()> {
-        let (before, members) = (self.disks.failed(), self.disks.assembly().members.clone());
+        let (before, members) = (self.members.failed(), self.members.assembly().members.clone());
         let preparations = self.layout.all().iter().zip(members).filter(|(disk, _)| !before.contains(*disk));
         let (left, ended) = (Rc::new(Cell::new(0)), Rc::new(self.base.signal()));
         for (disk, preparation) in preparations.filter_map(|(disk, member)| Some((disk, member.preparation?)))
@@ -91,12 +91,13 @@ impl Core {
             });
         }
         ended.until(|| left.get() == 0).await;
-        self.disks.check_writable()?;
-        match self.disks.failed() - before {
+        self.members.check_writable()?;
+        match self.members.failed() - before {
             DiskSet::EMPTY => Ok(()),
-            failed => {
-                Err(Error::refused(ErrorKind::CannotGrow, self.disks.assembly().describe(failed).join(", ")))
-            }
+            failed => Err(Error::refused(
+                ErrorKind::CannotGrow,
+                self.members.assembly().describe(failed).join(", "),
+            )),
         }
     }
 
@@ -108,12 +109,12 @@ impl Core {
         }
         let (log, store) = (self.log.clone(), self.store.clone());
         let facts = move || log.take_stock(store.absences(Absence::MOST_RUNS), store.losses());
-        self.base.exec.spawn(self.disks.clone().run_membership(facts));
-        self.disks.begin_epoch(tail, head);
-        self.disks.membership_settled().await?;
-        for disk in self.layout.all() - self.disks.failed() {
-            let damaged = self.disks.assembly().members[disk.index()].damaged_copies;
-            self.disks.note_repaired(disk, damaged as u64);
+        self.base.exec.spawn(self.io.clone().run_superblock_writer(facts));
+        self.members.begin_epoch(tail, head);
+        self.members.settled().await?;
+        for disk in self.layout.all() - self.members.failed() {
+            let damaged = self.members.assembly().members[disk.index()].damaged_copies;
+            self.members.note_repaired(disk, damaged as u64);
         }
         Ok(())
     }
@@ -137,7 +138,7 @@ impl Core {
     /// Has a core that could not be opened answer everything as a closed one does.
     pub fn give_up(&self) {
         self.base.enter(Phase::Closed);
-        self.disks.halt(Error::Closed);
+        self.members.halt(Error::Closed);
     }
 
     pub(super) fn begin_closing(&self) {
@@ -155,11 +156,11 @@ impl Core {
         let result =
             if self.base.settings.read_only { Ok(()) } else { self.leave_clean(Lanes::default()).await };
         self.base.enter(Phase::Closed);
-        self.disks.halt(Error::Closed);
+        self.members.halt(Error::Closed);
         for disk in self.layout.all() {
-            self.disks.wait_for_idle(disk).await;
+            self.io.wait_for_idle(disk).await;
         }
-        self.disks.wait_for_drivers().await;
+        self.io.wait_for_drivers().await;
         result
     }
 
@@ -168,7 +169,7 @@ impl Core {
         let why = Why::urgent(WakeCause::Operator);
         self.orders.amend(|book| book.cancel_downshifts());
         for disk in self.layout.all() {
-            self.disks.ask_to_wake(disk, why.cause);
+            self.io.ask_to_wake(disk, why.cause);
         }
         self.writes.drain_all(why.cause).await?;
         let mutator = self.updates.lock().await;
@@ -179,17 +180,17 @@ impl Core {
         if !self.log.is_needed(Lane::Data) {
             self.caches.save_whole_index(&|first| self.store.vouch_for_line(first)).await;
             if self.memory().is_some() {
-                for disk in (self.base.info.data_disks() - self.disks.failed()).iter().take(2) {
+                for disk in (self.base.info.data_disks() - self.members.failed()).iter().take(2) {
                     self.log.stamp(disk).await;
                 }
             }
-            self.disks.flush(self.layout.all() - self.disks.failed(), why).await;
-            self.disks.membership_settled().await?;
+            self.io.flush(self.layout.all() - self.members.failed(), why).await;
+            self.members.settled().await?;
             assert!(!self.log.is_needed(Lane::Journal), "a clean array needs nothing from its log");
-            self.disks
+            self.members
                 .mark_clean(self.log.head().max(least), self.store.gear_state(Superblock::MOST_STALE_RUNS));
         }
-        self.disks.record_change();
-        self.disks.membership_settled().await
+        self.members.record_change();
+        self.members.settled().await
     }
 }

@@ -20,10 +20,14 @@ use spindown_policies::{
 
 use super::base::{Aside, Base, Fault, Notice, Op, Remark, Settings, Top};
 use super::cache::Caches;
-use super::disks::{Assembly, Demand, Disks};
 use super::home::Homes;
+use super::io::Io;
 use super::log::Log;
+use super::members::Assembly;
+use super::members::Members;
 use super::orders::Orders;
+use super::power::Demand;
+use super::power::Gates;
 use super::read::Reads;
 use super::store::Store;
 use super::stream::Streams;
@@ -41,7 +45,9 @@ pub struct Core {
     me: Weak<Core>,
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     caches: Rc<Caches>,
@@ -83,24 +89,32 @@ impl Engine {
     pub fn new(assembly: Assembly, info: ArrayInfo, policy: Box<dyn Policy>, settings: Settings) -> Self {
         Self(Rc::new_cyclic(|me: &Weak<Core>| {
             let base = Base::new(&assembly.superblock, info, settings, policy.setup(), me.clone());
-            let disks = Disks::new(&base, assembly);
-            let log = Log::new(&base, &disks);
-            let caches = Caches::new(&base, &disks);
-            let homes = Homes::new(&base, &disks, &log, &caches);
-            let store = Store::new(&base, &disks, &log, &homes, &caches);
-            let reads = Reads::new(&base, &disks, &log, &homes, &caches, &store);
-            let orders = Orders::new(&base, &disks, &log, &homes, &store, &reads);
-            let updates = Updates::new(&base, &disks, &log, &homes, &caches, &store, &reads, &orders);
-            let streams = Streams::new(&base, &disks, &log, &homes, &store, &orders, &updates);
-            let writes = Writes::new(&base, &disks, &log, &store, &reads, &orders, &updates, &streams);
-            let upkeep = Upkeep::new(&base, &disks, &log, &homes, &store, &reads, &orders, &updates, &writes);
+            let members = Members::new(&base, assembly);
+            let io = Io::new(&base, &members);
+            let power = Gates::new(&base, &members, &io);
+            let log = Log::new(&base, &members, &io, &power);
+            let caches = Caches::new(&base, &members, &io);
+            let homes = Homes::new(&base, &members, &io, &log, &caches);
+            let store = Store::new(&base, &members, &log, &homes, &caches);
+            let reads = Reads::new(&base, &members, &io, &power, &log, &homes, &caches, &store);
+            let orders = Orders::new(&base, &members, &power, &log, &homes, &store, &reads);
+            let updates =
+                Updates::new(&base, &members, &io, &power, &log, &homes, &caches, &store, &reads, &orders);
+            let streams = Streams::new(&base, &members, &io, &power, &log, &homes, &store, &orders, &updates);
+            let writes =
+                Writes::new(&base, &members, &io, &power, &log, &store, &reads, &orders, &updates, &streams);
+            let upkeep = Upkeep::new(
+                &base, &members, &io, &power, &log, &homes, &store, &reads, &orders, &updates, &writes,
+            );
             Core {
                 me: me.clone(),
                 layout: base.layout.clone(),
                 requests: requests::Requests::new(&base),
                 host: policy::Host::new(&base, policy),
                 base,
-                disks,
+                members,
+                io,
+                power,
                 log,
                 homes,
                 caches,
@@ -126,32 +140,32 @@ impl Core {
     }
 
     pub fn name(&self, disk: DiskId) -> String {
-        self.disks.name(disk)
+        self.members.name(disk)
     }
 
     /// The bay of the device that is the member `disk`.
     pub fn bay(&self, disk: DiskId) -> usize {
-        self.disks.bay(disk)
+        self.io.bay(disk)
     }
 
     /// The bay for a device that `disk` is to be copied to.
     pub fn other_bay(&self, disk: DiskId) -> usize {
-        self.disks.other_bay(disk)
+        self.io.other_bay(disk)
     }
 
     /// Whether the device in `bay` has operations that the core has given up on.
     pub fn is_hung(&self, bay: usize) -> bool {
-        self.disks.is_hung(bay)
+        self.io.is_hung(bay)
     }
 
     /// Whether `disk` is a group's disk, and current.
     pub fn can_be_copied(&self, disk: DiskId) -> bool {
-        (self.disks.healthy() & self.base.info.data_disks()).contains(disk)
+        (self.members.healthy() & self.base.info.data_disks()).contains(disk)
     }
 
     /// The failed member that the device called `name`, which has the superblock `own`, may become again.
     pub fn recognise(&self, name: &str, own: &Superblock) -> crate::Result<DiskId> {
-        self.disks.recognise(name, own)
+        self.members.recognise(name, own)
     }
 
     pub fn control_job(&self, id: u64, control: JobControl) -> crate::Result<()> {
@@ -160,11 +174,11 @@ impl Core {
 
     /// Zero waits for ever.
     pub fn set_deadline(&self, limit: Duration) {
-        self.disks.set_deadline(limit);
+        self.io.set_deadline(limit);
     }
 
     pub fn note_smart(&self, bay: usize, smart: Smart) {
-        self.disks.note_smart(bay, smart);
+        self.io.note_smart(bay, smart);
     }
 
     /// Tells the core the time. Call it before anything else that happens at that time.
@@ -185,7 +199,7 @@ impl Core {
     /// Moves the operations that are ready for the devices to the end of `ops`.
     pub fn take_ops(&self, ops: &mut Vec<Op>) {
         let known = ops.len();
-        self.disks.take_ops(ops);
+        self.io.take_ops(ops);
         ops[known..].iter_mut().for_each(|op| op.core = self.base.settings.opened);
     }
 
@@ -193,7 +207,7 @@ impl Core {
     pub fn complete(&self, op: Op, result: Result<(), Fault>) {
         // One that an earlier core gave up on may yet come back.
         if op.core == self.base.settings.opened {
-            self.disks.complete(op, result);
+            self.io.complete(op, result);
         }
     }
 
@@ -218,7 +232,7 @@ impl Core {
 
     /// From now on, reports every change of a member's power state, starting with the present ones.
     pub fn report_timeline(&self) {
-        self.disks.report_timeline();
+        self.io.report_timeline();
     }
 
     /// What keeps `disk` awake, although it may have no I/O just now.

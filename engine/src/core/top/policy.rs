@@ -157,10 +157,10 @@ impl Core {
 
     /// Puts a new policy in charge of an array that is awake and on its way to an empty log.
     pub(super) async fn retune(&self, Tuning { policy, limits, cache_blocks }: Tuning) -> Result<()> {
-        self.disks.wake_all(self.layout.all(), WakeCause::Operator).await;
+        self.power.wake_all(self.layout.all(), WakeCause::Operator).await;
         // No area is opened between the change of the log's place and its being recorded.
         let locks = (self.updates.lock().await, self.log.lock(Lane::Data).await);
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         let place = self.base.setup().log;
         self.base.retune(policy.setup(), limits);
         let memory = self.memory();
@@ -169,7 +169,7 @@ impl Core {
         self.host.origin.set(self.base.now());
         self.host
             .disks_at_origin
-            .replace(self.layout.all().iter().map(|disk| self.disks.view(disk)).collect());
+            .replace(self.layout.all().iter().map(|disk| self.power.view(disk)).collect());
         self.host.posted.borrow_mut().clear();
         self.caches.retune(cache_blocks);
         self.undo_orders();
@@ -177,7 +177,7 @@ impl Core {
         if self.base.setup().log == place {
             return Ok(());
         }
-        self.disks.record_change();
+        self.members.record_change();
         drop(locks);
         self.writes.renew_log().await
     }
@@ -187,9 +187,9 @@ impl Core {
         let all = self.layout.all();
         self.host.set_timer(None);
         self.reads.cancel_prefetch();
-        self.disks.set_spared(DiskSet::EMPTY);
+        self.power.set_spared(DiskSet::EMPTY);
         for disk in all {
-            self.disks.set_ladder(disk, Vec::new());
+            self.power.set_ladder(disk, Vec::new());
         }
         self.orders.amend(|book| book.cancel_downshifts());
         for order in [Order::Wake(all), Order::Commit(all), Order::WriteBack(all), Order::Propagate(all)] {
@@ -202,14 +202,14 @@ impl Core {
             Order::Keep(block) => self.caches.keep(block),
             Order::Evict(block) => self.caches.evict(block),
             Order::Rest(disk, ladder) if self.layout.all().contains(disk) => {
-                self.disks.set_ladder(disk, ladder)
+                self.power.set_ladder(disk, ladder)
             }
             Order::Wake(disks) => {
-                for disk in disks & (self.layout.all() - self.disks.failed()) {
-                    self.disks.ask_to_wake(disk, cause);
+                for disk in disks & (self.layout.all() - self.members.failed()) {
+                    self.io.ask_to_wake(disk, cause);
                 }
             }
-            Order::Spare(disks) => self.disks.set_spared(disks),
+            Order::Spare(disks) => self.power.set_spared(disks),
             Order::Commit(disks) => self.orders.commit(disks),
             Order::WriteBack(disks) => {
                 // An earlier order to offload would stand for as long as commits never pause.

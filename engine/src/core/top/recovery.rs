@@ -10,27 +10,27 @@ use crate::{Error, Result};
 impl Core {
     /// Drops the disks that have lost writes, as their marks show.
     async fn vouch_for_disks(&self, was_clean: bool) -> Result<()> {
-        for disk in self.base.info.data_disks() - self.disks.failed() {
-            if self.homes.load_sums(disk, was_clean).await || self.disks.has_failed(disk) {
+        for disk in self.base.info.data_disks() - self.members.failed() {
+            if self.homes.load_sums(disk, was_clean).await || self.members.has_failed(disk) {
                 continue;
             }
-            if self.base.settings.discard_log && self.disks.fatal_losses(DiskSet::only(disk)).is_some() {
-                self.doubt(DiskSet::only(disk), format_args!("{} has lost writes", self.disks.name(disk)));
+            if self.base.settings.discard_log && self.members.fatal_losses(DiskSet::only(disk)).is_some() {
+                self.doubt(DiskSet::only(disk), format_args!("{} has lost writes", self.members.name(disk)));
                 self.homes.sum_afresh(disk).await;
             } else {
                 self.store.miss_everything(disk);
-                self.disks.drop_member(disk, "it has lost writes, or the sums of its checksums".to_owned());
+                self.io.drop_member(disk, "it has lost writes, or the sums of its checksums".to_owned());
             }
         }
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     pub(super) async fn recover(&self, found: &Superblock) -> Result<()> {
         self.store.set_gear_state(&found.gears);
         self.store.count_missed_from(found);
         let (mut stamped, mut memories) = (Lanes::default(), Vec::new());
-        for disk in self.base.info.data_disks() - self.disks.failed() {
-            let stamp = self.disks.load_stamp(disk);
+        for disk in self.base.info.data_disks() - self.members.failed() {
+            let stamp = self.power.load_stamp(disk);
             self.homes.load(disk).await;
             let (durable, memory) = stamp.await;
             stamped = stamped.max(durable);
@@ -44,10 +44,10 @@ impl Core {
             self.store.set_lost_log(true);
             let gears = self.store.without_replicas(found.gears.clone(), self.base.info.data_disks());
             self.store.set_gear_state(&gears);
-            self.disks.forget_log(gears);
+            self.members.forget_log(gears);
             // Where nothing could fill a stale disk, what it has is the best there is.
-            let is_needed = self.disks.assembly().beyond_redundancy(&self.layout);
-            (self.base.info.data_disks() - self.disks.healthy() - is_needed)
+            let is_needed = self.members.assembly().beyond_redundancy(&self.layout);
+            (self.base.info.data_disks() - self.members.healthy() - is_needed)
                 .iter()
                 .for_each(|disk| self.store.miss_everything(disk));
         }
@@ -57,7 +57,7 @@ impl Core {
         }
         self.store.load_losses(&found.losses, found.clean);
         for disk in self.base.info.data_disks() {
-            if self.disks.assembly().members[disk.index()].has_just_left {
+            if self.members.assembly().members[disk.index()].has_just_left {
                 self.store.forget_member(disk);
             }
         }
@@ -68,7 +68,7 @@ impl Core {
 
     /// Replays the log. If some of it may be gone and the array is to open all the same, gives the reason.
     async fn replay(&self, found: &Superblock, stamped: Lanes<u64>) -> Result<Option<Error>> {
-        let check = || match self.disks.assembly().check_log() {
+        let check = || match self.members.assembly().check_log() {
             Err(error) if self.base.settings.discard_log => Ok(Some(error)),
             outcome => outcome.map(|()| None),
         };
@@ -78,14 +78,14 @@ impl Core {
             return Ok(Some(error));
         }
         self.log.recover(found, stamped, |lane, record| self.store.apply_recovered(lane, record)).await?;
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         // An NVRAM that has gone back in time would undo what has gone home since.
         let nvram = self.layout.with_role(Role::Nvram).first();
-        if self.log.early_end().is_some() && nvram.is_some_and(|nvram| self.disks.log_was_on(nvram)) {
+        if self.log.early_end().is_some() && nvram.is_some_and(|nvram| self.members.log_was_on(nvram)) {
             self.store.forget_recovered();
         }
         // No exposure speaks of copies within a set.
-        let assembly = self.disks.assembly().clone();
+        let assembly = self.members.assembly().clone();
         let is_elsewhere = found
             .exposures
             .iter()
@@ -104,7 +104,7 @@ impl Core {
 
     /// Ends the opening of an array that is only read.
     pub(super) async fn open_read_only(&self) -> Result<()> {
-        for disk in self.base.info.data_disks() & self.disks.failed() {
+        for disk in self.base.info.data_disks() & self.members.failed() {
             self.read_stale(disk).await;
         }
         self.upkeep.finish_intent().await?;
@@ -112,25 +112,25 @@ impl Core {
             self.upkeep.check_losses().await;
         }
         self.store.lose_what_is_away(|disk| !self.store.doubtful().contains(disk));
-        self.disks.restart_counts();
-        self.disks.halt(Error::ReadOnly);
+        self.io.restart_counts();
+        self.members.halt(Error::ReadOnly);
         self.base.enter(Phase::Open);
         Ok(())
     }
 
     /// Lets a read-only array use a stale disk where it has missed nothing, if that is known.
     async fn read_stale(&self, disk: DiskId) {
-        let Some(own) = self.disks.assembly().members[disk.index()].stale.clone() else { return };
+        let Some(own) = self.members.assembly().members[disk.index()].stale.clone() else { return };
         self.store.judge_newcomer(disk, &own);
         let Some(missed) =
             self.store.missed(disk, Clone::clone).filter(|_| self.upkeep.is_laid_out_alike(disk, &own))
         else {
             return;
         };
-        self.disks.attach_stale(disk);
+        self.members.attach_stale(disk);
         self.homes.load(disk).await;
-        if self.homes.load_sums(disk, false).await && !self.disks.has_failed(disk) {
-            self.disks.trust_stale(disk, missed);
+        if self.homes.load_sums(disk, false).await && !self.members.has_failed(disk) {
+            self.members.trust_stale(disk, missed);
         }
     }
 }

@@ -10,7 +10,7 @@ use spindown_policies::{
 use super::Core;
 use crate::config::ArrayConfig;
 use crate::core::cache::Class;
-use crate::core::disks::Assembly;
+use crate::core::members::Assembly;
 use crate::format::{FLASH_LINE_BLOCKS, MemberState};
 use crate::layout::Layout;
 use crate::{DiskStatus, Error, FlashCacheStatus, Health, LogStatus, Status};
@@ -151,16 +151,20 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
 
 impl Core {
     pub fn status(&self) -> Status {
-        let mut status =
-            status_of_members(&self.disks.assembly(), &self.layout, &self.base.info, self.store.lost_bytes());
-        for disk in self.disks.unrecorded() {
+        let mut status = status_of_members(
+            &self.members.assembly(),
+            &self.layout,
+            &self.base.info,
+            self.store.lost_bytes(),
+        );
+        for disk in self.members.unrecorded() {
             let each = &mut status.disks[disk.index()];
             (each.health, each.rebuilt) = (Health::Rebuilding, Some(1.0));
             if matches!(status.health, Health::Ok | Health::Degraded) {
                 status.health = Health::Rebuilding;
             }
         }
-        if self.disks.is_stalled() {
+        if self.io.is_stalled() {
             status.health = Health::Stalled;
         }
         let doubtful =
@@ -172,7 +176,7 @@ impl Core {
         status.lost_is_exact = self.store.are_losses_exact();
         status.read_only = self.base.settings.read_only;
         if let Some(error) = self
-            .disks
+            .members
             .check_writable()
             .err()
             .filter(|error| !matches!(error, Error::Closed | Error::ReadOnly))
@@ -198,15 +202,15 @@ impl Core {
             pinned_bytes: self.caches.bytes_of(Class::Pinned),
         };
         status.uptime = self.base.now();
-        status.was_clean = self.disks.was_clean();
+        status.was_clean = self.members.was_clean();
         status.counters = self.base.counters();
         let cache =
             if self.caches.uses_flash() { self.layout.with_role(Role::Flash) } else { DiskSet::EMPTY };
         let in_use = self.base.info.data_disks() | self.log.devices() | cache;
         for (disk, each) in self.layout.all().iter().zip(&mut status.disks) {
             each.in_use = in_use.contains(disk);
-            self.disks.report(disk, each);
-            each.kept_up = self.disks.why_up(disk, self.work_in_words(disk));
+            self.power.report(disk, each);
+            each.kept_up = self.power.why_up(disk, self.work_in_words(disk));
         }
         status
     }

@@ -299,7 +299,7 @@ impl Core {
             self.caches.keep_metadata(self.layout.spans(range.clone()).map(|span| span.block));
         }
         if matches!(request, Request::Write { .. } | Request::Discard { .. }) {
-            self.disks.note_writing();
+            self.members.note_writing();
         }
         match request {
             Request::Flush if self.base.settings.read_only => self.end_unhurried(admission, Ok(())),
@@ -425,7 +425,7 @@ impl Core {
     }
 
     fn answer(&self, admission: Admission, result: Result<Copies>, buffer: Option<Buffer>) {
-        let stalled = self.disks.was_stalled(admission.arrived, admission.skipped_log);
+        let stalled = self.power.was_stalled(admission.arrived, admission.skipped_log);
         self.base.count(|counters| {
             counters.stalled_requests += u64::from(stalled);
             counters.failed_requests += u64::from(result.is_err());
@@ -488,7 +488,7 @@ impl Core {
             Command::Open => self.open().await?,
             Command::Drain => self.writes.drain_all(WakeCause::Operator).await?,
             Command::Sleep => self.go_to_sleep().await?,
-            Command::Wake => self.disks.wake_all(self.layout.all(), WakeCause::Operator).await,
+            Command::Wake => self.power.wake_all(self.layout.all(), WakeCause::Operator).await,
             Command::Scrub(from) => return self.upkeep.scrub(from).await.map(Some),
             Command::Retire(disk) => self.upkeep.retire(disk).await?,
             Command::Adopt(disk, name) => self.upkeep.adopt(disk, name).await?,
@@ -509,7 +509,7 @@ impl Core {
         self.writes.end_streams();
         self.tell(&Event::SleepRequested);
         self.orders.wait_for_lull().await;
-        self.disks.sleep_all().await;
-        self.disks.check_writable()
+        self.power.sleep_all().await;
+        self.members.check_writable()
     }
 }

@@ -19,7 +19,7 @@ impl View for Core {
         if !self.layout.all().contains(disk) {
             return DiskView::default();
         }
-        let mut view = self.disks.view(disk);
+        let mut view = self.power.view(disk);
         self.host.rebase(disk, &mut view);
         if self.layout.role(disk) == Role::Data {
             let (pending, gears) = (self.store.pending(), self.store.gears());
@@ -32,11 +32,11 @@ impl View for Core {
     }
 
     fn awake(&self) -> DiskSet {
-        self.disks.awake() - self.disks.failed()
+        self.io.awake() - self.members.failed()
     }
 
     fn unhealthy(&self) -> DiskSet {
-        self.layout.all() - self.disks.healthy()
+        self.layout.all() - self.members.healthy()
     }
 
     fn log(&self) -> LogView {
@@ -65,6 +65,6 @@ impl View for Core {
     }
 
     fn joules(&self, disk: DiskId) -> Joules {
-        if self.layout.all().contains(disk) { self.disks.joules(disk) } else { Joules(0.0) }
+        if self.layout.all().contains(disk) { self.io.joules(disk) } else { Joules(0.0) }
     }
 }

@@ -228,7 +228,7 @@ impl Mutator<'_> {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
         blocks.dedup();
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         self.drop_needless_discards(&blocks, cause).await;
         let mut changes = Vec::with_capacity(blocks.len());
         for block in blocks {
@@ -268,7 +268,7 @@ impl Mutator<'_> {
     async fn drop_needless_discards(&self, blocks: &[BlockId], cause: WakeCause) {
         let is_discarded = |block: &BlockId| {
             self.store.pending().zeros(block.disk()).contains(block.row())
-                && self.disks.healthy().contains(block.disk())
+                && self.members.healthy().contains(block.disk())
                 && self.store.images().get(*block).is_none()
         };
         if self.base.settings.full || self.layout.has_gears() {

@@ -32,8 +32,8 @@ impl Updates {
     /// Whether a destage must pause, since parity that cannot go home yet would take the room that paced
     /// writes are counting on. It is to write back the `ordered` disks, and has begun with those `writing`.
     fn must_leave_room(&self, ordered: DiskSet, writing: DiskSet) -> bool {
-        let is_waking = |disk| writing.contains(disk) || self.disks.is_coming(disk);
-        let awaits_wake = || ((ordered | writing) - self.disks.awake()).iter().any(is_waking);
+        let is_waking = |disk| writing.contains(disk) || self.io.is_coming(disk);
+        let awaits_wake = || ((ordered | writing) - self.io.awake()).iter().any(is_waking);
         let is_ahead =
             || self.store.images().total() as usize > 2 * paced_batch_blocks(&self.base, &self.log);
         self.base.setup().pace_writes && (awaits_wake() || !writing.is_empty() && is_ahead())

@@ -70,9 +70,9 @@ impl Updates {
         let mutator = self.lock_band(&around).await;
         self.orders.bring_checksums_home(&around, cause).await;
         let (mut runs, below) = (self.wipeable(&around), self.log.head().data);
-        runs.retain(|run| self.store.is_all_at_home(run) && (run.disks - self.disks.healthy()).is_empty());
+        runs.retain(|run| self.store.is_all_at_home(run) && (run.disks - self.members.healthy()).is_empty());
         self.log.sync(cause).await?;
-        self.disks.wake_all(self.disks_to_wipe(&runs), cause).await;
+        self.power.wake_all(self.disks_to_wipe(&runs), cause).await;
         for runs in runs.chunks(Overwrite::most_items(&self.base.layout)) {
             let (_journal, mut overwrite) = (mutator.hold_journal().await, Overwrite::default());
             runs.iter().for_each(|run| overwrite.add_stripes(run.clone()));
@@ -130,7 +130,7 @@ impl Mutator<'_> {
             rows_of(disk).for_each(|rows| self.caches.bases_changed(disk, rows));
         }
         together(
-            (disks - self.disks.failed())
+            (disks - self.members.failed())
                 .iter()
                 .map(|disk| self.homes.wipe(disk, rows_of(disk), cause.into())),
         )

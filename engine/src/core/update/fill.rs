@@ -48,9 +48,9 @@ impl Mutator<'_> {
     /// No filler is written before the superblocks have reads look out for them.
     async fn announce_fillers(&self) -> Result<()> {
         if self.store.note_fillers() {
-            self.disks.record_change();
+            self.members.record_change();
         }
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 
     /// Gives up what is lost in the stripes of `blocks`, since writes wait for that.
@@ -59,9 +59,9 @@ impl Mutator<'_> {
         stripes.dedup_by_key(|stripe| stripe.block(0));
         let data = stripes.iter().flat_map(|stripe| stripe.blocks().take(stripe.data));
         let fetched = self.reads.fetch(&Vec::from_iter(data.map(Want::base)), How::maintenance(cause)).await;
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         let mut found = fetched.blocks.into_iter().map(Result::ok);
-        let is_away = |block: BlockId| !self.disks.is_usable(block);
+        let is_away = |block: BlockId| !self.members.is_usable(block);
         let fillings = stripes.iter().map(|stripe| {
             let filling = self.filling(stripe, found.by_ref().take(stripe.data));
             let needs_parity = stripe.blocks().any(|block| is_away(block) && blocks.contains(&block));
@@ -74,7 +74,7 @@ impl Mutator<'_> {
         self.announce_fillers().await?;
         let mut items = Vec::new();
         for Filling { data, parities, spares_absent } in fillings {
-            let data = data.into_iter().filter(|it| !spares_absent || self.disks.is_usable(it.0));
+            let data = data.into_iter().filter(|it| !spares_absent || self.members.is_usable(it.0));
             items.extend(data.map(|(block, bytes)| Item::Image(block, Bytes::New(bytes, None))));
             let parity = |bytes| if spares_absent { Bytes::Lost } else { Bytes::New(bytes, None) };
             items.extend(parities.into_iter().map(|(block, bytes)| Item::Image(block, parity(bytes))));
@@ -109,11 +109,11 @@ impl Mutator<'_> {
             // No record says what a disk that fails now has missed.
             if !self.homes.write(disk, &blocks, cause).await {
                 self.store.miss_everything(disk);
-                self.disks.record_change();
+                self.members.record_change();
             }
             forget();
         };
         together(by_disk.into_iter().map(write)).await;
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 }

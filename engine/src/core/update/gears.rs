@@ -45,9 +45,9 @@ impl Mutator<'_> {
     pub async fn offload_spared(&self, cause: WakeCause) -> Result<()> {
         let mut stuck = DiskSet::EMPTY;
         loop {
-            let spared = (self.disks.spared() & self.base.info.data_disks()) - stuck;
+            let spared = (self.power.spared() & self.base.info.data_disks()) - stuck;
             let disks: DiskSet = spared.iter().filter(|&disk| self.store.can_offload(disk)).collect();
-            if disks.is_empty() || self.disks.healthy() != self.layout.all() {
+            if disks.is_empty() || self.members.healthy() != self.layout.all() {
                 return Ok(());
             }
             stuck |= self.offload_batch(disks, cause).await?;
@@ -90,7 +90,7 @@ impl Mutator<'_> {
         if blocks.is_empty() {
             return Ok(DiskSet::EMPTY);
         }
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         if self.store.gears().is_coarser_than_journal() {
             // A stale replica may be cleared, and recovery must not trust it then.
             self.bound_stale_homes(cause).await?;
@@ -114,7 +114,7 @@ impl Mutator<'_> {
         });
         let targets = changes.iter().filter_map(|change| self.layout.stripe(change.target));
         let targets = targets.fold(DiskSet::EMPTY, |disks, stripe| disks | stripe.disks());
-        let onward: DiskSet = (targets & self.disks.spared())
+        let onward: DiskSet = (targets & self.power.spared())
             .iter()
             .filter(|&disk| self.layout.replicated_rows(disk) > 0)
             .collect();
@@ -171,7 +171,7 @@ impl Mutator<'_> {
     /// Writes the current bases of these stale homes. Nobody reads them, so they need no journal.
     pub async fn propagate_rows(&self, disk: DiskId, rows: &[u64], cause: WakeCause) -> Result<()> {
         let usable =
-            rows.iter().map(|&row| BlockId::new(disk, row)).filter(|&block| self.disks.is_usable(block));
+            rows.iter().map(|&row| BlockId::new(disk, row)).filter(|&block| self.members.is_usable(block));
         let wants: Vec<_> = usable.map(Want::base).collect();
         let fetched = self.reads.fetch(&wants, How::maintenance(cause)).await;
         let blocks = wants
@@ -179,7 +179,7 @@ impl Mutator<'_> {
             .zip(fetched.blocks)
             .map(|(want, bytes)| Homecoming::new(want.block.row(), bytes.ok()));
         self.homes.write(disk, &Vec::from_iter(blocks), cause).await;
-        self.disks.membership_settled().await?;
+        self.members.settled().await?;
         for &row in rows {
             self.store.propagated(disk, row);
         }
@@ -205,7 +205,7 @@ impl Mutator<'_> {
     /// So that the disks spin up together, and not each in its turn.
     fn wake_to_propagate(&self, disks: DiskSet, cause: WakeCause) {
         for disk in self.store.with_stale_homes(disks) {
-            self.disks.ask_to_wake(disk, cause);
+            self.io.ask_to_wake(disk, cause);
         }
     }
 
@@ -219,7 +219,7 @@ impl Mutator<'_> {
 
     async fn rotate(&self, number: usize, cause: WakeCause) -> Result<()> {
         let group = &self.layout.groups[number];
-        self.disks.wake_all(group.disks(), cause).await;
+        self.power.wake_all(group.disks(), cause).await;
         self.propagate_all(group.disks(), cause).await?;
         self.bound_stale_homes(cause).await?;
         let mut state = self.store.without_replicas(self.store.gear_state_for_journal(), group.disks());

@@ -75,7 +75,7 @@ impl Mutator<'_> {
             overwrite
         };
         let mut overwrite = self.base.asides.compute(work).await;
-        self.disks.wake_all(overwrite.disks(), cause).await;
+        self.power.wake_all(overwrite.disks(), cause).await;
         let mut items = absorbed;
         items.extend(overwrite.bases_at_home());
         let next = self.next_in_place.lock().await;

@@ -8,7 +8,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 use super::Mutator;
 use crate::Result;
 use crate::core::base::Block;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::core::log::Claim;
 use crate::format::{
     BLOCK, Content, Entry, GearState, Header, Intent, LOST_DIGEST, RecordBuilder, ZERO_DIGEST,
@@ -72,7 +72,7 @@ impl Mutator<'_> {
         let appender = self.hold_journal().await;
         let mut room = appender.room_at_hand(need, Claim::Journal, hint);
         loop {
-            self.disks.check_writable()?;
+            self.members.check_writable()?;
             if let Some(room) = room {
                 return Ok(room);
             }
@@ -109,7 +109,7 @@ impl Mutator<'_> {
         let _journal = self.hold_journal().await;
         let work = self.orders.hasten(self.base.info.data_disks(), || self.store.images().total() == 0, None);
         self.orders.forced(cause, work).await;
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     /// Makes `items` durable, and then makes them count.
@@ -172,21 +172,23 @@ impl Mutator<'_> {
                         Bytes::Discarded => (ZERO_DIGEST, Content::None),
                         Bytes::Lost => (LOST_DIGEST, Content::None),
                     };
-                    if self.disks.is_usable(*block) {
+                    if self.members.is_usable(*block) {
                         record.entry(Entry::Image { block: *block, digest: last.0, content: last.1 });
                     } else {
                         // An older image must never be replayed onto the disk that takes this one's place.
                         record.entry(Entry::Forget(Band::only(*block)));
                     }
                 }
-                Item::Entry(Entry::Homes(first, digests)) if !self.disks.healthy().contains(first.disk()) => {
+                Item::Entry(Entry::Homes(first, digests))
+                    if !self.members.healthy().contains(first.disk()) =>
+                {
                     let rows = first.row()..first.row() + digests.len() as u64;
                     record.entry(Entry::Forget(Band { disks: DiskSet::only(first.disk()), rows }));
                 }
                 Item::Entry(entry) => {
                     // These say that blocks have gone home.
                     if matches!(entry, Entry::Intent(_) | Entry::Gears(_)) {
-                        record.entry(Entry::Marks(self.disks.marks()));
+                        record.entry(Entry::Marks(self.members.marks()));
                     }
                     record.entry(entry.clone());
                 }

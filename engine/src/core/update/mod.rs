@@ -28,10 +28,12 @@ use spindown_policies::BlockId;
 
 use super::base::{Base, Semaphore};
 use super::cache::Caches;
-use super::disks::Disks;
 use super::home::Homes;
+use super::io::Io;
 use super::log::{Appender, Log};
+use super::members::Members;
 use super::orders::Orders;
+use super::power::Gates;
 use super::read::Reads;
 use super::store::Store;
 use crate::format::Lane;
@@ -43,7 +45,9 @@ use reserve::{Reservations, Stripes};
 
 pub struct Updates {
     base: Rc<Base>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     caches: Rc<Caches>,
@@ -59,7 +63,9 @@ pub struct Updates {
 pub struct Mutator<'a> {
     base: &'a Base,
     layout: &'a Layout,
-    disks: &'a Disks,
+    members: &'a Members,
+    io: &'a Io,
+    power: &'a Gates,
     log: &'a Log,
     homes: &'a Homes,
     caches: &'a Caches,
@@ -77,7 +83,9 @@ impl Updates {
     #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         caches: &Rc<Caches>,
@@ -87,7 +95,9 @@ impl Updates {
     ) -> Rc<Self> {
         Rc::new(Self {
             base: base.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
             caches: caches.clone(),
@@ -145,7 +155,9 @@ impl Updates {
             stripes,
             base: &self.base,
             layout: &self.base.layout,
-            disks: &self.disks,
+            members: &self.members,
+            io: &self.io,
+            power: &self.power,
             log: &self.log,
             homes: &self.homes,
             caches: &self.caches,

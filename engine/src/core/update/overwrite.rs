@@ -10,7 +10,7 @@ use spindown_policies::{BlockId, DiskSet, WakeCause};
 
 use super::{Item, Mutator};
 use crate::core::base::Slice;
-use crate::core::disks::{Why, all};
+use crate::core::io::{Why, all};
 use crate::format::{Entry, Incoming, Intent, LABEL_BYTES};
 use crate::layout::{Band, Layout};
 
@@ -120,9 +120,9 @@ impl Mutator<'_> {
             disks.insert(own[0].0.disk());
         }
         drop(writes);
-        self.disks.await_flush(disks, true);
+        self.io.await_flush(disks, true);
         all(started.into_iter().map(|write| write.1)).await;
-        self.disks.flush(disks - self.disks.failed(), Why::urgent(cause)).await;
-        self.disks.await_flush(disks, false);
+        self.io.flush(disks - self.members.failed(), Why::urgent(cause)).await;
+        self.io.await_flush(disks, false);
     }
 }

@@ -64,7 +64,7 @@ impl Mutator<'_> {
     /// The parities of `stripe` that are kept current.
     fn parities(&self, stripe: &Stripe<'_>) -> impl Iterator<Item = BlockId> {
         let shards = if stripe.is_mirror() { 0..0 } else { stripe.data..stripe.width };
-        shards.map(|shard| stripe.block(shard)).filter(|&block| self.disks.is_usable(block))
+        shards.map(|shard| stripe.block(shard)).filter(|&block| self.members.is_usable(block))
     }
 
     fn has_parities(&self, stripe: &Stripe<'_>) -> bool {
@@ -139,7 +139,7 @@ impl Mutator<'_> {
             let written = stripe.blocks().skip(stripe.data).chain(targets()).map(BlockId::disk).collect();
             !stripe.is_mirror()
                 && (1..=MOST_PARITIES_IN_PLACE).contains(&(stripe.width - stripe.data))
-                && may_write_in_place(self.disks, self.orders, stripe.disks(), written)
+                && may_write_in_place(self.members, self.orders, stripe.disks(), written)
                 && !targets().any(|block| self.caches.is_kept(block))
                 && changes.iter().all(|change| change.origin.is_some() || change.reason == Reason::Discard)
                 && stripe.blocks().all(|block| self.store.images().get(block).is_none())
@@ -161,7 +161,7 @@ impl Mutator<'_> {
     /// Journals `changes`, in which those of one stripe are adjacent, with the parity that they need.
     /// Gives the sources of those that damage stood in the way of.
     pub(super) async fn change_bases(&self, changes: &[Change], cause: WakeCause) -> Result<Vec<BlockId>> {
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         // An origin may die while this waits, and must stay in the log until its image holds it.
         let origins = changes.iter().filter_map(|change| change.origin).map(|(lsn, _)| lsn);
         let pin = self.log.pin(origins.min().unwrap_or(u64::MAX));
@@ -277,7 +277,7 @@ impl Mutator<'_> {
             // Without parity, only its own disk would hold it. So what stands in the way of that is given up first.
             let is_safe = parities.is_some()
                 || matches!(change.reason, Reason::Commit | Reason::Discard)
-                    && self.disks.is_usable(change.target);
+                    && self.members.is_usable(change.target);
             let bytes = match new {
                 Ok(new) if is_safe && new.bytes.is_zero() && change.reason == Reason::Discard => {
                     Bytes::Discarded
@@ -310,7 +310,7 @@ impl Mutator<'_> {
             for (index, block) in (stripe.data..stripe.width).map(|shard| stripe.block(shard)).enumerate() {
                 let bytes = match parities.as_ref().and_then(|parities| parities.get(index)) {
                     // Its old bytes were not read, so a direct update has made nonsense of it.
-                    _ if !self.disks.is_usable(block) => Bytes::Lost,
+                    _ if !self.members.is_usable(block) => Bytes::Lost,
                     Some(Block::Zero) if all_discarded => Bytes::Discarded,
                     Some(bytes) => Bytes::New(bytes.clone(), None),
                     None => {

@@ -149,7 +149,7 @@ mod tests {
     use spindown_policies::DiskId;
 
     use super::*;
-    use crate::core::disks::rig::Rig;
+    use crate::core::power::rig::Rig;
 
     fn granted(wish: Pin<&mut impl Future<Output = Reservation>>) -> Option<Reservation> {
         match wish.poll(&mut Context::from_waker(Waker::noop())) {

@@ -7,8 +7,9 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskSet, WakeCause};
 use super::{MOST_PARITIES_IN_PLACE, Overwrite, Updates};
 use crate::Buffer;
 use crate::core::base::{Base, Block, Slice};
-use crate::core::disks::{Disks, Why};
+use crate::core::io::Why;
 use crate::core::log::Log;
+use crate::core::members::Members;
 use crate::core::orders::Orders;
 use crate::core::read::{How, Want};
 use crate::format::{BLOCK, Incoming, Origin, digest, prints};
@@ -33,8 +34,8 @@ pub(super) fn most_run_blocks(base: &Base) -> usize {
 }
 
 /// Whether a destage may change the `written` disks of a `set` itself, and not leave that to write-back.
-pub(super) fn may_write_in_place(disks: &Disks, orders: &Orders, set: DiskSet, written: DiskSet) -> bool {
-    (set - disks.healthy()).is_empty() && (written - orders.book().write_back()).is_empty()
+pub(super) fn may_write_in_place(members: &Members, orders: &Orders, set: DiskSet, written: DiskSet) -> bool {
+    (set - members.healthy()).is_empty() && (written - orders.book().write_back()).is_empty()
 }
 
 /// What an intent says of parity that is to be `bytes`.
@@ -48,7 +49,7 @@ impl Updates {
     }
 
     pub(super) fn may_write_in_place(&self, set: DiskSet, written: DiskSet) -> bool {
-        may_write_in_place(&self.disks, &self.orders, set, written)
+        may_write_in_place(&self.members, &self.orders, set, written)
     }
 
     /// Whether the front of `band` is a long run that is pending.

@@ -20,17 +20,17 @@ impl Upkeep {
         self.store.lose_what_is_away(|_| true);
         self.store.set_losses_unchecked(true);
         let computable = self.store.rows_beside_failed_images(disk);
-        self.disks.attach(disk, self.disks.name(disk), 0);
+        self.attach(disk, self.members.name(disk), 0);
         self.homes.format(disk).await;
         if self.mark_as_lost(disk).await {
             self.compute(disk, &computable).await;
         }
         self.store.forget_failed_images();
-        self.disks.take_in(disk);
-        if self.disks.has_failed(disk) || self.disks.is_halted() {
+        self.members.take_in(disk);
+        if self.members.has_failed(disk) || self.members.is_halted() {
             return Err(self.rebuild_failure(DiskSet::only(disk)));
         }
-        self.disks.finish_rebuild(disk);
+        self.members.finish_rebuild(disk);
         self.store.caught_up(disk);
         self.store.forget_homes(disk);
         Ok(())

@@ -38,6 +38,6 @@ impl Upkeep {
             left -= rows.end - rows.start;
             job.end_batch(rows.end - rows.start, left).await?;
         }
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 }

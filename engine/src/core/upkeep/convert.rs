@@ -29,8 +29,8 @@ impl Conversion {
 impl Upkeep {
     /// The working disks that have a place for a table, and no table.
     fn awaiting_tables(&self) -> DiskSet {
-        let awaits = |&disk: &_| !self.disks.has_table(disk) && self.layout.places(disk).sums_room > 0;
-        (self.base.info.data_disks() & self.disks.present()).iter().filter(awaits).collect()
+        let awaits = |&disk: &_| !self.members.has_table(disk) && self.layout.places(disk).sums_room > 0;
+        (self.base.info.data_disks() & self.members.present()).iter().filter(awaits).collect()
     }
 
     /// Writes the tables whose room the log does not need.
@@ -41,18 +41,18 @@ impl Upkeep {
             return Ok(());
         }
         self.conversion.was_needed.set(true);
-        self.disks.record_change();
-        self.disks.membership_settled().await?;
+        self.members.record_change();
+        self.members.settled().await?;
         for disk in disks {
             self.homes.make_table(disk).await;
         }
-        self.disks.record_change();
-        self.disks.membership_settled().await
+        self.members.record_change();
+        self.members.settled().await
     }
 
     /// Starts the job, if there is work for it. The array was found in the format `version`.
     pub fn start_conversion(self: &Rc<Self>, version: u32) {
-        let disks = self.base.info.data_disks() & self.disks.present();
+        let disks = self.base.info.data_disks() & self.members.present();
         let unknown: u64 = disks.iter().map(|disk| self.homes.unknown_sums(disk)).sum();
         let has_work = unknown > 0 || !self.awaiting_tables().is_empty();
         // A disk with no room for a table has its sums learned at every opening.
@@ -80,14 +80,14 @@ impl Upkeep {
         for disk in disks {
             job.set_needs(DiskSet::only(disk));
             let mut from = 0;
-            while !self.disks.has_failed(disk)
+            while !self.members.has_failed(disk)
                 && let Some((count, next)) = self.homes.learn_sums(disk, from).await
             {
                 (from, left) = (next, left.saturating_sub(count));
                 job.end_batch(count, left).await?;
             }
         }
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     pub async fn wait_for_conversion(&self) -> Result<()> {

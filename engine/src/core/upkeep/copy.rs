@@ -4,7 +4,7 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet};
 
 use super::Upkeep;
 use super::jobs::Running;
-use crate::core::disks::Succession;
+use super::succession::Succession;
 use crate::{Error, ErrorKind, EventKind, JobKind, Result};
 
 /// The blocks that a copy could not read are repaired one by one, up to this many. A scrub finds the rest.
@@ -13,8 +13,8 @@ const MOST_UNREADABLE: usize = 1 << 16;
 impl Upkeep {
     /// Copies `disk` to the device called `name` in its other bay, which then takes its place.
     pub async fn copy(self: &std::rc::Rc<Self>, disk: DiskId, name: String) -> Result<()> {
-        if !self.disks.healthy().contains(disk) || self.jobs.members().contains(disk) {
-            let what = format!("{} cannot be copied just now", self.disks.name(disk));
+        if !self.members.healthy().contains(disk) || self.jobs.members().contains(disk) {
+            let what = format!("{} cannot be copied just now", self.members.name(disk));
             return Err(Error::refused(ErrorKind::Busy, what));
         }
         let (only, places) = (DiskSet::only(disk), self.layout.places(disk));
@@ -26,7 +26,7 @@ impl Upkeep {
         for rows in self.store.written(only, 0) {
             extents.push(places.page_offset(rows.start)..places.row_offset(rows.end - 1) + BLOCK_BYTES);
         }
-        let mut succession = self.disks.begin_succession(disk, name, extents).await?;
+        let mut succession = self.begin_succession(disk, name, extents).await?;
         drop(settled);
         let mut unreadable = Vec::new();
         copy_most(&mut succession, &mut job, &mut unreadable).await?;

@@ -80,7 +80,7 @@ impl Upkeep {
     }
 
     fn is_damaged(&self, disk: DiskId) -> bool {
-        self.disks.assembly().members[disk.index()].is_damaged
+        self.members.assembly().members[disk.index()].is_damaged
     }
 
     /// Marks `disk` as widely damaged, and scrubs until no member is.
@@ -88,7 +88,7 @@ impl Upkeep {
         if self.base.is_closing() {
             return;
         } else if !self.is_damaged(disk) {
-            self.disks.set_damaged(disk, true);
+            self.members.set_damaged(disk, true);
         }
         if self.damage.is_scrubbing.replace(true) {
             return;
@@ -97,7 +97,7 @@ impl Upkeep {
         self.base.exec.spawn(async move {
             loop {
                 upkeep.jobs.wait_for_kind(JobKind::Scrub).await;
-                let is_needed = upkeep.disks.present().iter().any(|disk| upkeep.is_damaged(disk));
+                let is_needed = upkeep.members.present().iter().any(|disk| upkeep.is_damaged(disk));
                 if !is_needed
                     || upkeep.base.is_closing()
                     || upkeep.scrub(ScrubProgress::default()).await.is_err()
@@ -111,12 +111,12 @@ impl Upkeep {
 
     /// A whole scrub has ended. Each member is sound again, unless reads have gone on finding damage behind it.
     pub(super) fn end_pass(&self, pass: &Pass) {
-        for disk in self.disks.present() {
+        for disk in self.members.present() {
             let behind = pass.0[disk.index()].found.get();
             let found = &mut self.damage.found.borrow_mut()[disk.index()];
             *found = behind.min(*found);
             if behind < WIDESPREAD_BLOCKS {
-                self.disks.set_damaged(disk, false);
+                self.members.set_damaged(disk, false);
             }
         }
     }

@@ -64,7 +64,7 @@ impl Upkeep {
     /// The `count` blocks at `offset`, each with its digest, as far as they can be read.
     pub(super) async fn read_raw(&self, disk: DiskId, offset: u64, count: u64) -> Vec<Option<(Block, u32)>> {
         let read = |first: u64, count: u64| {
-            self.disks
+            self.io
                 .read_blocks(disk, offset + first * BLOCK_BYTES, count * BLOCK_BYTES, CAUSE.into())
                 .blocks()
         };
@@ -121,7 +121,7 @@ impl Upkeep {
             let (read, incoming) = (reads.next().flatten(), intent.get(block).copied());
             let old_digest = match page.digest(block) {
                 _ if !self.layout.holds(block) => ZERO_DIGEST,
-                Some(digest) if self.disks.is_usable(block) => digest,
+                Some(digest) if self.members.is_usable(block) => digest,
                 _ => LOST_DIGEST,
             };
             let (at_home, old) = (read.clone().map(|read| read.0), sound(read.clone(), old_digest));

@@ -9,7 +9,8 @@ use spindown_policies::{DiskId, DiskSet};
 
 use super::Upkeep;
 use crate::core::base::{Base, Signal};
-use crate::core::disks::Disks;
+use crate::core::members::Members;
+use crate::core::power::Gates;
 use crate::{Error, ErrorKind, Job, JobControl, JobKind, Result, ScrubProgress};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -23,7 +24,8 @@ struct Entry {
 
 pub(super) struct Jobs {
     base: Rc<Base>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    power: Rc<Gates>,
     entries: RefCell<Vec<Entry>>,
     last_id: Cell<u64>,
     changed: Signal,
@@ -43,9 +45,16 @@ pub(super) struct Running {
 }
 
 impl Jobs {
-    pub fn new(base: &Rc<Base>, disks: &Rc<Disks>) -> Rc<Self> {
+    pub fn new(base: &Rc<Base>, members: &Rc<Members>, power: &Rc<Gates>) -> Rc<Self> {
         let (entries, last_id, changed) = (RefCell::default(), Cell::new(0), base.signal());
-        Rc::new(Self { base: base.clone(), disks: disks.clone(), entries, last_id, changed })
+        Rc::new(Self {
+            base: base.clone(),
+            members: members.clone(),
+            power: power.clone(),
+            entries,
+            last_id,
+            changed,
+        })
     }
 
     /// `disk` is the member that it fills or copies.
@@ -102,7 +111,7 @@ impl Running {
     /// From now on it keeps these disks awake, and no others.
     pub fn set_needs(&self, disks: DiskSet) {
         if self.entry(|entry| std::mem::replace(&mut entry.needs, disks)) != disks {
-            self.jobs.disks.stir_held();
+            self.jobs.power.stir_held();
         }
     }
 
@@ -126,7 +135,7 @@ impl Running {
         } else if self.entry(|entry| entry.is_cancelled) {
             return Err(Error::Cancelled);
         }
-        self.jobs.disks.check_writable()
+        self.jobs.members.check_writable()
     }
 
     /// Whether a long batch should end early, because requests have come or the job is to stop.
@@ -147,7 +156,7 @@ impl Running {
         self.spent += jobs.base.now() - began;
         self.show(left);
         let member = self.entry(|entry| entry.job.disk).map(DiskId::new);
-        let is_over = || self.check().is_err() || member.is_some_and(|disk| jobs.disks.has_failed(disk));
+        let is_over = || self.check().is_err() || member.is_some_and(|disk| jobs.members.has_failed(disk));
         jobs.changed.until(|| !self.entry(|entry| entry.job.paused) || is_over()).await;
         self.batch = jobs.moment();
         self.check()
@@ -158,7 +167,7 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.jobs.entries.borrow_mut().retain(|entry| entry.job.id != self.id);
         self.jobs.changed.notify();
-        self.jobs.disks.stir_held();
+        self.jobs.power.stir_held();
     }
 }
 
@@ -178,7 +187,7 @@ impl Upkeep {
             JobControl::Cancel => entry.is_cancelled = true,
         }
         self.stir_jobs();
-        self.disks.stir_held();
+        self.power.stir_held();
         Ok(())
     }
 

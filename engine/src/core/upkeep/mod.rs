@@ -16,16 +16,19 @@ mod repair;
 mod replace;
 mod salvage;
 mod scrub;
+mod succession;
 mod torn;
 mod windows;
 
 use std::rc::Rc;
 
 use super::base::Base;
-use super::disks::Disks;
 use super::home::Homes;
+use super::io::Io;
 use super::log::Log;
+use super::members::Members;
 use super::orders::Orders;
+use super::power::Gates;
 use super::read::Reads;
 use super::store::Store;
 use super::update::Updates;
@@ -35,7 +38,9 @@ use crate::layout::Layout;
 pub struct Upkeep {
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
     store: Rc<Store>,
@@ -54,7 +59,9 @@ impl Upkeep {
     #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
         store: &Rc<Store>,
@@ -66,7 +73,9 @@ impl Upkeep {
         Rc::new(Self {
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
             store: store.clone(),
@@ -78,7 +87,7 @@ impl Upkeep {
             damage: damage::Damage::new(base),
             salvage: salvage::Salvage::default(),
             conversion: convert::Conversion::new(base),
-            jobs: jobs::Jobs::new(base, disks),
+            jobs: jobs::Jobs::new(base, members, power),
         })
     }
 }

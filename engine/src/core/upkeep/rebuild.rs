@@ -32,17 +32,17 @@ struct Step {
 
 impl Upkeep {
     pub(super) fn rebuild_failure(&self, disks: DiskSet) -> Error {
-        let members = self.disks.assembly().describe(disks).join("; ");
+        let members = self.members.assembly().describe(disks).join("; ");
         Error::refused(ErrorKind::RebuildFailed, format_args!("the rebuild failed: {members}"))
     }
 
     pub async fn wait_for_rebuild(&self) -> Result<()> {
-        let disks = self.jobs.members() - self.disks.healthy();
+        let disks = self.jobs.members() - self.members.healthy();
         self.jobs.wait_for(disks).await;
         self.jobs.wait_for_kind(JobKind::Salvage).await;
         // A rebuild that has just ended counts only once it is recorded.
-        self.disks.membership_settled().await?;
-        match disks - self.disks.healthy() {
+        self.members.settled().await?;
+        match disks - self.members.healthy() {
             DiskSet::EMPTY => Ok(()),
             _ if self.base.is_closing() => Err(Error::Closed),
             unfinished => Err(self.rebuild_failure(unfinished)),
@@ -65,7 +65,7 @@ impl Upkeep {
         if matches!(self.fill(disk, &mut job).await, Err(Error::Cancelled)) {
             self.drop_unfinished(disk).await;
         }
-        if self.disks.membership_settled().await.is_ok() && self.disks.healthy().contains(disk) {
+        if self.members.settled().await.is_ok() && self.members.healthy().contains(disk) {
             self.base.emit(disk, EventKind::Rebuilt);
             self.start_salvage();
         }
@@ -80,17 +80,17 @@ impl Upkeep {
     }
 
     async fn drop_unfinished(&self, disk: DiskId) {
-        if self.disks.fatal_losses(DiskSet::only(disk)).is_some() {
+        if self.members.fatal_losses(DiskSet::only(disk)).is_some() {
             self.log.shun(disk);
-            self.disks.record_change();
+            self.members.record_change();
             self.writes.renew_log().await.ok();
             self.log.stop_shunning(disk);
         }
-        self.disks.drop_member(disk, "its rebuild was cancelled".to_owned());
+        self.io.drop_member(disk, "its rebuild was cancelled".to_owned());
     }
 
     async fn fill(&self, disk: DiskId, job: &mut Running) -> Result<()> {
-        let MemberState::Rebuilding(cursor) = self.disks.state(disk) else { return Ok(()) };
+        let MemberState::Rebuilding(cursor) = self.members.state(disk) else { return Ok(()) };
         let set = self.layout.set_of(disk).disks;
         let mut written_left = self.store.written_rows(set, cursor);
         let left = |written_left| self.store.missed(disk, |missed| missed.rows()).unwrap_or(written_left);
@@ -103,7 +103,7 @@ impl Upkeep {
             unrecorded += rows.max(ROWS_PER_PAGE);
             if unrecorded >= most_unrecorded {
                 unrecorded = 0;
-                self.disks.record_change();
+                self.members.record_change();
             }
             written_left = written_left.saturating_sub(rows);
             job.end_batch(rows, left(written_left)).await?;
@@ -152,7 +152,7 @@ impl Upkeep {
             }
         }
         // Once another disk has failed too, "lost" may only mean "not here just now".
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         for (want, _) in wants.iter().zip(&fetched.blocks).filter(|(_, bytes)| bytes.is_err()) {
             if !self.layout.is_replica(want.block) {
                 self.store.lose_in_rebuild(want.block);
@@ -169,7 +169,7 @@ impl Upkeep {
     /// Writes each step while the next is read, and then all their checksums. Gives how many rows it has dealt
     /// with, or `None` once the disk is full or has failed.
     async fn rebuild_batch(&self, disk: DiskId, job: &Running) -> Result<Option<u64>> {
-        let MemberState::Rebuilding(cursor) = self.disks.state(disk) else { return Ok(None) };
+        let MemberState::Rebuilding(cursor) = self.members.state(disk) else { return Ok(None) };
         let pages = (self.layout.places(disk).pages() / 16).clamp(2, MOST_BATCH_PAGES);
         let limit =
             self.next_to_fill(disk, cursor).map_or(END_ROW, |first| first.rows.start + pages * ROWS_PER_PAGE);
@@ -177,11 +177,11 @@ impl Upkeep {
             .updates
             .lock_band(&Band { disks: self.layout.set_of(disk).disks, rows: cursor..limit })
             .await;
-        self.disks.check_writable()?;
-        if self.disks.has_failed(disk) {
+        self.members.check_writable()?;
+        if self.members.has_failed(disk) {
             return Ok(None);
         } else if limit == END_ROW && self.next_to_fill(disk, cursor).is_none() {
-            self.disks.finish_rebuild(disk);
+            self.members.finish_rebuild(disk);
             self.store.caught_up(disk);
             return Ok(None);
         }
@@ -196,15 +196,15 @@ impl Upkeep {
             let (is_written, read) = both(write, read).await;
             next = read?;
             if !is_written {
-                return self.disks.check_writable().map(|()| Some(0));
+                return self.members.check_writable().map(|()| Some(0));
             }
             checksums.extend(step.blocks.into_iter().map(|block| Homecoming { bytes: None, ..block }));
             (reached, work) = (step.end, work + step.work);
         }
-        if self.homes.write(disk, &checksums, WakeCause::Repair).await && !self.disks.has_failed(disk) {
+        if self.homes.write(disk, &checksums, WakeCause::Repair).await && !self.members.has_failed(disk) {
             self.store.caught_up_to(disk, reached);
-            self.disks.advance_rebuild(disk, reached);
+            self.members.advance_rebuild(disk, reached);
         }
-        self.disks.check_writable().map(|()| Some(work))
+        self.members.check_writable().map(|()| Some(work))
     }
 }

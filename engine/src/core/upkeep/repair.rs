@@ -34,7 +34,7 @@ impl Repairs {
 
 impl Upkeep {
     pub fn queue_repair(&self, block: BlockId) {
-        if !self.disks.has_failed(block.disk()) {
+        if !self.members.has_failed(block.disk()) {
             self.suspect(block);
         }
     }
@@ -81,7 +81,7 @@ impl Upkeep {
             let rows: Vec<_> = blocks.iter().map(|block| block.row()).collect();
             mutator.propagate_rows(blocks[0].disk(), &rows, WakeCause::Destage).await?;
         }
-        self.disks.drop_wiped(suspects.iter().map(|block| block.disk()).collect()).await;
+        self.io.drop_wiped(suspects.iter().map(|block| block.disk()).collect()).await;
         let fetched = self.verify_and_repair(&mutator, &suspects).await?;
         for (block, _) in suspects
             .iter()
@@ -105,7 +105,7 @@ impl Upkeep {
     /// Reads `blocks`, which are in order, from their own places and rewrites those that are damaged.
     pub(super) async fn verify_and_repair(&self, _: &Mutator<'_>, blocks: &[BlockId]) -> Result<Fetched> {
         let cause = WakeCause::Repair;
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         let fetched = self.verify(blocks).await;
         let mut mended = Vec::new();
         for (&block, bytes) in
@@ -122,9 +122,9 @@ impl Upkeep {
                 .map(|(block, bytes)| Homecoming::new(block.row(), Some(bytes.clone())))
                 .collect();
             if self.homes.write(disk, &blocks, cause).await {
-                self.disks.note_repaired(disk, blocks.len() as u64);
+                self.members.note_repaired(disk, blocks.len() as u64);
             }
         }
-        self.disks.check_writable().map(|()| fetched)
+        self.members.check_writable().map(|()| fetched)
     }
 }

@@ -12,16 +12,16 @@ impl Upkeep {
     /// Lets go of a member, so that another device can take its place.
     pub async fn retire(&self, disk: DiskId) -> Result<()> {
         // Writes wait while the superblocks change, and should not have to wait for a spin-up too.
-        self.disks.wake_all(self.layout.all(), WakeCause::Membership).await;
-        if !self.disks.has_failed(disk) {
+        self.power.wake_all(self.layout.all(), WakeCause::Membership).await;
+        if !self.members.has_failed(disk) {
             self.drop_working(disk).await?;
         }
         self.writes.renew_log().await?;
         self.jobs.wait_for(DiskSet::only(disk)).await;
         drop(self.homes.lock(disk).await);
-        self.disks.wait_for_idle(disk).await;
+        self.io.wait_for_idle(disk).await;
         if self.log.touches(disk) {
-            let what = format!("the log could not be moved off {}", self.disks.name(disk));
+            let what = format!("the log could not be moved off {}", self.members.name(disk));
             return Err(Error::refused(ErrorKind::Busy, what));
         }
         Ok(())
@@ -31,10 +31,10 @@ impl Upkeep {
     async fn drop_working(&self, disk: DiskId) -> Result<()> {
         let is_data = self.layout.role(disk) == Role::Data;
         let refusal = |reason| {
-            let what = format!("{} cannot be replaced: {reason}", self.disks.name(disk));
+            let what = format!("{} cannot be replaced: {reason}", self.members.name(disk));
             Err(Error::refused(ErrorKind::Indispensable, what))
         };
-        if self.disks.fatal_to_a_set(DiskSet::only(disk)).is_some() {
+        if self.members.fatal_to_a_set(DiskSet::only(disk)).is_some() {
             return refusal("nothing else holds its data just now");
         }
         // A log that cannot do without the device leaves it first. Otherwise a disk keeps taking
@@ -42,16 +42,16 @@ impl Upkeep {
         if !is_data || self.base.settings.log.survives_only == Some(0) {
             self.log.shun(disk);
         }
-        self.disks.record_change();
+        self.members.record_change();
         let renewed = self.writes.renew_log().await;
-        let is_needed = self.disks.fatal_losses(DiskSet::only(disk)).is_some();
+        let is_needed = self.members.fatal_losses(DiskSet::only(disk)).is_some();
         if !is_needed {
-            self.disks.drop_member(disk, "it is being replaced".to_owned());
+            self.io.drop_member(disk, "it is being replaced".to_owned());
         }
         self.log.stop_shunning(disk);
         renewed?;
         if is_needed {
-            self.disks.record_change();
+            self.members.record_change();
             return refusal("the array cannot do without it");
         }
         Ok(())
@@ -59,9 +59,9 @@ impl Upkeep {
 
     /// Takes in the device that is now in a retired member's place, as if it were blank.
     pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String) -> Result<()> {
-        self.disks.membership_settled().await?;
+        self.members.settled().await?;
         self.store.miss_everything(disk);
-        self.disks.attach(disk, name, 0);
+        self.attach(disk, name, 0);
         self.homes.format(disk).await;
         self.count_on(disk).await
     }
@@ -70,17 +70,17 @@ impl Upkeep {
     pub async fn readmit(self: &Rc<Self>, name: String, own: &Superblock, sound_copy: usize) -> Result<()> {
         // Until its zone map is in memory, nothing may look at its checksum pages.
         let mutator = self.updates.lock().await;
-        self.disks.membership_settled().await?;
-        let disk = self.disks.recognise(&name, own)?;
+        self.members.settled().await?;
+        let disk = self.members.recognise(&name, own)?;
         self.store.judge_newcomer(disk, own);
         if self.store.missed(disk, |_| ()).is_none() && self.store.lost_rows(DiskSet::only(disk), 0) > 0 {
             let what = format!("{name} would be overwritten, and may hold blocks that are lost without it");
             return Err(Error::refused(ErrorKind::NotReturning, what));
         }
-        self.disks.attach(disk, name, sound_copy);
+        self.attach(disk, name, sound_copy);
         if self.layout.role(disk) == Role::Data {
             self.homes.load(disk).await;
-            self.disks.load_stamp(disk).await;
+            self.power.load_stamp(disk).await;
             if !self.is_laid_out_alike(disk, own) || !self.homes.load_sums(disk, false).await {
                 self.store.miss_everything(disk);
                 self.homes.format(disk).await;
@@ -96,18 +96,25 @@ impl Upkeep {
             && own.shape.disks.get(own.member.index()) == self.layout.shape.disks.get(disk.index())
     }
 
+    /// Lets I/O through to the device that is now in the place of the failed member `disk`.
+    pub(super) fn attach(&self, disk: DiskId, name: String, sound_copy: usize) {
+        self.power.renew(disk);
+        self.io.renew(disk);
+        self.members.attach(disk, name, sound_copy);
+    }
+
     /// Makes an attached device a member, and starts to fill it.
     async fn count_on(self: &Rc<Self>, disk: DiskId) -> Result<()> {
-        self.disks.take_in(disk);
+        self.members.take_in(disk);
         // No superblock may say that the log is on it before it has a superblock of its own.
         self.log.shun(disk);
-        self.disks.record_change();
-        self.disks.membership_settled().await?;
+        self.members.record_change();
+        self.members.settled().await?;
         self.make_tables().await?;
         self.log.stop_shunning(disk);
-        self.disks.record_change();
-        self.disks.membership_settled().await?;
-        match self.disks.state(disk) {
+        self.members.record_change();
+        self.members.settled().await?;
+        match self.members.state(disk) {
             MemberState::Failed => return Err(self.rebuild_failure(DiskSet::only(disk))),
             MemberState::Rebuilding(_) => self.start_rebuild(disk),
             MemberState::Healthy => self.base.emit(disk, EventKind::Rebuilt),

@@ -43,7 +43,7 @@ impl Upkeep {
             fetched.blocks[index] = bytes;
         }
         // Once another disk has failed too, "lost" may only mean "not here just now".
-        if self.disks.is_halted() {
+        if self.members.is_halted() {
             return fetched;
         }
         for (block, bytes) in blocks.iter().map(|&block| self.layout.first_copy(block)).zip(&fetched.blocks) {
@@ -142,7 +142,7 @@ impl Upkeep {
                 && self.is_nothing_left(&mutator, &missing, &mut pages).await
             {
                 let rows = Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 };
-                let is_plain = (rows.disks - self.disks.healthy()).is_empty()
+                let is_plain = (rows.disks - self.members.healthy()).is_empty()
                     && self.store.is_all_at_home(&rows)
                     && !self.layout.has_gears();
                 let list = if is_plain { &mut in_place } else { &mut journalled };

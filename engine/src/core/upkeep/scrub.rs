@@ -56,7 +56,7 @@ impl Upkeep {
     }
 
     async fn scrub_all_but_stripes(&self) -> Result<()> {
-        self.disks.wake_all(self.layout.all(), WakeCause::Repair).await;
+        self.power.wake_all(self.layout.all(), WakeCause::Repair).await;
         self.scrub_headers().await?;
         self.scrub_log().await?;
         if self.log.is_weak() || self.writes.is_renewing() {
@@ -69,7 +69,7 @@ impl Upkeep {
     /// The rows of `band`, which lies under one checksum page, in which some block may not be zeros.
     pub(super) async fn occupied_rows(&self, _: &Mutator<'_>, band: &Band) -> Vec<u64> {
         let page = |disk| self.homes.page(BlockId::new(disk, band.rows.start), WakeCause::Repair.into());
-        let pages: Vec<_> = (band.disks - self.disks.failed()).iter().map(page).collect();
+        let pages: Vec<_> = (band.disks - self.members.failed()).iter().map(page).collect();
         for page in &pages {
             page.loaded().await;
         }
@@ -89,14 +89,14 @@ impl Upkeep {
     }
 
     async fn scrub_headers(&self) -> Result<()> {
-        self.disks.membership_settled().await?;
-        for disk in self.disks.present() {
-            self.disks.scrub_superblocks(disk).await?;
-            if self.layout.role(disk) == Role::Data && self.disks.present().contains(disk) {
+        self.members.settled().await?;
+        for disk in self.members.present() {
+            self.io.scrub_superblocks(disk).await?;
+            if self.layout.role(disk) == Role::Data && self.members.present().contains(disk) {
                 self.homes.scrub(disk).await;
             }
         }
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 
     async fn scrub_band(&self, band: &Band, report: &mut ScrubReport) -> Result<()> {
@@ -104,7 +104,8 @@ impl Upkeep {
         let rows = self.occupied_rows(&mutator, band).await;
         let blocks: Vec<_> =
             band.disks.iter().flat_map(|disk| rows.iter().map(move |&row| BlockId::new(disk, row))).collect();
-        let is_read = |block: &&BlockId| self.disks.is_usable(**block) && !self.homes.is_known_zero(**block);
+        let is_read =
+            |block: &&BlockId| self.members.is_usable(**block) && !self.homes.is_known_zero(**block);
         report.checked_blocks += blocks.iter().filter(is_read).count() as u64;
         let fetched = self.verify_and_repair(&mutator, &blocks).await?;
         let bytes_of = |block: BlockId| fetched.blocks[blocks.binary_search(&block).ok()?].as_ref().ok();
@@ -126,7 +127,7 @@ impl Upkeep {
                 let trusts_data = self.base.settings.trusts_data || self.store.has_lost_log();
                 let may_rewrite = is_held && (is_sure || trusts_data);
                 for (shard, bytes) in corrections.into_iter().filter(|_| may_rewrite) {
-                    self.disks.note_repaired(stripe.block(shard).disk(), 1);
+                    self.members.note_repaired(stripe.block(shard).disk(), 1);
                     items.push(Item::Image(stripe.block(shard), Bytes::New(bytes, None)));
                 }
                 items.push(Item::End);

@@ -43,7 +43,7 @@ impl Upkeep {
                 continue;
             }
             items.extend([Item::Entry(Entry::Windows(windows)), Item::End]);
-            self.disks.flush(disks - self.disks.failed(), WakeCause::Repair.into()).await;
+            self.io.flush(disks - self.members.failed(), WakeCause::Repair.into()).await;
             mutator.journal(&items, WakeCause::Repair).await?;
             self.orders.write_back(disks);
         }
@@ -69,7 +69,7 @@ impl Upkeep {
             for ((index, row), read) in band.rows.clone().enumerate().zip(reads) {
                 let block = BlockId::new(disk, row);
                 let expected = images[index].map(|image| image.digest).or_else(|| page.digest(block));
-                column.push(match (expected.filter(|_| self.disks.is_usable(block)), read) {
+                column.push(match (expected.filter(|_| self.members.is_usable(block)), read) {
                     (Some(ZERO_DIGEST), _) => Found::Old(Block::Zero),
                     (None | Some(LOST_DIGEST), _) | (_, None) => Found::Unknown,
                     (Some(expected), Some((bytes, digest))) if digest == expected => Found::Old(bytes),
@@ -91,7 +91,7 @@ impl Upkeep {
                 stripe.blocks().map(|block| column(block).map_or(&Found::Unknown, |at| &columns[at][index]));
             let found = Vec::from_iter(found);
             if found.iter().any(|found| matches!(found, Found::Changed(_))) {
-                make_whole(&stripe, &found, self.disks.failed(), items);
+                make_whole(&stripe, &found, self.members.failed(), items);
             }
         }
     }

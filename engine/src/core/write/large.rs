@@ -48,7 +48,7 @@ impl Writes {
             return Ok(());
         }
         self.streams.wait_for(range, self.hurry(), false).await;
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     pub async fn settle_all(&self) -> Result<()> {
@@ -57,10 +57,10 @@ impl Writes {
 
     /// Waits until `range` is free to be claimed.
     pub(super) async fn wait_to_claim(&self, range: &Range<u64>) -> Result<()> {
-        while self.streams.has_claims(range.clone(), None) && !self.disks.is_halted() {
+        while self.streams.has_claims(range.clone(), None) && !self.members.is_halted() {
             self.streams.wait_for(range.clone(), self.hurry(), true).await;
         }
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     /// The first part of `range` that is dealt with as one, the whole rows that it lies in, and those as a band.
@@ -154,7 +154,7 @@ impl Writes {
     /// Settles streams in time, and lets their disks go once they have stopped.
     pub async fn run_stream_timer(self: Rc<Self>) {
         let mut settled = Duration::ZERO;
-        while !self.disks.is_halted() {
+        while !self.members.is_halted() {
             if self.store.streaming().is_empty() {
                 self.streams.wait_for_any().await;
                 settled = self.base.now();

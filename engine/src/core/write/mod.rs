@@ -22,9 +22,11 @@ use std::time::Duration;
 use spindown_policies::WakeCause;
 
 use super::base::Base;
-use super::disks::Disks;
+use super::io::Io;
 use super::log::Log;
+use super::members::Members;
 use super::orders::Orders;
+use super::power::Gates;
 use super::read::Reads;
 use super::store::Store;
 use super::stream::Streams;
@@ -36,7 +38,9 @@ pub struct Writes {
     me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
-    disks: Rc<Disks>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
     log: Rc<Log>,
     store: Rc<Store>,
     reads: Rc<Reads>,
@@ -55,7 +59,9 @@ impl Writes {
     #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
     pub fn new(
         base: &Rc<Base>,
-        disks: &Rc<Disks>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
         log: &Rc<Log>,
         store: &Rc<Store>,
         reads: &Rc<Reads>,
@@ -67,7 +73,9 @@ impl Writes {
             me: me.clone(),
             base: base.clone(),
             layout: base.layout.clone(),
-            disks: disks.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
             log: log.clone(),
             store: store.clone(),
             reads: reads.clone(),

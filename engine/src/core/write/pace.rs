@@ -37,9 +37,9 @@ impl Writes {
         if tail != pace.tail || !self.orders.is_destaging() {
             (pace.tail, pace.stuck_since) = (tail, now);
         }
-        let coming = (self.base.info.data_disks() - self.disks.awake()).iter();
-        let wakes = coming.filter(|&disk| self.disks.is_coming(disk));
-        let wake = wakes.map(|disk| self.disks.wake_delay(disk)).max().unwrap_or_default();
+        let coming = (self.base.info.data_disks() - self.io.awake()).iter();
+        let wakes = coming.filter(|&disk| self.io.is_coming(disk));
+        let wake = wakes.map(|disk| self.power.wake_delay(disk)).max().unwrap_or_default();
         let destage =
             if self.orders.is_destaging() { STALL + (now - pace.stuck_since) } else { Duration::ZERO };
         let horizon = CAUTION * (wake + destage);

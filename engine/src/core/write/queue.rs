@@ -138,7 +138,7 @@ impl Writes {
     pub(super) async fn wait_for_job(&self, number: u64) -> Result<()> {
         let is_over = || self.queue.finished.get() >= number || self.queue.stopped.get();
         poll_fn(|_| if is_over() { Poll::Ready(()) } else { Poll::Pending }).await;
-        self.disks.check_writable()
+        self.members.check_writable()
     }
 
     /// If it `may_stream`, the policy is told here of the blocks that go by the log. Says whether any skipped it.
@@ -216,7 +216,7 @@ impl Writes {
 
     /// Writes the front of the queue, as far as it had come by `latest`, unless the log has no room.
     async fn write_record(&self, latest: Duration) -> Result<bool> {
-        self.disks.check_writable()?;
+        self.members.check_writable()?;
         if !self.admits_writes() {
             return Ok(false);
         }

@@ -62,7 +62,7 @@ impl Writes {
             self.reclaim.starved.set(true);
             self.reclaim.nudged.notify();
         }
-        if !self.disks.is_halted() {
+        if !self.members.is_halted() {
             self.log.wait_for_space().await;
         }
     }
@@ -70,7 +70,7 @@ impl Writes {
     /// Codes the clusters that gather in NVRAM onto the disks.
     pub async fn run_migration(self: Rc<Self>) {
         let mut last = Migration::default();
-        while !self.disks.is_halted() {
+        while !self.members.is_halted() {
             match self.log.migrate(&mut last).await {
                 Ok(true) => {}
                 Ok(false) => self.wait_for_room().await,
@@ -92,7 +92,7 @@ impl Writes {
         // Copying records forward moves the head and the tail, and yet gets nowhere.
         let progress = || (self.orders.admitted(), self.store.log_view().live_bytes);
         let (mut fruitless, mut reached) = (0, progress());
-        while !self.disks.is_halted() {
+        while !self.members.is_halted() {
             self.reclaim.nudged.until(|| self.has_to_reclaim()).await;
             let was_starved = self.reclaim.starved.take();
             let outcome = if self.log.is_weak() {
@@ -108,7 +108,7 @@ impl Writes {
             fruitless = if is_fruitless { fruitless + u32::from(was_starved) } else { 0 };
             if fruitless > MOST_FRUITLESS_ROUNDS {
                 let cause = "the log is full, and nothing in it can go home";
-                self.disks.halt(Error::refused(ErrorKind::LogJammed, cause));
+                self.members.halt(Error::refused(ErrorKind::LogJammed, cause));
             } else if was_starved && fruitless > 2 * MOST_COMPACTIONS {
                 self.base.exec.sleep(Duration::from_millis(100)).await;
             }
@@ -136,7 +136,7 @@ impl Writes {
         let work = async {
             let closed_end = self.log.closed_end();
             self.orders.commit_all().await;
-            self.disks.check_writable()?;
+            self.members.check_writable()?;
             let mutator = self.updates.lock().await;
             if cause == WakeCause::LogFull && self.base.setup().offload_when_full {
                 mutator.offload_spared(cause).await?;
@@ -153,7 +153,7 @@ impl Writes {
         let disks = self.base.info.data_disks();
         let work = async {
             for disk in self.store.with_stale_homes(disks) {
-                self.disks.ask_to_wake(disk, cause);
+                self.io.ask_to_wake(disk, cause);
             }
             self.settle_all().await?;
             self.end_streams();

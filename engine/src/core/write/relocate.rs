@@ -11,7 +11,7 @@ use super::Writes;
 use super::queue::{add_piece, piece_bytes};
 use crate::Result;
 use crate::core::base::END_ROW;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::core::log::{Claim, LEAST_ROOM};
 use crate::core::read::{How, Want};
 use crate::core::store::{Pending, Piece};

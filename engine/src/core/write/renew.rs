@@ -4,7 +4,7 @@ use spindown_policies::{DiskSet, WakeCause};
 
 use super::Writes;
 use crate::Result;
-use crate::core::disks::Why;
+use crate::core::io::Why;
 use crate::core::log::LEAST_ROOM;
 use crate::format::Lane;
 
@@ -37,8 +37,8 @@ impl Writes {
         }
         self.log.free_dead_segments();
         if self.log.tail().max(heads) == self.log.tail() && exposures == self.log.exposures() {
-            self.disks.forget_old_exposures();
+            self.members.forget_old_exposures();
         }
-        self.disks.membership_settled().await
+        self.members.settled().await
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use spindown_policies::{DiskId, DiskSet};
 
-use super::Disks;
+use super::Io;
 use crate::EventKind;
 use crate::core::base::{Action, Base, Op, Phase, Remark, Signal};
 
@@ -70,7 +70,7 @@ impl Deadlines {
     }
 }
 
-impl Disks {
+impl Io {
     /// Moves the operations that are ready for the devices to the end of `ops`.
     pub fn take_ops(&self, ops: &mut Vec<Op>) {
         ops.append(&mut self.deadlines.outbox.borrow_mut());
@@ -88,7 +88,7 @@ impl Disks {
 
     /// Whether the array waits for members that are past their deadline.
     pub fn is_stalled(&self) -> bool {
-        !(self.deadlines.awaited.get() - self.failed()).is_empty()
+        !(self.deadlines.awaited.get() - self.members.failed()).is_empty()
     }
 
     /// Another device is now in `bay`.
@@ -157,7 +157,8 @@ impl Disks {
                     self.base.exec.sleep(GRACE.min(limit / 4)).await;
                     let stalled = self.stalled_together(limit, now);
                     if !(stalled - deadlines.awaited.replace(stalled)).is_empty() {
-                        let disks = Vec::from_iter(stalled.iter().map(|disk| self.name(disk))).join(", ");
+                        let disks =
+                            Vec::from_iter(stalled.iter().map(|disk| self.members.name(disk))).join(", ");
                         self.base.emit(DiskId::new(0), EventKind::Stalled(disks.clone()));
                         self.base.remark(Remark::Stalled { disks });
                     }
@@ -177,9 +178,9 @@ impl Disks {
         let flights = self.tickets.flights().into_iter().map(|(_, flight)| flight);
         let stuck = flights
             .filter(|flight| flight.due(limit) <= time + limit / 2 && flight.bay == self.bay(flight.disk));
-        let stuck = stuck.map(|flight| flight.disk).collect::<DiskSet>() - self.failed();
-        let may_wait = self.base.phase() == Phase::Open && !self.is_halted();
-        if may_wait && !stuck.is_empty() && self.fatal_losses(stuck).is_some() {
+        let stuck = stuck.map(|flight| flight.disk).collect::<DiskSet>() - self.members.failed();
+        let may_wait = self.base.phase() == Phase::Open && !self.members.is_halted();
+        if may_wait && !stuck.is_empty() && self.members.fatal_losses(stuck).is_some() {
             stuck
         } else {
             DiskSet::EMPTY

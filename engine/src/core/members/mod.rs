@@ -1,17 +1,31 @@
-//! Who is a member, what happens when one fails, and taking a new one in.
+//! Who is a member, what the superblock says, and whether the array goes on when one fails. It does no I/O.
+//!
+//! It promises that the array halts rather than go on without a device that a set or the log needs, and that
+//! [`Members::settled`] waits until the superblocks say what has changed.
+
+mod assemble;
+mod reliance;
+mod reshape;
+mod superblock;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, Role};
 
-use super::{Assembly, Disks, Member};
-use crate::core::base::{END_ROW, Notice, Remark, Runs};
+use super::base::{Base, END_ROW, Notice, Remark, Runs};
 use crate::format::{MemberState, Superblock};
-use crate::layout::Set;
+use crate::layout::{Layout, Set};
 use crate::{Error, ErrorKind, EventKind, Result};
+pub use assemble::{Assembly, Candidate, Member};
+pub use reliance::Reliance;
+pub use reshape::{Preparation, as_it_is};
+pub use superblock::{LogFacts, Revision};
 
-pub(super) struct Members {
+pub struct Members {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
     assembly: RefCell<Assembly>,
     was_clean: bool,
     /// The members that take no I/O.
@@ -22,39 +36,43 @@ pub(super) struct Members {
     halted: RefCell<Option<Error>>,
     /// In a read-only array: the stale disks that are read, each with the rows that it has missed.
     stale: RefCell<BTreeMap<DiskId, Runs>>,
+    changes: superblock::Changes,
+    reliances: Rc<reliance::Reliances>,
 }
 
 impl Members {
-    pub fn new(assembly: Assembly) -> Self {
-        Self {
+    pub fn new(base: &Rc<Base>, assembly: Assembly) -> Rc<Self> {
+        Rc::new(Self {
+            base: base.clone(),
+            layout: base.layout.clone(),
             was_clean: assembly.superblock.clean,
             failed: Cell::new(assembly.in_state(MemberState::Failed)),
             healthy: Cell::new(assembly.in_state(MemberState::Healthy)),
             present: Cell::new(assembly.present()),
+            changes: superblock::Changes::new(base, &assembly),
             assembly: RefCell::new(assembly),
             halted: RefCell::new(None),
             stale: RefCell::default(),
-        }
+            reliances: Rc::default(),
+        })
     }
-}
 
-impl Disks {
     /// The members and the superblock, as they are in memory.
     pub fn assembly(&self) -> Ref<'_, Assembly> {
-        self.members.assembly.borrow()
+        self.assembly.borrow()
     }
 
-    pub(super) fn superblock<T>(&self, with: impl FnOnce(&mut Superblock) -> T) -> T {
-        with(&mut self.members.assembly.borrow_mut().superblock)
+    fn superblock<T>(&self, with: impl FnOnce(&mut Superblock) -> T) -> T {
+        with(&mut self.assembly.borrow_mut().superblock)
     }
 
-    pub(super) fn member<T>(&self, disk: DiskId, with: impl FnOnce(&mut Member) -> T) -> T {
-        with(&mut self.members.assembly.borrow_mut().members[disk.index()])
+    fn member<T>(&self, disk: DiskId, with: impl FnOnce(&mut Member) -> T) -> T {
+        with(&mut self.assembly.borrow_mut().members[disk.index()])
     }
 
     /// Whether the array had been closed cleanly when it was opened.
     pub fn was_clean(&self) -> bool {
-        self.members.was_clean
+        self.was_clean
     }
 
     pub fn name(&self, disk: DiskId) -> String {
@@ -66,15 +84,15 @@ impl Disks {
     }
 
     pub fn healthy(&self) -> DiskSet {
-        self.members.healthy.get()
+        self.healthy.get()
     }
 
     pub fn present(&self) -> DiskSet {
-        self.members.present.get()
+        self.present.get()
     }
 
     pub fn failed(&self) -> DiskSet {
-        self.members.failed.get()
+        self.failed.get()
     }
 
     pub fn has_failed(&self, disk: DiskId) -> bool {
@@ -85,18 +103,13 @@ impl Disks {
     pub fn is_usable(&self, block: BlockId) -> bool {
         self.healthy().contains(block.disk())
             || matches!(self.state(block.disk()), MemberState::Rebuilding(cursor) if block.row() < cursor)
-            || self
-                .members
-                .stale
-                .borrow()
-                .get(&block.disk())
-                .is_some_and(|missed| !missed.contains(block.row()))
+            || self.stale.borrow().get(&block.disk()).is_some_and(|missed| !missed.contains(block.row()))
     }
 
     /// The rows at which `disk` is not [usable](Self::is_usable).
     pub fn unusable_rows(&self, disk: DiskId) -> Runs {
         let mut rows = Runs::default();
-        match (self.members.stale.borrow().get(&disk), self.state(disk)) {
+        match (self.stale.borrow().get(&disk), self.state(disk)) {
             (Some(missed), _) => rows.clone_from(missed),
             (_, MemberState::Healthy) => {}
             (_, MemberState::Rebuilding(cursor)) => rows.insert(cursor..END_ROW, ()),
@@ -109,59 +122,27 @@ impl Disks {
     /// Lets reads through to the failed member `disk` of a read-only array.
     pub fn attach_stale(&self, disk: DiskId) {
         assert!(self.base.settings.read_only, "a stale disk is never written");
-        self.members.failed.update(|failed| failed - DiskSet::only(disk));
+        self.failed.update(|failed| failed - DiskSet::only(disk));
     }
 
     /// That member is current but for the rows that it has `missed`.
     pub fn trust_stale(&self, disk: DiskId, missed: Runs) {
-        self.members.stale.borrow_mut().insert(disk, missed);
+        self.stale.borrow_mut().insert(disk, missed);
     }
 
     /// The volume is about to change. Failed members that could run by themselves must not be taken for current again.
     pub fn note_writing(&self) {
-        if !self.failed().is_empty() && self.members.assembly.borrow_mut().leave_failed() {
+        if !self.failed().is_empty() && self.assembly.borrow_mut().leave_failed() {
             self.record_change();
         }
     }
 
-    /// The serial of the last note on `disk` whose pages are known to have been durable.
-    pub fn mark(&self, disk: DiskId) -> u32 {
-        self.assembly().superblock.members[disk.index()].mark
-    }
-
-    /// The marks of the groups' disks. Whatever lets go of a record in the log must carry them.
-    pub fn marks(&self) -> Vec<u32> {
-        self.layout.with_role(Role::Data).iter().map(|disk| self.mark(disk)).collect()
-    }
-
-    /// Whether the sums of the checksum pages of `disk` outlast this opening.
-    pub fn has_table(&self, disk: DiskId) -> bool {
-        self.assembly().superblock.members[disk.index()].has_table
-    }
-
-    /// The table of `disk` is durable. The next superblocks say so.
-    pub fn note_table(&self, disk: DiskId) {
-        self.superblock(|superblock| superblock.members[disk.index()].has_table = true);
-    }
-
-    pub fn raise_mark(&self, disk: DiskId, mark: u32) {
-        let mark = mark.max(self.mark(disk));
-        self.superblock(|superblock| superblock.members[disk.index()].mark = mark);
-    }
-
-    /// Takes in marks that recovery has found.
-    pub fn raise_marks(&self, marks: &[u32]) {
-        for (disk, &mark) in self.layout.with_role(Role::Data).iter().zip(marks) {
-            self.raise_mark(disk, mark);
-        }
-    }
-
     pub fn is_halted(&self) -> bool {
-        self.members.halted.borrow().is_some()
+        self.halted.borrow().is_some()
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        self.members.halted.borrow().clone().map_or(Ok(()), Err)
+        self.halted.borrow().clone().map_or(Ok(()), Err)
     }
 
     /// Stops all writing until the array is opened again. What is in memory stays readable, and the
@@ -174,7 +155,7 @@ impl Disks {
             self.base.remark(Remark::Halted(error.clone()));
             self.base.emit(DiskId::new(0), EventKind::Halted(error.to_string()));
         }
-        self.members.halted.replace(Some(error));
+        self.halted.replace(Some(error));
         self.stop_recording();
         self.base.notice(Notice::Halted);
     }
@@ -190,11 +171,11 @@ impl Disks {
             let record = &mut superblock.members[disk.index()];
             (record.state, record.is_left) = (state, state == MemberState::Failed);
         });
-        self.members.stale.borrow_mut().remove(&disk);
-        self.members.healthy.set(self.assembly().in_state(MemberState::Healthy));
-        self.members.present.set(self.assembly().present());
+        self.stale.borrow_mut().remove(&disk);
+        self.healthy.set(self.assembly().in_state(MemberState::Healthy));
+        self.present.set(self.assembly().present());
         let (others, this) = (self.failed() - DiskSet::only(disk), DiskSet::only(disk));
-        self.members.failed.set(if state == MemberState::Failed { others | this } else { others });
+        self.failed.set(if state == MemberState::Failed { others | this } else { others });
     }
 
     /// The members of a set that would be gone, if losing `disks` too is more than that set survives.
@@ -210,16 +191,18 @@ impl Disks {
             .or_else(|| self.reliances.broken_by((self.layout.all() - self.present()) | disks))
     }
 
-    /// Goes on without `disk`, or halts if the array cannot.
-    pub fn drop_member(&self, disk: DiskId, reason: String) {
+    /// Goes on without `disk`, or halts if the array cannot. Says whether it has been dropped just now.
+    #[must_use = "what is queued for the member must be failed"]
+    pub fn fail(&self, disk: DiskId, reason: String) -> bool {
         if self.has_failed(disk) || self.is_halted() {
-            return;
+            return false;
         }
         self.base.remark(Remark::MemberFailed { disk: self.name(disk), reason: reason.clone() });
         self.member(disk, |member| member.problem = Some(reason.clone()));
         self.base.emit(disk, EventKind::Failed(reason));
         if let Some(gone) = self.fatal_losses(DiskSet::only(disk)).filter(|_| !self.base.settings.read_only) {
-            return self.halt_without(gone);
+            self.halt_without(gone);
+            return false;
         }
         self.set_state(disk, MemberState::Failed);
         self.note_writing();
@@ -229,9 +212,7 @@ impl Disks {
             superblock.exposures.retain(|known| !(known.disks & present).is_empty())
         });
         self.record_change();
-        self.abandon_held(disk);
-        self.stir_gate(disk);
-        self.base.notice(Notice::Dropped(disk));
+        true
     }
 
     /// Counts and announces damaged blocks of `disk` that have been rewritten.
@@ -283,10 +264,7 @@ impl Disks {
                 self.member(other, |member| member.name.clone_from(&old.name));
             }
         }
-        self.gate(disk, |gate| gate.renew());
-        self.renew_bay(self.bay(disk));
-        self.device(disk, |device| device.smart = None);
-        self.members.failed.update(|failed| failed - DiskSet::only(disk));
+        self.failed.update(|failed| failed - DiskSet::only(disk));
     }
 
     /// Makes an attached device a member, though only in memory until a change is recorded.
@@ -299,6 +277,12 @@ impl Disks {
         });
         let is_data = self.layout.role(disk) == Role::Data;
         self.set_state(disk, if is_data { MemberState::Rebuilding(0) } else { MemberState::Healthy });
+    }
+
+    /// The copy of `disk` that is called `name` has become that member.
+    pub fn hand_over(&self, disk: DiskId, name: &str, incarnation: u64) {
+        self.superblock(|superblock| superblock.members[disk.index()].incarnation = incarnation);
+        self.member(disk, |member| name.clone_into(&mut member.name));
     }
 
     /// The rows of `disk` below `cursor` are now current and durable.

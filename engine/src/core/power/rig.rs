@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, Setup, Way};
 
-use super::{Assembly, Demand, Disks, LogFacts, Member};
+use super::{Demand, Gates};
 use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
+use crate::core::io::Io;
+use crate::core::members::{Assembly, LogFacts, Member, Members};
 use crate::format::{ArrayId, Lanes, Superblock};
 use crate::layout::Shape;
 use crate::listed::describe;
@@ -53,7 +55,9 @@ impl Demand for Recorder {
 /// A RAID-5 of three disks, whose operations take no time.
 pub struct Rig {
     pub base: Rc<Base>,
-    pub disks: Rc<Disks>,
+    pub members: Rc<Members>,
+    pub io: Rc<Io>,
+    pub power: Rc<Gates>,
     /// The sectors that have been written, by disk and offset.
     pub sectors: BTreeMap<(DiskId, u64), Vec<u8>>,
     /// These fail every transfer.
@@ -84,9 +88,11 @@ impl Rig {
         let top = Rc::new(Recorder::default());
         let weak = Rc::downgrade(&top);
         let base = Base::new(&superblock, describe(&config).unwrap(), settings, Setup::default(), weak);
-        let disks = Disks::new(&base, Assembly { superblock, members: vec![Member::default(); 3] });
+        let members = Members::new(&base, Assembly { superblock, members: vec![Member::default(); 3] });
+        let io = Io::new(&base, &members);
+        let power = Gates::new(&base, &members, &io);
         for disk in base.layout.all() {
-            base.exec.spawn(disks.clone().run_gate(disk, top.clone()));
+            base.exec.spawn(power.clone().run_gate(disk, top.clone()));
         }
         let facts = || LogFacts {
             losses: Default::default(),
@@ -95,8 +101,17 @@ impl Rig {
             durable: Lanes::default(),
             absences: Vec::new(),
         };
-        base.exec.spawn(disks.clone().run_membership(facts));
-        Self { base, disks, sectors: BTreeMap::new(), broken: DiskSet::EMPTY, done: Vec::new(), top }
+        base.exec.spawn(io.clone().run_superblock_writer(facts));
+        Self {
+            base,
+            members,
+            io,
+            power,
+            sectors: BTreeMap::new(),
+            broken: DiskSet::EMPTY,
+            done: Vec::new(),
+            top,
+        }
     }
 
     /// Runs `task`, and everything else that can run at this moment.
@@ -107,13 +122,13 @@ impl Rig {
         loop {
             let mut ops = Vec::new();
             self.base.exec.run();
-            self.disks.take_ops(&mut ops);
+            self.io.take_ops(&mut ops);
             if ops.is_empty() {
                 return outcome.take().expect("the task waits for ever");
             }
             for mut op in ops {
                 let result = self.perform(&mut op);
-                self.disks.complete(op, result);
+                self.io.complete(op, result);
             }
         }
     }

@@ -3,14 +3,14 @@
 use smallvec::{SmallVec, smallvec};
 use spindown_policies::{DiskId, DiskSet, WakeCause};
 
-use super::{Disks, Ticket, Why, all};
+use super::{Io, Ticket, Why, all};
 use crate::Buffer;
 use crate::core::base::{Action, Block, Buffers, Op, Slice, Slices};
 use crate::format::BLOCK;
 
 const MOST_JOINED_BYTES: usize = 1 << 20;
 
-impl Disks {
+impl Io {
     /// With `digests`, the finished operation has those of its blocks.
     fn start(
         &self,
@@ -21,6 +21,17 @@ impl Disks {
     ) -> Ticket<'_> {
         let (ticket, number) = self.tickets.book(why);
         self.enqueue(Op { digests, ..Op::new(disk, action, number) }, why);
+        ticket
+    }
+
+    /// Gives `op` to the device in `bay`, past the queues.
+    pub(super) fn bypass(&self, op: Op, bay: usize, cause: WakeCause) -> Ticket<'_> {
+        let (ticket, number) = self.tickets.book(cause.into());
+        if self.is_hung(bay) {
+            self.tickets.resolve(number, None);
+        } else {
+            self.launch(Op { ticket: number, ..op }, bay);
+        }
         ticket
     }
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use spindown_policies::DiskSet;
 
-use super::Disks;
+use super::Members;
 
 /// How many reliances there are on each set of devices, by its bits and by how many must stay.
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub struct Reliance {
     key: (u128, usize),
 }
 
-impl Disks {
+impl Members {
     /// Notes that records are lost unless `needed` of `disks` stay.
     pub fn rely_on(&self, disks: DiskSet, needed: usize) -> Reliance {
         let key = (disks.bits(), needed);

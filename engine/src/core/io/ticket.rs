@@ -148,7 +148,7 @@ impl Ticket<'_> {
         self.await?.action.into_bytes()
     }
 
-    /// What [`Disks::read_blocks`](super::Disks::read_blocks) brought.
+    /// What [`Io::read_blocks`](super::Io::read_blocks) brought.
     pub async fn blocks(self) -> Option<Raw> {
         let op = self.await?;
         Some(Raw { buffer: Arc::new(op.action.into_bytes()?), digests: op.digests? })
