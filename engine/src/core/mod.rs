@@ -37,10 +37,12 @@ mod home;
 mod store;
 // Getting a block by the way that the policy prefers.
 mod read;
-// What the policy has ordered, and write-back.
+// What the policy has ordered.
 mod orders;
 // The right to change a stripe.
 mod update;
+// Taking logged writes home.
+mod destage;
 // Large writes that skip the log.
 mod stream;
 // Taking writes in, and keeping room for them.
@@ -50,7 +52,7 @@ mod upkeep;
 // Requests, the policy, opening and closing.
 mod top;
 
-pub(crate) use base::{Action, Aside, Fault, Op, Remark, Settings, Slice, Slices};
+pub(crate) use base::{Action, Computation, Fault, Op, Remark, Settings, Slice, Slices};
 pub(crate) use members::{Assembly, Candidate, Member, Preparation, as_it_is};
 pub(crate) use top::{
     Command, Core, Engine, Reply, Tagged, Token, Tuning, cache_blocks, describe_array, status_of_closed,

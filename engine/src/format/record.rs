@@ -89,7 +89,7 @@ fn read_runs(fields: &mut Reader<'_>) -> Option<Vec<(BlockId, u64)>> {
     fields.list(count, |run| Some((run.block()?, run.u64().filter(|&len| len < 1 << 48)?)))
 }
 
-/// Names the slots that hold one stretch of a lane. Each of them starts with a copy.
+/// Names the slots that hold some of a lane. Each of them starts with a copy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
     pub lane: Lane,
@@ -362,7 +362,7 @@ impl Header {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Record {
     /// Its LSNs.
-    pub span: Range<u64>,
+    pub lsns: Range<u64>,
     /// The LSN of its payload.
     pub payload: u64,
     pub entries: Vec<Entry>,
@@ -390,7 +390,7 @@ impl Record {
             entries.push(entry);
         }
         let (lsn, end) = (header.position.lsn, header.position.lsn + header.len as u64);
-        Some(Self { span: lsn..end, payload: end - header.payload_bytes as u64, entries })
+        Some(Self { lsns: lsn..end, payload: end - header.payload_bytes as u64, entries })
     }
 }
 
@@ -457,6 +457,6 @@ impl<'a> RecordBuilder<'a> {
             payload = rest;
         }
         let end = lsn + len as u64;
-        (Record { span: lsn..end, payload: end - self.payload_bytes as u64, entries: self.entries }, out)
+        (Record { lsns: lsn..end, payload: end - self.payload_bytes as u64, entries: self.entries }, out)
     }
 }

@@ -88,6 +88,24 @@ impl Group {
 }
 
 impl Layout {
+    /// For each group: how far the disks of its gears have been rotated.
+    pub fn rotations(&self) -> Vec<usize> {
+        self.groups.iter().map(|group| group.rotation.get()).collect()
+    }
+
+    /// The one change that a layout undergoes. It moves replicas and their stripes, and no home.
+    pub fn rotate(&self, rotations: &[usize]) {
+        for (group, rotation) in self.groups.iter().zip(rotations) {
+            group.rotation.set(rotation % group.shape.disks);
+        }
+        self.version.update(|version| version + 1);
+    }
+
+    /// Changes whenever replicas may have moved.
+    pub fn version(&self) -> u64 {
+        self.version.get()
+    }
+
     pub fn has_gears(&self) -> bool {
         self.groups.iter().any(|group| !group.regions.is_empty())
     }

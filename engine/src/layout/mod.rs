@@ -29,7 +29,8 @@ pub(crate) struct Layout {
     pub groups: Vec<Group>,
     pub sets: Vec<Set>,
     /// The extents, in order.
-    pub stretches: Vec<Stretch>,
+    pub extents: Vec<Placed>,
+    version: Cell<u64>,
     members: Vec<Member>,
     /// The last block that was located, by its number in the volume. A request asks several times.
     located: Cell<(u64, (BlockId, u64))>,
@@ -39,7 +40,7 @@ pub(crate) struct Group {
     pub shape: GroupShape,
     pub first: usize,
     /// How many places the gears' roles have moved on.
-    pub rotation: Cell<usize>,
+    rotation: Cell<usize>,
     ring: Vec<DiskId>,
     /// Its main rows, in order.
     tiers: Vec<Tier>,
@@ -59,7 +60,7 @@ struct Tier {
 }
 
 /// An extent, with its place in the volume.
-pub(crate) struct Stretch {
+pub(crate) struct Placed {
     pub volume: Range<u64>,
     pub extent: Extent,
     pub group: usize,
@@ -150,7 +151,7 @@ impl Band {
 
 /// The bytes of one block that a range of the volume covers.
 #[derive(Clone, Debug)]
-pub(crate) struct Span {
+pub(crate) struct Portion {
     pub block: BlockId,
     pub bytes: Range<usize>,
 }
@@ -224,23 +225,31 @@ impl Layout {
             let (ring, regions) = (all.iter().collect(), gears::regions(each));
             groups.push(Group { shape: each.clone(), first, rotation: Cell::new(0), ring, tiers, regions });
         }
-        let mut stretches = Vec::<Stretch>::new();
+        let mut extents = Vec::<Placed>::new();
         for extent in shape.extents.iter().cloned() {
             let group = members[extent.disks.first().unwrap_or_default().index()].group;
             let tier = groups[group].tiers.partition_point(|tier| tier.end_row < extent.rows.end);
             let across = if shape.groups[group].is_striped() { groups[group].tiers[tier].across } else { 1 };
-            let start = stretches.last().map_or(0, |last| last.volume.end);
+            let start = extents.last().map_or(0, |last| last.volume.end);
             let volume = start..start + across * (extent.rows.end - extent.rows.start) * BLOCK_BYTES;
-            stretches.push(Stretch { volume, extent, group, tier });
+            extents.push(Placed { volume, extent, group, tier });
         }
         let ungrouped = |role, places| Member { role, places, group: usize::MAX, set: usize::MAX };
         members.extend((0..shape.flash_disks).map(|_| ungrouped(Role::Flash, Places::flash(&shape))));
         members.extend((shape.nvram_bytes > 0).then(|| ungrouped(Role::Nvram, Places::nvram(&shape))));
-        Self { shape, groups, sets, stretches, members, located: Cell::new((u64::MAX, Default::default())) }
+        Self {
+            shape,
+            groups,
+            sets,
+            extents,
+            members,
+            version: Cell::new(0),
+            located: Cell::new((u64::MAX, Default::default())),
+        }
     }
 
     pub fn capacity(&self) -> u64 {
-        self.stretches.last().map_or(0, |stretch| stretch.volume.end)
+        self.extents.last().map_or(0, |placed| placed.volume.end)
     }
 
     /// The number that `disk` has for life.
@@ -342,10 +351,10 @@ impl Layout {
         self.stripe(block).map_or(block, |stripe| stripe.block(0))
     }
 
-    fn stretch_at(&self, offset: u64) -> (&Stretch, &Group, &Tier) {
-        let stretch = &self.stretches[self.stretches.partition_point(|stretch| stretch.volume.end <= offset)];
-        let group = &self.groups[stretch.group];
-        (stretch, group, &group.tiers[stretch.tier])
+    fn extent_at(&self, offset: u64) -> (&Placed, &Group, &Tier) {
+        let placed = &self.extents[self.extents.partition_point(|placed| placed.volume.end <= offset)];
+        let group = &self.groups[placed.group];
+        (placed, group, &group.tiers[placed.tier])
     }
 
     /// The block at `offset`, and how many blocks from there on lie next to each other.
@@ -357,7 +366,7 @@ impl Layout {
     }
 
     fn work_out(&self, offset: u64) -> (BlockId, u64) {
-        let (Stretch { volume, extent, .. }, group, tier) = self.stretch_at(offset);
+        let (Placed { volume, extent, .. }, group, tier) = self.extent_at(offset);
         let (number, chunk_rows) = ((offset - volume.start) / BLOCK_BYTES, group.shape.chunk_rows);
         if !group.shape.is_striped() {
             let row = extent.rows.start + number;
@@ -372,7 +381,7 @@ impl Layout {
     }
 
     /// The blocks that `range` of the volume touches, in order.
-    pub fn spans(&self, range: Range<u64>) -> impl Iterator<Item = Span> {
+    pub fn portions(&self, range: Range<u64>) -> impl Iterator<Item = Portion> {
         let (mut at, mut next, mut run) = (range.start, BlockId::default(), 0);
         std::iter::from_fn(move || {
             if at >= range.end {
@@ -384,14 +393,14 @@ impl Layout {
             let (block, start) = (next, at % BLOCK_BYTES);
             let len = (BLOCK_BYTES - start).min(range.end - at);
             (at, next, run) = (at + len, BlockId::new(block.disk(), block.row() + 1), run - 1);
-            Some(Span { block, bytes: start as usize..(start + len) as usize })
+            Some(Portion { block, bytes: start as usize..(start + len) as usize })
         })
     }
 
     /// The least bytes around `offset` that make up whole rows of their disks, and the end of their extent. In a `span`
     /// that is one block.
     pub fn turn_at(&self, offset: u64) -> (Range<u64>, u64) {
-        let (Stretch { volume, .. }, group, tier) = self.stretch_at(offset);
+        let (Placed { volume, .. }, group, tier) = self.extent_at(offset);
         let len =
             BLOCK_BYTES * if group.shape.is_striped() { tier.across * group.shape.chunk_rows } else { 1 };
         let start = offset - (offset - volume.start) % len;
@@ -400,7 +409,7 @@ impl Layout {
 
     /// The first part of `range` that covers whole stripes on every disk it touches, with its rows.
     fn whole_stripes(&self, range: Range<u64>) -> Option<(Range<u64>, Band)> {
-        let (Stretch { volume, extent, .. }, group, tier) = self.stretch_at(range.start);
+        let (Placed { volume, extent, .. }, group, tier) = self.extent_at(range.start);
         let (base, first_row) = (volume.start, extent.rows.start);
         let (start, end) = (range.start - base, range.end.min(volume.end) - base);
         if group.shape.is_striped() {

@@ -62,7 +62,7 @@ pub(crate) struct DiskShape {
     pub sums_offset: u64,
 }
 
-/// A stretch of the volume: these rows of one data disk of a `jbod` or a `span`, or striped over these disks.
+/// A part of the volume: these rows of one data disk of a `jbod` or a `span`, or striped over these disks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Extent {
     pub disks: DiskSet,

@@ -131,7 +131,7 @@ impl Shape {
         let flaw = match self.flaw() {
             _ if self.extents.len() > MOST_EXTENTS => {
                 let cause = format!(
-                    "the volume would be made of more than {MOST_EXTENTS} stretches, which is the limit"
+                    "the volume would be made of more than {MOST_EXTENTS} extents, which is the limit"
                 );
                 return Err(config.error_at("group.0", cause).into());
             }

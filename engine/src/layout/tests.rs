@@ -25,9 +25,12 @@ fn every_volume_block_is_its_own_data_shard() {
     for &kind in Kind::ALL {
         let layout = layout(kind, 6, &[]);
         let mut seen = HashSet::new();
-        for span in layout.spans(0..layout.capacity()) {
-            let stripe = layout.stripe(span.block).unwrap();
-            assert!(stripe.shard(span.block.disk()) < stripe.data && seen.insert(span.block), "{kind:?}");
+        for portion in layout.portions(0..layout.capacity()) {
+            let stripe = layout.stripe(portion.block).unwrap();
+            assert!(
+                stripe.shard(portion.block.disk()) < stripe.data && seen.insert(portion.block),
+                "{kind:?}"
+            );
         }
     }
 }
@@ -39,8 +42,8 @@ fn bands_cover_exactly_the_blocks_of_their_range() {
         let range = 3 * BLOCK_BYTES..layout.capacity() - 5 * BLOCK_BYTES;
         let bands = layout.bands(range.clone());
         assert!(bands.len() < 14);
-        for (number, span) in layout.spans(0..layout.capacity()).enumerate() {
-            let covered = bands.iter().any(|band| band.overlaps(&Band::only(span.block)));
+        for (number, portion) in layout.portions(0..layout.capacity()).enumerate() {
+            let covered = bands.iter().any(|band| band.overlaps(&Band::only(portion.block)));
             assert_eq!(covered, range.contains(&(number as u64 * BLOCK_BYTES)), "{kind:?}");
         }
     }

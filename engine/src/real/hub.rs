@@ -16,7 +16,7 @@ use super::inlet::Inlet;
 use super::mailbox::Mailbox;
 use super::port::{Port, Sent};
 use super::scribe::Scribe;
-use crate::core::{Action, Aside, Core, Engine, Fault, Op, Reply};
+use crate::core::{Action, Computation, Core, Engine, Fault, Op, Reply};
 use crate::{Event, EventKind};
 
 /// A listener that falls this far behind misses events.
@@ -196,19 +196,19 @@ impl Hub {
         self.step_locked(state, None, with)
     }
 
-    /// What the core sets aside is computed on this thread, but without the lock.
+    /// What the core sets computation is computed on this thread, but without the lock.
     fn step_locked<T>(
         &self,
         guard: MutexGuard<'_, State>,
         lent: Option<&Inlet>,
         with: impl FnOnce(&Core) -> T,
     ) -> T {
-        let (outcome, mut asides) = self.step_once(guard, lent, with);
-        while !asides.is_empty() {
+        let (outcome, mut computations) = self.step_once(guard, lent, with);
+        while !computations.is_empty() {
             let panic_guard = AbortOnPanic;
-            asides.into_iter().for_each(|work| work());
+            computations.into_iter().for_each(|work| work());
             std::mem::forget(panic_guard);
-            ((), asides) = self.step_once(self.state.lock(), lent, Core::collect_asides);
+            ((), computations) = self.step_once(self.state.lock(), lent, Core::collect_computations);
         }
         outcome
     }
@@ -218,12 +218,12 @@ impl Hub {
         mut guard: MutexGuard<'_, State>,
         lent: Option<&Inlet>,
         with: impl FnOnce(&Core) -> T,
-    ) -> (T, Vec<Aside>) {
+    ) -> (T, Vec<Computation>) {
         let (state, panic_guard) = (&mut *guard, AbortOnPanic);
         state.engine.advance(self.origin.elapsed());
         let outcome = with(&state.engine);
         let bells = state.run(lent);
-        let (mailboxes, asides) = (state.deliver(), state.engine.take_asides());
+        let (mailboxes, computations) = (state.deliver(), state.engine.take_computations());
         state.broadcast();
         if state.held_back > 0 && state.engine.has_room() {
             self.room.notify_all();
@@ -240,7 +240,7 @@ impl Hub {
         for mailbox in &mailboxes {
             mailbox.announce();
         }
-        (outcome, asides)
+        (outcome, computations)
     }
 
     /// Tells the core the time whenever it asks for that, until the hub is stopped.

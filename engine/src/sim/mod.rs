@@ -1,7 +1,7 @@
 //! The simulated driver: the same core on virtual time, over modelled devices.
 
-mod asides;
 mod cache;
+mod computations;
 pub mod faults;
 mod membership;
 mod mishap;
@@ -22,7 +22,7 @@ use crate::config::ArrayConfig;
 use crate::core::{Action, Command, Engine, Fault, Op, Reply, Token, describe_array};
 use crate::layout::Layout;
 use crate::{Completion, Error, Event, JobControl, OpenOptions, Request, Result, ScrubReport, Status};
-use asides::Asides;
+use computations::Computations;
 use membership::Swap;
 pub use shelf::Shelf;
 use timing::Timing;
@@ -58,7 +58,7 @@ pub struct Simulator {
     is_open: bool,
     /// When each busy bay is done.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
-    asides: Asides,
+    computations: Computations,
     answers: VecDeque<(Duration, Completion)>,
     command_reply: Option<Result<Option<ScrubReport>>>,
     awaited: Vec<Completion>,
@@ -119,7 +119,7 @@ impl Simulator {
                 now: Duration::ZERO,
                 is_open: false,
                 due: BinaryHeap::new(),
-                asides: Asides::default(),
+                computations: Computations::default(),
                 answers: VecDeque::new(),
                 command_reply: None,
                 awaited: Vec::new(),
@@ -152,7 +152,7 @@ impl Simulator {
         }
         let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
         let accesses = |(time, kind, range): (Duration, AccessKind, Range<u64>)| {
-            let spans = layout.spans(range.start..range.end.min(layout.capacity()));
+            let portions = layout.portions(range.start..range.end.min(layout.capacity()));
             let with_parity = |block| {
                 let stripe =
                     layout.stripe(block).filter(|stripe| kind == AccessKind::Write && !stripe.is_mirror());
@@ -164,7 +164,9 @@ impl Simulator {
                     .chain(parities.map(|parity| Access::new(parity, AccessKind::Parity)))
             };
             Vec::from_iter(
-                spans.flat_map(|span| with_parity(span.block)).map(|access| FutureAccess::new(time, access)),
+                portions
+                    .flat_map(|portion| with_parity(portion.block))
+                    .map(|access| FutureAccess::new(time, access)),
             )
         };
         let future: Option<Vec<_>> = future.map(|future| future.flat_map(accesses).collect());
@@ -374,7 +376,7 @@ impl Simulator {
     /// Moves to the next thing that happens, but not past `until`. Says whether there was any.
     fn step(&mut self, until: Option<Duration>) -> bool {
         let device = self.due.peek().map(|due| due.0.0);
-        let Some(next) = [device, self.asides.next_due(), self.engine.deadline(), until]
+        let Some(next) = [device, self.computations.next_due(), self.engine.deadline(), until]
             .into_iter()
             .flatten()
             .min()
@@ -406,13 +408,13 @@ impl Simulator {
     fn settle(&mut self) {
         loop {
             self.engine.run();
-            for work in self.engine.take_asides() {
-                self.asides.add(work, self.now, self.shelf.random.as_mut());
+            for work in self.engine.take_computations() {
+                self.computations.add(work, self.now, self.shelf.random.as_mut());
             }
-            if !self.asides.finish(self.now) {
+            if !self.computations.finish(self.now) {
                 break;
             }
-            self.engine.collect_asides();
+            self.engine.collect_computations();
         }
         for remark in self.engine.take_remarks() {
             remark.log();

@@ -3,8 +3,8 @@
 //! It owns the counters, the events, remarks and computing that wait for the driver, and the phase of the
 //! array's life. It promises that tasks run in a fixed order, so that a run repeats from its seed.
 
-mod aside;
 mod block;
+mod computation;
 mod exec;
 mod notice;
 mod op;
@@ -24,8 +24,8 @@ use crate::config::LogConfig;
 use crate::format::{ArrayId, Memory, Superblock};
 use crate::layout::Layout;
 use crate::{Counters, Culprit, Event, EventKind};
-pub use aside::{Aside, Asides};
 pub use block::{Block, Frame};
+pub use computation::{Computation, Computations};
 pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both, either, together};
 pub use notice::{Notice, Top};
 pub use op::{Action, Buffers, Fault, Op, Slice, Slices};
@@ -76,7 +76,7 @@ pub enum Phase {
 /// Its public fields never change.
 pub struct Base {
     pub exec: Rc<Executor>,
-    pub asides: Asides,
+    pub computations: Computations,
     pub layout: Rc<Layout>,
     pub info: ArrayInfo,
     pub array: ArrayId,
@@ -103,7 +103,7 @@ impl Base {
         let exec = Rc::<Executor>::default();
         exec.advance(settings.opened);
         Rc::new(Self {
-            asides: Asides::new(Signal::new(&exec)),
+            computations: Computations::new(Signal::new(&exec)),
             exec,
             layout: Rc::new(Layout::new(superblock.shape.clone())),
             limits: Cell::new(info.limits),

@@ -21,6 +21,8 @@ pub enum Notice {
     Rewrite(BlockId),
     /// A shard of the log was not what it should be.
     LogSuspect,
+    /// This disk has images that are ordered home, and no task to take them there.
+    WriteBack(DiskId),
     /// Ordered work has moved on, so some of the log may be free.
     Progress,
 }

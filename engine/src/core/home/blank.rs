@@ -13,12 +13,17 @@ use crate::core::io::Why;
 use crate::format::{Note, PageSum, ROWS_PER_PAGE, ZERO_DIGEST};
 
 impl Homes {
+    /// Whether zeros are written and read like any other bytes. Otherwise their digest stands for them.
+    pub fn stores_zeros(&self) -> bool {
+        self.base.settings.full
+    }
+
     /// Whether a discard of the zone of `block` could change a home.
     pub fn may_have_data(&self, block: BlockId) -> bool {
         let zone = block.row() / self.layout.places(block.disk()).zone_rows;
         let counts_as_full =
             || self.layout.holds(block) && !self.emptied.borrow().contains(&(block.disk(), zone));
-        self.has_pages(block) || self.base.settings.full && counts_as_full()
+        self.has_pages(block) || self.stores_zeros() && counts_as_full()
     }
 
     /// Whether the homes in `rows` are all zeros, if that can be told without I/O.
@@ -26,7 +31,7 @@ impl Homes {
         let mut are_zeros = Some(true);
         for rows in pieces(rows, ROWS_PER_PAGE) {
             let first = BlockId::new(disk, rows.start);
-            if self.base.settings.full && self.layout.holds(first) {
+            if self.stores_zeros() && self.layout.holds(first) {
                 return Some(false);
             } else if self.has_pages(first) {
                 match self.pages.borrow().get(first).and_then(|page| page.has_only_zeros(rows)) {

@@ -140,7 +140,7 @@ impl Homes {
     pub fn is_known_zero(&self, block: BlockId) -> bool {
         let says_zero = |page: &Rc<Page>| page.digest(block) == Some(ZERO_DIGEST);
         !self.layout.holds(block)
-            || !self.base.settings.full
+            || !self.stores_zeros()
                 && (!self.has_pages(block) || self.pages.borrow().get(block).is_some_and(says_zero))
     }
 
@@ -204,7 +204,7 @@ impl Homes {
         }
         // A disk that is being filled has no old pages, even in a volume that counts as full.
         let is_read = exist
-            || self.base.settings.full
+            || self.stores_zeros()
                 && self.layout.holds(first)
                 && self.members.healthy().contains(first.disk());
         let read = |nth: usize, count: usize| {

@@ -28,6 +28,10 @@ impl Homecoming {
 }
 
 impl HomeLock<'_> {
+    pub fn disk(&self) -> DiskId {
+        self.disk
+    }
+
     /// Makes `blocks` durable at home. No reader may plan to read them meanwhile, unless it would find
     /// them damaged anyway.
     pub async fn write(&self, blocks: &[Homecoming], why: Why) -> bool {
@@ -82,7 +86,7 @@ impl HomeLock<'_> {
                 homes.caches.keep_page(page.first(), &page.bytes().borrow());
             }
             // A benchmark writes zeros over zeros, and must not be spared the note.
-            if homes.sum_of(page.first()) != Some(sum.sum) || sum.is_changing() || homes.base.settings.full {
+            if homes.sum_of(page.first()) != Some(sum.sum) || sum.is_changing() || homes.stores_zeros() {
                 sums.push(sum);
             }
         }
@@ -160,7 +164,7 @@ impl Homes {
         let mut pages = Vec::new();
         for blocks in blocks.chunk_by(|a, b| a.row / ROWS_PER_PAGE == b.row / ROWS_PER_PAGE) {
             let first = BlockId::new(disk, blocks[0].row);
-            if self.base.settings.full
+            if self.stores_zeros()
                 || self.has_pages(first)
                 || blocks.iter().any(|block| block.digest != ZERO_DIGEST)
             {
@@ -172,7 +176,7 @@ impl Homes {
 
     fn start_data_writes(&self, disk: DiskId, blocks: &[Homecoming], why: Why) -> Vec<Ticket<'_>> {
         let places = self.layout.places(disk);
-        let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.base.settings.full;
+        let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.stores_zeros();
         let mut stored = Vec::with_capacity(blocks.len());
         stored.extend(
             blocks.iter().filter(is_stored).filter_map(|block| Some((block.row, block.bytes.as_ref()?))),

@@ -75,7 +75,7 @@ impl Homes {
         }
         for &zone in zones {
             self.zones.borrow_mut()[disk.index()].remove(zone);
-            self.emptied.borrow_mut().extend(self.base.settings.full.then_some((disk, zone)));
+            self.emptied.borrow_mut().extend(self.stores_zeros().then_some((disk, zone)));
         }
         let zone_of = |block: BlockId| block.row() / self.layout.places(disk).zone_rows;
         let is_unmapped =

@@ -102,7 +102,7 @@ impl Appender<'_> {
             (queue.open_area().expect("room was found first").clone(), position)
         };
         let (record, bytes) = record.finish(log.base.array, area.label.seal, position, area.row_bytes());
-        assert!(record.span.end <= area.end(), "room was found first");
+        assert!(record.lsns.end <= area.end(), "room was found first");
         let (bytes, alone) = (Slice::from(bytes), position.durable == position.lsn);
         log.write_rows(&area, position.lsn, &bytes, durably && alone, why).await?;
         if durably && !alone {
@@ -110,12 +110,12 @@ impl Appender<'_> {
         }
         let queue = &mut log.queues.borrow_mut()[lane];
         assert_eq!(queue.head, position.lsn, "a lane takes one record at a time");
-        queue.extend(record.span.end);
+        queue.extend(record.lsns.end);
         if durably {
             queue.durable = queue.head;
         }
         if lane == Lane::Data {
-            queue.remember(record.span.clone(), record.has_bytes().then_some(bytes.buffer));
+            queue.remember(record.lsns.clone(), record.has_bytes().then_some(bytes.buffer));
         }
         Ok(record)
     }

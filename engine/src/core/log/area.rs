@@ -1,4 +1,4 @@
-//! An area: one slot on each of several devices, which together hold a stretch of one lane.
+//! An area: one slot on each of several devices, which together hold some of one lane.
 //!
 //! The lane's bytes are dealt to the data shards a block at a time. One block of every shard is a
 //! *row*. With one data shard, the others are plain copies.

@@ -42,7 +42,7 @@ pub use loan::Loan;
 pub use migrate::Migration;
 pub use place::Claim;
 use queue::Queue;
-pub use read::Stretch;
+pub use read::Excerpt;
 
 pub struct Log {
     base: Rc<Base>,
@@ -214,9 +214,9 @@ mod tests {
             appender.open_area(Claim::Write, DiskSet::EMPTY, why).await.unwrap().unwrap();
             let mut record = RecordBuilder::default();
             record.payload(&[7; 4096]);
-            let span = appender.append(record, durably, why).await.unwrap().span;
-            log.hold(Lane::Data, span.start, 1);
-            span
+            let lsns = appender.append(record, durably, why).await.unwrap().lsns;
+            log.hold(Lane::Data, lsns.start, 1);
+            lsns
         })
     }
 
@@ -250,7 +250,7 @@ mod tests {
             let found = rig.run(async move {
                 let found = RefCell::new(Vec::new());
                 let apply = |_, record: &crate::format::Record| {
-                    found.borrow_mut().push(record.span.clone());
+                    found.borrow_mut().push(record.lsns.clone());
                     Ok(())
                 };
                 log.recover(&superblock, Lanes::default(), apply).await.unwrap();

@@ -18,7 +18,7 @@ const CLUSTER_BYTES: u64 = 256 << 10;
 const MOST_CLUSTER_BYTES: u64 = 16 << 20;
 
 /// A read of some LSNs that has started. It keeps their area from being used again.
-pub struct Stretch<'a> {
+pub struct Excerpt<'a> {
     log: &'a Log,
     area: Rc<Area>,
     lsns: Range<u64>,
@@ -62,7 +62,7 @@ impl Log {
     }
 
     /// Starts to read `lsns`, which lie in one area.
-    pub fn read(&self, lane: Lane, lsns: Range<u64>, why: Why) -> Stretch<'_> {
+    pub fn read(&self, lane: Lane, lsns: Range<u64>, why: Why) -> Excerpt<'_> {
         let area = self.queues.borrow()[lane].segment(lsns.start).area.clone();
         let (data, rows) = (area.label.data, area.rows(&lsns));
         let mut shards = self.shards_to_read(&area);
@@ -75,7 +75,7 @@ impl Log {
         }
         let start = |shard| Some((shard, self.read_shard(&area, shard, &rows, why)?));
         let reads = shards.into_iter().filter_map(start).collect();
-        Stretch { log: self, area, lsns, why, reads, bytes: None }
+        Excerpt { log: self, area, lsns, why, reads, bytes: None }
     }
 
     /// The payload at `lsn`, which has the digest `expected`, if it is in RAM.
@@ -132,8 +132,8 @@ impl Log {
                 reads.push((start, self.read(Lane::Data, start..end, cause.into())));
             }
         }
-        for (start, mut stretch) in reads {
-            if let Some(bytes) = stretch.bytes().await {
+        for (start, mut excerpt) in reads {
+            if let Some(bytes) = excerpt.bytes().await {
                 self.loaded.borrow_mut().insert(start, bytes);
             }
         }
@@ -144,7 +144,7 @@ impl Log {
     }
 }
 
-impl Stretch<'_> {
+impl Excerpt<'_> {
     /// The bytes, unverified, if they could all be read.
     pub async fn bytes(&mut self) -> Option<Slice> {
         let (count, mut have) = (self.reads.len(), SmallVec::<[_; 2]>::new());

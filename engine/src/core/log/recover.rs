@@ -144,7 +144,7 @@ impl Log {
             if let Some(index) = current.filter(|_| !at_boundary)
                 && let Some(record) = self.record_at(areas[index], &mut excerpt, lsn).await
             {
-                self.queues.borrow_mut()[lane].extend(record.span.end);
+                self.queues.borrow_mut()[lane].extend(record.lsns.end);
                 apply(lane, &record)?;
                 continue;
             }
@@ -161,7 +161,7 @@ impl Log {
                 }
                 (current, excerpt) = (Some(index), fresh);
                 self.queues.borrow_mut()[lane].begin_segment(area, &self.members);
-                self.queues.borrow_mut()[lane].extend(record.span.end);
+                self.queues.borrow_mut()[lane].extend(record.lsns.end);
                 apply(lane, &record)?;
                 continue 'records;
             }

@@ -202,7 +202,7 @@ impl Log {
                     if record.is_none() {
                         self.mark_weak();
                     }
-                    lsn = record.map_or(stop, |record| record.span.end);
+                    lsn = record.map_or(stop, |record| record.lsns.end);
                 }
             }
         }

@@ -2,15 +2,8 @@
 
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
+use super::gears::Shifts;
 use crate::layout::Band;
-
-/// The disks for each kind of gear work.
-#[derive(Clone, Copy, Default)]
-pub struct Shifts {
-    pub offload: DiskSet,
-    pub propagate: DiskSet,
-    pub refresh: DiskSet,
-}
 
 #[derive(Default)]
 pub struct Book {
@@ -24,7 +17,6 @@ pub struct Book {
     /// Disks that have a task writing them back.
     writing: DiskSet,
     shifts: Shifts,
-    rotate: Vec<usize>,
     tidy: bool,
     in_batch: bool,
     /// Counts the sweeps that have begun, and those that have ended.
@@ -52,17 +44,12 @@ impl Book {
     }
 
     pub fn is_busy(&self) -> bool {
-        let Shifts { offload, propagate, refresh } = self.shifts;
-        let disks = self.write_back | self.writing | offload | propagate | refresh;
-        self.is_committing() || !disks.is_empty() || !self.rotate.is_empty()
+        self.is_committing() || !(self.write_back | self.writing).is_empty() || !self.shifts.are_done()
     }
 
-    /// Whether there is work for the destage task, offloads aside: those may have nothing to take yet.
+    /// Whether there is work for the destage task.
     pub fn has_batch(&self) -> bool {
-        self.is_committing()
-            || self.tidy
-            || !(self.shifts.propagate | self.shifts.refresh).is_empty()
-            || !self.rotate.is_empty()
+        self.is_committing() || self.tidy || self.shifts.has_batch()
     }
 
     /// Whether the sweep is still of `disks`, and no single blocks wait beside it.
@@ -87,18 +74,18 @@ impl Book {
         self.sweeping
     }
 
-    pub fn shifts(&self) -> Shifts {
-        self.shifts
+    pub fn shifts(&self) -> &Shifts {
+        &self.shifts
     }
 
     /// Whether an image of `disk` will soon be read again, to be written somewhere.
     pub fn is_bound_for_home(&self, disk: DiskId) -> bool {
-        (self.write_back | self.shifts.offload).contains(disk)
+        (self.write_back | self.shifts.offload()).contains(disk)
     }
 
     /// Whether ordered work is going to have I/O for `disk`.
     pub fn needs(&self, disk: DiskId) -> bool {
-        (self.write_back | self.writing | self.shifts.propagate | self.shifts.refresh).contains(disk)
+        (self.write_back | self.writing | self.shifts.propagate() | self.shifts.refresh()).contains(disk)
             || !self.forced.is_empty()
     }
 }
@@ -113,6 +100,10 @@ impl Book {
         self.in_batch = false;
     }
 
+    pub fn shifts_mut(&mut self) -> &mut Shifts {
+        &mut self.shifts
+    }
+
     pub fn take_tidy(&mut self) -> bool {
         std::mem::take(&mut self.tidy)
     }
@@ -123,10 +114,6 @@ impl Book {
 
     pub fn end_discards(&mut self, done: &Band) {
         self.discards.retain(|band| band != done);
-    }
-
-    pub fn take_rotation(&mut self) -> Option<usize> {
-        self.rotate.pop()
     }
 
     /// The disks for the next sweep, if one is ordered.
@@ -142,28 +129,6 @@ impl Book {
     pub fn end_sweep(&mut self) {
         self.sweeping = DiskSet::EMPTY;
         self.ended = self.begun;
-    }
-
-    pub fn add_offloads(&mut self, disks: DiskSet) {
-        self.shifts.offload |= disks;
-    }
-
-    pub fn end_offloads(&mut self, disks: DiskSet) {
-        self.shifts.offload = self.shifts.offload - disks;
-    }
-
-    pub fn end_propagation(&mut self, disk: DiskId) {
-        self.shifts.propagate.remove(disk);
-    }
-
-    pub fn end_refreshes(&mut self, disks: DiskSet) {
-        self.shifts.refresh = self.shifts.refresh - disks;
-    }
-
-    /// Gives up the work that only prepares for a later gear.
-    pub fn cancel_downshifts(&mut self) {
-        self.shifts = Shifts { propagate: self.shifts.propagate, ..Shifts::default() };
-        self.rotate.clear();
     }
 }
 
@@ -185,20 +150,6 @@ impl Book {
         self.write_back |= disks;
     }
 
-    pub(super) fn add_propagations(&mut self, disks: DiskSet) {
-        self.shifts.propagate |= disks;
-    }
-
-    pub(super) fn add_refreshes(&mut self, disks: DiskSet) {
-        self.shifts.refresh |= disks;
-    }
-
-    pub(super) fn add_rotation(&mut self, group: usize) {
-        if !self.rotate.contains(&group) {
-            self.rotate.push(group);
-        }
-    }
-
     pub(super) fn add_tidying(&mut self) {
         self.tidy = true;
     }
@@ -207,8 +158,8 @@ impl Book {
         if !self.forced.is_empty() {
             return;
         }
-        let Self { commit, sweeping, write_back, shifts: Shifts { offload, propagate, refresh }, .. } = self;
-        for set in [commit, sweeping, write_back, offload, propagate, refresh] {
+        self.shifts.hold(disks);
+        for set in [&mut self.commit, &mut self.sweeping, &mut self.write_back] {
             *set = *set - disks;
         }
         self.blocks.retain(|block| !disks.contains(block.disk()));
@@ -242,13 +193,14 @@ impl Book {
         begun
     }
 
-    pub(super) fn end_write_back(&mut self, disk: DiskId) {
+    pub fn end_write_back(&mut self, disk: DiskId) {
         self.writing.remove(disk);
     }
 
     pub(super) fn retire_offloads(&mut self, can_offload: impl Fn(DiskId) -> bool) {
         if !self.is_committing() {
-            self.shifts.offload = self.shifts.offload.iter().filter(|&disk| can_offload(disk)).collect();
+            self.shifts
+                .end_offloads(self.shifts.offload().iter().filter(|&disk| !can_offload(disk)).collect());
         }
     }
 

@@ -5,12 +5,8 @@ use spindown_policies::{BlockId, DiskSet, Role};
 use super::Orders;
 
 impl Orders {
-    fn data(&self, disks: DiskSet) -> DiskSet {
+    pub(super) fn data(&self, disks: DiskSet) -> DiskSet {
         disks & self.layout.with_role(Role::Data)
-    }
-
-    fn geared(&self, disks: DiskSet) -> DiskSet {
-        self.data(disks).iter().filter(|&disk| self.layout.replicated_rows(disk) > 0).collect()
     }
 
     pub fn commit(&self, disks: DiskSet) {
@@ -35,30 +31,6 @@ impl Orders {
             self.amend(|book| book.add_block(block));
         }
         self.write_back(stripe.disks());
-    }
-
-    pub fn offload(&self, disks: DiskSet) {
-        self.amend(|book| book.add_offloads(self.geared(disks)));
-        self.dispatch();
-    }
-
-    pub fn propagate(&self, disks: DiskSet) {
-        self.amend(|book| book.add_propagations(self.store.with_stale_homes(self.geared(disks))));
-        self.dispatch();
-    }
-
-    pub fn refresh(&self, disks: DiskSet) {
-        let stale =
-            self.geared(disks).iter().filter(|&disk| !self.store.gears().stale_replicas(disk).is_empty());
-        self.amend(|book| book.add_refreshes(stale.collect()));
-        self.dispatch();
-    }
-
-    pub fn rotate(&self, group: usize) {
-        if self.layout.groups.get(group).is_some_and(|group| !group.shape.gears.is_empty()) {
-            self.amend(|book| book.add_rotation(group));
-            self.dispatch();
-        }
     }
 
     /// Cancels what is unfinished for `disks`.

@@ -1,42 +1,36 @@
-//! What has been ordered to move writes toward their homes, and the tasks that write images back.
+//! What has been ordered to move writes toward their homes.
 //!
 //! It owns the book of orders. The policy and the engine write to it; the destage task takes its work
 //! from it. It promises that:
 //!
-//! - an image is let go only once it is durable at home;
 //! - the policy cannot hold up work that the engine has [forced](Orders::forced);
 //! - the policy hears when all ordered work has ended.
 
 mod book;
+mod gears;
 mod give;
-mod write_back;
 
 use std::cell::{Cell, Ref, RefCell};
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Duration;
 
 use spindown_policies::{DiskSet, Event, WakeCause};
 
 use super::base::{Base, Notice, Signal};
-use super::home::Homes;
 use super::log::Log;
 use super::members::Members;
 use super::power::Gates;
-use super::read::Reads;
 use super::store::Store;
 use crate::layout::{Band, Layout};
-use book::Book;
+pub use book::Book;
 
 pub struct Orders {
-    me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
     members: Rc<Members>,
     power: Rc<Gates>,
     log: Rc<Log>,
-    homes: Rc<Homes>,
     store: Rc<Store>,
-    reads: Rc<Reads>,
     book: RefCell<Book>,
     /// Counts the records that have taken in writes.
     admitted: Cell<u64>,
@@ -52,20 +46,15 @@ impl Orders {
         members: &Rc<Members>,
         power: &Rc<Gates>,
         log: &Rc<Log>,
-        homes: &Rc<Homes>,
         store: &Rc<Store>,
-        reads: &Rc<Reads>,
     ) -> Rc<Self> {
-        Rc::new_cyclic(|me| Self {
-            me: me.clone(),
+        Rc::new(Self {
             base: base.clone(),
             layout: base.layout.clone(),
             members: members.clone(),
             power: power.clone(),
             log: log.clone(),
-            homes: homes.clone(),
             store: store.clone(),
-            reads: reads.clone(),
             book: RefCell::default(),
             admitted: Cell::new(0),
             hastening: Cell::new(0),
@@ -86,6 +75,11 @@ impl Orders {
         self.book().is_busy()
     }
 
+    /// Whether somebody waits for images to go home.
+    pub fn is_hastened(&self) -> bool {
+        self.hastening.get() > 0
+    }
+
     pub fn admitted(&self) -> u64 {
         self.admitted.get()
     }
@@ -101,13 +95,11 @@ impl Orders {
         if self.members.is_halted() {
             book.cancel_all();
         }
-        for disk in book.begin_write_backs(|disk| self.store.images().count(disk) > 0) {
-            let orders = self.me.upgrade().expect("a part lives in an `Rc`");
-            self.base.exec.spawn(orders.run_write_back(disk));
-        }
+        let begun = book.begin_write_backs(|disk| self.store.images().count(disk) > 0);
         book.retire_offloads(|disk| self.store.can_offload(disk));
         let has_ended = book.note_whether_ended();
         drop(book);
+        begun.iter().for_each(|disk| self.base.notice(Notice::WriteBack(disk)));
         self.power.stir_held();
         if has_ended {
             self.power.stir_disturbed();

@@ -226,7 +226,7 @@ impl Reads {
             sources.sort_unstable();
             sources.dedup();
             let tick = self.caches.ram().tick();
-            let rotations = self.store.gears().rotations();
+            let version = self.layout.version();
             let blocks =
                 if sources.is_empty() { SmallVec::new() } else { self.load(&sources, how.why).await };
 
@@ -244,7 +244,7 @@ impl Reads {
                 }
             }
             // A replica's stripe has other members once the gears have been rotated.
-            let is_current = rotations == self.store.gears().rotations();
+            let is_current = version == self.layout.version();
             let loaded = Loaded { sources: &sources, blocks: &blocks, next: Cell::new(0) };
             for plan in &plans {
                 let block = wants[plan.index].block;

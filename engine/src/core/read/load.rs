@@ -11,7 +11,7 @@ use crate::core::base::{Block, Generation};
 use crate::core::cache::AwaitedDigest;
 use crate::core::home::Page;
 use crate::core::io::{Ticket, Why};
-use crate::core::log::Stretch;
+use crate::core::log::Excerpt;
 use crate::format::{BLOCK, Lane, ROWS_PER_PAGE, ZERO_DIGEST};
 
 pub(super) const MOST_RUN_BYTES: u64 = 1 << 20;
@@ -65,7 +65,7 @@ struct Checks {
 
 enum Run<'a> {
     Device { read: Ticket<'a>, checks: Checks, _reader: Option<Rc<Generation>> },
-    Log(Stretch<'a>),
+    Log(Excerpt<'a>),
 }
 
 impl Reads {
@@ -162,10 +162,10 @@ impl Reads {
         let mut blocks = SmallVec::with_capacity(sources.len());
         for (sources, run) in runs {
             match run {
-                Run::Log(mut stretch) => {
+                Run::Log(mut excerpt) => {
                     for source in sources {
                         let Source::Log { lsn, len, digest, .. } = *source else { continue };
-                        let bytes = stretch.verified(lsn, len.into(), digest).await;
+                        let bytes = excerpt.verified(lsn, len.into(), digest).await;
                         blocks.push(bytes.map(|bytes| Block::verified(&bytes, digest)));
                     }
                 }

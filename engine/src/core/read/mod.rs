@@ -43,6 +43,7 @@ pub struct Reads {
 }
 
 impl Reads {
+    #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
     pub fn new(
         base: &Rc<Base>,
         members: &Rc<Members>,

@@ -1,4 +1,4 @@
-//! Copying stretches of the volume into the flash cache, ahead of any request.
+//! Copying ranges of the volume into the flash cache, ahead of any request.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -101,7 +101,7 @@ impl Reads {
             prefetch.changed.until(|| prefetch.backlog_bytes.get() > 0).await;
             self.caches.wait_for_flash().await;
             let Some(step) = self.next_step() else { continue };
-            let blocks = self.layout.spans(step).map(|span| span.block);
+            let blocks = self.layout.portions(step).map(|portion| portion.block);
             let is_unwritten = |block| self.homes.is_known_zero(block) && self.tier(block) == Tier::Memory;
             let wants: Vec<_> = blocks
                 .filter(|&block| !self.caches.flash_has(block) && !is_unwritten(block))

@@ -49,11 +49,12 @@ impl Reads {
     pub fn read_from_cache(&self, range: Range<u64>) -> Option<Copies> {
         let (cache, pending, mut hits) = (self.caches.ram(), self.store.pending(), 0);
         let mut copies = Copies::default();
-        for span in self.layout.spans(range) {
+        for portion in self.layout.portions(range) {
             let is_all = |bytes: &&Block| {
-                !pending.touches(span.block) && !self.store.has_filler(span.block, bytes, &span.bytes)
+                !pending.touches(portion.block)
+                    && !self.store.has_filler(portion.block, bytes, &portion.bytes)
             };
-            copies.push(cache.get(span.block).filter(is_all)?.clone(), span.bytes);
+            copies.push(cache.get(portion.block).filter(is_all)?.clone(), portion.bytes);
             hits += 1;
         }
         self.base.count(|counters| counters.cache_hits += hits);
@@ -93,7 +94,7 @@ impl Reads {
     fn propagate_on_demand(&self, block: BlockId) {
         if self.base.setup().propagate_on_demand
             && self.power.handy().contains(block.disk())
-            && self.store.gears().is_stale_home(block)
+            && self.store.is_stale_home(block)
         {
             self.base.notice(Notice::Rewrite(block));
         }
@@ -101,10 +102,11 @@ impl Reads {
 
     /// Whether `bytes`, which begin with `range` as its homes have it, are free of fillers.
     fn check_straight(&self, range: &Range<u64>, bytes: &[u8]) -> bool {
-        let mut blocks = self.layout.spans(range.clone()).zip(bytes.chunks(BLOCK));
+        let mut blocks = self.layout.portions(range.clone()).zip(bytes.chunks(BLOCK));
         !self.store.has_fillers() && !self.store.has_losses()
-            || blocks.all(|(span, bytes)| {
-                !self.store.is_lost(span.block) && self.store.fillers_in(span.block, bytes).next().is_none()
+            || blocks.all(|(portion, bytes)| {
+                !self.store.is_lost(portion.block)
+                    && self.store.fillers_in(portion.block, bytes).next().is_none()
             })
     }
 
@@ -138,9 +140,9 @@ impl Reads {
                 }
                 is_classified = true;
             }
-            let spans = self.layout.spans(step.clone());
+            let portions = self.layout.portions(step.clone());
             let mut wants = SmallVec::<[_; 2]>::with_capacity(blocks as usize);
-            wants.extend(spans.map(|span| Want { block: span.block, bytes: Some(span.bytes) }));
+            wants.extend(portions.map(|portion| Want { block: portion.block, bytes: Some(portion.bytes) }));
             if !is_classified {
                 self.classify(&step, &wants, request);
             }

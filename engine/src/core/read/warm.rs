@@ -22,7 +22,7 @@ impl Reads {
     async fn copy_to_flash(&self, blocks: &[BlockId], cause: WakeCause) -> Option<usize> {
         self.caches.wait_for_flash().await;
         let is_blank = |block| {
-            !self.base.settings.full
+            !self.homes.stores_zeros()
                 && !self.homes.has_pages(block)
                 && self.store.is_at_home(block)
                 && self.store.images().get(block).is_none()
@@ -40,8 +40,10 @@ impl Reads {
         let (most, len) = (self.caches.most_pinned_bytes(), range.end - range.start);
         let [most_text, len_text] = [most, len].map(format_bytes);
         let pinned = self.caches.bytes_of(Class::Pinned);
-        let would_be_pinned =
-            || pinned + self.caches.unpinned_bytes(self.layout.spans(range.clone()).map(|span| span.block));
+        let would_be_pinned = || {
+            pinned
+                + self.caches.unpinned_bytes(self.layout.portions(range.clone()).map(|portion| portion.block))
+        };
         if !self.caches.uses_flash() {
             refusal("there is no flash cache: the array has no flash, or its policy does not use it")
         } else if (self.layout.with_role(spindown_policies::Role::Flash) & self.members.healthy()).is_empty()
@@ -63,7 +65,7 @@ impl Reads {
     pub async fn warm(&self, range: Range<u64>, class: Class) -> Result<()> {
         self.check_room(&range, class)?;
         self.base.tell(&Event::Warming(range.clone()));
-        let mut blocks = self.layout.spans(range.clone()).map(|span| span.block);
+        let mut blocks = self.layout.portions(range.clone()).map(|portion| portion.block);
         for at in (range.start..).step_by(STEP_BLOCKS * BLOCK) {
             let step = Vec::from_iter(blocks.by_ref().take(STEP_BLOCKS));
             if step.is_empty() {

@@ -19,7 +19,7 @@ impl Store {
                     let lsn = record.payload + u64::from(*at);
                     pending.write(log, *block, Piece::new(lsn, *digest, bytes.clone()));
                     if self.has_losses() && pending.covers(*block, &(0..BLOCK)) {
-                        self.find(block.disk(), block.row()..block.row() + 1, record.span.end);
+                        self.find(block.disk(), block.row()..block.row() + 1, record.lsns.end);
                     }
                     if bytes.len() == BLOCK {
                         self.caches.fill_logged(*block, lsn, || log.recall(Lane::Data, lsn, BLOCK, *digest));
@@ -27,8 +27,8 @@ impl Store {
                 }
                 Entry::Zero(band) => {
                     for disk in band.disks {
-                        pending.discard(log, disk, band.rows.clone(), record.span.start);
-                        self.find(disk, band.rows.clone(), record.span.end);
+                        pending.discard(log, disk, band.rows.clone(), record.lsns.start);
+                        self.find(disk, band.rows.clone(), record.lsns.end);
                     }
                 }
                 Entry::Cancel(band, below) => {
@@ -55,7 +55,7 @@ impl Store {
                 {
                     let rows = block.row()..block.row() + 1;
                     self.pending.borrow_mut().remove(&*self.log, block.disk(), rows, lsn);
-                    self.set_image(block, Image { digest, stored: Stored::Home, lsn: record.span.start });
+                    self.set_image(block, Image { digest, stored: Stored::Home, lsn: record.lsns.start });
                 }
                 Entry::Image { block, digest, content } => {
                     let stored = match content {
@@ -64,16 +64,16 @@ impl Store {
                         Content::Payload(at) => Stored::Log(Lane::Journal, record.payload + u64::from(at)),
                         Content::Home => Stored::Home,
                     };
-                    self.set_image(block, Image { digest, stored, lsn: record.span.start });
+                    self.set_image(block, Image { digest, stored, lsn: record.lsns.start });
                 }
                 Entry::Forget(ref band) => self.forget(band),
                 Entry::Homes(first, ref digests) => {
                     for (row, &digest) in (first.row()..).zip(digests) {
-                        let image = Image { digest, stored: Stored::Home, lsn: record.span.start };
+                        let image = Image { digest, stored: Stored::Home, lsn: record.lsns.start };
                         self.set_image(BlockId::new(first.disk(), row), image);
                     }
                 }
-                Entry::Intent(ref intent) => self.set_intent(intent, record.span.start),
+                Entry::Intent(ref intent) => self.set_intent(intent, record.lsns.start),
                 Entry::Windows(ref bands) => self.set_windows(bands.clone()),
                 Entry::Offloaded(block) => {
                     self.images.borrow_mut().remove(&*self.log, block);
@@ -146,7 +146,7 @@ impl Store {
                 self.log.note_early_end(lsn - head)?;
             }
             if !self.fits_array(entry) {
-                let lsn = record.span.start;
+                let lsn = record.lsns.start;
                 return Err(Error::LogLost(format!("the record at LSN {lsn} is not of this array")));
             }
         }

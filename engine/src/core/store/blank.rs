@@ -25,7 +25,7 @@ impl Store {
         if self.next_lost(DiskSet::only(disk), rows.start, 1).is_some_and(|lost| lost.rows.start < rows.end) {
             return false;
         } else if !self.members.healthy().contains(disk) || self.layout.has_gears() {
-            return !self.base.settings.full
+            return !self.homes.stores_zeros()
                 && self.is_blank(&Band { disks: self.layout.set_of(disk).disks, rows });
         }
         let are_zeros = || self.homes.known_to_be_zeros(disk, rows.clone()) == Some(true);

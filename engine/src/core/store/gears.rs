@@ -10,7 +10,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, LogPlace};
 
 use super::Store;
 use crate::core::base::{END_ROW, Runs};
-use crate::format::{GearState, LABEL_BYTES};
+use crate::format::{Entry, GearState, LABEL_BYTES};
 
 /// For each disk. It bounds the memory that a long time in the top gear takes.
 const MOST_STALE_REPLICA_RUNS: usize = 1 << 16;
@@ -18,7 +18,6 @@ const MOST_STALE_REPLICA_RUNS: usize = 1 << 16;
 pub struct Gears {
     stale_homes: Vec<Runs>,
     stale_replicas: Vec<Runs>,
-    rotations: u64,
     is_coarser_than_journal: bool,
 }
 
@@ -27,7 +26,6 @@ impl Gears {
         Self {
             stale_homes: vec![Runs::default(); disks],
             stale_replicas: vec![Runs::default(); disks],
-            rotations: 0,
             is_coarser_than_journal: false,
         }
     }
@@ -42,11 +40,6 @@ impl Gears {
 
     pub fn stale_replicas(&self, disk: DiskId) -> &Runs {
         &self.stale_replicas[disk.index()]
-    }
-
-    /// Counts the times that replicas may have moved.
-    pub fn rotations(&self) -> u64 {
-        self.rotations
     }
 
     /// Whether some replicas count as stale that the journal takes for current.
@@ -75,6 +68,29 @@ impl Store {
     /// Whether the home of `block` holds its base, unless an image says otherwise.
     pub fn is_at_home(&self, block: BlockId) -> bool {
         self.members.is_usable(block) && !self.gears().is_stale_home(block)
+    }
+
+    pub fn is_stale_home(&self, block: BlockId) -> bool {
+        self.gears().is_stale_home(block)
+    }
+
+    /// The runs within `rows` in which the homes of `disk` are stale.
+    pub fn stale_homes(&self, disk: DiskId, rows: Range<u64>) -> Vec<Range<u64>> {
+        self.gears().stale_homes(disk).within(rows).map(|run| run.0).collect()
+    }
+
+    pub fn first_stale_home(&self, disk: DiskId, rows: Range<u64>) -> Option<u64> {
+        self.gears().stale_homes(disk).first_in(rows)
+    }
+
+    /// Whether a block's base may change with no image. Its replica would not hear of that.
+    pub fn may_bypass_journal(&self) -> bool {
+        !self.layout.has_gears()
+    }
+
+    /// What each area of the journal must say of the gears.
+    pub(super) fn gear_entry(&self) -> Option<Entry> {
+        self.layout.has_gears().then(|| Entry::Gears(self.gear_state_for_journal().into()))
     }
 
     /// Those of `disks` that have stale homes.
@@ -133,7 +149,7 @@ impl Store {
         for runs in &mut stale {
             runs.coarsen(each);
         }
-        let rotations = self.layout.groups.iter().map(|group| group.rotation.get()).collect();
+        let rotations = self.layout.rotations();
         GearState { rotations, stale_homes: list(&gears.stale_homes), stale_replicas: list(&stale) }
     }
 
@@ -156,11 +172,8 @@ impl Store {
     }
 
     pub fn set_gear_state(&self, state: &GearState) {
-        for (group, rotation) in self.layout.groups.iter().zip(&state.rotations) {
-            group.rotation.set(rotation % group.shape.disks);
-        }
-        let rotations = self.gears().rotations + 1;
-        let mut gears = Gears { rotations, ..Gears::new(self.layout.member_count()) };
+        self.layout.rotate(&state.rotations);
+        let mut gears = Gears::new(self.layout.member_count());
         for (runs, listed) in
             [(&mut gears.stale_homes, &state.stale_homes), (&mut gears.stale_replicas, &state.stale_replicas)]
         {

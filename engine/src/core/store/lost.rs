@@ -199,12 +199,12 @@ impl Store {
     /// The first lost parts of the volume that begin at `from` or later, in order. There are at most `most`.
     pub fn lost_ranges(&self, from: u64, most: usize) -> Vec<Range<u64>> {
         let (lost, mut ranges) = (self.lost.borrow(), Vec::<Range<u64>>::new());
-        for stretch in self.layout.stretches.iter().filter(|stretch| stretch.volume.end > from) {
-            let from = from.max(stretch.volume.start) / BLOCK_BYTES * BLOCK_BYTES;
+        for placed in self.layout.extents.iter().filter(|placed| placed.volume.end > from) {
+            let from = from.max(placed.volume.start) / BLOCK_BYTES * BLOCK_BYTES;
             let row = self.layout.locate(self.layout.turn_at(from).0.start).0.row();
-            for (&disk, rows) in lost.rows.iter().filter(|it| stretch.extent.disks.contains(*it.0)) {
-                let runs = rows.within(row..stretch.extent.rows.end);
-                let own = runs.flat_map(|(rows, ())| self.layout.ranges_of(stretch, disk, rows));
+            for (&disk, rows) in lost.rows.iter().filter(|it| placed.extent.disks.contains(*it.0)) {
+                let runs = rows.within(row..placed.extent.rows.end);
+                let own = runs.flat_map(|(rows, ())| self.layout.ranges_of(placed, disk, rows));
                 ranges.extend(own.filter(|it| it.end > from).map(|it| it.start.max(from)..it.end).take(most));
             }
             if ranges.len() >= most {

@@ -9,7 +9,7 @@ use spindown_policies::{BlockId, DiskId};
 
 use super::Store;
 use crate::core::base::{END_ROW, Runs};
-use crate::format::{Absence, MemberState, Superblock};
+use crate::format::{Absence, Entry, MemberState, Superblock};
 
 /// For each disk. Beyond it, rows between the runs count as missed too.
 const MOST_RUNS: usize = 1 << 16;
@@ -66,12 +66,19 @@ impl Store {
     }
 
     /// The same as runs of a first block and a length, as many as suit an area of the journal.
-    pub fn missed_for_journal(&self) -> Vec<(BlockId, u64)> {
+    fn missed_for_journal(&self) -> Vec<(BlockId, u64)> {
         let mut runs = Vec::new();
         for Absence { disk, rows, .. } in self.absences((self.runs_in_journal() / 4).min(4096)) {
             runs.extend(rows.into_iter().map(|rows| (BlockId::new(disk, rows.start), rows.end - rows.start)));
         }
         runs
+    }
+
+    /// What each area of the journal begins with.
+    pub fn journal_state(&self) -> impl Iterator<Item = Entry> + use<> {
+        let windows = Some(self.windows()).filter(|it| !it.is_empty()).map(Entry::Windows);
+        let missed = Some(self.missed_for_journal()).filter(|it| !it.is_empty()).map(Entry::Missed);
+        [windows, self.gear_entry(), missed].into_iter().flatten()
     }
 
     /// Tells the log whether the journal's newest area says something that must outlive its images.
@@ -105,7 +112,7 @@ impl Store {
         for (row, _) in self.images().within(disk, 0..END_ROW) {
             self.note_missed(disk, row..row + 1);
         }
-        for (rows, ()) in self.gears().stale_homes(disk).within(0..END_ROW) {
+        for rows in self.stale_homes(disk, 0..END_ROW) {
             self.note_missed(disk, rows);
         }
         let overwritten = self.intent().into_iter().flat_map(|intent| intent.stripes.clone());

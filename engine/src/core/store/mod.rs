@@ -28,8 +28,8 @@ use spindown_policies::{BlockId, DiskId, DiskSet, LogView};
 
 use super::base::{Base, Block, Signal};
 use super::cache::Caches;
-use super::home::Homes;
-use super::log::Log;
+use super::home::{HomeLock, Homes};
+use super::log::{Appender, Log};
 use super::members::Members;
 use crate::format::{FLASH_LINE_BLOCKS, ROWS_PER_PAGE};
 use crate::layout::{Band, Layout};
@@ -106,13 +106,13 @@ impl Store {
     }
 
     /// What was pending for `block` before the LSN `below` is now part of its base.
-    pub fn absorb(&self, block: BlockId, below: u64) {
+    pub fn absorb(&self, _journal: &Appender<'_>, block: BlockId, below: u64) {
         assert!(below <= self.log.durable().data, "parity covers only writes that are durable");
         self.pending.borrow_mut().remove(&*self.log, block.disk(), block.row()..block.row() + 1, below);
     }
 
     /// The same for the discards alone, in `rows`.
-    pub fn absorb_discards(&self, disk: DiskId, rows: Range<u64>, below: u64) {
+    pub fn absorb_discards(&self, _journal: &Appender<'_>, disk: DiskId, rows: Range<u64>, below: u64) {
         assert!(below <= self.log.durable().data, "parity covers only discards that are durable");
         self.pending.borrow_mut().remove_zeros(&*self.log, disk, rows, below);
     }
@@ -127,8 +127,9 @@ impl Store {
         self.images.borrow_mut().stage(block, bytes);
     }
 
-    /// `image` is durable at home. A newer image of the block stays.
-    pub fn went_home(&self, block: BlockId, image: Image) {
+    /// `image` is durable at that `row` of the locked disk. A newer image of the block stays.
+    pub fn went_home(&self, lock: &HomeLock<'_>, row: u64, image: Image) {
+        let block = BlockId::new(lock.disk(), row);
         self.images.borrow_mut().remove_if(&*self.log, block, |current| current == image);
     }
 
@@ -163,12 +164,12 @@ impl Store {
 
     /// The first row of `band` whose home may not be all there is to its block.
     pub fn first_obstacle(&self, band: &Band) -> Option<u64> {
-        let (pending, images, gears) = (self.pending(), self.images(), self.gears());
+        let (pending, images) = (self.pending(), self.images());
         let on_disk = |disk: DiskId| {
             [
                 pending.first_in(disk, band.rows.clone()),
                 images.within(disk, band.rows.clone()).next().map(|(row, _)| row),
-                gears.stale_homes(disk).first_in(band.rows.clone()),
+                self.first_stale_home(disk, band.rows.clone()),
                 self.with_intended(disk, |rows| rows.first_in(band.rows.clone())).flatten(),
             ]
         };
@@ -179,7 +180,7 @@ impl Store {
     pub fn is_all_at_home(&self, band: &Band) -> bool {
         band.disks.iter().all(|disk| {
             self.images().within(disk, band.rows.clone()).next().is_none()
-                && self.gears().stale_homes(disk).first_in(band.rows.clone()).is_none()
+                && self.first_stale_home(disk, band.rows.clone()).is_none()
         })
     }
 

@@ -135,9 +135,9 @@ mod tests {
         for seed in 0..30 {
             let (mut map, mut plain, mut random) =
                 (RowMap::new(), BTreeMap::new(), fastrand::Rng::with_seed(seed));
-            let span = [40, 500, 50_000][seed as usize % 3];
+            let rows = [40, 500, 50_000][seed as usize % 3];
             for step in 0..4000_u32 {
-                let row = random.u64(..span);
+                let row = random.u64(..rows);
                 match random.u8(..4) {
                     0 | 1 => assert_eq!(map.insert(row, step), plain.insert(row, step)),
                     2 => {

@@ -135,7 +135,7 @@ impl Streams {
 
     /// Settles the batches that are due. One record ends a batch and begins the next.
     async fn settle(&self) -> Result<()> {
-        let (mutator, cause) = (self.updates.lock_journal().await, WakeCause::Write);
+        let (journal, cause) = (self.updates.lock_journal().await, WakeCause::Write);
         let mut last: Option<(Batch, Vec<Item>)> = None;
         loop {
             if self.log.devices().is_empty() || self.room.borrow().uses_loans() {
@@ -156,12 +156,12 @@ impl Streams {
                 }
                 bases.append(&mut batch.hidden);
             }
-            mutator.journal(items, cause).await?;
+            journal.record(items, settled.as_ref().map(|batch| &batch.stripes).as_slice(), cause).await?;
             settled.into_iter().for_each(|batch| self.let_go(batch));
             let Some(mut batch) = next else { return Ok(()) };
             if self.store.intent().is_some() {
                 self.bar(batch.overwrite.disks());
-                mutator.overwrite(std::mem::take(&mut batch.overwrite), cause).await;
+                journal.overwrite(std::mem::take(&mut batch.overwrite), cause).await;
                 self.room.borrow_mut().free_memory(batch.bytes);
                 self.stir();
             }

@@ -23,7 +23,7 @@ struct Run {
     shard_bytes: usize,
 }
 
-/// It holds nothing of the core, so it can be carried out aside.
+/// It holds nothing of the core, so the driver can carry it out outside the lock.
 pub(super) struct Deal {
     bytes: Slice,
     disks: DiskSet,

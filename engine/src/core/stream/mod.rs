@@ -23,6 +23,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::base::{Base, Semaphore, Signal};
+use super::destage::Destage;
 use super::home::Homes;
 use super::io::Io;
 use super::log::Log;
@@ -46,6 +47,7 @@ pub struct Streams {
     store: Rc<Store>,
     orders: Rc<Orders>,
     updates: Rc<Updates>,
+    destage: Rc<Destage>,
     claims: RefCell<claims::Claims>,
     room: RefCell<room::Room>,
     /// Those that have yet to be settled, the oldest first.
@@ -58,6 +60,7 @@ pub struct Streams {
 }
 
 impl Streams {
+    #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
     pub fn new(
         base: &Rc<Base>,
         members: &Rc<Members>,
@@ -68,6 +71,7 @@ impl Streams {
         store: &Rc<Store>,
         orders: &Rc<Orders>,
         updates: &Rc<Updates>,
+        destage: &Rc<Destage>,
     ) -> Rc<Self> {
         Rc::new(Self {
             base: base.clone(),
@@ -80,6 +84,7 @@ impl Streams {
             store: store.clone(),
             orders: orders.clone(),
             updates: updates.clone(),
+            destage: destage.clone(),
             claims: RefCell::default(),
             room: RefCell::default(),
             batches: RefCell::default(),

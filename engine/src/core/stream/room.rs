@@ -84,15 +84,15 @@ impl Streams {
             band.disks.iter().filter(|disk| !self.room.borrow().loans.contains_key(disk)).collect()
         };
         if !lacking().is_empty() {
-            let mutator = self.updates.lock_journal().await;
+            let journal = self.updates.lock_journal().await;
             let share = self.base.settings.stream_bytes / band.disks.len() as u64;
             let loans = Vec::from_iter(lacking().iter().map(|disk| (disk, (self.log.lend(disk, share), 0))));
             if loans.iter().any(|(_, (loan, _))| loan.blocks() < band.len()) {
                 return Ok(false);
             } else if !loans.is_empty() {
                 // Its label says that what lay in those slots is dead.
-                mutator.close_area(WakeCause::Write.into()).await?;
-                mutator.journal_room(LEAST_ROOM, band.disks, WakeCause::Write.into()).await?;
+                journal.close_area(WakeCause::Write.into()).await?;
+                journal.journal_room(LEAST_ROOM, band.disks, WakeCause::Write.into()).await?;
                 self.room.borrow_mut().loans.extend(loans);
             }
         }

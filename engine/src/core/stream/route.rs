@@ -54,7 +54,7 @@ impl Streams {
         let (stripes, rows) = (self.stripes_of(band), || band.rows.clone());
         let has_bytes_elsewhere = |disk: DiskId| {
             self.store.images().within(disk, rows()).any(|(_, image)| matches!(image.stored, Stored::Log(..)))
-                || self.store.gears().stale_homes(disk).first_in(rows()).is_some()
+                || self.store.first_stale_home(disk, rows()).is_some()
                 || band.disks.contains(disk) && self.store.pending().within(disk, rows()).next().is_some()
         };
         (stripes.disks - self.members.healthy()).is_empty()

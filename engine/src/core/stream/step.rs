@@ -52,7 +52,7 @@ impl Streams {
             self.orders.commit_discards(band).await;
         }
         let mut batch = Batch::new(self.updates.reserve(&stripes).await, step);
-        self.orders.bring_checksums_home(&stripes, WakeCause::Write).await;
+        self.destage.bring_checksums_home(&stripes, WakeCause::Write).await;
         if !self.is_open(band) || !self.store.is_all_at_home(&stripes) || !self.cancel_logged(band).await? {
             return Ok(false);
         }
@@ -105,7 +105,7 @@ impl Streams {
 
     async fn deal(&self, step: &Step, disks: DiskSet, kept: bool) -> Vec<Hand> {
         let deal = Deal::plan(&self.layout, step.offset, step.bytes.clone(), disks);
-        self.base.asides.compute(move || deal.carry_out(kept)).await
+        self.base.computations.compute(move || deal.carry_out(kept)).await
     }
 
     /// Writes what `disks` get of `step` to their homes, which are blank. Gives each disk's digests.

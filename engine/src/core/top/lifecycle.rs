@@ -126,7 +126,7 @@ impl Core {
         exec.spawn(self.streams.clone().run_settler());
         exec.spawn(self.writes.clone().run_stream_timer());
         exec.spawn(self.writes.clone().run_migration());
-        exec.spawn(self.updates.clone().run_destage());
+        exec.spawn(self.destage.clone().run());
         exec.spawn(self.writes.clone().run_reclaim());
         exec.spawn(self.upkeep.clone().run_repairs());
         exec.spawn(self.caches.clone().run_flash_writer());
@@ -167,7 +167,7 @@ impl Core {
     /// The log goes on from `least`, if it has not come so far.
     async fn leave_clean(&self, least: Lanes<u64>) -> Result<()> {
         let why = Why::urgent(WakeCause::Operator);
-        self.orders.amend(|book| book.cancel_downshifts());
+        self.orders.shift(|shifts| shifts.cancel_downshifts());
         for disk in self.layout.all() {
             self.io.ask_to_wake(disk, why.cause);
         }

@@ -18,8 +18,9 @@ use spindown_policies::{
     self as policies, Access, AccessKind, ArrayInfo, DiskId, Policy, Purpose, WakeCause, Way,
 };
 
-use super::base::{Aside, Base, Fault, Notice, Op, Remark, Settings, Top};
+use super::base::{Base, Computation, Fault, Notice, Op, Remark, Settings, Top};
 use super::cache::Caches;
+use super::destage::Destage;
 use super::home::Homes;
 use super::io::Io;
 use super::log::Log;
@@ -55,6 +56,7 @@ pub struct Core {
     reads: Rc<Reads>,
     orders: Rc<Orders>,
     updates: Rc<Updates>,
+    destage: Rc<Destage>,
     streams: Rc<Streams>,
     writes: Rc<Writes>,
     upkeep: Rc<Upkeep>,
@@ -66,7 +68,7 @@ pub struct Core {
 pub struct Engine(Rc<Core>);
 
 // SAFETY: every `Rc` and cell of a core is reachable only through its one `Engine`, so they all move
-// between threads together. What leaves it (operations, asides, replies, events, remarks and reports) holds none
+// between threads together. What leaves it (operations, computations, replies, events, remarks and reports) holds none
 // of them, and a `Policy` is `Send`.
 unsafe impl Send for Engine {}
 
@@ -97,14 +99,18 @@ impl Engine {
             let homes = Homes::new(&base, &members, &io, &log, &caches);
             let store = Store::new(&base, &members, &log, &homes, &caches);
             let reads = Reads::new(&base, &members, &io, &power, &log, &homes, &caches, &store);
-            let orders = Orders::new(&base, &members, &power, &log, &homes, &store, &reads);
+            let orders = Orders::new(&base, &members, &power, &log, &store);
             let updates =
                 Updates::new(&base, &members, &io, &power, &log, &homes, &caches, &store, &reads, &orders);
-            let streams = Streams::new(&base, &members, &io, &power, &log, &homes, &store, &orders, &updates);
+            let destage =
+                Destage::new(&base, &members, &io, &power, &log, &homes, &store, &reads, &orders, &updates);
+            let streams =
+                Streams::new(&base, &members, &io, &power, &log, &homes, &store, &orders, &updates, &destage);
             let writes =
                 Writes::new(&base, &members, &io, &power, &log, &store, &reads, &orders, &updates, &streams);
             let upkeep = Upkeep::new(
-                &base, &members, &io, &power, &log, &homes, &store, &reads, &orders, &updates, &writes,
+                &base, &members, &io, &power, &log, &homes, &store, &reads, &orders, &updates, &destage,
+                &writes,
             );
             Core {
                 me: me.clone(),
@@ -122,6 +128,7 @@ impl Engine {
                 reads,
                 orders,
                 updates,
+                destage,
                 streams,
                 writes,
                 upkeep,
@@ -211,13 +218,13 @@ impl Core {
         }
     }
 
-    /// The computing that tasks wait for. [`Core::collect_asides`] must follow once it is done.
-    pub fn take_asides(&self) -> Vec<Aside> {
-        self.base.asides.take()
+    /// The computing that tasks wait for. [`Core::collect_computations`] must follow once it is done.
+    pub fn take_computations(&self) -> Vec<Computation> {
+        self.base.computations.take()
     }
 
-    pub fn collect_asides(&self) {
-        self.base.asides.collect();
+    pub fn collect_computations(&self) {
+        self.base.computations.collect();
     }
 
     /// Moves what has happened to the end of `events`.
@@ -276,6 +283,7 @@ impl Top for Core {
             Notice::StampWanted(disk) => self.spawn(|core| async move { core.log.stamp(disk).await }),
             Notice::Rewrite(block) => self.upkeep.queue_repair(block),
             Notice::LogSuspect => self.upkeep.suspect_log(),
+            Notice::WriteBack(disk) => self.base.exec.spawn(self.destage.clone().run_write_back(disk)),
             Notice::Progress => self.writes.nudge_reclaim(),
         }
     }
@@ -299,8 +307,8 @@ impl Top for Core {
     }
 
     fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
-        for span in self.layout.spans(range) {
-            self.report_access(Access::new(span.block, kind));
+        for portion in self.layout.portions(range) {
+            self.report_access(Access::new(portion.block, kind));
         }
     }
 

@@ -191,7 +191,7 @@ impl Core {
         for disk in all {
             self.power.set_ladder(disk, Vec::new());
         }
-        self.orders.amend(|book| book.cancel_downshifts());
+        self.orders.shift(|shifts| shifts.cancel_downshifts());
         for order in [Order::Wake(all), Order::Commit(all), Order::WriteBack(all), Order::Propagate(all)] {
             self.carry_out(order, WakeCause::Policy);
         }
@@ -213,7 +213,7 @@ impl Core {
             Order::Commit(disks) => self.orders.commit(disks),
             Order::WriteBack(disks) => {
                 // An earlier order to offload would stand for as long as commits never pause.
-                self.orders.amend(|book| book.end_offloads(disks));
+                self.orders.shift(|shifts| shifts.end_offloads(disks));
                 self.orders.write_back(disks);
             }
             Order::Destage(block) => self.orders.destage(block),

@@ -56,9 +56,9 @@ pub fn describe_array(
         (each.disks, each.redundancy, each.group) = (set.disks, set.redundancy, set.group);
         info.sets.push(each);
     }
-    for stretch in &layout.stretches {
+    for placed in &layout.extents {
         let mut each = ExtentInfo::default();
-        (each.volume, each.disks, each.group) = (stretch.volume.clone(), stretch.extent.disks, stretch.group);
+        (each.volume, each.disks, each.group) = (placed.volume.clone(), placed.extent.disks, placed.group);
         info.extents.push(each);
     }
     for group in &layout.groups {
@@ -168,8 +168,8 @@ impl Core {
             status.health = Health::Stalled;
         }
         let doubtful =
-            self.layout.stretches.iter().filter(|it| !(it.extent.disks & self.store.doubtful()).is_empty());
-        status.out_of_date = doubtful.map(|stretch| stretch.volume.clone()).collect();
+            self.layout.extents.iter().filter(|it| !(it.extent.disks & self.store.doubtful()).is_empty());
+        status.out_of_date = doubtful.map(|placed| placed.volume.clone()).collect();
         status
             .out_of_date
             .dedup_by(|next, last| (last.end == next.start).then(|| last.end = next.end).is_some());

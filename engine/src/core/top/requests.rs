@@ -296,7 +296,7 @@ impl Core {
         };
         self.requests.begin(admission.bytes);
         if is_metadata && has_bytes {
-            self.caches.keep_metadata(self.layout.spans(range.clone()).map(|span| span.block));
+            self.caches.keep_metadata(self.layout.portions(range.clone()).map(|portion| portion.block));
         }
         if matches!(request, Request::Write { .. } | Request::Discard { .. }) {
             self.members.note_writing();

@@ -7,14 +7,14 @@ use rustc_hash::FxHashSet;
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
 use super::parity::{Change, Reason};
-use super::{Item, Mutator};
+use super::{Item, Journal, Mutator, Updates};
 use crate::Result;
 use crate::core::base::END_ROW;
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
 use crate::core::store::Stored;
 use crate::format::{Entry, GearState, Lane};
-use crate::layout::Band;
+use crate::layout::{Band, Stripe};
 
 const BATCH_BLOCKS: usize = 1024;
 
@@ -23,19 +23,42 @@ fn share(disks: DiskSet) -> usize {
     BATCH_BLOCKS.div_ceil(disks.len().max(1))
 }
 
-impl Mutator<'_> {
+impl Updates {
+    /// Whether there may be several mutators at once. Gears tie stripes to others far away, and whoever has the journal
+    /// may have to propagate.
+    pub fn allows_several(&self) -> bool {
+        !self.layout.has_gears()
+    }
+
     /// Does one batch of each kind of gear work that is ordered. Says whether damage stood in its way.
-    pub(super) async fn shift_batch(&self, cause: WakeCause) -> Result<bool> {
-        let shifts = self.orders.book().shifts();
-        let stuck_offloads = self.offload_batch(shifts.offload, cause).await?;
-        self.wake_to_propagate(shifts.propagate, cause);
-        for disk in shifts.propagate {
+    pub async fn shift_gears(&self, cause: WakeCause) -> Result<bool> {
+        Ok(self.layout.has_gears() && self.lock().await.shift_batch(cause).await?)
+    }
+
+    /// The disks with stale replicas in `stripe`, besides the targets of `changes`.
+    pub(super) fn stale_replicas_beside(&self, stripe: &Stripe<'_>, changes: &[Change]) -> DiskSet {
+        if !self.layout.is_replica(changes[0].target) {
+            return DiskSet::EMPTY;
+        }
+        let is_stale = |block: &BlockId| {
+            self.store.is_stale_replica(*block) && changes.iter().all(|change| change.target != *block)
+        };
+        stripe.blocks().take(stripe.data).filter(is_stale).map(BlockId::disk).collect()
+    }
+}
+
+impl Mutator<'_> {
+    async fn shift_batch(&self, cause: WakeCause) -> Result<bool> {
+        let shifts = self.orders.book().shifts().clone();
+        let stuck_offloads = self.offload_batch(shifts.offload(), cause).await?;
+        self.wake_to_propagate(shifts.propagate(), cause);
+        for disk in shifts.propagate() {
             if !self.propagate_batch(disk, cause).await? {
-                self.orders.amend(|book| book.end_propagation(disk));
+                self.orders.shift(|shifts| shifts.end_propagation(disk));
             }
         }
-        let stuck_refreshes = self.refresh_batch(shifts.refresh, cause).await?;
-        if let Some(group) = self.orders.amend(|book| book.take_rotation()) {
+        let stuck_refreshes = self.refresh_batch(shifts.refresh(), cause).await?;
+        if let Some(group) = self.orders.shift(|shifts| shifts.take_rotation()) {
             self.rotate(group, cause).await?;
         }
         Ok(!(stuck_offloads | stuck_refreshes).is_empty())
@@ -63,7 +86,7 @@ impl Mutator<'_> {
             blocks.extend(rows.map(|(row, _)| BlockId::new(disk, row)));
         }
         let stuck = self.copy_to_replicas(blocks, Reason::Offload, cause).await?;
-        self.orders.amend(|book| book.end_offloads(stuck));
+        self.orders.shift(|shifts| shifts.end_offloads(stuck));
         self.orders.write_back(stuck);
         Ok(stuck)
     }
@@ -76,7 +99,7 @@ impl Mutator<'_> {
         }
         let done = disks - blocks.iter().map(|block| block.disk()).collect();
         let stuck = self.copy_to_replicas(blocks, Reason::Refresh, cause).await?;
-        self.orders.amend(|book| book.end_refreshes(done | stuck));
+        self.orders.shift(|shifts| shifts.end_refreshes(done | stuck));
         Ok(stuck)
     }
 
@@ -118,7 +141,7 @@ impl Mutator<'_> {
             .iter()
             .filter(|&disk| self.layout.replicated_rows(disk) > 0)
             .collect();
-        self.orders.amend(|book| book.add_offloads(onward));
+        self.orders.shift(|shifts| shifts.add_offloads(onward));
         self.orders.write_back(targets - onward);
         Ok(self.change_bases(&changes, cause).await?.into_iter().map(BlockId::disk).collect())
     }
@@ -159,6 +182,18 @@ impl Mutator<'_> {
         blocks
     }
 
+    async fn rotate(&self, number: usize, cause: WakeCause) -> Result<()> {
+        let group = &self.layout.groups[number];
+        self.power.wake_all(group.disks(), cause).await;
+        self.propagate_all(group.disks(), cause).await?;
+        self.bound_stale_homes(cause).await?;
+        let mut state = self.store.without_replicas(self.store.gear_state_for_journal(), group.disks());
+        state.rotations[number] = (state.rotations[number] + 1) % group.shape.disks;
+        self.journal_gears(state, cause).await
+    }
+}
+
+impl Journal<'_> {
     /// Propagates if the stale homes have outgrown a record.
     pub(super) async fn bound_stale_homes(&self, cause: WakeCause) -> Result<()> {
         if self.store.stale_homes_fill() <= 1.0 {
@@ -215,15 +250,5 @@ impl Mutator<'_> {
             while self.propagate_batch(disk, cause).await? {}
         }
         Ok(())
-    }
-
-    async fn rotate(&self, number: usize, cause: WakeCause) -> Result<()> {
-        let group = &self.layout.groups[number];
-        self.power.wake_all(group.disks(), cause).await;
-        self.propagate_all(group.disks(), cause).await?;
-        self.bound_stale_homes(cause).await?;
-        let mut state = self.store.without_replicas(self.store.gear_state_for_journal(), group.disks());
-        state.rotations[number] = (state.rotations[number] + 1) % group.shape.disks;
-        self.journal_gears(state, cause).await
     }
 }

@@ -74,7 +74,7 @@ impl Mutator<'_> {
             }
             overwrite
         };
-        let mut overwrite = self.base.asides.compute(work).await;
+        let mut overwrite = self.base.computations.compute(work).await;
         self.power.wake_all(overwrite.disks(), cause).await;
         let mut items = absorbed;
         items.extend(overwrite.bases_at_home());

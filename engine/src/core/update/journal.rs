@@ -5,11 +5,11 @@
 
 use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 
-use super::Mutator;
+use super::{Journal, Mutator, Reservation};
 use crate::Result;
 use crate::core::base::Block;
 use crate::core::io::Why;
-use crate::core::log::Claim;
+use crate::core::log::{Appender, Claim};
 use crate::format::{
     BLOCK, Content, Entry, GearState, Header, Intent, LOST_DIGEST, RecordBuilder, ZERO_DIGEST,
 };
@@ -62,6 +62,13 @@ impl Item {
 }
 
 impl Mutator<'_> {
+    /// Makes `items` durable, and then makes them count.
+    pub async fn journal(&self, items: &[Item], cause: WakeCause) -> Result<()> {
+        self.record(items, &[&self.stripes], cause).await
+    }
+}
+
+impl Journal<'_> {
     /// Ends the journal's open area, if there is one.
     pub async fn close_area(&self, why: Why) -> Result<()> {
         self.hold_journal().await.close_area(why).await
@@ -86,17 +93,7 @@ impl Mutator<'_> {
                 }
             } else if self.log.journal_has_state() {
                 let mut record = RecordBuilder::default();
-                let windows = self.store.windows();
-                if !windows.is_empty() {
-                    record.entry(Entry::Windows(windows));
-                }
-                if self.layout.has_gears() {
-                    record.entry(Entry::Gears(self.store.gear_state_for_journal().into()));
-                }
-                let missed = self.store.missed_for_journal();
-                if !missed.is_empty() {
-                    record.entry(Entry::Missed(missed));
-                }
+                self.store.journal_state().for_each(|entry| record.entry(entry));
                 appender.append(record, true, why).await?;
             }
             // A new area is kept wherever it lies. If it took a last slot, another place may only seem to be next.
@@ -112,11 +109,18 @@ impl Mutator<'_> {
         self.members.check_writable()
     }
 
-    /// Makes `items` durable, and then makes them count.
-    pub async fn journal(&self, items: &[Item], cause: WakeCause) -> Result<()> {
+    /// Makes `items`, which change only `stripes`, durable. Then it makes them count.
+    pub async fn record(&self, items: &[Item], stripes: &[&Reservation], cause: WakeCause) -> Result<()> {
         if items.is_empty() {
             return Ok(());
         }
+        let is_reserved = |item: &Item| match item {
+            Item::Image(block, _) | Item::Entry(Entry::Homes(block, _)) => {
+                stripes.iter().any(|stripes| stripes.has(&self.layout, *block))
+            }
+            _ => true,
+        };
+        assert!(items.iter().all(is_reserved), "a base is changed by whoever has its stripe");
         let (appender, why) = (self.hold_journal().await, Why::urgent(cause));
         let changed = |item: &Item| if let Item::Image(block, _) = item { Some(block.disk()) } else { None };
         // A stream would wait for the journal while a disk wakes.
@@ -140,7 +144,7 @@ impl Mutator<'_> {
             if !record.is_empty() {
                 self.store.apply_journal(&appender.append(record, true, why).await?);
             }
-            self.follow_up(batch);
+            self.follow_up(&appender, batch);
             self.orders.dispatch();
         }
         Ok(())
@@ -150,14 +154,10 @@ impl Mutator<'_> {
         let is_entry = |item: &&Item| matches!(item, Item::Image(..) | Item::Entry(_));
         let mut record = RecordBuilder::with_capacity(items.iter().filter(is_entry).count());
         let (mut last, durable) = ((LOST_DIGEST, Content::None), self.log.durable().data);
-        let is_stored = |digest| digest != ZERO_DIGEST || self.base.settings.full;
+        let is_stored = |digest| digest != ZERO_DIGEST || self.homes.stores_zeros();
         for item in items {
             match item {
                 Item::Image(block, bytes) => {
-                    assert!(
-                        self.stripes.has(self.layout, *block),
-                        "a base is changed by the mutator of its stripe"
-                    );
                     last = match bytes {
                         Bytes::New(_, Some((lsn, digest))) => {
                             assert!(*lsn < durable, "an image names only bytes that are durable");
@@ -199,7 +199,7 @@ impl Mutator<'_> {
     }
 
     /// What a durable record means for the state that is not replayed from it.
-    fn follow_up(&self, items: &[Item]) {
+    fn follow_up(&self, appender: &Appender<'_>, items: &[Item]) {
         let mut last = None;
         for item in items {
             match *item {
@@ -225,7 +225,7 @@ impl Mutator<'_> {
                     self.caches.bases_changed(first.disk(), rows.clone());
                     self.store.find(first.disk(), rows, 0);
                 }
-                Item::Absorbed(block, below) => self.store.absorb(block, below),
+                Item::Absorbed(block, below) => self.store.absorb(appender, block, below),
                 Item::Refreshed(block) => self.store.refreshed(block.disk(), block.row()..block.row() + 1),
                 Item::Entry(_) | Item::End => {}
             }

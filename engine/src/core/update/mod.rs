@@ -1,4 +1,4 @@
-//! The right to change a stripe, and the task that uses it to work through the orders.
+//! The right to change a stripe, and the ways of doing so.
 //!
 //! Whatever changes a base needs a [`Mutator`] for its stripe. It promises that:
 //!
@@ -7,10 +7,7 @@
 //! - no home is overwritten before that record, unless an intent has named it or its digest says zeros;
 //! - parity covers only writes that are durable.
 
-mod clusters;
 mod commit;
-mod destage;
-mod discard;
 mod fill;
 mod gears;
 mod in_place;
@@ -22,6 +19,7 @@ mod run;
 mod terms;
 
 use std::cell::RefCell;
+use std::ops::Deref;
 use std::rc::{Rc, Weak};
 
 use spindown_policies::BlockId;
@@ -45,6 +43,7 @@ use reserve::{Reservations, Stripes};
 
 pub struct Updates {
     base: Rc<Base>,
+    layout: Rc<Layout>,
     members: Rc<Members>,
     io: Rc<Io>,
     power: Rc<Gates>,
@@ -59,24 +58,34 @@ pub struct Updates {
     next_in_place: Semaphore,
 }
 
+/// The right to write to the journal, but for the bases of stripes.
+pub struct Journal<'a> {
+    part: &'a Updates,
+    /// The journal's lock while one of its calls has that, and where it has it for life.
+    appender: RefCell<Weak<Appender<'a>>>,
+    _appender_for_life: Option<Rc<Appender<'a>>>,
+}
+
 /// The right to change the bases of some stripes.
 pub struct Mutator<'a> {
-    base: &'a Base,
-    layout: &'a Layout,
-    members: &'a Members,
-    io: &'a Io,
-    power: &'a Gates,
-    log: &'a Log,
-    homes: &'a Homes,
-    caches: &'a Caches,
-    store: &'a Store,
-    reads: &'a Reads,
-    orders: &'a Orders,
-    next_in_place: &'a Semaphore,
-    /// The journal's lock while one of its calls has that, and where it has it for life.
-    journal: RefCell<Weak<Appender<'a>>>,
-    _journal_for_life: Option<Rc<Appender<'a>>>,
+    journal: Journal<'a>,
     stripes: Reservation,
+}
+
+impl Deref for Journal<'_> {
+    type Target = Updates;
+
+    fn deref(&self) -> &Updates {
+        self.part
+    }
+}
+
+impl<'a> Deref for Mutator<'a> {
+    type Target = Journal<'a>;
+
+    fn deref(&self) -> &Journal<'a> {
+        &self.journal
+    }
 }
 
 impl Updates {
@@ -95,6 +104,7 @@ impl Updates {
     ) -> Rc<Self> {
         Rc::new(Self {
             base: base.clone(),
+            layout: base.layout.clone(),
             members: members.clone(),
             io: io.clone(),
             power: power.clone(),
@@ -111,21 +121,27 @@ impl Updates {
 
     /// Every stripe, and the journal.
     pub async fn lock(&self) -> Mutator<'_> {
-        self.mutator(self.reservations.take(Stripes::all()).await, true).await
+        let stripes = self.reservations.take(Stripes::all()).await;
+        Mutator { journal: self.lock_journal().await, stripes }
     }
 
-    /// The journal and no stripe. That is enough to settle streams, which have [reserved](Self::reserve) theirs.
-    pub async fn lock_journal(&self) -> Mutator<'_> {
-        self.mutator(self.reservations.take(Stripes::default()).await, true).await
+    /// Whoever needs stripes too takes those first.
+    pub async fn lock_journal(&self) -> Journal<'_> {
+        let appender = Rc::new(self.log.lock(Lane::Journal).await);
+        Journal {
+            part: self,
+            appender: RefCell::new(Rc::downgrade(&appender)),
+            _appender_for_life: Some(appender),
+        }
     }
 
     pub async fn lock_band(&self, band: &Band) -> Mutator<'_> {
-        self.lock_some(Stripes::of_band(&self.base.layout, band)).await
+        self.lock_some(Stripes::of_band(&self.layout, band)).await
     }
 
     /// The stripes of `band`, for a stream.
     pub async fn reserve(&self, band: &Band) -> Reservation {
-        self.reservations.take(Stripes::of_band(&self.base.layout, band)).await
+        self.reservations.take(Stripes::of_band(&self.layout, band)).await
     }
 
     /// Waits until somebody begins to wait for stripes.
@@ -134,50 +150,27 @@ impl Updates {
     }
 
     pub async fn lock_blocks(&self, blocks: &[BlockId]) -> Mutator<'_> {
-        self.lock_some(Stripes::of_blocks(&self.base.layout, blocks)).await
+        self.lock_some(Stripes::of_blocks(&self.layout, blocks)).await
     }
 
-    /// Gears tie stripes to others far away, and whoever has the journal may have to propagate. So with gears there is
-    /// one mutator at a time.
     async fn lock_some(&self, stripes: Stripes) -> Mutator<'_> {
-        if self.base.layout.has_gears() {
+        if !self.allows_several() {
             return self.lock().await;
         }
-        self.mutator(self.reservations.take(stripes).await, false).await
-    }
-
-    /// Whoever needs both takes the stripes first.
-    async fn mutator<'a>(&'a self, stripes: Reservation, has_journal: bool) -> Mutator<'a> {
-        let journal = if has_journal { Some(Rc::new(self.log.lock(Lane::Journal).await)) } else { None };
-        Mutator {
-            journal: RefCell::new(journal.as_ref().map_or_else(Weak::new, Rc::downgrade)),
-            _journal_for_life: journal,
-            stripes,
-            base: &self.base,
-            layout: &self.base.layout,
-            members: &self.members,
-            io: &self.io,
-            power: &self.power,
-            log: &self.log,
-            homes: &self.homes,
-            caches: &self.caches,
-            store: &self.store,
-            reads: &self.reads,
-            orders: &self.orders,
-            next_in_place: &self.next_in_place,
-        }
+        let journal = Journal { part: self, appender: RefCell::default(), _appender_for_life: None };
+        Mutator { journal, stripes: self.reservations.take(stripes).await }
     }
 }
 
-impl<'a> Mutator<'a> {
-    /// The journal's lock, which this mutator may have already.
+impl<'a> Journal<'a> {
+    /// The journal's lock, which this may have already.
     pub async fn hold_journal(&self) -> Rc<Appender<'a>> {
-        let held = self.journal.borrow().upgrade();
-        if let Some(journal) = held {
-            return journal;
+        let held = self.appender.borrow().upgrade();
+        if let Some(appender) = held {
+            return appender;
         }
-        let journal = Rc::new(self.log.lock(Lane::Journal).await);
-        self.journal.replace(Rc::downgrade(&journal));
-        journal
+        let appender = Rc::new(self.part.log.lock(Lane::Journal).await);
+        self.appender.replace(Rc::downgrade(&appender));
+        appender
     }
 }

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use spindown_policies::{BlockId, DiskSet, WakeCause};
 
-use super::{Item, Mutator};
-use crate::core::base::Slice;
+use super::{Item, Journal, Mutator};
+use crate::Result;
+use crate::core::base::{Slice, together};
 use crate::core::io::{Why, all};
 use crate::format::{Entry, Incoming, Intent, LABEL_BYTES};
 use crate::layout::{Band, Layout};
@@ -95,7 +96,7 @@ impl Overwrite {
     }
 }
 
-impl Mutator<'_> {
+impl Journal<'_> {
     /// Makes the writes of `overwrite` durable. A disk on which they fail is dropped, or the array halts.
     pub async fn overwrite(&self, overwrite: Overwrite, cause: WakeCause) {
         assert!(self.store.intent().is_some(), "the journal knows where blocks are overwritten");
@@ -124,5 +125,25 @@ impl Mutator<'_> {
         all(started.into_iter().map(|write| write.1)).await;
         self.io.flush(disks - self.members.failed(), Why::urgent(cause)).await;
         self.io.await_flush(disks, false);
+    }
+}
+
+impl Mutator<'_> {
+    /// Carries out the journal's intent to make `stripes`, which are in order, zeros, and ends it.
+    pub async fn wipe(&self, stripes: &[Band], cause: WakeCause) -> Result<()> {
+        let rows_of =
+            |disk| stripes.iter().filter(move |band| band.disks.contains(disk)).map(|band| band.rows.clone());
+        let disks = stripes.iter().fold(DiskSet::EMPTY, |disks, band| disks | band.disks);
+        // First, or a line of the flash cache could be saved with its page's new sum.
+        for disk in disks {
+            rows_of(disk).for_each(|rows| self.caches.bases_changed(disk, rows));
+        }
+        together(
+            (disks - self.members.failed())
+                .iter()
+                .map(|disk| self.homes.wipe(disk, rows_of(disk), cause.into())),
+        )
+        .await;
+        self.journal(&Overwrite::ending(), cause).await
     }
 }

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 use spindown_policies::{Access, AccessKind, BlockId, DiskSet, Purpose, WakeCause, WayKind};
 
 use super::in_place::InPlace;
-use super::run::{LEAST_RUN_ROWS, least_run_rows, may_write_in_place};
+use super::run::LEAST_RUN_ROWS;
 use super::terms::{Batch, New, Parities, Terms};
 use super::{Bytes, Item, MOST_PARITIES_IN_PLACE, Mutator};
 use crate::Result;
@@ -116,13 +116,7 @@ impl Mutator<'_> {
 
     fn plan_update<'a>(&'a self, changes: &'a [Change], is_in_run: bool) -> Update<'a> {
         let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
-        let mut cleared = DiskSet::EMPTY;
-        if self.layout.is_replica(changes[0].target) {
-            let is_cleared = |block: &BlockId| {
-                self.store.is_stale_replica(*block) && changes.iter().all(|change| change.target != *block)
-            };
-            cleared = stripe.blocks().take(stripe.data).filter(is_cleared).map(BlockId::disk).collect();
-        }
+        let cleared = self.stale_replicas_beside(&stripe, changes);
         Update {
             stripe,
             changes,
@@ -139,7 +133,7 @@ impl Mutator<'_> {
             let written = stripe.blocks().skip(stripe.data).chain(targets()).map(BlockId::disk).collect();
             !stripe.is_mirror()
                 && (1..=MOST_PARITIES_IN_PLACE).contains(&(stripe.width - stripe.data))
-                && may_write_in_place(self.members, self.orders, stripe.disks(), written)
+                && self.may_write_in_place(stripe.disks(), written)
                 && !targets().any(|block| self.caches.is_kept(block))
                 && changes.iter().all(|change| change.origin.is_some() || change.reason == Reason::Discard)
                 && stripe.blocks().all(|block| self.store.images().get(block).is_none())
@@ -149,8 +143,8 @@ impl Mutator<'_> {
                 && a.stripe.disks() == b.stripe.disks()
                 && a.is_in_place == b.is_in_place
         };
-        let least = least_run_rows(self.log) as usize;
-        if updates.len() >= least && !self.layout.has_gears() {
+        let least = self.least_run_rows() as usize;
+        if updates.len() >= least && self.store.may_bypass_journal() {
             updates.iter_mut().for_each(|update| update.is_in_place = is_fit(update));
             for run in updates.chunk_by_mut(follows).filter(|run| run.len() < least) {
                 run.iter_mut().for_each(|update| update.is_in_place = false);
@@ -174,10 +168,10 @@ impl Mutator<'_> {
         updates.extend(changes.chunk_by(same_stripe).map(|changes| self.plan_update(changes, is_run)));
         self.choose_in_place(&mut updates);
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
-        let mut in_place = InPlace::new(self.layout);
+        let mut in_place = InPlace::new(&self.layout);
         for is_last_try in [false, true] {
             let batch = self.gather(&updates, pin.lsns().start, cause).await;
-            let (news, sums) = self.base.asides.compute(move || batch.work_out()).await;
+            let (news, sums) = self.base.computations.compute(move || batch.work_out()).await;
             let (mut again, mut rest) = (Vec::new(), &news[..]);
             for (update, parities) in updates.into_iter().zip(sums) {
                 let news;

@@ -1,4 +1,4 @@
-//! The arithmetic of a commit. It holds nothing of the core, so it can be done aside.
+//! The arithmetic of a commit. It holds nothing of the core, so the driver can do it outside the lock.
 
 use smallvec::SmallVec;
 

@@ -95,8 +95,8 @@ impl Upkeep {
                     if (self.log.tail().data..self.log.head().data).contains(&lsn)
                         && lsn + BLOCK_BYTES <= self.log.segment_end(Lane::Data, lsn) =>
                 {
-                    let mut stretch = self.log.read(Lane::Data, lsn..lsn + BLOCK_BYTES, CAUSE.into());
-                    let bytes = stretch.verified(lsn, BLOCK, run[0].digest).await;
+                    let mut excerpt = self.log.read(Lane::Data, lsn..lsn + BLOCK_BYTES, CAUSE.into());
+                    let bytes = excerpt.verified(lsn, BLOCK, run[0].digest).await;
                     found.push(bytes.map(|bytes| Block::verified(&bytes, run[0].digest)));
                 }
                 _ => found.push(None),

@@ -23,6 +23,7 @@ mod windows;
 use std::rc::Rc;
 
 use super::base::Base;
+use super::destage::Destage;
 use super::home::Homes;
 use super::io::Io;
 use super::log::Log;
@@ -47,6 +48,7 @@ pub struct Upkeep {
     reads: Rc<Reads>,
     orders: Rc<Orders>,
     updates: Rc<Updates>,
+    destage: Rc<Destage>,
     writes: Rc<Writes>,
     repairs: repair::Repairs,
     damage: damage::Damage,
@@ -68,6 +70,7 @@ impl Upkeep {
         reads: &Rc<Reads>,
         orders: &Rc<Orders>,
         updates: &Rc<Updates>,
+        destage: &Rc<Destage>,
         writes: &Rc<Writes>,
     ) -> Rc<Self> {
         Rc::new(Self {
@@ -82,6 +85,7 @@ impl Upkeep {
             reads: reads.clone(),
             orders: orders.clone(),
             updates: updates.clone(),
+            destage: destage.clone(),
             writes: writes.clone(),
             repairs: repair::Repairs::new(base),
             damage: damage::Damage::new(base),

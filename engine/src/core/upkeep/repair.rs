@@ -76,7 +76,7 @@ impl Upkeep {
         }
         let mutator = self.updates.lock_blocks(&blocks).await;
         let (stale, suspects): (Vec<_>, Vec<_>) =
-            blocks.into_iter().partition(|&block| self.store.gears().is_stale_home(block));
+            blocks.into_iter().partition(|&block| self.store.is_stale_home(block));
         for blocks in stale.chunk_by(|a, b| a.disk() == b.disk()) {
             let rows: Vec<_> = blocks.iter().map(|block| block.row()).collect();
             mutator.propagate_rows(blocks[0].disk(), &rows, WakeCause::Destage).await?;

@@ -127,7 +127,7 @@ impl Upkeep {
 
     async fn salvage_band(&self, band: &Band) -> Result<()> {
         let mutator = self.updates.lock_band(band).await;
-        self.orders.bring_checksums_home(band, CAUSE).await;
+        self.destage.bring_checksums_home(band, CAUSE).await;
         let (stripes, blocks) = self.listed_in(band);
         let fetched = self.verify_and_repair(&mutator, &blocks).await?;
         let bytes_of = |block: BlockId| fetched.blocks[blocks.binary_search(&block).ok()?].clone().ok();
@@ -144,7 +144,7 @@ impl Upkeep {
                 let rows = Band { disks: stripe.disks(), rows: stripe.row..stripe.row + 1 };
                 let is_plain = (rows.disks - self.members.healthy()).is_empty()
                     && self.store.is_all_at_home(&rows)
-                    && !self.layout.has_gears();
+                    && self.store.may_bypass_journal();
                 let list = if is_plain { &mut in_place } else { &mut journalled };
                 list.push(mutator.filling(&stripe, data().map(bytes_of)));
             }

@@ -77,11 +77,11 @@ impl Upkeep {
         for page in &pages {
             let disk = page.first().disk();
             let is_occupied = |row: &u64| {
-                self.base.settings.full || page.digest(BlockId::new(disk, *row)) != Some(ZERO_DIGEST)
+                self.homes.stores_zeros() || page.digest(BlockId::new(disk, *row)) != Some(ZERO_DIGEST)
             };
             rows.extend(band.rows.clone().filter(is_occupied));
             rows.extend(self.store.images().within(disk, band.rows.clone()).map(|(row, _)| row));
-            rows.extend(self.store.gears().stale_homes(disk).within(band.rows.clone()).flat_map(|run| run.0));
+            rows.extend(self.store.stale_homes(disk, band.rows.clone()).into_iter().flatten());
         }
         rows.sort_unstable();
         rows.dedup();

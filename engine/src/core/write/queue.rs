@@ -227,7 +227,7 @@ impl Writes {
         let batch = Batch::take(&self.queue.jobs.borrow(), room.min(MOST_RECORD_BYTES), latest);
         let record = appender.append(self.encode(&batch), batch.fua, WakeCause::Write.into()).await?;
         self.store.apply_data(&record);
-        self.finish(&batch, record.span.end);
+        self.finish(&batch, record.lsns.end);
         self.orders.note_admitted();
         self.base.tell(&Event::Logged);
         self.nudge_reclaim();
@@ -241,10 +241,10 @@ impl Writes {
                 Work::Zero(band) => record.entry(Entry::Zero(band.clone())),
                 Work::Write(offset, slice) => {
                     let mut rest = slice.bytes();
-                    for span in self.layout.spans(*offset..offset + rest.len() as u64) {
+                    for portion in self.layout.portions(*offset..offset + rest.len() as u64) {
                         let payload;
-                        (payload, rest) = rest.split_at(span.bytes.len());
-                        add_piece(&mut record, span.block, span.bytes, payload);
+                        (payload, rest) = rest.split_at(portion.bytes.len());
+                        add_piece(&mut record, portion.block, portion.bytes, payload);
                     }
                 }
             }

@@ -7,9 +7,10 @@ use std::ops::Range;
 
 use spindown_policies::{BlockId, DiskSet, WakeCause};
 
-use super::{Mutator, Overwrite, Updates};
+use super::Destage;
 use crate::Result;
-use crate::core::base::{END_ROW, Runs, pieces, together};
+use crate::core::base::{END_ROW, Runs, pieces};
+use crate::core::update::Overwrite;
 use crate::layout::Band;
 
 /// One intent covers up to this many rows, which is whole zones on any disk of up to 1 PB.
@@ -17,14 +18,12 @@ const WIPE_ROWS: u64 = 1 << 20;
 /// Ahead of a stream, discards are committed for this many rows.
 const ROWS_AHEAD: u64 = 1 << 18;
 
-impl Updates {
+impl Destage {
     /// Forgets the discards in `band` that would change nothing. No commit may be under way.
     pub(super) fn drop_blank_discards(&self, band: &Band) {
         for disk in band.disks {
             let runs = Vec::from_iter(self.store.pending().zeros(disk).within(band.rows.clone()));
-            for rows in
-                runs.into_iter().flat_map(|run| pieces(run.0, self.base.layout.places(disk).zone_rows))
-            {
+            for rows in runs.into_iter().flat_map(|run| pieces(run.0, self.layout.places(disk).zone_rows)) {
                 if self.store.has_blank_bases(disk, rows.clone()) {
                     self.store.drop_discards(disk, rows);
                 }
@@ -34,14 +33,14 @@ impl Updates {
 
     /// The long runs in `band`, which is of a whole set, in which all data is discarded or blank.
     fn wipeable(&self, band: &Band) -> Vec<Band> {
-        let (layout, pending, mut rows) = (&self.base.layout, self.store.pending(), Runs::default());
+        let (layout, pending, mut rows) = (&self.layout, self.store.pending(), Runs::default());
         let disks = layout.data_disks(layout.set_of(band.disks.first().unwrap_or_default()));
         for (run, _) in disks.iter().flat_map(|disk| pending.zeros(disk).within(band.rows.clone())) {
             rows.insert(run, ());
         }
         let long = |rows: &Runs| {
             let runs = rows.within(0..END_ROW).map(|(rows, ())| Band { disks: band.disks, rows });
-            Vec::from_iter(runs.filter(|run| run.len() >= self.least_run_rows()))
+            Vec::from_iter(runs.filter(|run| run.len() >= self.updates.least_run_rows()))
         };
         for run in long(&rows) {
             for disk in disks {
@@ -64,22 +63,24 @@ impl Updates {
         let runs = self.wipeable(&Band { disks: band.disks, rows: start..band.rows.start });
         let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
         let around = Band { disks: band.disks, rows: first.rows.start..last.rows.end };
-        if self.base.layout.has_gears() || !self.may_write_in_place(band.disks, self.disks_to_wipe(&runs)) {
+        if !self.store.may_bypass_journal()
+            || !self.updates.may_write_in_place(band.disks, self.disks_to_wipe(&runs))
+        {
             return Ok(());
         }
-        let mutator = self.lock_band(&around).await;
-        self.orders.bring_checksums_home(&around, cause).await;
+        let mutator = self.updates.lock_band(&around).await;
+        self.bring_checksums_home(&around, cause).await;
         let (mut runs, below) = (self.wipeable(&around), self.log.head().data);
         runs.retain(|run| self.store.is_all_at_home(run) && (run.disks - self.members.healthy()).is_empty());
         self.log.sync(cause).await?;
         self.power.wake_all(self.disks_to_wipe(&runs), cause).await;
-        for runs in runs.chunks(Overwrite::most_items(&self.base.layout)) {
-            let (_journal, mut overwrite) = (mutator.hold_journal().await, Overwrite::default());
+        for runs in runs.chunks(Overwrite::most_items(&self.layout)) {
+            let (journal, mut overwrite) = (mutator.hold_journal().await, Overwrite::default());
             runs.iter().for_each(|run| overwrite.add_stripes(run.clone()));
             mutator.journal(&overwrite.take_intent(), cause).await?;
             mutator.wipe(runs, cause).await?;
             for (disk, run) in runs.iter().flat_map(|run| run.disks.iter().map(move |disk| (disk, run))) {
-                self.store.absorb_discards(disk, run.rows.clone(), below);
+                self.store.absorb_discards(&journal, disk, run.rows.clone(), below);
             }
         }
         Ok(())
@@ -87,7 +88,7 @@ impl Updates {
 
     fn disks_to_wipe(&self, runs: &[Band]) -> DiskSet {
         let has_data = |disk, rows: &Range<u64>| {
-            let mut zones = pieces(rows.clone(), self.base.layout.places(disk).zone_rows);
+            let mut zones = pieces(rows.clone(), self.layout.places(disk).zone_rows);
             zones.any(|rows| self.homes.may_have_data(BlockId::new(disk, rows.start)))
         };
         runs.iter().flat_map(|run| run.disks.iter().filter(|&disk| has_data(disk, &run.rows))).collect()
@@ -105,7 +106,7 @@ impl Updates {
             rows: band.rows.start..(band.rows.end + 1).next_multiple_of(ROWS_AHEAD),
         };
         self.drop_blank_discards(&ahead);
-        for set in self.base.layout.sets.iter().filter(|set| !(set.disks & band.disks).is_empty()) {
+        for set in self.layout.sets.iter().filter(|set| !(set.disks & band.disks).is_empty()) {
             let mut rest = Band { disks: set.disks, rows: ahead.rows.clone() };
             while has_some() && !rest.rows.is_empty() {
                 self.wipe_next(&mut rest, cause).await?;
@@ -116,25 +117,5 @@ impl Updates {
             self.commit(self.take_batch(bands, self.blocks_for_batch(bands, 1)), cause).await?;
         }
         Ok(())
-    }
-}
-
-impl Mutator<'_> {
-    /// Carries out the journal's intent to make `stripes`, which are in order, zeros, and ends it.
-    pub async fn wipe(&self, stripes: &[Band], cause: WakeCause) -> Result<()> {
-        let rows_of =
-            |disk| stripes.iter().filter(move |band| band.disks.contains(disk)).map(|band| band.rows.clone());
-        let disks = stripes.iter().fold(DiskSet::EMPTY, |disks, band| disks | band.disks);
-        // First, or a line of the flash cache could be saved with its page's new sum.
-        for disk in disks {
-            rows_of(disk).for_each(|rows| self.caches.bases_changed(disk, rows));
-        }
-        together(
-            (disks - self.members.failed())
-                .iter()
-                .map(|disk| self.homes.wipe(disk, rows_of(disk), cause.into())),
-        )
-        .await;
-        self.journal(&Overwrite::ending(), cause).await
     }
 }

@@ -1,31 +1,98 @@
-//! The task that works through the orders, a batch at a time.
+//! Taking logged writes home. It owns no state of its own, and works through the book of [`Orders`].
+//!
+//! A destage, from the order to the free room:
+//!
+//! 1. [`Destage::run`] sees the order, and begins a [`Sweep`] over what is pending for those disks.
+//! 2. `sweep` takes a batch of blocks: in disk order, or in the order that `clusters` plans. `discards` deals with long
+//!    discards, which need no parity.
+//! 3. A `Mutator` commits the batch: it reads what the parity needs, and puts the stripes' new images in the journal. The
+//!    writes are no longer pending. A long run goes home here and now, under an intent.
+//! 4. `write_back` has a task for each disk, which writes its images home with their checksums, and flushes.
+//! 5. The store lets go of those images, and with them of their records in the log.
+//!
+//! It promises that an image is let go only once it is durable at home.
+
+mod clusters;
+mod discards;
+mod sweep;
+mod write_back;
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use spindown_policies::{BLOCK_BYTES, DiskSet, WakeCause};
 
-use super::Updates;
-use super::commit::{Sweep, paced_batch_blocks};
+use super::base::{Base, END_ROW};
+use super::home::Homes;
+use super::io::Io;
+use super::log::Log;
+use super::members::Members;
+use super::orders::Orders;
+use super::power::Gates;
+use super::read::Reads;
+use super::store::Store;
+use super::update::Updates;
 use crate::Result;
-use crate::core::base::END_ROW;
-use crate::layout::Band;
+use crate::layout::{Band, Layout};
+use sweep::Sweep;
 
 /// Images beyond one for each block of the log. Discards make images that take no room in it.
 const EXTRA_IMAGES: u64 = 1 << 18;
 /// After a batch that damage held up, so that a policy which orders the same again does not spin.
 const PAUSE: Duration = Duration::from_millis(100);
 
-impl Updates {
+pub struct Destage {
+    base: Rc<Base>,
+    layout: Rc<Layout>,
+    members: Rc<Members>,
+    io: Rc<Io>,
+    power: Rc<Gates>,
+    log: Rc<Log>,
+    homes: Rc<Homes>,
+    store: Rc<Store>,
+    reads: Rc<Reads>,
+    orders: Rc<Orders>,
+    updates: Rc<Updates>,
+}
+
+impl Destage {
+    #[expect(clippy::too_many_arguments, reason = "one for each part that it uses")]
+    pub fn new(
+        base: &Rc<Base>,
+        members: &Rc<Members>,
+        io: &Rc<Io>,
+        power: &Rc<Gates>,
+        log: &Rc<Log>,
+        homes: &Rc<Homes>,
+        store: &Rc<Store>,
+        reads: &Rc<Reads>,
+        orders: &Rc<Orders>,
+        updates: &Rc<Updates>,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            base: base.clone(),
+            layout: base.layout.clone(),
+            members: members.clone(),
+            io: io.clone(),
+            power: power.clone(),
+            log: log.clone(),
+            homes: homes.clone(),
+            store: store.clone(),
+            reads: reads.clone(),
+            orders: orders.clone(),
+            updates: updates.clone(),
+        })
+    }
+
     fn has_batch(&self, has_sweep: bool) -> bool {
         let book = self.orders.book();
         let has_work = has_sweep
             || book.has_batch()
-            || book.shifts().offload.iter().any(|disk| self.store.can_offload(disk));
+            || book.shifts().offload().iter().any(|disk| self.store.can_offload(disk));
         has_work && !self.must_leave_room(book.write_back(), book.writing()) && !self.is_ahead_of_write_back()
     }
 
-    pub(super) fn is_ahead_of_write_back(&self) -> bool {
+    fn is_ahead_of_write_back(&self) -> bool {
         !self.orders.book().writing().is_empty() && self.store.images().is_crowded()
     }
 
@@ -34,12 +101,11 @@ impl Updates {
     fn must_leave_room(&self, ordered: DiskSet, writing: DiskSet) -> bool {
         let is_waking = |disk| writing.contains(disk) || self.io.is_coming(disk);
         let awaits_wake = || ((ordered | writing) - self.io.awake()).iter().any(is_waking);
-        let is_ahead =
-            || self.store.images().total() as usize > 2 * paced_batch_blocks(&self.base, &self.log);
+        let is_ahead = || self.store.images().total() as usize > 2 * self.paced_batch_blocks();
         self.base.setup().pace_writes && (awaits_wake() || !writing.is_empty() && is_ahead())
     }
 
-    pub async fn run_destage(self: Rc<Self>) {
+    pub async fn run(self: Rc<Self>) {
         let mut sweep = None;
         loop {
             self.orders.wait_until(|_| self.has_batch(sweep.is_some())).await;
@@ -64,8 +130,8 @@ impl Updates {
         if orders.amend(|book| book.take_tidy()) {
             self.drop_blank_discards(&everything);
         }
-        if self.store.images().total() > self.base.layout.shape.log_bytes / BLOCK_BYTES + EXTRA_IMAGES {
-            self.lock_journal().await.write_all_back(WakeCause::LogFull).await?;
+        if self.store.images().total() > self.layout.shape.log_bytes / BLOCK_BYTES + EXTRA_IMAGES {
+            self.updates.lock_journal().await.write_all_back(WakeCause::LogFull).await?;
         }
         let awaited = orders.book().discards().to_vec();
         for band in awaited {
@@ -91,6 +157,6 @@ impl Updates {
                 *sweep = None;
             }
         }
-        Ok(self.base.layout.has_gears() && self.lock().await.shift_batch(cause).await?)
+        self.updates.shift_gears(cause).await
     }
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, WakeCause};
 
-use super::{Book, Orders};
+use super::Destage;
 use crate::core::base::{END_ROW, together};
-use crate::core::home::Homecoming;
+use crate::core::home::{HomeLock, Homecoming};
+use crate::core::orders::Book;
 use crate::core::read::{How, Want};
 use crate::core::store::{Image, Stored};
 use crate::format::ROWS_PER_PAGE;
@@ -33,16 +34,16 @@ fn checksum_of(&(row, image): &(u64, Image)) -> Homecoming {
     Homecoming { row, digest: image.digest, bytes: None }
 }
 
-impl Orders {
-    pub(super) async fn run_write_back(self: Rc<Self>, disk: DiskId) {
+impl Destage {
+    pub async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
-        while self.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
+        while self.orders.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
             self.let_checksums_gather(disk).await;
             cursor = self.write_back_run(disk, cursor).await;
-            self.dispatch();
+            self.orders.dispatch();
         }
-        self.amend(|book| book.end_write_back(disk));
-        self.dispatch();
+        self.orders.amend(|book| book.end_write_back(disk));
+        self.orders.dispatch();
     }
 
     /// While a sweep brings `disk` nothing but checksums, those wait for more. They cost the same few seeks.
@@ -52,12 +53,15 @@ impl Orders {
             book.sweeping().is_empty()
                 // A paced commit waits for write-back.
                 || self.base.setup().pace_writes
-                || self.hastening.get() > 0
+                || self.orders.is_hastened()
                 || images.in_log(disk) > 0
                 || images.count(disk)
                     >= (self.base.settings.stream_bytes / BYTES_FOR_CHECKSUM).min(BATCH_CHECKSUMS as u64)
         };
-        self.base.exec.until(Some(self.base.now() + LONGEST_GATHERING), self.wait_until(is_enough)).await;
+        self.base
+            .exec
+            .until(Some(self.base.now() + LONGEST_GATHERING), self.orders.wait_until(is_enough))
+            .await;
     }
 
     /// Takes home now the images in `band` that are only checksums, and with them those that follow.
@@ -76,9 +80,9 @@ impl Orders {
             }
             images.extend(checksums(disk, band.rows.end..band.rows.end + BATCH_CHECKSUMS as u64, usize::MAX));
             if lock.write(&Vec::from_iter(images.iter().map(checksum_of)), cause.into()).await {
-                self.let_go(disk, &mut images);
+                self.let_go(&lock, disk, &mut images);
             }
-            self.dispatch();
+            self.orders.dispatch();
         };
         together(
             band.disks.iter().filter(|&disk| !checksums(disk, band.rows.clone(), 1).is_empty()).map(bring),
@@ -87,16 +91,16 @@ impl Orders {
     }
 
     /// `images`, which are in order, are durable at home.
-    fn let_go(&self, disk: DiskId, images: &mut Vec<(u64, Image)>) {
+    fn let_go(&self, lock: &HomeLock<'_>, disk: DiskId, images: &mut Vec<(u64, Image)>) {
         self.store.note_new_sums(images.iter().map(|&(row, _)| BlockId::new(disk, row)));
         for (row, image) in images.drain(..) {
-            self.store.went_home(BlockId::new(disk, row), image);
+            self.store.went_home(lock, row, image);
         }
     }
 
     /// The images from the row `cursor` on that fit this disk's share of memory.
     fn next_batch(&self, disk: DiskId, cursor: u64) -> Vec<(u64, Image)> {
-        let share = MOST_BLOCKS / self.book().writing().len().max(1) as u64;
+        let share = MOST_BLOCKS / self.orders.book().writing().len().max(1) as u64;
         let most = share.clamp(*BATCH_BLOCKS.start(), *BATCH_BLOCKS.end());
         let (images, places) = (self.store.images(), self.layout.places(disk));
         let mut batch = Vec::<(u64, Image)>::with_capacity(images.count(disk).min(most) as usize);
@@ -139,19 +143,19 @@ impl Orders {
             let may_go_on = is_dense
                 && written.len() + 2 * images.len() <= most
                 && !self.base.setup().pace_writes
-                && self.book().write_back().contains(disk);
+                && self.orders.book().write_back().contains(disk);
             cursor = rows.end;
             if !self.write_back_batch(disk, images, &mut written, may_go_on).await {
                 return cursor;
             }
-            self.dispatch();
+            self.orders.dispatch();
         }
     }
 
     /// Waits a moment for images from the row `cursor` on, if a sweep may be about to bring some.
     async fn wait_for_next_commit(&self, disk: DiskId, cursor: u64) {
         let has_more = || self.store.images().within(disk, cursor..END_ROW).next().is_some();
-        let comes = self.wait_until(|book| book.sweeping().is_empty() || has_more());
+        let comes = self.orders.wait_until(|book| book.sweeping().is_empty() || has_more());
         self.base.exec.until(Some(self.base.now() + NEXT_COMMIT), comes).await;
     }
 
@@ -164,7 +168,7 @@ impl Orders {
         written: &mut Vec<(u64, Image)>,
         may_go_on: bool,
     ) -> bool {
-        let cause = self.book().cause();
+        let cause = self.orders.book().cause();
         let (mut staged, mut wants) = (Vec::with_capacity(images.len()), Vec::new());
         for &(row, _) in images.iter().filter(|(_, image)| matches!(image.stored, Stored::Log(..))) {
             let bytes = self.store.images().staged(BlockId::new(disk, row)).cloned();
@@ -211,7 +215,7 @@ impl Orders {
         } else if !lock.write(&blocks, cause.into()).await {
             return false;
         }
-        self.let_go(disk, written);
+        self.let_go(&lock, disk, written);
         false
     }
 }

@@ -7,15 +7,15 @@ use parking_lot::Mutex;
 
 use super::Signal;
 
-/// Work for the driver. Once it has called this, it calls [`Asides::collect`].
-pub type Aside = Box<dyn FnOnce() + Send>;
+/// Work for the driver. Once it has called this, it calls [`Computations::collect`].
+pub type Computation = Box<dyn FnOnce() + Send>;
 
-pub struct Asides {
-    waiting: RefCell<Vec<Aside>>,
+pub struct Computations {
+    waiting: RefCell<Vec<Computation>>,
     done: Signal,
 }
 
-impl Asides {
+impl Computations {
     pub(super) fn new(done: Signal) -> Self {
         Self { waiting: RefCell::default(), done }
     }
@@ -32,7 +32,7 @@ impl Asides {
         result.lock().take().expect("it has just been seen")
     }
 
-    pub fn take(&self) -> Vec<Aside> {
+    pub fn take(&self) -> Vec<Computation> {
         self.waiting.take()
     }
 
@@ -52,18 +52,19 @@ mod tests {
     #[test]
     fn each_task_gets_its_own_result_in_whatever_order_the_work_is_done() {
         let (exec, results) = (Rc::<Executor>::default(), Rc::new(RefCell::new(Vec::new())));
-        let asides = Rc::new(Asides::new(Signal::new(&exec)));
+        let computations = Rc::new(Computations::new(Signal::new(&exec)));
         for number in [2, 3] {
-            let (asides, results) = (asides.clone(), results.clone());
+            let (computations, results) = (computations.clone(), results.clone());
             exec.spawn(async move {
-                let square = asides.compute(move || number * number).await;
+                let square = computations.compute(move || number * number).await;
                 results.borrow_mut().push((number, square));
             });
         }
         exec.run();
-        for (work, expected) in asides.take().into_iter().rev().zip([&[(3, 9)][..], &[(3, 9), (2, 4)]]) {
+        for (work, expected) in computations.take().into_iter().rev().zip([&[(3, 9)][..], &[(3, 9), (2, 4)]])
+        {
             work();
-            asides.collect();
+            computations.collect();
             exec.run();
             assert_eq!(*results.borrow(), expected);
         }

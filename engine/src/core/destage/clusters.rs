@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use spindown_policies::BlockId;
 
-use super::Updates;
+use super::Destage;
 
 #[derive(Default)]
 struct Stripe {
@@ -96,12 +96,12 @@ impl ClusterPlan {
     }
 }
 
-impl Updates {
+impl Destage {
     pub(super) fn plan_clusters(&self, blocks: Vec<BlockId>, memory_bytes: u64) -> ClusterPlan {
         let mut stripes = BTreeMap::<_, Stripe>::new();
         for block in blocks {
-            let group = self.base.layout.group_of(block.disk());
-            let set = self.base.layout.set_of(block.disk()).disks.first();
+            let group = self.layout.group_of(block.disk());
+            let set = self.layout.set_of(block.disk()).disks.first();
             let stripe = stripes.entry((set, block.row() / group.shape.chunk_rows)).or_default();
             stripe.blocks.push(block);
             stripe

@@ -1,4 +1,4 @@
-//! When the computing that the core has set aside is finished.
+//! When the computing that the core has set computation is finished.
 //!
 //! The real driver lets go of the core while it computes, so anything may happen meanwhile. Where faults are drawn, so
 //! is how long each piece takes. Otherwise it takes no time.
@@ -8,20 +8,20 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::core::Aside;
+use crate::core::Computation;
 
-/// A thread may be quick, or be put aside for as long as a disk needs for many operations.
+/// A thread may be quick, or be put computation for as long as a disk needs for many operations.
 const LONGEST_MICROSECONDS: [u64; 8] = [0, 0, 0, 100, 100, 5_000, 50_000, 2_000_000];
 
 #[derive(Default)]
-pub(super) struct Asides {
+pub(super) struct Computations {
     /// By when each is finished, and then in their order.
-    waiting: BTreeMap<(Duration, u64), Aside>,
+    waiting: BTreeMap<(Duration, u64), Computation>,
     count: u64,
 }
 
-impl Asides {
-    pub fn add(&mut self, work: Aside, now: Duration, random: Option<&mut Rng>) {
+impl Computations {
+    pub fn add(&mut self, work: Computation, now: Duration, random: Option<&mut Rng>) {
         let microseconds = random.map_or(0, |random| {
             let longest = LONGEST_MICROSECONDS[random.usize(..LONGEST_MICROSECONDS.len())];
             random.u64(..=longest)
