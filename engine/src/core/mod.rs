@@ -6,7 +6,7 @@
 //!
 //! The core is made of *parts*. Each is a folder with one struct, whose fields are private. A part may
 //! use only the parts that are declared before it below, and `tests/parts.rs` holds it to that. News
-//! for a later part goes out as a [`base::Notice`], which the top routes.
+//! for a later part is queued as a [`base::Notice`], which the top passes on between tasks.
 //!
 //! Every part relies on these rules:
 //!
@@ -17,7 +17,6 @@
 //!   [`update::Mutator`], or a *stream*, which is a write that skips the log.
 //! - Readers take no lock. They plan in one step, and a home is not overwritten until the readers that
 //!   planned to read it are done.
-//! - No `RefCell` is borrowed across an `await` or a call of the policy.
 
 // The executor, counters, events and notices.
 mod base;

@@ -60,12 +60,12 @@ mod tests {
                 results.borrow_mut().push((number, square));
             });
         }
-        exec.run();
+        exec.run(|| {});
         for (work, expected) in computations.take().into_iter().rev().zip([&[(3, 9)][..], &[(3, 9), (2, 4)]])
         {
             work();
             computations.collect();
-            exec.run();
+            exec.run(|| {});
             assert_eq!(*results.borrow(), expected);
         }
     }

@@ -66,9 +66,12 @@ impl Executor {
         self.wake(id);
     }
 
-    /// Runs tasks until all of them wait.
-    pub fn run(&self) {
-        let next = || self.ready.borrow_mut().pop_front();
+    /// Runs tasks until all of them wait, and calls `between` before each and after the last.
+    pub fn run(&self, between: impl Fn()) {
+        let next = || {
+            between();
+            self.ready.borrow_mut().pop_front()
+        };
         while let Some(id) = next() {
             let Some(mut task) = self.tasks.borrow_mut()[id.0 as usize].take() else { continue };
             self.current.set(id);
@@ -105,16 +108,26 @@ impl Executor {
 
     /// Lets the tasks that are ready run first.
     pub async fn pass(&self) {
-        let mut passed = false;
-        poll_fn(|_| {
-            if std::mem::replace(&mut passed, true) {
-                return Poll::Ready(());
-            }
-            self.wake(self.current());
-            Poll::Pending
-        })
-        .await;
+        pause(|| self.wake(self.current())).await;
     }
+
+    /// Goes back to [`Executor::run`], and is the next to run.
+    pub(super) async fn step_out(&self) {
+        pause(|| self.ready.borrow_mut().push_front(self.current())).await;
+    }
+}
+
+/// Is pending once. `wake` must see to it that the task goes on.
+async fn pause(wake: impl FnOnce()) {
+    let mut wake = Some(wake);
+    poll_fn(|_| match wake.take() {
+        Some(wake) => {
+            wake();
+            Poll::Pending
+        }
+        None => Poll::Ready(()),
+    })
+    .await;
 }
 
 /// Awaits two futures side by side.

@@ -12,12 +12,12 @@ mod remark;
 mod runs;
 
 use std::cell::{Cell, RefCell};
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use spindown_policies::{
-    self as policies, Access, AccessKind, ArrayInfo, DiskId, DiskSet, Limits, Purpose, Setup, WakeCause, Way,
+    self as policies, ArrayInfo, DiskId, DiskSet, Limits, Purpose, Setup, WakeCause, Way,
 };
 
 use crate::config::LogConfig;
@@ -27,7 +27,7 @@ use crate::{Counters, Culprit, Event, EventKind};
 pub use block::{Block, Frame};
 pub use computation::{Computation, Computations};
 pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both, either, together};
-pub use notice::{Notice, Top};
+pub use notice::{Adviser, Notice};
 pub use op::{Action, Buffers, Fault, Op, Slice, Slices};
 pub use remark::Remark;
 pub use runs::{END_ROW, Runs, pieces};
@@ -83,7 +83,8 @@ pub struct Base {
     pub settings: Settings,
     setup: Cell<Setup>,
     limits: Cell<Limits>,
-    top: Weak<dyn Top>,
+    adviser: Weak<dyn Adviser>,
+    notices: RefCell<VecDeque<Notice>>,
     phase: Cell<Phase>,
     counters: RefCell<Counters>,
     /// The last read that needed the disks, and the last write.
@@ -98,7 +99,7 @@ impl Base {
         info: ArrayInfo,
         settings: Settings,
         setup: Setup,
-        top: Weak<dyn Top>,
+        adviser: Weak<dyn Adviser>,
     ) -> Rc<Self> {
         let exec = Rc::<Executor>::default();
         exec.advance(settings.opened);
@@ -111,7 +112,8 @@ impl Base {
             array: superblock.array,
             settings,
             setup: Cell::new(setup),
-            top,
+            adviser,
+            notices: RefCell::default(),
             phase: Cell::new(Phase::Opening),
             counters: RefCell::default(),
             suspects: Cell::default(),
@@ -222,42 +224,44 @@ impl Base {
         self.remarks.take()
     }
 
-    fn top(&self) -> Rc<dyn Top> {
-        self.top.upgrade().expect("the top owns every part")
-    }
-
-    /// The parts that care act on it before this returns, so the caller must not have a cell borrowed.
     pub fn notice(&self, notice: Notice) {
-        self.top().notice(notice);
+        self.notices.borrow_mut().push_back(notice);
     }
 
-    /// Tells the policy now, and carries out its orders.
-    pub fn tell(&self, event: &policies::Event) {
-        self.top().tell(event);
+    pub fn take_notice(&self) -> Option<Notice> {
+        self.notices.borrow_mut().pop_front()
     }
 
-    /// Tells the policy, once whatever is running now has stopped.
+    /// Has the notices so far acted on. No other task runs meanwhile.
+    pub async fn deliver(&self) {
+        if !self.notices.borrow().is_empty() {
+            self.exec.step_out().await;
+        }
+    }
+
+    /// Tells the policy, and has its orders carried out.
+    pub async fn tell(&self, event: policies::Event) {
+        self.notice(Notice::Told(event));
+        self.deliver().await;
+    }
+
+    /// Tells the policy, once the tasks that are ready have run.
     pub fn post(&self, event: policies::Event) {
-        self.top().post(event);
+        self.notice(Notice::Posted(event));
+    }
+
+    fn adviser(&self) -> Rc<dyn Adviser> {
+        self.adviser.upgrade().expect("the top owns every part")
     }
 
     /// What the policy has learned, unless that is nothing.
     pub fn policy_memory(&self) -> Option<Memory> {
-        self.top().policy_memory()
-    }
-
-    pub fn report_access(&self, access: Access) {
-        self.top().report_access(access);
-    }
-
-    /// Tells the policy of each block in `range` of the volume.
-    pub fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
-        self.top().report_accesses(range, kind);
+        self.adviser().memory()
     }
 
     /// The position of the way that the policy takes, if there is any way.
     pub fn ask(&self, purpose: Purpose, ways: &[Way]) -> Option<usize> {
         let last = ways.len().checked_sub(1)?;
-        Some(self.top().choose(purpose, ways).min(last))
+        Some(self.adviser().choose(purpose, ways).min(last))
     }
 }

@@ -1,13 +1,13 @@
-//! The only way from a part to those that are built on it, and to the policy.
+//! The only ways from a part to those that are built on it, and to the policy.
 
 use std::ops::Range;
 
-use spindown_policies::{Access, AccessKind, BlockId, DiskId, Event, Purpose, Way};
+use spindown_policies::{Access, BlockId, DiskId, Event, Order, Purpose, Way};
 
 use crate::format::Memory;
 
-/// News that a part has for later ones. It does not know who acts on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// News that a part has for later ones. It is queued, and the top passes it on before another task runs.
+#[derive(Debug)]
 pub enum Notice {
     /// The array takes no more writes.
     Halted,
@@ -25,16 +25,22 @@ pub enum Notice {
     WriteBack(DiskId),
     /// Ordered work has moved on, so some of the log may be free.
     Progress,
+    /// For the policy, at once.
+    Told(Event),
+    /// For the policy, in its own task's turn.
+    Posted(Event),
+    /// For the policy: a block has been used.
+    Accessed(Access),
+    /// The same for each block in this range of the volume.
+    Written(Range<u64>),
+    /// The policy has given this order while it was being asked something.
+    Ordered(Order),
 }
 
-/// What holds the parts together. [`Base`](super::Base) says what each call means.
-pub trait Top {
-    fn notice(&self, notice: Notice);
-    fn tell(&self, event: &Event);
-    fn post(&self, event: Event);
-    fn policy_memory(&self) -> Option<Memory>;
-    fn report_access(&self, access: Access);
-    fn report_accesses(&self, range: Range<u64>, kind: AccessKind);
+/// The policy, as far as a part may need its answer at once. It looks at the core, and changes nothing there.
+pub trait Adviser {
+    /// What it has learned, unless that is nothing.
+    fn memory(&self) -> Option<Memory>;
     /// There is at least one way. The answer may be any number.
     fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize;
 }

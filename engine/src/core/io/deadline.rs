@@ -215,7 +215,7 @@ impl Io {
                 None => format!("it did not answer within {limit:?}"),
                 Some(_) => "it did not answer a power command".to_owned(),
             };
-            self.drop_member(disk, reason);
+            self.fail(disk, reason);
             self.abandon_all(disk);
         }
         for (number, _) in numbers {

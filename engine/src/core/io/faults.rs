@@ -14,7 +14,13 @@ const SUSPICIOUS_READS: u32 = 8;
 
 impl Io {
     /// Goes on without `disk`, or halts if the array cannot.
-    pub fn drop_member(&self, disk: DiskId, reason: String) {
+    pub async fn drop_member(&self, disk: DiskId, reason: String) {
+        self.fail(disk, reason);
+        self.base.deliver().await;
+    }
+
+    /// The same, but later parts have yet to hear of it.
+    pub(super) fn fail(&self, disk: DiskId, reason: String) {
         if self.members.fail(disk, reason) {
             self.abandon_held(disk);
             self.stir_gate(disk);
@@ -29,13 +35,13 @@ impl Io {
                 if self.base.settings.alone.contains(disk)
                     && self.members.fatal_losses(DiskSet::only(disk)).is_none() =>
             {
-                self.drop_member(disk, "its filesystem is full".to_owned());
+                self.fail(disk, "its filesystem is full".to_owned());
             }
             (Fault::Full, _) => self.members.halt(Error::NoSpace(self.members.name(disk))),
-            (Fault::Gone(error), _) => self.drop_member(disk, format!("it is gone: {error}")),
+            (Fault::Gone(error), _) => self.fail(disk, format!("it is gone: {error}")),
             // A failed flush may have dropped what it was to write, so a second one proves nothing.
             (Fault::Medium(error), Action::Flush) => {
-                self.drop_member(disk, format!("a flush failed: {error}"));
+                self.fail(disk, format!("a flush failed: {error}"));
             }
             (Fault::Medium(_), _) if !notes.retried => {
                 self.tickets.notes(ticket, |notes| notes.retried = true);
@@ -43,7 +49,7 @@ impl Io {
                 return self.enqueue(op, notes.why);
             }
             (Fault::Medium(error), Action::Write { offset, .. }) => {
-                self.drop_member(disk, format!("a write at offset {offset} failed: {error}"));
+                self.fail(disk, format!("a write at offset {offset} failed: {error}"));
             }
             (Fault::Medium(error), _) => self.note_failed_read(disk, &error),
         }

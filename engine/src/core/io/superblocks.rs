@@ -39,7 +39,7 @@ impl Io {
                 && has_had_one(&disk)
                 && self.members.fatal_to_a_set(DiskSet::only(disk)).is_none()
             {
-                self.drop_member(disk, "it has been emptied or overwritten".to_owned());
+                self.drop_member(disk, "it has been emptied or overwritten".to_owned()).await;
             }
         }
     }

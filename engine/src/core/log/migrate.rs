@@ -109,7 +109,7 @@ impl Log {
             let Some(read) =
                 self.io.read_at(nvram, offset, (lsns.end - lsns.start) as usize, why).bytes().await
             else {
-                self.io.drop_member(nvram, "a record in it cannot be read".to_owned());
+                self.io.drop_member(nvram, "a record in it cannot be read".to_owned()).await;
                 return self.members.check_writable().map(|()| true);
             };
             bytes[(lsns.start - first.start) as usize..][..read.len()].copy_from_slice(&read);

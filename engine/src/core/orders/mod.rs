@@ -132,6 +132,7 @@ impl Orders {
         let outcome = work.await;
         self.amend(|book| book.unforce(cause));
         self.dispatch();
+        self.base.deliver().await;
         outcome
     }
 

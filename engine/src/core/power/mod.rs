@@ -181,7 +181,7 @@ mod tests {
         assert!(!rig.io.awake().contains(DISK));
         assert!(write(&mut rig, DISK));
         assert_eq!(rig.take_actions(DISK), ["write", "flush", "sleep", "wake", "write"]);
-        assert_eq!(rig.take_notices(), [Notice::Awake, Notice::StampWanted(DISK)]);
+        assert!(matches!(rig.take_notices()[..], [Notice::Awake, Notice::StampWanted(DISK)]));
     }
 
     #[test]
@@ -191,7 +191,7 @@ mod tests {
         assert!(!write(&mut rig, DISK));
         assert_eq!(rig.take_actions(DISK), ["write", "wake", "write"]);
         assert_eq!((rig.members.failed(), rig.members.is_halted()), (DiskSet::only(DISK), false));
-        assert_eq!(rig.take_notices(), [Notice::Awake, Notice::Dropped(DISK)]);
+        assert!(matches!(rig.take_notices()[..], [Notice::Awake, Notice::Dropped(DISK)]));
         assert_eq!(rig.take_actions(DiskId::new(0)), ["write"; 3]);
     }
 

@@ -2,14 +2,13 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{Access, AccessKind, DiskId, DiskSet, Event, Purpose, Setup, Way};
+use spindown_policies::{DiskId, DiskSet, Purpose, Setup, Way};
 
 use super::{Demand, Gates};
-use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
+use crate::core::base::{Action, Adviser, Base, Fault, Notice, Op, Settings};
 use crate::core::io::Io;
 use crate::core::members::{Assembly, LogFacts, Member, Members};
 use crate::format::{ArrayId, Lanes, Superblock};
@@ -17,32 +16,19 @@ use crate::layout::Shape;
 use crate::listed::describe;
 
 /// Stands in for the top.
-#[derive(Default)]
-struct Recorder(RefCell<Vec<Notice>>);
+struct Idler;
 
-impl Top for Recorder {
-    fn notice(&self, notice: Notice) {
-        self.0.borrow_mut().push(notice);
-    }
-
-    fn tell(&self, _: &Event) {}
-
-    fn post(&self, _: Event) {}
-
-    fn policy_memory(&self) -> Option<crate::format::Memory> {
+impl Adviser for Idler {
+    fn memory(&self) -> Option<crate::format::Memory> {
         None
     }
-
-    fn report_access(&self, _: Access) {}
-
-    fn report_accesses(&self, _: Range<u64>, _: AccessKind) {}
 
     fn choose(&self, _: Purpose, ways: &[Way]) -> usize {
         Way::cheapest(ways)
     }
 }
 
-impl Demand for Recorder {
+impl Demand for Idler {
     fn needs_awake(&self, _: DiskId) -> bool {
         false
     }
@@ -63,7 +49,7 @@ pub struct Rig {
     /// These fail every transfer.
     pub broken: DiskSet,
     done: Vec<(DiskId, &'static str)>,
-    top: Rc<Recorder>,
+    _top: Rc<Idler>,
 }
 
 impl Rig {
@@ -85,7 +71,7 @@ impl Rig {
             opened: Duration::ZERO,
             trusts_data: false,
         };
-        let top = Rc::new(Recorder::default());
+        let top = Rc::new(Idler);
         let weak = Rc::downgrade(&top);
         let base = Base::new(&superblock, describe(&config).unwrap(), settings, Setup::default(), weak);
         let members = Members::new(&base, Assembly { superblock, members: vec![Member::default(); 3] });
@@ -110,7 +96,7 @@ impl Rig {
             sectors: BTreeMap::new(),
             broken: DiskSet::EMPTY,
             done: Vec::new(),
-            top,
+            _top: top,
         }
     }
 
@@ -121,7 +107,7 @@ impl Rig {
         self.base.exec.spawn(async move { *slot.borrow_mut() = Some(task.await) });
         loop {
             let mut ops = Vec::new();
-            self.base.exec.run();
+            self.base.exec.run(|| {});
             self.io.take_ops(&mut ops);
             if ops.is_empty() {
                 return outcome.take().expect("the task waits for ever");
@@ -138,8 +124,9 @@ impl Rig {
         self.done.extract_if(.., |done| done.0 == disk).map(|done| done.1).collect()
     }
 
+    /// Those that are not for the policy.
     pub fn take_notices(&self) -> Vec<Notice> {
-        self.top.0.take()
+        std::iter::from_fn(|| self.base.take_notice()).filter(|it| !matches!(it, Notice::Posted(_))).collect()
     }
 
     fn perform(&mut self, op: &mut Op) -> Result<(), Fault> {

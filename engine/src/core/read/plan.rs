@@ -11,7 +11,7 @@ use spindown_policies::{Access, AccessKind, BlockId, DiskId, DiskSet, Purpose, W
 
 use super::Reads;
 use super::load::Source;
-use crate::core::base::{Block, STALL};
+use crate::core::base::{Block, Notice, STALL};
 use crate::core::cache::InFlash;
 use crate::core::store::{Image, Piece, Stored};
 use crate::format::{BLOCK, Lane, ZERO_DIGEST};
@@ -289,7 +289,9 @@ impl Planner<'_> {
             for (shard, _) in
                 inputs.iter().filter(|input| input.0 >= stripe.data && purpose != Purpose::Prefetch)
             {
-                self.part.base.report_access(Access::new(stripe.block(*shard), AccessKind::Parity));
+                self.part
+                    .base
+                    .notice(Notice::Accessed(Access::new(stripe.block(*shard), AccessKind::Parity)));
             }
         }
         Some(node)

@@ -62,7 +62,7 @@ impl Reads {
     }
 
     /// Counts hits and misses, and tells the policy of a read that needs the disks.
-    fn classify(&self, range: &Range<u64>, wants: &[Want], request: Culprit) {
+    async fn classify(&self, range: &Range<u64>, wants: &[Want], request: Culprit) {
         let mut missed = DiskSet::EMPTY;
         if self.caches.uses_flash() {
             self.caches.note_read(wants.iter().map(|want| want.block));
@@ -81,13 +81,13 @@ impl Reads {
             }
             self.propagate_on_demand(*block);
         }
-        self.report_miss(range, missed, request);
+        self.report_miss(range, missed, request).await;
     }
 
-    fn report_miss(&self, range: &Range<u64>, disks: DiskSet, request: Culprit) {
+    async fn report_miss(&self, range: &Range<u64>, disks: DiskSet, request: Culprit) {
         if !disks.is_empty() {
             self.base.suspect(WakeCause::Read, request);
-            self.base.tell(&Event::Missed(range.clone(), disks));
+            self.base.tell(Event::Missed(range.clone(), disks)).await;
         }
     }
 
@@ -128,7 +128,7 @@ impl Reads {
                 })
             {
                 self.base.count(|counters| counters.cache_misses += blocks);
-                self.report_miss(&step, disks_of(&chunks), request);
+                self.report_miss(&step, disks_of(&chunks), request).await;
                 let mut divided = buffer.divide((at - range.start) as usize);
                 let is_sound = self.read_straight(&chunks, &mut divided).await;
                 let buffer = divided.rejoin();
@@ -144,7 +144,7 @@ impl Reads {
             let mut wants = SmallVec::<[_; 2]>::with_capacity(blocks as usize);
             wants.extend(portions.map(|portion| Want { block: portion.block, bytes: Some(portion.bytes) }));
             if !is_classified {
-                self.classify(&step, &wants, request);
+                self.classify(&step, &wants, request).await;
             }
             let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
             let mut copies = Copies::with_capacity(wants.len());

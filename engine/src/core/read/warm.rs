@@ -64,7 +64,7 @@ impl Reads {
     /// Copies `range` to flash, where its lines get at least this class.
     pub async fn warm(&self, range: Range<u64>, class: Class) -> Result<()> {
         self.check_room(&range, class)?;
-        self.base.tell(&Event::Warming(range.clone()));
+        self.base.tell(Event::Warming(range.clone())).await;
         let mut blocks = self.layout.portions(range.clone()).map(|portion| portion.block);
         for at in (range.start..).step_by(STEP_BLOCKS * BLOCK) {
             let step = Vec::from_iter(blocks.by_ref().take(STEP_BLOCKS));

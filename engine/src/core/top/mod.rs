@@ -3,22 +3,22 @@
 //! It owns the requests in flight and the policy. It promises that every request gets one reply, and
 //! that nothing a policy does, a panic included, can harm data.
 
+mod commands;
 mod lifecycle;
+mod notices;
 mod policy;
 mod recovery;
+mod reply;
 mod report;
 mod requests;
 mod view;
 
-use std::ops::Range;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use spindown_policies::{
-    self as policies, Access, AccessKind, ArrayInfo, DiskId, Policy, Purpose, WakeCause, Way,
-};
+use spindown_policies::{ArrayInfo, DiskId, Policy};
 
-use super::base::{Base, Computation, Fault, Notice, Op, Remark, Settings, Top};
+use super::base::{Base, Computation, Fault, Op, Remark, Settings};
 use super::cache::Caches;
 use super::destage::Destage;
 use super::home::Homes;
@@ -35,12 +35,14 @@ use super::stream::Streams;
 use super::update::Updates;
 use super::upkeep::Upkeep;
 use super::write::Writes;
-use crate::format::{Memory, Superblock};
+use crate::format::Superblock;
 use crate::layout::Layout;
 use crate::{Event, JobControl, Smart};
+pub use commands::Command;
 pub use policy::Tuning;
+pub use reply::{Reply, Token};
 pub use report::{cache_blocks, describe_array, status_of_closed};
-pub use requests::{Command, Reply, Tagged, Token};
+pub use requests::Tagged;
 
 pub struct Core {
     me: Weak<Core>,
@@ -195,7 +197,7 @@ impl Core {
 
     /// Does all that can be done without waiting.
     pub fn run(&self) {
-        self.base.exec.run();
+        self.base.exec.run(|| self.pass_on_notices());
     }
 
     /// When the core next needs to be told the time.
@@ -215,6 +217,7 @@ impl Core {
         // One that an earlier core gave up on may yet come back.
         if op.core == self.base.settings.opened {
             self.io.complete(op, result);
+            self.pass_on_notices();
         }
     }
 
@@ -261,60 +264,6 @@ impl Core {
 
     fn spawn<F: Future<Output = ()> + 'static>(&self, task: impl FnOnce(Rc<Core>) -> F) {
         self.base.exec.spawn(task(self.me()));
-    }
-}
-
-impl Top for Core {
-    fn notice(&self, notice: Notice) {
-        match notice {
-            Notice::Halted => {
-                self.store.stir();
-                self.streams.stir();
-                self.upkeep.stir_jobs();
-                self.orders.dispatch();
-            }
-            Notice::Dropped(disk) => {
-                self.store.forget_member(disk);
-                self.upkeep.stir_jobs();
-                self.log.mark_weak();
-                self.orders.dispatch();
-            }
-            Notice::Awake => self.orders.stir(),
-            Notice::StampWanted(disk) => self.spawn(|core| async move { core.log.stamp(disk).await }),
-            Notice::Rewrite(block) => self.upkeep.queue_repair(block),
-            Notice::LogSuspect => self.upkeep.suspect_log(),
-            Notice::WriteBack(disk) => self.base.exec.spawn(self.destage.clone().run_write_back(disk)),
-            Notice::Progress => self.writes.nudge_reclaim(),
-        }
-    }
-
-    fn tell(&self, event: &policies::Event) {
-        let cause =
-            if matches!(event, policies::Event::Missed(..)) { WakeCause::Read } else { WakeCause::Policy };
-        self.call(cause, |policy, cx| policy.observe(cx, event));
-    }
-
-    fn post(&self, event: policies::Event) {
-        self.host.post(event);
-    }
-
-    fn policy_memory(&self) -> Option<Memory> {
-        self.memory()
-    }
-
-    fn report_access(&self, access: Access) {
-        self.call(WakeCause::Policy, |policy, cx| policy.access(cx, access));
-    }
-
-    fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
-        for portion in self.layout.portions(range) {
-            self.report_access(Access::new(portion.block, kind));
-        }
-    }
-
-    fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize {
-        let chosen = self.call(WakeCause::Policy, |policy, cx| policy.choose(cx, purpose, ways));
-        chosen.unwrap_or_else(|| Way::cheapest(ways))
     }
 }
 

@@ -5,16 +5,18 @@
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Duration;
 
 use spindown_policies::{
-    Context, DiskId, DiskSet, DiskView, Event, Limits, Order, Params, Policy, WakeCause,
+    Access, AccessKind, Context, DiskId, DiskSet, DiskView, Event, Limits, Order, Params, Policy, Purpose,
+    WakeCause, Way,
 };
 
 use super::Core;
-use crate::core::base::{Base, Phase, Remark, Signal, Top};
+use crate::core::base::{Adviser, Base, Notice, Phase, Remark, Signal};
 use crate::format::{Lane, Memory};
 use crate::{EventKind, Result};
 
@@ -91,17 +93,6 @@ impl Core {
         }
     }
 
-    /// What the policy has learned, unless that is nothing. Before the array is open, it may not have been told its past.
-    pub(super) fn memory(&self) -> Option<Memory> {
-        if self.base.phase() == Phase::Opening {
-            return None;
-        }
-        let (policy, bytes) =
-            self.with_policy(|policy| (crc32fast::hash(policy.name().as_bytes()), policy.memory()))?;
-        Some(Memory { millis: self.base.wall_time().as_millis() as u64, policy, bytes })
-            .filter(|it| !it.bytes.is_empty())
-    }
-
     /// Gives the policy the newest of `memories` that is its own.
     pub(super) fn remind(&self, memories: &[Memory]) {
         self.with_policy(|policy| {
@@ -113,22 +104,36 @@ impl Core {
         });
     }
 
-    /// The policy is called only while the array is open. Wakes that it orders are put down to `cause`.
-    pub(super) fn call<T>(
+    /// The policy is called only while the array is open. Its orders go to `obey`.
+    fn call<T>(
         &self,
-        cause: WakeCause,
         call: impl FnOnce(&mut dyn Policy, &mut Context<'_>) -> T,
+        obey: impl FnMut(Order),
     ) -> Option<T> {
         if self.base.phase() != Phase::Open {
             return None;
         }
         let mut orders = self.host.orders.take();
         let answer = self.with_policy(|policy| call(policy, &mut Context::new(self, &mut orders)))?;
-        for order in orders.drain(..) {
-            self.carry_out(order, cause);
-        }
+        orders.drain(..).for_each(obey);
         self.host.orders.set(orders);
         Some(answer)
+    }
+
+    pub(super) fn tell(&self, event: &Event) {
+        let cause = if matches!(event, Event::Missed(..)) { WakeCause::Read } else { WakeCause::Policy };
+        self.call(|policy, cx| policy.observe(cx, event), |order| self.carry_out(order, cause));
+    }
+
+    pub(super) fn report_access(&self, access: Access) {
+        self.call(|policy, cx| policy.access(cx, access), |order| self.carry_out(order, WakeCause::Policy));
+    }
+
+    /// Tells the policy of each block in `range` of the volume.
+    pub(super) fn report_accesses(&self, range: Range<u64>, kind: AccessKind) {
+        for portion in self.layout.portions(range) {
+            self.report_access(Access::new(portion.block, kind));
+        }
     }
 
     /// Puts `always-on` in the place of a policy that has panicked. The log and the flash cache stay
@@ -197,7 +202,8 @@ impl Core {
         }
     }
 
-    fn carry_out(&self, order: Order, cause: WakeCause) {
+    /// Wakes are put down to `cause`.
+    pub(super) fn carry_out(&self, order: Order, cause: WakeCause) {
         match order {
             Order::Keep(block) => self.caches.keep(block),
             Order::Evict(block) => self.caches.evict(block),
@@ -245,5 +251,23 @@ impl Core {
                 self.base.exec.until(due, host.changed.next()).await;
             }
         }
+    }
+}
+
+impl Adviser for Core {
+    /// Before the array is open, it may not have been told its past.
+    fn memory(&self) -> Option<Memory> {
+        if self.base.phase() == Phase::Opening {
+            return None;
+        }
+        let (policy, bytes) =
+            self.with_policy(|policy| (crc32fast::hash(policy.name().as_bytes()), policy.memory()))?;
+        Some(Memory { millis: self.base.wall_time().as_millis() as u64, policy, bytes })
+            .filter(|it| !it.bytes.is_empty())
+    }
+
+    fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize {
+        let later = |order| self.base.notice(Notice::Ordered(order));
+        self.call(|policy, cx| policy.choose(cx, purpose, ways), later).unwrap_or_else(|| Way::cheapest(ways))
     }
 }

@@ -19,7 +19,9 @@ impl Core {
                 self.homes.sum_afresh(disk).await;
             } else {
                 self.store.miss_everything(disk);
-                self.io.drop_member(disk, "it has lost writes, or the sums of its checksums".to_owned());
+                self.io
+                    .drop_member(disk, "it has lost writes, or the sums of its checksums".to_owned())
+                    .await;
             }
         }
         self.members.check_writable()

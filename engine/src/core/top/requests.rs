@@ -1,88 +1,24 @@
-//! The way in and out: requests and commands arrive here, and their replies leave.
+//! The requests in flight: taking them in, while there is room, and answering them.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::time::Duration;
 
 use slab::Slab;
-use spindown_policies::{AccessKind, DiskId, Event, WakeCause};
+use spindown_policies::{AccessKind, Event, WakeCause};
 
-use super::{Core, Tuning};
-use crate::core::base::{Base, Signal, Top};
+use super::{Command, Core, Reply, Token};
+use crate::core::base::{Base, Signal};
 use crate::core::cache::Class;
 use crate::core::read::{Copies, LOOKUPS, Sink};
-use crate::format::Superblock;
-use crate::{Buffer, Completion, Culprit, Error, Request, Result, ScrubProgress, ScrubReport};
+use crate::{Buffer, Completion, Culprit, Error, Request, Result};
 
 /// The core has no room for another request while this many are in flight, or this many bytes.
 const MOST_REQUESTS: usize = 4096;
 const MOST_BYTES: u64 = 256 << 20;
 
-/// Whom a reply is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Token {
-    pub client: u64,
-    pub tag: u64,
-}
-
 /// Requests with their tags.
 pub type Tagged = smallvec::IntoIter<[(u64, Request); LOOKUPS]>;
-
-pub enum Command {
-    Open,
-    /// Take every deferred write home.
-    Drain,
-    Sleep,
-    Wake,
-    Scrub(ScrubProgress),
-    /// Let go of a member, so that the driver can put another device in its place.
-    Retire(DiskId),
-    /// Take in the device that is now in a retired member's place, under this name.
-    Adopt(DiskId, String),
-    /// The same for a device that has been that member, with its superblock and the copy that this is from.
-    Readmit(String, Box<Superblock>, usize),
-    /// Copy a member to the device in its other bay, which then takes its place under this name.
-    Copy(DiskId, String),
-    /// Put another policy in charge.
-    Retune(Box<Tuning>),
-    WaitForRebuild,
-    WaitForConversion,
-    /// Clear the rows that growth would bring into the volume.
-    ClearUnused,
-    Close,
-}
-
-#[derive(Debug)]
-pub struct Reply {
-    pub client: u64,
-    completion: Completion,
-    copies: Copies,
-    pub scrub: Option<Box<ScrubReport>>,
-}
-
-impl Reply {
-    fn new(token: Token, completion: Completion) -> Self {
-        Self { client: token.client, completion, copies: Copies::default(), scrub: None }
-    }
-
-    /// Call it a little before [`Reply::copy`].
-    pub fn prefetch(&self) {
-        self.copies.prefetch();
-    }
-
-    /// Does what is left of a read's copying, which needs nothing of the core. Gives the length of the buffer.
-    pub fn copy(&mut self) -> usize {
-        let Some(buffer) = &mut self.completion.buffer else { return 0 };
-        let end = buffer.len();
-        std::mem::take(&mut self.copies).carry_out(buffer, end);
-        end
-    }
-
-    pub fn finish(mut self) -> Completion {
-        self.copy();
-        self.completion
-    }
-}
 
 /// What has arrived while one core hands over to the next.
 pub enum Parked {
@@ -116,8 +52,8 @@ pub(super) struct Requests {
     wait_ended: Cell<Option<Duration>>,
     finished: Signal,
     reads: RefCell<Slab<Reading>>,
-    replies: RefCell<Vec<Reply>>,
-    parked: RefCell<Option<Vec<Parked>>>,
+    pub(super) replies: RefCell<Vec<Reply>>,
+    pub(super) parked: RefCell<Option<Vec<Parked>>>,
 }
 
 impl Requests {
@@ -133,12 +69,12 @@ impl Requests {
         }
     }
 
-    fn begin(&self, bytes: u64) {
+    pub(super) fn begin(&self, bytes: u64) {
         self.in_flight.update(|count| count + 1);
         self.bytes_in_flight.update(|total| total + bytes);
     }
 
-    fn end(&self, bytes: u64) {
+    pub(super) fn end(&self, bytes: u64) {
         self.in_flight.update(|count| count - 1);
         self.bytes_in_flight.update(|total| total - bytes);
         self.finished.notify();
@@ -219,11 +155,12 @@ impl Core {
         }
     }
 
-    fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>) {
-        self.requests
-            .replies
-            .borrow_mut()
-            .push(Reply::new(token, Completion::new(token.tag, result, buffer)));
+    pub(super) fn reply(&self, token: Token, result: Result<()>, buffer: Option<Buffer>) {
+        self.requests.replies.borrow_mut().push(Reply::new(
+            token,
+            Completion::new(token.tag, result, buffer),
+            Copies::default(),
+        ));
     }
 
     fn range_of(&self, request: &Request) -> Result<Range<u64>> {
@@ -446,70 +383,7 @@ impl Core {
         };
         let Admission { token, skipped_log, .. } = admission;
         let completion = Completion { tag: token.tag, result, buffer, stalled, skipped_log };
-        self.requests.replies.borrow_mut().push(Reply { copies, ..Reply::new(token, completion) });
+        self.requests.replies.borrow_mut().push(Reply::new(token, completion, copies));
         self.requests.end(admission.bytes);
-    }
-
-    pub fn order(&self, token: Token, command: Command) {
-        if let Some(parked) = &mut *self.requests.parked.borrow_mut()
-            && !matches!(command, Command::Open | Command::Close)
-        {
-            return parked.push(Parked::Command(token, command));
-        }
-        if self.base.is_closing() {
-            return self.reply(token, Err(Error::Closed), None);
-        }
-        // Closing waits for all that is in flight, and so is no part of it.
-        let is_close = matches!(command, Command::Close);
-        if is_close {
-            self.begin_closing();
-        } else {
-            self.requests.begin(0);
-        }
-        self.spawn(|core| async move {
-            let (result, scrub) = match core.obey(command).await {
-                Ok(scrub) => (Ok(()), scrub.map(Box::new)),
-                Err(error) => (Err(error), None),
-            };
-            let completion = Completion::new(token.tag, result, None);
-            core.requests.replies.borrow_mut().push(Reply { scrub, ..Reply::new(token, completion) });
-            if !is_close {
-                core.requests.end(0);
-            }
-        });
-    }
-
-    async fn obey(&self, command: Command) -> Result<Option<ScrubReport>> {
-        if self.base.settings.read_only && !matches!(command, Command::Open | Command::Wake | Command::Close)
-        {
-            return Err(Error::ReadOnly);
-        }
-        match command {
-            Command::Open => self.open().await?,
-            Command::Drain => self.writes.drain_all(WakeCause::Operator).await?,
-            Command::Sleep => self.go_to_sleep().await?,
-            Command::Wake => self.power.wake_all(self.layout.all(), WakeCause::Operator).await,
-            Command::Scrub(from) => return self.upkeep.scrub(from).await.map(Some),
-            Command::Retire(disk) => self.upkeep.retire(disk).await?,
-            Command::Adopt(disk, name) => self.upkeep.adopt(disk, name).await?,
-            Command::Readmit(name, own, copy) => self.upkeep.readmit(name, &own, copy).await?,
-            Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
-            Command::Retune(tuning) => self.retune(*tuning).await?,
-            Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
-            Command::WaitForConversion => self.upkeep.wait_for_conversion().await?,
-            Command::ClearUnused => self.upkeep.clear_unused().await?,
-            Command::Close => self.close().await?,
-        }
-        Ok(None)
-    }
-
-    async fn go_to_sleep(&self) -> Result<()> {
-        // A stream keeps its disks up for a while after its last write.
-        self.writes.settle_all().await?;
-        self.writes.end_streams();
-        self.tell(&Event::SleepRequested);
-        self.orders.wait_for_lull().await;
-        self.power.sleep_all().await;
-        self.members.check_writable()
     }
 }

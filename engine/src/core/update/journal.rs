@@ -146,6 +146,7 @@ impl Journal<'_> {
             }
             self.follow_up(&appender, batch);
             self.orders.dispatch();
+            self.base.deliver().await;
         }
         Ok(())
     }

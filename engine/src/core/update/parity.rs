@@ -86,9 +86,6 @@ impl Mutator<'_> {
 
     /// Asks the policy whether to update the parity directly.
     fn prefers_direct(&self, stripe: Stripe<'_>, changes: &[Change], is_in_run: bool) -> bool {
-        for block in self.parities(&stripe) {
-            self.base.report_access(Access::new(block, AccessKind::Parity));
-        }
         // The parity of replicas is always made afresh: after a rotation, the old one means nothing.
         if changes.len() == stripe.data
             || !self.has_parities(&stripe)
@@ -114,9 +111,13 @@ impl Mutator<'_> {
         self.base.ask(Purpose::Parity, &ways).is_some_and(|chosen| ways[chosen].kind == WayKind::DirectUpdate)
     }
 
-    fn plan_update<'a>(&'a self, changes: &'a [Change], is_in_run: bool) -> Update<'a> {
+    async fn plan_update<'a>(&'a self, changes: &'a [Change], is_in_run: bool) -> Update<'a> {
         let stripe = self.layout.stripe(changes[0].target).expect("a data block has a stripe");
         let cleared = self.stale_replicas_beside(&stripe, changes);
+        for block in self.parities(&stripe) {
+            self.base.notice(Notice::Accessed(Access::new(block, AccessKind::Parity)));
+        }
+        self.base.deliver().await;
         Update {
             stripe,
             changes,
@@ -165,7 +166,9 @@ impl Mutator<'_> {
         };
         let is_run = is_one_run(changes);
         let mut updates = Vec::with_capacity(changes.len());
-        updates.extend(changes.chunk_by(same_stripe).map(|changes| self.plan_update(changes, is_run)));
+        for changes in changes.chunk_by(same_stripe) {
+            updates.push(self.plan_update(changes, is_run).await);
+        }
         self.choose_in_place(&mut updates);
         let (mut items, mut stuck) = (Vec::with_capacity(4 * changes.len()), Vec::new());
         let mut in_place = InPlace::new(&self.layout);

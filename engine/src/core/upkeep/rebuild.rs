@@ -86,7 +86,7 @@ impl Upkeep {
             self.writes.renew_log().await.ok();
             self.log.stop_shunning(disk);
         }
-        self.io.drop_member(disk, "its rebuild was cancelled".to_owned());
+        self.io.drop_member(disk, "its rebuild was cancelled".to_owned()).await;
     }
 
     async fn fill(&self, disk: DiskId, job: &mut Running) -> Result<()> {

@@ -46,7 +46,7 @@ impl Upkeep {
         let renewed = self.writes.renew_log().await;
         let is_needed = self.members.fatal_losses(DiskSet::only(disk)).is_some();
         if !is_needed {
-            self.io.drop_member(disk, "it is being replaced".to_owned());
+            self.io.drop_member(disk, "it is being replaced".to_owned()).await;
         }
         self.log.stop_shunning(disk);
         renewed?;

@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spindown_policies::{AccessKind, BLOCK_BYTES, Way};
+use spindown_policies::{BLOCK_BYTES, Way};
 
 use super::Writes;
 use super::edges::{Edge, Edges};
 use crate::Result;
-use crate::core::base::{Slice, together};
+use crate::core::base::{Notice, Slice, together};
 use crate::core::stream::{Step, Turn};
 use crate::layout::Band;
 
@@ -87,7 +87,7 @@ impl Writes {
             |part: &Range<u64>| bytes.part((part.start - offset) as usize..(part.end - offset) as usize);
         let log = |part: Range<u64>| {
             if !part.is_empty() {
-                self.base.report_accesses(part.clone(), AccessKind::Write);
+                self.base.notice(Notice::Written(part.clone()));
                 last_job.set(self.enqueue_write(part.start, slice(&part), fua));
                 self.streams.release(part);
             }
@@ -144,7 +144,7 @@ impl Writes {
     fn log_answered(&self, offset: u64, bytes: Slice) {
         let (writes, range) = (self.me(), range_of(offset, &bytes));
         self.base.exec.spawn(async move {
-            writes.base.report_accesses(range.clone(), AccessKind::Write);
+            writes.base.notice(Notice::Written(range.clone()));
             if writes.wait_for_job(writes.enqueue_write(offset, bytes, false)).await.is_ok() {
                 writes.streams.release(range);
             }

@@ -229,7 +229,7 @@ impl Writes {
         self.store.apply_data(&record);
         self.finish(&batch, record.lsns.end);
         self.orders.note_admitted();
-        self.base.tell(&Event::Logged);
+        self.base.tell(Event::Logged).await;
         self.nudge_reclaim();
         Ok(true)
     }
