@@ -85,6 +85,8 @@ pub struct Base {
     limits: Cell<Limits>,
     adviser: Weak<dyn Adviser>,
     notices: RefCell<VecDeque<Notice>>,
+    posted: RefCell<VecDeque<policies::Event>>,
+    for_policy: Signal,
     phase: Cell<Phase>,
     counters: RefCell<Counters>,
     /// The last read that needed the disks, and the last write.
@@ -105,6 +107,8 @@ impl Base {
         exec.advance(settings.opened);
         Rc::new(Self {
             computations: Computations::new(Signal::new(&exec)),
+            posted: RefCell::default(),
+            for_policy: Signal::new(&exec),
             exec,
             layout: Rc::new(Layout::new(superblock.shape.clone())),
             limits: Cell::new(info.limits),
@@ -247,7 +251,17 @@ impl Base {
 
     /// Tells the policy, once the tasks that are ready have run.
     pub fn post(&self, event: policies::Event) {
-        self.notice(Notice::Posted(event));
+        self.posted.borrow_mut().push_back(event);
+        self.for_policy.notify();
+    }
+
+    pub fn take_posted(&self) -> Option<policies::Event> {
+        self.posted.borrow_mut().pop_front()
+    }
+
+    /// The policy's task waits on it.
+    pub fn for_policy(&self) -> &Signal {
+        &self.for_policy
     }
 
     fn adviser(&self) -> Rc<dyn Adviser> {

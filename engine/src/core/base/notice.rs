@@ -27,8 +27,6 @@ pub enum Notice {
     Progress,
     /// For the policy, at once.
     Told(Event),
-    /// For the policy, in its own task's turn.
-    Posted(Event),
     /// For the policy: a block has been used.
     Accessed(Access),
     /// The same for each block in this range of the volume.

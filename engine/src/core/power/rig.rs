@@ -124,9 +124,8 @@ impl Rig {
         self.done.extract_if(.., |done| done.0 == disk).map(|done| done.1).collect()
     }
 
-    /// Those that are not for the policy.
     pub fn take_notices(&self) -> Vec<Notice> {
-        std::iter::from_fn(|| self.base.take_notice()).filter(|it| !matches!(it, Notice::Posted(_))).collect()
+        std::iter::from_fn(|| self.base.take_notice()).collect()
     }
 
     fn perform(&mut self, op: &mut Op) -> Result<(), Fault> {

@@ -34,7 +34,6 @@ impl Core {
             Notice::WriteBack(disk) => self.base.exec.spawn(self.destage.clone().run_write_back(disk)),
             Notice::Progress => self.writes.nudge_reclaim(),
             Notice::Told(event) => self.tell(&event),
-            Notice::Posted(event) => self.host.post(event),
             Notice::Accessed(access) => self.report_access(access),
             Notice::Written(range) => self.report_accesses(range, AccessKind::Write),
             Notice::Ordered(order) => self.carry_out(order, WakeCause::Policy),

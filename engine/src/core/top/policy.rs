@@ -4,7 +4,6 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
@@ -16,7 +15,7 @@ use spindown_policies::{
 };
 
 use super::Core;
-use crate::core::base::{Adviser, Base, Notice, Phase, Remark, Signal};
+use crate::core::base::{Adviser, Base, Notice, Phase, Remark};
 use crate::format::{Lane, Memory};
 use crate::{EventKind, Result};
 
@@ -36,9 +35,7 @@ pub(super) struct Host {
     disks_at_origin: RefCell<Vec<DiskView>>,
     policy: RefCell<Box<dyn Policy>>,
     orders: Cell<Vec<Order>>,
-    posted: RefCell<VecDeque<Event>>,
     timer: Cell<Option<Duration>>,
-    changed: Signal,
 }
 
 impl Host {
@@ -48,15 +45,8 @@ impl Host {
             disks_at_origin: RefCell::default(),
             policy: RefCell::new(policy),
             orders: Cell::default(),
-            posted: RefCell::default(),
             timer: Cell::new(None),
-            changed: base.signal(),
         }
-    }
-
-    pub fn post(&self, event: Event) {
-        self.posted.borrow_mut().push_back(event);
-        self.changed.notify();
     }
 
     /// `time` on the policy's clock.
@@ -70,12 +60,6 @@ impl Host {
             view.idle_since = self.since_origin(view.idle_since);
             view.busy -= before.busy;
             view.operations -= before.operations;
-        }
-    }
-
-    fn set_timer(&self, at: Option<Duration>) {
-        if self.timer.replace(at) != at {
-            self.changed.notify();
         }
     }
 }
@@ -150,7 +134,7 @@ impl Core {
         self.base.count(|counters| counters.policy_failures += 1);
         self.base.remark(Remark::PolicyFailed { reason: reason.clone() });
         self.base.emit(DiskId::new(0), EventKind::PolicyFailed(reason));
-        self.host.post(Event::Started);
+        self.base.post(Event::Started);
         self.base.exec.spawn(self.me().undo_policy());
     }
 
@@ -175,7 +159,7 @@ impl Core {
         self.host
             .disks_at_origin
             .replace(self.layout.all().iter().map(|disk| self.power.view(disk)).collect());
-        self.host.posted.borrow_mut().clear();
+        while self.base.take_posted().is_some() {}
         self.caches.retune(cache_blocks);
         self.undo_orders();
         self.tell(&Event::Started);
@@ -190,7 +174,7 @@ impl Core {
     /// Takes back what the last policy has ordered, and has done what it left undone.
     fn undo_orders(&self) {
         let all = self.layout.all();
-        self.host.set_timer(None);
+        self.set_timer(None);
         self.reads.cancel_prefetch();
         self.power.set_spared(DiskSet::EMPTY);
         for disk in all {
@@ -199,6 +183,12 @@ impl Core {
         self.orders.shift(|shifts| shifts.cancel_downshifts());
         for order in [Order::Wake(all), Order::Commit(all), Order::WriteBack(all), Order::Propagate(all)] {
             self.carry_out(order, WakeCause::Policy);
+        }
+    }
+
+    fn set_timer(&self, at: Option<Duration>) {
+        if self.host.timer.replace(at) != at {
+            self.base.for_policy().notify();
         }
     }
 
@@ -230,16 +220,15 @@ impl Core {
             Order::RotateGears(group) => self.orders.rotate(group),
             Order::Prefetch(range) => self.reads.order_prefetch(range),
             Order::CancelPrefetch => self.reads.cancel_prefetch(),
-            Order::Timer(at) => self.host.set_timer(Some(at.saturating_add(self.host.origin.get()))),
+            Order::Timer(at) => self.set_timer(Some(at.saturating_add(self.host.origin.get()))),
             _ => {}
         }
     }
 
     pub(super) async fn run_policy(self: Rc<Self>) {
         let (host, mut earliest) = (&self.host, Duration::ZERO);
-        let next_posted = || host.posted.borrow_mut().pop_front();
         while !self.base.is_closing() {
-            while let Some(event) = next_posted() {
+            while let Some(event) = self.base.take_posted() {
                 self.tell(&event);
             }
             let due = host.timer.get().map(|at| at.max(earliest));
@@ -248,7 +237,7 @@ impl Core {
                 earliest = self.base.now() + TIMER_GAP;
                 self.tell(&Event::Timer);
             } else {
-                self.base.exec.until(due, host.changed.next()).await;
+                self.base.exec.until(due, self.base.for_policy().next()).await;
             }
         }
     }
