@@ -108,26 +108,16 @@ impl Executor {
 
     /// Lets the tasks that are ready run first.
     pub async fn pass(&self) {
-        pause(|| self.wake(self.current())).await;
-    }
-
-    /// Goes back to [`Executor::run`], and is the next to run.
-    pub(super) async fn step_out(&self) {
-        pause(|| self.ready.borrow_mut().push_front(self.current())).await;
-    }
-}
-
-/// Is pending once. `wake` must see to it that the task goes on.
-async fn pause(wake: impl FnOnce()) {
-    let mut wake = Some(wake);
-    poll_fn(|_| match wake.take() {
-        Some(wake) => {
-            wake();
+        let mut passed = false;
+        poll_fn(|_| {
+            if std::mem::replace(&mut passed, true) {
+                return Poll::Ready(());
+            }
+            self.wake(self.current());
             Poll::Pending
-        }
-        None => Poll::Ready(()),
-    })
-    .await;
+        })
+        .await;
+    }
 }
 
 /// Awaits two futures side by side.

@@ -27,7 +27,7 @@ use crate::{Counters, Culprit, Event, EventKind};
 pub use block::{Block, Frame};
 pub use computation::{Computation, Computations};
 pub use exec::{Executor, Generation, Permit, Readers, Semaphore, Signal, TaskId, both, either, together};
-pub use notice::{Adviser, Notice};
+pub use notice::{Notice, Top};
 pub use op::{Action, Buffers, Fault, Op, Slice, Slices};
 pub use remark::Remark;
 pub use runs::{END_ROW, Runs, pieces};
@@ -83,7 +83,7 @@ pub struct Base {
     pub settings: Settings,
     setup: Cell<Setup>,
     limits: Cell<Limits>,
-    adviser: Weak<dyn Adviser>,
+    top: Weak<dyn Top>,
     notices: RefCell<VecDeque<Notice>>,
     posted: RefCell<VecDeque<policies::Event>>,
     for_policy: Signal,
@@ -101,7 +101,7 @@ impl Base {
         info: ArrayInfo,
         settings: Settings,
         setup: Setup,
-        adviser: Weak<dyn Adviser>,
+        top: Weak<dyn Top>,
     ) -> Rc<Self> {
         let exec = Rc::<Executor>::default();
         exec.advance(settings.opened);
@@ -116,7 +116,7 @@ impl Base {
             array: superblock.array,
             settings,
             setup: Cell::new(setup),
-            adviser,
+            top,
             notices: RefCell::default(),
             phase: Cell::new(Phase::Opening),
             counters: RefCell::default(),
@@ -236,10 +236,11 @@ impl Base {
         self.notices.borrow_mut().pop_front()
     }
 
-    /// Has the notices so far acted on. No other task runs meanwhile.
+    /// Has the notices so far acted on, with no other task in between. It is `async` so that a borrow across it is
+    /// refused as any across an `await` is.
     pub async fn deliver(&self) {
         if !self.notices.borrow().is_empty() {
-            self.exec.step_out().await;
+            self.top().pass_on_notices();
         }
     }
 
@@ -264,18 +265,18 @@ impl Base {
         &self.for_policy
     }
 
-    fn adviser(&self) -> Rc<dyn Adviser> {
-        self.adviser.upgrade().expect("the top owns every part")
+    fn top(&self) -> Rc<dyn Top> {
+        self.top.upgrade().expect("the top owns every part")
     }
 
     /// What the policy has learned, unless that is nothing.
     pub fn policy_memory(&self) -> Option<Memory> {
-        self.adviser().memory()
+        self.top().policy_memory()
     }
 
     /// The position of the way that the policy takes, if there is any way.
     pub fn ask(&self, purpose: Purpose, ways: &[Way]) -> Option<usize> {
         let last = ways.len().checked_sub(1)?;
-        Some(self.adviser().choose(purpose, ways).min(last))
+        Some(self.top().choose(purpose, ways).min(last))
     }
 }

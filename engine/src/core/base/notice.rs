@@ -35,10 +35,11 @@ pub enum Notice {
     Ordered(Order),
 }
 
-/// The policy, as far as a part may need its answer at once. It looks at the core, and changes nothing there.
-pub trait Adviser {
-    /// What it has learned, unless that is nothing.
-    fn memory(&self) -> Option<Memory>;
-    /// There is at least one way. The answer may be any number.
+/// What holds the parts together.
+pub trait Top {
+    fn pass_on_notices(&self);
+    /// What the policy has learned, unless that is nothing.
+    fn policy_memory(&self) -> Option<Memory>;
+    /// Asks the policy, which only looks at the core. There is at least one way. The answer may be any number.
     fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize;
 }

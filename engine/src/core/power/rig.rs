@@ -8,7 +8,7 @@ use std::time::Duration;
 use spindown_policies::{DiskId, DiskSet, Purpose, Setup, Way};
 
 use super::{Demand, Gates};
-use crate::core::base::{Action, Adviser, Base, Fault, Notice, Op, Settings};
+use crate::core::base::{Action, Base, Fault, Notice, Op, Settings, Top};
 use crate::core::io::Io;
 use crate::core::members::{Assembly, LogFacts, Member, Members};
 use crate::format::{ArrayId, Lanes, Superblock};
@@ -18,8 +18,10 @@ use crate::listed::describe;
 /// Stands in for the top.
 struct Idler;
 
-impl Adviser for Idler {
-    fn memory(&self) -> Option<crate::format::Memory> {
+impl Top for Idler {
+    fn pass_on_notices(&self) {}
+
+    fn policy_memory(&self) -> Option<crate::format::Memory> {
         None
     }
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
 use super::Core;
-use crate::core::base::{Adviser, Phase};
+use crate::core::base::Phase;
 use crate::core::io::Why;
 use crate::format::{Absence, Lane, Lanes, MemberState, Superblock};
 use crate::{Error, ErrorKind, Result};

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use spindown_policies::{ArrayInfo, DiskId, Policy};
 
-use super::base::{Base, Computation, Fault, Op, Remark, Settings};
+use super::base::{Base, Computation, Fault, Op, Remark, Settings, Top};
 use super::cache::Caches;
 use super::destage::Destage;
 use super::home::Homes;

@@ -1,18 +1,28 @@
 //! Passing each notice on to the parts that care.
 
-use spindown_policies::{AccessKind, WakeCause};
+use spindown_policies::{AccessKind, Purpose, WakeCause, Way};
 
 use super::Core;
-use crate::core::base::Notice;
+use crate::core::base::{Notice, Top};
+use crate::format::Memory;
 
-impl Core {
-    /// No task is running, so nothing is borrowed.
-    pub(super) fn pass_on_notices(&self) {
+impl Top for Core {
+    fn pass_on_notices(&self) {
         while let Some(notice) = self.base.take_notice() {
             self.pass_on(notice);
         }
     }
 
+    fn policy_memory(&self) -> Option<Memory> {
+        self.memory()
+    }
+
+    fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize {
+        self.ask(purpose, ways)
+    }
+}
+
+impl Core {
     fn pass_on(&self, notice: Notice) {
         match notice {
             Notice::Halted => {

@@ -15,7 +15,7 @@ use spindown_policies::{
 };
 
 use super::Core;
-use crate::core::base::{Adviser, Base, Notice, Phase, Remark};
+use crate::core::base::{Base, Notice, Phase, Remark};
 use crate::format::{Lane, Memory};
 use crate::{EventKind, Result};
 
@@ -75,6 +75,22 @@ impl Core {
                 None
             }
         }
+    }
+
+    /// What the policy has learned, unless that is nothing. Before the array is open, it may not have been told its past.
+    pub(super) fn memory(&self) -> Option<Memory> {
+        if self.base.phase() == Phase::Opening {
+            return None;
+        }
+        let (policy, bytes) =
+            self.with_policy(|policy| (crc32fast::hash(policy.name().as_bytes()), policy.memory()))?;
+        Some(Memory { millis: self.base.wall_time().as_millis() as u64, policy, bytes })
+            .filter(|it| !it.bytes.is_empty())
+    }
+
+    pub(super) fn ask(&self, purpose: Purpose, ways: &[Way]) -> usize {
+        let later = |order| self.base.notice(Notice::Ordered(order));
+        self.call(|policy, cx| policy.choose(cx, purpose, ways), later).unwrap_or_else(|| Way::cheapest(ways))
     }
 
     /// Gives the policy the newest of `memories` that is its own.
@@ -240,23 +256,5 @@ impl Core {
                 self.base.exec.until(due, self.base.for_policy().next()).await;
             }
         }
-    }
-}
-
-impl Adviser for Core {
-    /// Before the array is open, it may not have been told its past.
-    fn memory(&self) -> Option<Memory> {
-        if self.base.phase() == Phase::Opening {
-            return None;
-        }
-        let (policy, bytes) =
-            self.with_policy(|policy| (crc32fast::hash(policy.name().as_bytes()), policy.memory()))?;
-        Some(Memory { millis: self.base.wall_time().as_millis() as u64, policy, bytes })
-            .filter(|it| !it.bytes.is_empty())
-    }
-
-    fn choose(&self, purpose: Purpose, ways: &[Way]) -> usize {
-        let later = |order| self.base.notice(Notice::Ordered(order));
-        self.call(|policy, cx| policy.choose(cx, purpose, ways), later).unwrap_or_else(|| Way::cheapest(ways))
     }
 }
