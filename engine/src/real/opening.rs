@@ -99,11 +99,6 @@ fn alone_on_their_filesystems(members: &[Option<(Opened, Control)>]) -> DiskSet 
 
 /// How many seconds local time is ahead of UTC at `time` since 1970.
 fn utc_offset_s(time: Duration) -> i64 {
-    let time = time.as_secs() as libc::time_t;
-    // SAFETY: a `tm` is plain numbers and a pointer that may be null, and both arguments outlive the call.
-    unsafe {
-        let mut local = std::mem::zeroed::<libc::tm>();
-        libc::localtime_r(&raw const time, &raw mut local);
-        local.tm_gmtoff
-    }
+    let time = jiff::Timestamp::from_second(time.as_secs() as i64).unwrap_or_default();
+    jiff::tz::TimeZone::system().to_offset(time).seconds().into()
 }
