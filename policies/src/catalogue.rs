@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::auto::Auto;
 use crate::baseline::Baseline;
-use crate::paraid::Paraid;
+use crate::paraid::{self, Paraid};
 use crate::params::Reader;
 use crate::power_aware::PowerAware;
 use crate::reraid::Reraid;
@@ -56,6 +56,11 @@ impl FutureAccess {
 /// Whether the policy called `name` must be given every read and write in advance.
 pub fn knows_the_future(name: &str) -> bool {
     matches!(name, "belady" | "opg" | "oracle")
+}
+
+/// The daily spin-ups that the policy called `name` allows a disk, if it has a limit beside the array's.
+pub fn cycles_per_day(name: &str, params: &Params) -> Option<u64> {
+    (name == "paraid").then(|| paraid::cycles_per_day(&Reader::new(name, params)).ok())?
 }
 
 /// Builds the policy called `name` for `array`. `future` is for those that [`knows_the_future`].

@@ -64,7 +64,7 @@ mod write_through;
 pub use array::{ArrayInfo, DiskInfo, ExtentInfo, GroupInfo, Layout, Limits, Role, SetInfo};
 #[doc(hidden)]
 pub use block_map::BlockMap;
-pub use catalogue::{FutureAccess, NAMES, build, knows_the_future};
+pub use catalogue::{FutureAccess, NAMES, build, cycles_per_day, knows_the_future};
 pub use context::{Context, DiskView, LogView, Order, Power, Step, View};
 pub use hours::DailyHours;
 pub use ids::{BlockId, DiskId, DiskSet, Disks};

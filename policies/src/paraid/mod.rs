@@ -36,7 +36,6 @@ struct Rules {
     threshold: f64,
     /// Propagate a stale block when it is read, not all of them at the upshift.
     on_demand: bool,
-
     cycles_per_day: u64,
     /// The lead in spin-ups at which the disks change roles.
     rotate_after: u64,
@@ -49,6 +48,10 @@ impl Rules {
             && self.cycles_per_day > 0
             && self.limits.spin_ups_per_day.min(self.limits.unloads_per_day) > 0
     }
+}
+
+pub(crate) fn cycles_per_day(params: &Reader<'_>) -> Result<u64, PolicyError> {
+    params.count("cycles_per_day", 10, 0)
 }
 
 pub(crate) struct Paraid {
@@ -70,8 +73,7 @@ impl Paraid {
         let rules = Rules {
             threshold: params.share("threshold", 0.8)?,
             on_demand: params.choice("propagation", &[("full", false), ("on-demand", true)])?,
-
-            cycles_per_day: params.count("cycles_per_day", 10, 0)?,
+            cycles_per_day: cycles_per_day(params)?,
             rotate_after: params.count("rotate_after", rotation::LEAD_SPIN_UPS, 1)?,
             limits: array.limits,
         };

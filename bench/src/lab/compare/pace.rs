@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use spindown::config::ArrayConfig;
-use spindown::policies::ArrayInfo;
+use spindown::policies::{self, ArrayInfo};
 
 use crate::common::figures::ratio;
 use crate::common::output::human_duration;
@@ -16,9 +16,6 @@ pub const DAY_S: f64 = 86_400.0;
 /// A run of about a day or more has met its limits itself. Its pace may pass them by this share, because it seldom
 /// lasts a whole number of days and its drain is exempt.
 const SLACK: f64 = 0.1;
-
-/// The default of `paraid`'s own limit.
-const PARAID_CYCLES_PER_DAY: f64 = 10.0;
 
 /// The most that any disk has of something.
 pub fn most(outcome: &Outcome, count: fn(&Disk) -> u64) -> f64 {
@@ -33,22 +30,15 @@ pub fn outrun_limit(outcome: &Outcome, config: &ArrayConfig, array: &ArrayInfo) 
         ("spin_ups_per_day", spin_ups, f64::from(limits.spin_ups_per_day)),
         ("unloads_per_day", most(outcome, |disk| disk.unloads), f64::from(limits.unloads_per_day)),
     ];
-    match account.policy.as_str() {
-        "auto" => {
-            spent.extend(
-                limits.waits_per_day.map(|limit| ("waits_per_day", outcome.waits as f64, limit.into())),
-            );
-            let read_ahead = account.counters.get("prefetched_bytes").copied().unwrap_or(0);
-            let limit = limits.read_ahead_per_day.unwrap_or(array.flash_cache_bytes);
-            spent.push(("read_ahead_per_day", read_ahead as f64, limit as f64));
-        }
-        "paraid" => {
-            let limit =
-                config.policy_params.get("paraid").and_then(|own| own.get("cycles_per_day")?.parse().ok());
-            spent.push(("cycles_per_day", spin_ups, limit.unwrap_or(PARAID_CYCLES_PER_DAY)));
-        }
-        _ => {}
+    if account.policy == "auto" {
+        spent.extend(limits.waits_per_day.map(|limit| ("waits_per_day", outcome.waits as f64, limit.into())));
+        let read_ahead = account.counters.get("prefetched_bytes").copied().unwrap_or(0);
+        let limit = limits.read_ahead_per_day.unwrap_or(array.flash_cache_bytes);
+        spent.push(("read_ahead_per_day", read_ahead as f64, limit as f64));
     }
+    let params = config.policy_params.get(&account.policy).cloned().unwrap_or_default();
+    let cycles = policies::cycles_per_day(&account.policy, &params);
+    spent.extend(cycles.map(|limit| ("cycles_per_day", spin_ups, limit as f64)));
     let days = account.seconds / DAY_S;
     let allowed_days = if days < 1.0 - SLACK { days } else { days * (1.0 + SLACK) };
     spent.into_iter().find(|&(_, spent, limit)| spent > limit * allowed_days).map(|(name, ..)| name)
