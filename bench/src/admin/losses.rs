@@ -1,9 +1,11 @@
 //! The list of what a volume has lost, and that list as a map for GNU ddrescue.
 
 use std::io::{self, Write};
+use std::ops::Range;
 
 use spindown_server::report::ByteRange;
 
+use crate::admin::ranges::push_joined;
 use crate::common::error::Result;
 
 /// The list ends after about this many ranges.
@@ -28,21 +30,19 @@ impl Losses {
         capacity: u64,
         next: impl Fn(u64) -> Result<Vec<ByteRange>>,
     ) -> Result<Self> {
-        let mut losses = Self { bytes, is_exact, ranges: Vec::new(), out_of_date, cut_at: None, capacity };
-        loop {
-            let end = losses.ranges.last().map_or(0, |last| last.offset + last.length);
+        let mut ranges = Vec::<Range<u64>>::new();
+        let cut_at = loop {
+            let end = ranges.last().map_or(0, |last| last.end);
             let more = next(end)?;
-            if more.is_empty() || losses.ranges.len() >= MOST_RANGES {
-                losses.cut_at = more.first().map(|_| end);
-                return Ok(losses);
+            if more.is_empty() || ranges.len() >= MOST_RANGES {
+                break more.first().map(|_| end);
             }
             for range in more {
-                match losses.ranges.last_mut().filter(|last| last.offset + last.length == range.offset) {
-                    Some(last) => last.length += range.length,
-                    None => losses.ranges.push(range),
-                }
+                push_joined(&mut ranges, range.offset..range.offset + range.length);
             }
-        }
+        };
+        let ranges = ranges.into_iter().map(|it| ByteRange { offset: it.start, length: it.end - it.start });
+        Ok(Self { bytes, is_exact, ranges: ranges.collect(), out_of_date, cut_at, capacity })
     }
 
     /// What can be read is marked as finished, what is lost as bad, and what the list does not reach as not tried.

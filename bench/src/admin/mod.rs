@@ -7,6 +7,7 @@ mod commands;
 mod files;
 mod identity;
 mod losses;
+mod ranges;
 mod space_text;
 mod status_text;
 

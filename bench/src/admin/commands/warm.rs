@@ -8,6 +8,7 @@ use spindown_server::{Action, Caching};
 
 use crate::admin::array::ArrayArgs;
 use crate::admin::files::Tree;
+use crate::admin::ranges::push_joined;
 use crate::common::error::{Error, Result};
 use crate::common::output::Output;
 use crate::common::range::parse_range;
@@ -38,21 +39,17 @@ struct Document {
 }
 
 pub fn run(args: &Args, what: Caching, output: &Output) -> Result<()> {
-    let (status, mut ranges, mut files) =
-        (args.array.perform(&Action::Status)?.status, args.range.clone(), 0);
+    let (status, mut of_files, mut files) = (args.array.perform(&Action::Status)?.status, Vec::new(), 0);
     for tree in args.paths.iter().map(|path| Tree::new(path, &status)).collect::<Result<Vec<_>>>()? {
         tree.visit(|path, extents| {
             files += u64::from(path.is_file());
             for extent in extents {
-                match ranges.last_mut() {
-                    Some((start, len)) if start.checked_add(*len) == Some(extent.start) => {
-                        *len += extent.end - extent.start
-                    }
-                    _ => ranges.push((extent.start, extent.end - extent.start)),
-                }
+                push_joined(&mut of_files, extent.clone());
             }
         })?;
     }
+    let mut ranges = args.range.clone();
+    ranges.extend(of_files.iter().map(|range| (range.start, range.end - range.start)));
     let bytes = ranges.iter().fold(0u64, |bytes, range| bytes.saturating_add(range.1));
     let most =
         status.activity.map(|it| it.flash_cache_bytes / 2).filter(|&most| most > 0 && what != Caching::Unpin);

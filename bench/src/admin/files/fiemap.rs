@@ -5,6 +5,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
+use crate::admin::ranges::push_joined;
+
 const FS_IOC_FIEMAP: u32 = 0xC020_660B;
 /// Bytes that are only in the page cache get their places first.
 const SYNC: u32 = 1;
@@ -54,10 +56,7 @@ pub fn extents(file: &File) -> io::Result<Vec<Range<u64>>> {
         }
         let found = &map.extents[..AT_ONCE.min(map.found as usize)];
         for extent in found.iter().filter(|extent| extent.flags & UNPLACED == 0) {
-            match ranges.last_mut() {
-                Some(last) if last.end == extent.on_device => last.end += extent.len,
-                _ => ranges.push(extent.on_device..extent.on_device + extent.len),
-            }
+            push_joined(&mut ranges, extent.on_device..extent.on_device + extent.len);
         }
         match found.last() {
             Some(last) if last.flags & LAST == 0 => start = last.in_file + last.len,
