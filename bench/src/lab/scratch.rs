@@ -31,14 +31,14 @@ pub fn for_jobs(bytes: u64, simulated: bool, start: Start, overrides: &Overrides
     Driver::real(&config, start, false)
 }
 
-/// The array of `compare`, for volumes of `bytes` in all: nearline disks and enough flash to mirror a log.
+/// The array of `compare`, for volumes of `bytes` in all: helium disks and enough flash to mirror a log.
 pub fn for_trace(bytes: u64, overrides: &Overrides) -> Result<ArrayConfig> {
     let needed = bytes.saturating_add(bytes / 20);
     let terabytes = [4, 8, 12, 16].into_iter().find(|size| 4 * size * TERABYTE >= needed).unwrap_or(20);
     let data_disks = needed.div_ceil(terabytes * TERABYTE).max(4);
     let (layout, parity) = if data_disks > 4 { ("raid6", 2) } else { ("raid5", 1) };
     let text = format!(
-        "[[group]]\nlayout = '{layout}'\ndisks = {}\ndisk_size = '{terabytes}TB'\nmodel = 'nearline'\n\
+        "[[group]]\nlayout = '{layout}'\ndisks = {}\ndisk_size = '{terabytes}TB'\nmodel = 'helium'\n\
          [flash]\ndisks = {}\ndisk_size = '64GiB'\n[log]\nsize = '4GiB'",
         data_disks + parity,
         parity + 1,

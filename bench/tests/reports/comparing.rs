@@ -53,7 +53,7 @@ fn the_default_array_grows_with_the_trace() {
     let folder = Folder::new();
     folder.write("wide.spc", "0,0,4096,R,0\n0,200000000000,4096,W,1\n");
     let table = folder.text("compare wide.spc --policies timer");
-    assert!(table.contains("raid6 of 8 nearline") && table.contains("years to rating"), "{table}");
+    assert!(table.contains("raid6 of 8 helium") && table.contains("years to rating"), "{table}");
 }
 
 #[test]

@@ -21,7 +21,7 @@ pub struct Args {
     #[command(flatten)]
     traces: TraceArgs,
 
-    /// The array's file [default: nearline disks and flash, sized for the trace]
+    /// The array's file [default: helium disks and flash, sized for the trace]
     #[arg(long, value_name = "A.toml")]
     array: Option<PathBuf>,
 
