@@ -63,6 +63,17 @@ fn an_export_from_the_past_is_totalled_and_never_given_as_nothing() {
     folder.refuses("meter m.toml --duration 10ms", 2, "--whole");
     folder.write("live.toml", "kind = 'command'\ncommand = 'echo 1'");
     folder.refuses("meter live.toml --whole", 2, "needs a recorded file");
+    folder.refuses("meter on-change.csv", 2, "kind = \"csv\"");
+}
+
+#[test]
+fn a_part_of_a_recorded_file_is_not_passed_off_as_its_total() {
+    let folder = Folder::new();
+    folder.write("m.toml", "kind = 'csv'\npath = 'hour.csv'");
+    folder.write("hour.csv", "seconds,watts\n0,10\n1800,10\n3600,10\n");
+    let notes = folder.command("meter m.toml").output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&notes).contains("5 s of the recorded file; --whole"));
+    assert_near(number(&folder.json("meter m.toml --whole")["joules"]), 36_000.0, 1e-9);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! `spindown meter`: samples a meter for a while, or totals a recorded file.
 
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -63,6 +63,17 @@ fn sample(args: &Args, duration: Duration) -> Result<(Recording, Range<Duration>
     Ok((running.stop(), window))
 }
 
+/// An export is easily given in the place of the meter file that names it.
+fn load(path: &Path) -> Result<MeterFile> {
+    match MeterFile::load(path) {
+        Err(_) if path.is_file() && path.extension().is_some_and(|it| it.eq_ignore_ascii_case("csv")) => {
+            let remedy = "this is no meter file; write one with kind = \"csv\" and this file as its `path`";
+            Err(Error::in_file(path.display(), remedy))
+        }
+        loaded => Ok(loaded?),
+    }
+}
+
 /// A recording, and the part of it to report.
 fn record(args: &Args, file: &MeterFile) -> Result<(Recording, Range<Duration>)> {
     let refuse = |cause| Error::in_file(args.meter.display(), cause);
@@ -70,6 +81,12 @@ fn record(args: &Args, file: &MeterFile) -> Result<(Recording, Range<Duration>)>
         let (recording, window) = sample(args, args.duration.unwrap_or(DEFAULT_DURATION))?;
         let summary = recording.summary(window.clone());
         if file.kind() != "csv" || summary.channels.iter().any(|channel| channel.mean_watts.is_some()) {
+            if file.kind() == "csv" && args.duration.is_none() {
+                let counted = human_duration(window.end - window.start);
+                output::note(format_args!(
+                    "this is {counted} of the recorded file; --whole totals all of it"
+                ));
+            }
             return Ok((recording, window));
         } else if args.duration.is_some() {
             return Err(refuse("the recorded file has no value for this time; total all of it with --whole"));
@@ -89,7 +106,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
         return Err(Error::input("--duration: give a time above 0"));
     }
     keep_apart(&args.meter_log, [&args.meter])?;
-    let file = MeterFile::load(&args.meter)?;
+    let file = load(&args.meter)?;
     let log = args.meter_log.as_deref().map(ReportFile::open).transpose()?;
     let (recording, window) = record(args, &file)?;
     write_log(log, &recording);
