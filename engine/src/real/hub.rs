@@ -196,7 +196,7 @@ impl Hub {
         self.step_locked(state, None, with)
     }
 
-    /// What the core sets computation is computed on this thread, but without the lock.
+    /// What the core asks for is computed on this thread, but without the lock.
     fn step_locked<T>(
         &self,
         guard: MutexGuard<'_, State>,

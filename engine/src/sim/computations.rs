@@ -1,4 +1,4 @@
-//! When the computing that the core has set computation is finished.
+//! When the computing that the core has asked for is finished.
 //!
 //! The real driver lets go of the core while it computes, so anything may happen meanwhile. Where faults are drawn, so
 //! is how long each piece takes. Otherwise it takes no time.
@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::core::Computation;
 
-/// A thread may be quick, or be put computation for as long as a disk needs for many operations.
+/// A thread may be quick, or be put off for as long as a disk needs for many operations.
 const LONGEST_MICROSECONDS: [u64; 8] = [0, 0, 0, 100, 100, 5_000, 50_000, 2_000_000];
 
 #[derive(Default)]

@@ -13,7 +13,7 @@ use super::*;
 
 const SECTOR: usize = 512;
 const CLIENTS: usize = 3;
-/// Each client's own sectors. They span several whole stripes, so that some writes are streams.
+/// Each client's own sectors. They cover several whole stripes, so that some writes are streams.
 const SECTORS: usize = 2048;
 
 /// The versions of one sector: the last that is durable, and the last that was submitted.

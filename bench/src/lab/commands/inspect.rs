@@ -74,7 +74,7 @@ fn overview(summary: &Summary, profile: &Profile) -> String {
         (format_bytes(counts.bytes / counts.requests), format_bytes(counts.largest_request_bytes));
     let about = if profile.touched_is_estimate { "about " } else { "" };
     rows.extend([
-        ("span", format!("{seconds:.3} s ({})", human_duration(*duration))),
+        ("duration", format!("{seconds:.3} s ({})", human_duration(*duration))),
         ("requests", format!("{}{rate}", counts.requests)),
         ("reads", format!("{}, {}", share(counts.reads), format_bytes(counts.read_bytes))),
         ("writes", format!("{}, {}", share(counts.writes), format_bytes(counts.write_bytes))),

@@ -1,6 +1,6 @@
 //! Where in the volume each job works.
 //!
-//! fio gives a job files. Here they are a stretch of the volume. Jobs with one `filename` share a stretch.
+//! fio gives a job files. Here they are a region of the volume. Jobs with one `filename` share a region.
 //! Jobs with none each get their own, which the jobs after a stonewall use again.
 
 use std::collections::HashMap;

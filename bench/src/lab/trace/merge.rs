@@ -1,4 +1,4 @@
-//! Interleaves streams by time.
+//! Interleaves sequences of events by time.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::event::Event;
 use crate::common::error::Result;
 
-/// A stream of events that can fail.
+/// A sequence of events that can fail.
 pub trait Source {
     fn next_event(&mut self) -> Result<Option<Event>>;
 }

@@ -1,4 +1,4 @@
-//! Block traces, read as streams in bounded memory.
+//! Block traces, read from end to end in bounded memory.
 //!
 //! [`TraceArgs::open`] reads every trace once, to refuse a bad one and to sum it up. The [`TraceSet`] that it
 //! returns can then be played any number of times. On its way a request passes through `files`,

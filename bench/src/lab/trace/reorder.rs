@@ -1,4 +1,4 @@
-//! Sorts a nearly sorted stream in bounded memory. Events of equal time keep their order.
+//! Sorts a nearly sorted sequence in bounded memory. Events of equal time keep their order.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -35,7 +35,7 @@ impl Reorder {
         Self { patience, ..Self::default() }
     }
 
-    /// The longest step back so far, which is all the patience that the same stream needs another time.
+    /// The longest step back so far, which is all the patience that the same sequence needs another time.
     pub fn worst(&self) -> Setback {
         self.worst
     }

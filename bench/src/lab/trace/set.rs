@@ -143,7 +143,7 @@ fn common_origin(surveys: &[Survey]) -> Option<Duration> {
     Some(origin)
 }
 
-/// A stream moved to the set's clock.
+/// A trace moved to the set's clock.
 struct Rebased<'a> {
     stream: Stream<'a>,
     origin: Duration,

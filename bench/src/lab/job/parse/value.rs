@@ -5,7 +5,7 @@ use std::fs;
 /// A value, or what is wrong with it. The caller adds the option and the place.
 pub type Parsed<T> = Result<T, String>;
 
-/// Nanoseconds on the target's clock, or a span of them.
+/// Nanoseconds on the target's clock, or a length of time.
 pub type Nanos = u64;
 pub const MICROSECOND: Nanos = 1_000;
 pub const MILLISECOND: Nanos = 1_000_000;
