@@ -195,7 +195,7 @@ fn the_advice_is_the_least_flash_that_does_nearly_as_well_as_any() {
         "day.spc",
         &String::from_iter((0..720).map(|nth| format!("0,{},4096,W,{}\n", 8 * nth, 30 * nth))),
     );
-    let found = rig.json("compare day.spc --policies always-on --advise");
+    let found = rig.json("compare day.spc --policies always-on --advise --set group.model=nearline");
     let (choices, advice) = (items(&found["advice"]["choices"]), &found["advice"]);
     let chosen = &choices[number(&advice["recommended"]) as usize];
     assert_eq!(
