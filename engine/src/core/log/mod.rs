@@ -133,9 +133,9 @@ impl Log {
         self.queues.borrow().data.closed_end()
     }
 
-    /// The devices that take the next record of `lane`, if an area is open for it.
-    pub fn open_disks(&self, lane: Lane) -> Option<DiskSet> {
-        self.queues.borrow()[lane].open_area().map(|area| area.disks)
+    /// The devices that take the next record of the data lane, if an area is open for it.
+    pub fn open_disks(&self) -> Option<DiskSet> {
+        self.queues.borrow().data.open_area().map(|area| area.disks)
     }
 
     /// Whether any record that recovery would read has a shard on `disk`.

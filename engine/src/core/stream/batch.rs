@@ -138,7 +138,7 @@ impl Streams {
         let (journal, cause) = (self.updates.lock_journal().await, WakeCause::Write);
         let mut last: Option<(Batch, Vec<Item>)> = None;
         loop {
-            if self.shares_disks_with_journal() || self.room.borrow().uses_loans() {
+            if self.log.devices().is_empty() || self.room.borrow().uses_loans() {
                 self.pause().await;
             }
             let may_go_on =
@@ -167,11 +167,6 @@ impl Streams {
             }
             last = Some((batch, bases));
         }
-    }
-
-    fn shares_disks_with_journal(&self) -> bool {
-        let is_apart = |disks: DiskSet| (disks & self.store.streaming()).is_empty();
-        self.log.devices().is_empty() && !self.log.open_disks(Lane::Journal).is_some_and(is_apart)
     }
 
     /// The journal has all of `batch`.

@@ -6,7 +6,6 @@ use spindown_policies::Mechanics;
 
 use super::Writes;
 use crate::core::base::STALL;
-use crate::format::Lane;
 
 /// The time that a held write is left to reach the log, so that pacing alone stalls none.
 const TO_REACH_SOLID: Duration = Duration::from_millis(200);
@@ -58,7 +57,7 @@ impl Writes {
 
     /// The age past which the oldest write is not held. It leaves time to write all that is queued twice over.
     fn most_held(&self) -> Duration {
-        let disks = self.log.open_disks(Lane::Data).unwrap_or(self.base.info.data_disks());
+        let disks = self.log.open_disks().unwrap_or(self.base.info.data_disks());
         let models = || disks.iter().map(|disk| self.base.info.model(disk));
         let is_solid = models().all(|model| matches!(model.mechanics, Mechanics::Solid { .. }));
         let bytes_per_s = models().map(|model| model.bytes_per_s).fold(f64::INFINITY, f64::min).max(1.0);
