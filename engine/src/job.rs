@@ -25,6 +25,8 @@ pub enum JobKind {
     Convert,
     /// Looks again at the blocks that are recorded as lost, and makes their stripes redundant.
     Salvage,
+    /// Builds parity and checksums for what plain disks already hold.
+    Fold,
 }
 
 impl JobKind {
@@ -38,6 +40,7 @@ impl JobKind {
             Self::Clear => "clear",
             Self::Convert => "convert",
             Self::Salvage => "salvage",
+            Self::Fold => "fold",
         }
     }
 }

@@ -67,6 +67,8 @@ pub struct Status {
     pub halted: Option<String>,
     /// The size of the volume.
     pub capacity_bytes: u64,
+    /// How much of it parity and checksums cover. That is less only while plain disks are being folded in.
+    pub protected_bytes: u64,
     /// The policy's name. Empty if the array is not open.
     pub policy: String,
     /// The time since it was opened.

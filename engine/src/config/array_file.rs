@@ -17,7 +17,7 @@ use super::{
 const SECTIONS: &[&str] =
     &["array", "group", "flash", "nvram", "log", "limits", "io", "spare", "scrub", "alerts", "policy"];
 const DEVICE_KEYS: &[&str] = &["disks", "disk_size", "model", "power", "poll", "whole_disk", "detect_modes"];
-const LAYOUT_KEYS: &[&str] = &["layout", "chunk", "parity", "copies", "gears"];
+const LAYOUT_KEYS: &[&str] = &["layout", "chunk", "parity", "copies", "gears", "plain"];
 
 const POWER_METHODS: &[(&str, PowerMethod)] = &[
     ("auto", PowerMethod::Auto),
@@ -180,6 +180,7 @@ fn group(field: &Field<'_>, base_dir: &Path) -> Result<GroupConfig, ConfigError>
     section.set("chunk", parse_bytes, &mut group.chunk_bytes)?;
     group.parity = section.get("parity", count)?;
     group.copies = section.get("copies", count)?;
+    section.set("plain", truth, &mut group.plain)?;
     for gear in section.field("gears").iter().flat_map(Field::items) {
         group.gears.push(gear.parse(count)?);
     }

@@ -104,6 +104,8 @@ pub struct GroupConfig {
     pub copies: Option<usize>,
     /// The disks awake in each gear, ascending and ending with all of them. Empty without gears.
     pub gears: Vec<usize>,
+    /// The disks of this `span` keep their own filesystems, and hold nothing of the array's.
+    pub plain: bool,
 }
 
 /// A memory-mapped file that is trusted not to fail.
@@ -312,7 +314,15 @@ impl Devices {
 impl GroupConfig {
     /// `devices` under `layout`, in chunks of 64 KiB.
     pub fn new(layout: Layout, devices: Devices) -> Self {
-        Self { layout, devices, chunk_bytes: 64 << 10, parity: None, copies: None, gears: Vec::new() }
+        Self {
+            layout,
+            devices,
+            chunk_bytes: 64 << 10,
+            parity: None,
+            copies: None,
+            gears: Vec::new(),
+            plain: false,
+        }
     }
 
     /// The disks in each redundancy set, and how many of those can be lost.

@@ -42,6 +42,7 @@ impl ArrayConfig {
             let key = format!("group.{index}");
             check_layout(&key, group)?;
             check_gears(&format!("{key}.gears"), group)?;
+            self.check_plain(&format!("{key}.plain"), group)?;
             check_devices(&key, &group.devices, LEAST_DISK_BYTES)?;
         }
         self.flash.iter().try_for_each(|flash| check_devices("flash", flash, 8 * MIB))?;
@@ -60,6 +61,25 @@ impl ArrayConfig {
         })?;
         require(self.limits.parallel_wakes >= 1, "limits.parallel_wakes", || {
             "with 0, no disk could ever wake".to_owned()
+        })
+    }
+
+    fn check_plain(&self, key: &str, group: &GroupConfig) -> Checked {
+        if !group.plain {
+            return Ok(());
+        }
+        require(group.layout == Layout::Span, key, || {
+            format!("only a span has plain disks, and this is {}", group.layout.name())
+        })?;
+        require(self.groups.len() == 1 && self.nvram.is_none(), key, || {
+            "an array of plain disks has one group, and no NVRAM".to_owned()
+        })?;
+        let (needed, flash) = (group.set_shape().1 + 1, self.flash.as_ref().map_or(0, Devices::count));
+        require(flash >= needed, key, || {
+            format!(
+                "plain disks keep their log and checksums on flash, with a copy more than there are parities. \
+                 That takes {needed} flash devices, and there are {flash}"
+            )
         })
     }
 

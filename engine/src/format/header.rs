@@ -156,6 +156,16 @@ pub(crate) fn blank_header(array: ArrayId, id: u16, role: Role, zones: &ZoneMap)
     header
 }
 
+/// What each flash device of a new array holds of the annexes: the headers, and tables of zeros. Each has its offset.
+pub(crate) fn new_annexes(superblock: &Superblock) -> impl Iterator<Item = (u64, Buffer)> {
+    superblock.shape.disks.iter().zip(&superblock.shape.ids).filter_map(|(disk, &id)| {
+        let mut annex = Buffer::new(disk.annex.map(|_| disk.zones_offset as usize)?);
+        let header = blank_header(superblock.array, id, Role::Data, &ZoneMap::new(false));
+        annex[..header.len()].copy_from_slice(&header);
+        Some((disk.annex?, annex))
+    })
+}
+
 /// The header of a member of a new array.
 pub(crate) fn new_header(superblock: &Superblock, disk: DiskId, role: Role, zones: &ZoneMap) -> Buffer {
     let (mut header, copy) = (

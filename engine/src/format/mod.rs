@@ -21,7 +21,7 @@ use std::str::FromStr;
 
 pub(crate) use checksum::{LOST_DIGEST, ROWS_PER_PAGE, Salt, ZERO_DIGEST, digest, sum_term};
 pub(crate) use codec::{Reader, Writer};
-pub(crate) use header::{Memory, Stamp, ZoneMap, blank_header, new_header};
+pub(crate) use header::{Memory, Stamp, ZoneMap, blank_header, new_annexes, new_header};
 pub(crate) use intent::{Incoming, Intent, Origin, Prints, prints};
 pub(crate) use losses::{Losses, filler, is_filler};
 pub(crate) use note::{Note, PageSum, TABLE_PARTS};
@@ -33,7 +33,9 @@ pub(crate) use record::{
     Content, Entry, GearState, Header, Label, Lane, Lanes, PIECE_ALIGN, Position, Record, RecordBuilder,
 };
 pub(crate) use seal::Seal;
-pub(crate) use superblock::{Absence, Exposure, Found, MemberRecord, MemberState, Superblock, VERSION};
+pub(crate) use superblock::{
+    Absence, Exposure, Found, MemberRecord, MemberState, PlainRecord, Superblock, VERSION,
+};
 
 /// The size of a block, for indexing.
 pub(crate) const BLOCK: usize = spindown_policies::BLOCK_BYTES as usize;

@@ -43,6 +43,10 @@ pub(crate) struct Places {
     /// The table of page sums, and the bytes that are set aside for it.
     pub sums_offset: u64,
     pub sums_room: u64,
+    /// For a plain disk: where its annex lies on flash, and how long that is. The offsets below that length are in the
+    /// annex, and the rest begin with the disk's first byte.
+    pub annex: Option<u64>,
+    pub annex_bytes: u64,
     log_start: u64,
     /// Where the zones or the cache begin.
     log_end: u64,
@@ -54,7 +58,19 @@ impl DiskShape {
         let zones_offset = HEADER_BYTES.saturating_add(log_room);
         let blocks = bytes.saturating_sub(zones_offset) / BLOCK_BYTES;
         let zone_rows = blocks.div_ceil(ZoneMap::MOST_ZONES).next_power_of_two().max(LEAST_ZONE_ROWS);
-        Self { bytes, log_room, zones_offset, zone_rows, sums_offset: 0 }
+        Self { bytes, log_room, zones_offset, zone_rows, sums_offset: 0, annex: None }
+    }
+
+    pub fn plain(bytes: u64, annex: u64) -> Self {
+        let sums_bytes = (4 * (bytes / BLOCK_BYTES).div_ceil(ROWS_PER_PAGE)).next_multiple_of(BLOCK_BYTES);
+        Self {
+            bytes,
+            log_room: 0,
+            zones_offset: HEADER_BYTES + sums_bytes,
+            zone_rows: Self::without_sums(bytes + HEADER_BYTES, 0).zone_rows,
+            sums_offset: HEADER_BYTES,
+            annex: Some(annex),
+        }
     }
 }
 
@@ -71,7 +87,7 @@ impl Places {
     }
 
     pub fn disk(shape: &Shape, disk: &DiskShape) -> Self {
-        let DiskShape { bytes, log_room, zones_offset, zone_rows, sums_offset } = *disk;
+        let DiskShape { bytes, log_room, zones_offset, zone_rows, sums_offset, annex } = *disk;
         let (sums_end, zones_end) = match sums_offset {
             0 => (0, bytes),
             at if at < HEADER_BYTES => (SUMS_IN_HEADER.end, bytes),
@@ -81,14 +97,22 @@ impl Places {
         let (blocks, pages) =
             (zones_end.saturating_sub(zones_offset) / BLOCK_BYTES, zone_rows / ROWS_PER_PAGE);
         let (zones, rest) = (blocks / (zone_rows + pages), blocks % (zone_rows + pages));
+        let rows = annex.map_or(zones * zone_rows + rest.saturating_sub(pages), |_| bytes / BLOCK_BYTES);
         Self {
-            rows: (zones * zone_rows + rest.saturating_sub(pages)).min(ZoneMap::MOST_ZONES * zone_rows),
+            rows: rows.min(ZoneMap::MOST_ZONES * zone_rows),
+            annex,
+            annex_bytes: annex.map_or(0, |_| zones_offset + rows.div_ceil(zone_rows) * pages * BLOCK_BYTES),
             zone_rows,
             sums_offset,
             sums_room: sums_end.saturating_sub(sums_offset),
             log_end: zones_offset,
             ..Self::new(bytes, HEADER_BYTES, log_room / shape.slot_bytes, shape.slot_bytes)
         }
+    }
+
+    /// What lies on the device itself.
+    pub fn on_device(&self) -> Self {
+        if self.annex.is_some() { Self { bytes: self.bytes, ..Self::default() } } else { *self }
     }
 
     /// The checksum pages of a group's disk.
@@ -105,16 +129,14 @@ impl Places {
         let places = Self::new(shape.flash_bytes, HEADER_BYTES, shape.flash_slots, shape.slot_bytes);
         let lines_per_page = INDEX_PAGE_LINES;
         let per_page = 1 + lines_per_page * FLASH_LINE_BLOCKS;
-        let lines = places.blocks_after_log().saturating_sub(1) * lines_per_page / per_page;
+        let end = shape.disks.iter().filter_map(|disk| disk.annex).min().unwrap_or(places.bytes);
+        let lines =
+            (end.saturating_sub(places.log_end) / BLOCK_BYTES).saturating_sub(1) * lines_per_page / per_page;
         Self { lines, lines_per_page, ..places }
     }
 
     pub fn nvram(shape: &Shape) -> Self {
         Self::new(shape.nvram_bytes, NVRAM_HEADER_BYTES, shape.nvram_slots(), shape.nvram_slot_bytes)
-    }
-
-    fn blocks_after_log(&self) -> u64 {
-        self.bytes.saturating_sub(self.log_end) / BLOCK_BYTES
     }
 
     /// The slots of a group's disk, with those that its table of sums has yet to take over.
@@ -135,10 +157,14 @@ impl Places {
     }
 
     pub fn zone_offset(&self, zone: u64) -> u64 {
-        self.log_end + zone * (self.zone_pages() + self.zone_rows) * BLOCK_BYTES
+        let rows = if self.annex.is_some() { 0 } else { self.zone_rows };
+        self.log_end + zone * (self.zone_pages() + rows) * BLOCK_BYTES
     }
 
     pub fn row_offset(&self, row: u64) -> u64 {
+        if self.annex.is_some() {
+            return self.annex_bytes + row * BLOCK_BYTES;
+        }
         self.zone_offset(row / self.zone_rows) + (self.zone_pages() + row % self.zone_rows) * BLOCK_BYTES
     }
 

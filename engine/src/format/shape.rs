@@ -9,6 +9,9 @@ use crate::layout::{DiskShape, Extent, GroupShape, Shape, adjacent};
 const LAYOUTS: [Kind; 8] =
     [Kind::Jbod, Kind::Raid0, Kind::Raid1, Kind::Raid10, Kind::Raid5, Kind::Raid6, Kind::Erasure, Kind::Span];
 
+/// It has this code in place of that of a `span`.
+const PLAIN: usize = LAYOUTS.len();
+
 pub(super) fn write(shape: &Shape, out: &mut Writer) {
     out.u64(shape.log_bytes).u64(shape.slot_bytes);
     out.small(shape.flash_disks).u64(shape.flash_bytes).u64(shape.flash_slots);
@@ -16,7 +19,7 @@ pub(super) fn write(shape: &Shape, out: &mut Writer) {
     for group in &shape.groups {
         let code =
             LAYOUTS.iter().position(|&layout| layout == group.layout).expect("every layout has a code");
-        out.small(code)
+        out.small(if group.is_plain { PLAIN } else { code })
             .small(group.disks)
             .small(group.set_size)
             .small(group.redundancy)
@@ -27,6 +30,10 @@ pub(super) fn write(shape: &Shape, out: &mut Writer) {
         }
     }
     for disk in &shape.disks {
+        if let Some(annex) = disk.annex {
+            out.u64(disk.bytes).u64(annex);
+            continue;
+        }
         out.u64(disk.bytes)
             .u64(disk.log_room)
             .u64(disk.zones_offset)
@@ -59,8 +66,10 @@ pub(super) fn read(version: u32, body: &mut Reader<'_>) -> Option<Shape> {
         next_id: 0,
     };
     for _ in 0..body.small()? {
-        let (layout, disks, set_size, redundancy) =
-            (*LAYOUTS.get(body.small()?)?, body.small()?, body.small()?, body.small()?);
+        let (code, disks, set_size, redundancy) =
+            (body.small()?, body.small()?, body.small()?, body.small()?);
+        let is_plain = code == PLAIN && version > 2;
+        let layout = if is_plain { Kind::Span } else { *LAYOUTS.get(code)? };
         let chunk_rows = body.u64()?;
         if version == 1 {
             let disk = DiskShape::without_sums(body.u64()?, body.u64()?.checked_mul(shape.slot_bytes)?);
@@ -68,7 +77,16 @@ pub(super) fn read(version: u32, body: &mut Reader<'_>) -> Option<Shape> {
         }
         let (main_rows, count) = (body.u64()?, body.small()?);
         let gears = body.list(count, Reader::small)?;
-        shape.groups.push(GroupShape { layout, disks, set_size, redundancy, chunk_rows, main_rows, gears });
+        shape.groups.push(GroupShape {
+            layout,
+            disks,
+            set_size,
+            redundancy,
+            chunk_rows,
+            main_rows,
+            gears,
+            is_plain,
+        });
     }
     let disks =
         Some(shape.groups.iter().map(|group| group.disks).sum()).filter(|&disks| disks <= DiskId::LIMIT)?;
@@ -76,7 +94,11 @@ pub(super) fn read(version: u32, body: &mut Reader<'_>) -> Option<Shape> {
         imply_the_rest(&mut shape);
     } else {
         shape.disks = body.list(disks, |disk| {
+            if shape.is_plain() {
+                return Some(DiskShape::plain(disk.u64().filter(|&bytes| bytes <= 1 << 50)?, disk.u64()?));
+            }
             Some(DiskShape {
+                annex: None,
                 bytes: disk.u64()?,
                 log_room: disk.u64()?,
                 zones_offset: disk.u64()?,

@@ -37,11 +37,37 @@ pub(crate) struct MemberRecord {
     pub has_table: bool,
     /// It has failed, and the array has been written to since.
     pub is_left: bool,
+    pub plain: PlainRecord,
+}
+
+/// What is known of a plain disk, which cannot speak for itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PlainRecord {
+    /// Parity covers the rows below this one. Above it, a block with the digest of zeros is whatever the disk holds.
+    pub folded: u64,
+    /// A hash of its WWN or PARTUUID, or 0.
+    pub label: u64,
+    /// It has been changed behind the array's back, and waits for its owner's word.
+    pub is_changed: bool,
+    /// The last few [`PlainRecord::PLACE_ROWS`] that were written, by their numbers, the latest first.
+    pub recent: [u32; 4],
+}
+
+impl PlainRecord {
+    pub const PLACE_ROWS: u64 = 256;
+    pub const WHOLE: Self = Self { folded: u64::MAX, label: 0, is_changed: false, recent: [0; 4] };
 }
 
 impl MemberRecord {
     pub fn new(incarnation: u64) -> Self {
-        Self { incarnation, state: MemberState::Healthy, mark: 0, has_table: true, is_left: false }
+        Self {
+            incarnation,
+            state: MemberState::Healthy,
+            mark: 0,
+            has_table: true,
+            is_left: false,
+            plain: PlainRecord::WHOLE,
+        }
     }
 }
 
@@ -159,13 +185,17 @@ impl Superblock {
 
     /// The superblock of a new array.
     pub fn first(array: ArrayId, shape: Shape) -> Self {
+        let mut members = vec![MemberRecord::new(1); shape.member_count()];
+        if shape.is_plain() {
+            members[..shape.groups[0].data_disks()].iter_mut().for_each(|member| member.plain.folded = 0);
+        }
         Self {
             version: VERSION,
             array,
             member: DiskId::new(0),
             generation: 1,
             floor: 1,
-            members: vec![MemberRecord::new(1); shape.member_count()],
+            members,
             clean: true,
             epoch: 0,
             epoch_start: Lanes::default(),
@@ -232,6 +262,10 @@ impl Superblock {
             };
             body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark);
             body.u8(u8::from(member.has_table) | u8::from(member.is_left) << 1);
+            if self.shape.is_plain() {
+                let PlainRecord { folded, label, is_changed, recent } = member.plain;
+                recent.into_iter().fold(body.u64(folded).u64(label).u8(is_changed.into()), Writer::u32);
+            }
         }
         body.u8(self.clean.into()).u64(self.epoch);
         for position in [self.epoch_start, self.tail, self.durable] {
@@ -277,7 +311,14 @@ impl Superblock {
             let mark = if version > 1 { member.u32().filter(|&mark| mark < u32::MAX)? } else { 0 };
             let implied = u8::from(version == 2) | u8::from(state == MemberState::Failed) << 1;
             let flags = if version > 2 { member.u8()? } else { implied };
+            let mut plain = PlainRecord::WHOLE;
+            if shape.is_plain() {
+                (plain.folded, plain.label, plain.is_changed) =
+                    (member.u64()?, member.u64()?, member.u8()? == 1);
+                plain.recent = member.list(plain.recent.len(), Reader::u32)?.try_into().ok()?;
+            }
             Some(MemberRecord {
+                plain,
                 incarnation,
                 state,
                 mark,

@@ -6,6 +6,7 @@
 //! a disk that has ended stays in its stripes, as zeros.
 
 mod gears;
+mod plain;
 mod reverse;
 mod shape;
 mod sizing;

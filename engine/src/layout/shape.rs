@@ -46,6 +46,8 @@ pub(crate) struct GroupShape {
     /// The volume lies below this row. Gear replicas come after it.
     pub main_rows: u64,
     pub gears: Vec<usize>,
+    /// Its disks hold nothing but their rows.
+    pub is_plain: bool,
 }
 
 /// Where things lie on one disk of a group.
@@ -60,6 +62,8 @@ pub(crate) struct DiskShape {
     /// The table of page sums: in the header, between the log and the zones, or at the end. 0 where a disk
     /// from format 1 has no room for one.
     pub sums_offset: u64,
+    /// Where a plain disk has its annex on each flash device. That holds what other disks have besides their rows.
+    pub annex: Option<u64>,
 }
 
 /// A part of the volume: these rows of one data disk of a `jbod` or a `span`, or striped over these disks.
@@ -90,7 +94,8 @@ impl GroupShape {
             disks: config.devices.count(),
             set_size,
             redundancy,
-            chunk_rows: config.chunk_bytes / BLOCK_BYTES,
+            chunk_rows: if config.plain { 1 } else { config.chunk_bytes / BLOCK_BYTES },
+            is_plain: config.plain,
             main_rows: 0,
             gears: config.gears.clone(),
         }
@@ -116,6 +121,9 @@ impl GroupShape {
 
     pub fn describe(&self) -> String {
         let gears = if self.gears.is_empty() { String::new() } else { format!(", gears {:?}", self.gears) };
+        if self.is_plain {
+            return format!("plain span of {} disks, redundancy {}", self.disks, self.redundancy);
+        }
         let (layout, chunk_kib) = (self.layout.name(), self.chunk_rows * BLOCK_BYTES / 1024);
         format!(
             "{layout} of {} disks, redundancy {}, chunk {chunk_kib}KiB{gears}",
@@ -129,7 +137,7 @@ impl GroupShape {
         let grows = !self.is_striped()
             && other.data_disks() >= self.data_disks()
             && other.redundancy >= self.redundancy;
-        (self.layout, self.chunk_rows) == (other.layout, other.chunk_rows)
+        (self.layout, self.chunk_rows, self.is_plain) == (other.layout, other.chunk_rows, other.is_plain)
             && (other.gears.is_empty() || other.gears == self.gears)
             && (grows
                 || (self.disks, self.set_size, self.redundancy)
@@ -139,6 +147,11 @@ impl GroupShape {
 
 impl DiskShape {
     fn is_sound(&self, shape: &Shape) -> bool {
+        if shape.is_plain() {
+            let fits = |annex: u64| annex.is_multiple_of(BLOCK_BYTES) && annex < shape.flash_bytes;
+            return self.bytes <= 1 << 50
+                && self.annex.is_some_and(|annex| fits(annex) && *self == Self::plain(self.bytes, annex));
+        }
         let log_end = HEADER_BYTES.saturating_add(self.log_room);
         let is_laid_out = self.bytes <= 1 << 50
             && (log_end..=self.bytes).contains(&self.zones_offset)
@@ -159,6 +172,28 @@ impl DiskShape {
 }
 
 impl Shape {
+    pub fn is_plain(&self) -> bool {
+        self.groups.iter().any(|group| group.is_plain)
+    }
+
+    /// The bytes that the annexes take of each flash device, in order.
+    pub fn annexes(&self) -> Vec<Range<u64>> {
+        let annex = |disk: &DiskShape| Some(disk.annex?..disk.annex? + Places::disk(self, disk).annex_bytes);
+        let mut annexes = Vec::from_iter(self.disks.iter().filter_map(annex));
+        annexes.sort_unstable_by_key(|annex| annex.start);
+        annexes
+    }
+
+    /// Whether the annexes lie apart, between the log and the end of the flash.
+    fn has_room_for_annexes(&self) -> bool {
+        let mut end = HEADER_BYTES + self.flash_slots * self.slot_bytes;
+        !self.is_plain()
+            || self.groups.len() == 1
+                && self.flash_disks > 0
+                && self.annexes().iter().all(|annex| std::mem::replace(&mut end, annex.end) <= annex.start)
+                && end <= self.flash_bytes
+    }
+
     pub fn nvram_slots(&self) -> u64 {
         (self.nvram_bytes.saturating_sub(NVRAM_HEADER_BYTES) / self.nvram_slot_bytes).min(MOST_SLOTS)
     }
@@ -244,7 +279,7 @@ impl Shape {
             || !(0..self.groups.len()).all(|group| self.is_mapped(group))
         {
             Some("the disks are")
-        } else if self.flash_disks > 0 && !flash {
+        } else if self.flash_disks > 0 && !flash || !self.has_room_for_annexes() {
             Some("the flash devices are")
         } else if self.nvram_bytes > 0 && self.nvram_slots() < FEWEST_SLOTS {
             Some("the NVRAM is")

@@ -93,6 +93,10 @@ impl Shape {
         shape.size_log(config, sizes.iter().copied().min().unwrap_or(0), has_new_flash)?;
         for number in 0..shape.groups.len() {
             let positions = shape.positions(number);
+            if shape.is_plain() {
+                shape.size_plain(config, &Vec::from_iter(disks.iter().map(old)), &sizes)?;
+                continue;
+            }
             let usable = usable_bytes(&shape.groups[number], &sizes[positions.clone()]);
             let is_fixed = number < self.groups.len() && !self.groups[number].gears.is_empty();
             for (seat, bytes) in disks[positions].iter().zip(usable) {
@@ -184,7 +188,7 @@ impl Shape {
         Ok(())
     }
 
-    fn wanted_slots(&self) -> u64 {
+    pub(super) fn wanted_slots(&self) -> u64 {
         let for_data = self.log_bytes.div_ceil(self.slot_bytes - LABEL_BYTES);
         (for_data + (for_data / 8).max(6)).clamp(FEWEST_SLOTS, MOST_SLOTS)
     }

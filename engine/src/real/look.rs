@@ -22,7 +22,7 @@ pub(super) fn candidate(
     access: Access,
 ) -> Result<(Candidate, Option<Opened>)> {
     let (named, is_own) =
-        (|contents| Candidate { name: listed.name.clone(), contents }, listed.own.is_some());
+        (|contents| Candidate { name: listed.name.clone(), contents, label: 0 }, listed.own.is_some());
     match Opened::listed(config, listed, access)
         .and_then(|file| Ok((file.superblocks_within(config.io.deadline)?, file)))
     {

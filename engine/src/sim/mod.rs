@@ -148,7 +148,7 @@ impl Simulator {
             options.assemble(config, &Vec::from_iter(shelf.devices.iter_mut().map(shelf::Device::probe)))?;
         let layout = Layout::new(assembly.superblock.shape.clone());
         for (disk, member) in layout.all().iter().zip(&assembly.members) {
-            shelf.devices[member.candidate].places = *layout.places(disk);
+            shelf.devices[member.candidate].places = layout.places(disk).on_device();
         }
         let info = describe_array(config, &layout, assembly.members.iter().map(|member| member.name.clone()));
         let accesses = |(time, kind, range): (Duration, AccessKind, Range<u64>)| {

@@ -10,7 +10,8 @@ use crate::Result;
 use crate::config::ArrayConfig;
 use crate::core::{Action, Assembly, Candidate, Fault, Op};
 use crate::format::{
-    ArrayId, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap, new_header,
+    ArrayId, Found, Places, PlainRecord, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap,
+    new_annexes, new_header,
 };
 use crate::layout::{Layout, Shape};
 use crate::listed::listed;
@@ -57,12 +58,18 @@ impl Shelf {
         let listed = listed(config)?;
         let sizes =
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-        let superblock = Superblock::first(array, Shape::new(config, &sizes)?);
+        let mut superblock = Superblock::first(array, Shape::new(config, &sizes)?);
+        if full {
+            superblock.members.iter_mut().for_each(|member| member.plain = PlainRecord::WHOLE);
+        }
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::listed::Listed<'_>)| {
-            let (mut store, places) = (Store::default(), *layout.places(disk));
-            store.write(0, &new_header(&superblock, disk, each.role, &zones));
-            store.prefilled = (full && each.role == Role::Data)
+            let (mut store, places) = (Store::default(), layout.places(disk).on_device());
+            if layout.with_superblocks().contains(disk) {
+                store.write(0, &new_header(&superblock, disk, each.role, &zones));
+                new_annexes(&superblock).for_each(|(offset, bytes)| store.write(offset, &bytes));
+            }
+            store.prefilled = (full && each.role == Role::Data && !layout.is_plain())
                 .then_some(Prefilled { places, salt: Salt::new(superblock.array, layout.id(disk)) });
             Device {
                 name: each.name,
@@ -132,7 +139,11 @@ impl Device {
     pub fn probe(&mut self) -> Candidate {
         self.is_asleep = false;
         if self.frailty.as_ref().is_some_and(|frailty| frailty.is_dead) {
-            return Candidate { name: self.name.clone(), contents: Err("it is missing".to_owned()) };
+            return Candidate {
+                name: self.name.clone(),
+                contents: Err("it is missing".to_owned()),
+                label: 0,
+            };
         }
         let copies = SUPERBLOCK_OFFSETS.map(|offset| {
             let mut copy = vec![0; SUPERBLOCK_BYTES];
@@ -141,7 +152,7 @@ impl Device {
             self.frailty.as_ref().is_none_or(|frailty| frailty.can_read(bytes)).then_some(copy)
         });
         let found = Found::from_copies(copies.each_ref().map(Option::as_deref));
-        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)) }
+        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)), label: 0 }
     }
 
     /// Becomes a device that works: a new one, or with `in_place` the same one with all that it holds.

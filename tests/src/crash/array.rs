@@ -32,6 +32,9 @@ const ARRAYS: &[&[(&str, usize)]] = &[
     &[("layout = 'raid10'", 8)],
     &[("layout = 'raid1'", 2), ("layout = 'raid5'\ngears = [2, 3]", 3)],
     &[("layout = 'raid6'\ngears = [3, 4, 6]", 6)],
+    &[("layout = 'span'\nplain = true", 4)],
+    &[("layout = 'span'\nplain = true\nparity = 2", 5)],
+    &[("layout = 'span'\nplain = true", 2)],
 ];
 
 /// The parameters that make a policy work in another way.
@@ -66,21 +69,31 @@ impl Array {
         text += ["", "checksum_cache = 0\n", "checksum_cache = '16KiB'\n"][seed as usize / ARRAYS.len() % 3];
         let mut add =
             |table: std::fmt::Arguments<'_>| writeln!(text, "{table}").expect("a string takes any text");
+        let first_keys = ARRAYS[seed as usize % ARRAYS.len()][0].0;
+        let (is_plain, parities) =
+            (first_keys.contains("plain"), 1 + usize::from(first_keys.contains("parity = 2")));
         for (keys, disks) in ARRAYS[seed as usize % ARRAYS.len()] {
             let (chunk, model) = (pick(&["4KiB", "4KiB", "16KiB", "64KiB"]), pick(&["nearline", "36z15"]));
             // The larger size has two zones.
             let size = if pick(&["large", "", "", "", "", "", "", "", "", ""]).is_empty() { 16 } else { 70 };
             let is_mixed = pick(&["mixed", "", ""]) == "mixed";
-            let sizes = (0..*disks).map(|_| {
-                format!("{}MiB", if is_mixed && pick(&["more", ""]) == "more" { size + 5 } else { size })
+            let sizes = (0..*disks).map(|nth| {
+                let is_parity = is_plain && nth + parities >= *disks;
+                format!(
+                    "{}MiB",
+                    if is_mixed && (pick(&["more", ""]) == "more" || is_parity) { size + 5 } else { size }
+                )
             });
             add(format_args!("[[group]]\n{keys}\ndisks = {disks}\ndisk_size = {:?}", Vec::from_iter(sizes)));
             add(format_args!("chunk = '{chunk}'\nmodel = '{model}'"));
         }
-        if let count @ ("1" | "2") = pick(&["0", "0", "1", "2"]) {
+        if is_plain {
+            let count = parities + 1 + usize::from(pick(&["more", "", ""]) == "more");
+            add(format_args!("[flash]\ndisks = {count}\ndisk_size = '8MiB'"));
+        } else if let count @ ("1" | "2") = pick(&["0", "0", "1", "2"]) {
             add(format_args!("[flash]\ndisks = {count}\ndisk_size = '8MiB'"));
         }
-        if pick(&["nvram", ""]) == "nvram" {
+        if pick(&["nvram", ""]) == "nvram" && !is_plain {
             // Wide stripes need larger slots.
             let is_wide = ARRAYS[seed as usize % ARRAYS.len()].iter().any(|group| group.1 > 5);
             let size = if is_wide { "2MiB" } else { pick(&["1MiB", "2MiB"]) };
@@ -91,6 +104,7 @@ impl Array {
             pick(&["true", "false", "false", "false"])
         ));
         match rare.u8(..12) {
+            _ if is_plain => {}
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
             1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),
             // Mirrors with a log of one copy, on which ERAID can be tried.
@@ -103,7 +117,11 @@ impl Array {
         add(format_args!("stall_share = {}", if rare.u8(..4) == 0 { 0.0 } else { 0.01 }));
         let config = text.parse::<ArrayConfig>().expect("the array is well described");
         let info = spindown::describe(&config).expect("the array fits its disks");
-        Self { text, config, info, may_be_full: rare.u8(..64) == 0 }
+        Self { text, config, info, may_be_full: rare.u8(..64) == 0 && !is_plain }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.config.groups[0].plain
     }
 
     /// Whether a built-in policy can run on it without knowing the future. A log with one copy keeps the

@@ -25,6 +25,8 @@ pub(super) struct Harm {
     /// Those of them that have died or are about to fail.
     doomed: DiskSet,
     pub damaged: DiskSet,
+    /// Plain disks that are not folded in yet. Nothing could make up for them.
+    pub unprotected: DiskSet,
     /// Members that are gone on top of what the array tolerates, and will be back.
     pub excess: DiskSet,
     /// The member that is being replaced. It is left alone.
@@ -58,6 +60,7 @@ impl Harm {
             lost: DiskSet::EMPTY,
             doomed: DiskSet::EMPTY,
             damaged: DiskSet::EMPTY,
+            unprotected: DiskSet::EMPTY,
             excess: DiskSet::EMPTY,
             replacing: None,
             is_copying: false,
@@ -113,7 +116,7 @@ impl Harm {
     }
 
     fn victim_among(&mut self, disks: DiskSet) -> Option<DiskId> {
-        let disks = disks - self.array.with_role(Role::Nvram) - self.doomed;
+        let disks = disks - self.array.with_role(Role::Nvram) - self.doomed - self.unprotected;
         let is_spare = |disk: &DiskId| self.tolerates(self.lost | self.damaged | DiskSet::only(*disk));
         self.any(disks.iter().filter(is_spare).collect())
     }
@@ -149,7 +152,7 @@ impl Harm {
 
     /// Takes away members with no regard for what the array tolerates.
     fn overwhelm(&mut self, shelf: &mut Shelf, is_running: bool) {
-        if !self.damaged.is_empty() || self.is_changing() || !self.tolerates(self.lost) {
+        if !(self.damaged | self.unprotected).is_empty() || self.is_changing() || !self.tolerates(self.lost) {
             return;
         }
         self.excess = (self.all() - self.lost) & DiskSet::from_bits(self.random.u128(..));
@@ -270,6 +273,9 @@ impl Harm {
 
     /// Takes in who the array has opened with.
     pub fn opened(&mut self, status: &Status) -> Result<(), String> {
+        if status.protected_bytes == status.capacity_bytes {
+            self.unprotected = DiskSet::EMPTY;
+        }
         self.doomed |= self.excess;
         self.lost |= std::mem::take(&mut self.excess);
         self.check_members(status)?;

@@ -58,6 +58,10 @@ impl History {
     pub fn run(&mut self) -> Result<(), String> {
         let mut shelf = Shelf::create(&self.array.config, false).map_err(|error| error.to_string())?;
         shelf.seed_faults(self.random.u64(..));
+        if self.array.is_plain() {
+            self.fill_plain_disks(&mut shelf, 0);
+            self.harm.unprotected = self.array.info.extents.iter().flat_map(|it| it.disks).collect();
+        }
         let ruin_from = if self.random.u8(..4) == 0 { OPENINGS - 3 } else { OPENINGS };
         for opening in 0..=OPENINGS {
             // The last opening only audits the crash before it.
@@ -190,6 +194,7 @@ impl History {
         self.harm.opened(&status)?;
         self.note_opening(&status);
         let mut life = Life::new(self, simulator);
+        life.steer_fold(false);
         let outcome = life.audit(is_scrubbed).and_then(|()| if is_last { Ok(()) } else { life.serve(ruins) });
         life.take_events();
         if let Err(Stop::Broken(what)) = outcome {
@@ -207,7 +212,10 @@ impl History {
             shelf.cut_power();
             self.ledger.crash();
             self.is_clean = !self.harm.is_ruined && status.log.live_bytes == 0;
-            if self.is_clean && self.harm.is_calm() && self.random.u8(..4) > 0 {
+            if self.is_clean && self.array.is_plain() {
+                self.check_plain_disks(&mut shelf, &status)?;
+            }
+            if self.is_clean && self.harm.is_calm() && !self.array.is_plain() && self.random.u8(..4) > 0 {
                 (0..status.disks.len()).for_each(|device| shelf.inject(device, Mishap::Recover));
                 let growth =
                     Growth::draw(&mut self.array.config, &self.array.info, &mut shelf, &mut self.random);
@@ -306,7 +314,7 @@ impl Life<'_> {
             }
             self.restore()?;
         }
-        if ruins {
+        if ruins && self.history.harm.unprotected.is_empty() {
             self.history.harm.ruin(self.simulator.shelf());
         }
         let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));

@@ -9,6 +9,7 @@ mod harm;
 mod history;
 mod ledger;
 mod life;
+mod plain;
 mod remains;
 mod traffic;
 

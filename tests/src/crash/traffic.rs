@@ -189,6 +189,10 @@ impl Life<'_> {
                 }
                 40 => self.submit(Job::Reload),
                 41 => self.meddle()?,
+                55..61 if self.history.array.is_plain() => {
+                    let goes_on = self.history.random.u8(..3) == 0;
+                    self.steer_fold(goes_on);
+                }
                 42 => self.watch()?,
                 // Only there do other disks' data lie in the stripes of a large write.
                 43..55 if self.history.array.info.groups[0].layout == Layout::Span => self.watch()?,

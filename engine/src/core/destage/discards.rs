@@ -63,9 +63,7 @@ impl Destage {
         let runs = self.wipeable(&Band { disks: band.disks, rows: start..band.rows.start });
         let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return Ok(()) };
         let around = Band { disks: band.disks, rows: first.rows.start..last.rows.end };
-        if !self.store.may_bypass_journal()
-            || !self.updates.may_write_in_place(band.disks, self.disks_to_wipe(&runs))
-        {
+        if !self.store.may_wipe() || !self.updates.may_write_in_place(band.disks, self.disks_to_wipe(&runs)) {
             return Ok(());
         }
         let mutator = self.updates.lock_band(&around).await;

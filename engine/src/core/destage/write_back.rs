@@ -7,12 +7,12 @@ use std::time::Duration;
 use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, WakeCause};
 
 use super::Destage;
-use crate::core::base::{END_ROW, together};
+use crate::core::base::{Block, END_ROW, together};
 use crate::core::home::{HomeLock, Homecoming};
 use crate::core::orders::Book;
 use crate::core::read::{How, Want};
 use crate::core::store::{Image, Stored};
-use crate::format::ROWS_PER_PAGE;
+use crate::format::{ROWS_PER_PAGE, ZERO_DIGEST};
 use crate::layout::Band;
 
 /// The blocks and checksum pages that are on their way home, on all disks together.
@@ -30,11 +30,17 @@ const SHARES_IN_LOG: u64 = 32;
 /// Those seeks take about this long, so the next batch is waited for no longer.
 const NEXT_COMMIT: Duration = Duration::from_millis(30);
 
-fn checksum_of(&(row, image): &(u64, Image)) -> Homecoming {
-    Homecoming { row, digest: image.digest, bytes: None }
+/// What goes home for an image that has no bytes in the log, or whose bytes are there already.
+fn checksum_of(&(row, image): &(u64, Image), is_plain: bool) -> Homecoming {
+    let are_zeros = (image.stored, image.digest) == (Stored::Nowhere, ZERO_DIGEST);
+    Homecoming { row, digest: image.digest, bytes: (are_zeros && is_plain).then_some(Block::Zero) }
 }
 
 impl Destage {
+    fn is_plain(&self, disk: DiskId) -> bool {
+        self.layout.plain_data_disks().contains(disk)
+    }
+
     pub async fn run_write_back(self: Rc<Self>, disk: DiskId) {
         let mut cursor = 0;
         while self.orders.book().write_back().contains(disk) && self.store.images().count(disk) > 0 {
@@ -79,7 +85,13 @@ impl Destage {
                 return;
             }
             images.extend(checksums(disk, band.rows.end..band.rows.end + BATCH_CHECKSUMS as u64, usize::MAX));
-            if lock.write(&Vec::from_iter(images.iter().map(checksum_of)), cause.into()).await {
+            if lock
+                .write(
+                    &Vec::from_iter(images.iter().map(|image| checksum_of(image, self.is_plain(disk)))),
+                    cause.into(),
+                )
+                .await
+            {
                 self.let_go(&lock, disk, &mut images);
             }
             self.orders.dispatch();
@@ -189,10 +201,10 @@ impl Destage {
         let mut blocks = Vec::with_capacity(images.len());
         if !goes_on {
             written.retain(|&(row, image)| is_current(row, image));
-            blocks.extend(written.iter().map(checksum_of));
+            blocks.extend(written.iter().map(|image| checksum_of(image, self.is_plain(disk))));
         }
         for (row, image) in images {
-            let mut block = checksum_of(&(row, image));
+            let mut block = checksum_of(&(row, image), self.is_plain(disk));
             if matches!(image.stored, Stored::Log(..)) {
                 block.bytes = match staged.next().flatten() {
                     None => fetched.next().and_then(Result::ok),

@@ -196,6 +196,7 @@ impl Homes {
     async fn load_pages(self: Rc<Self>, pages: SmallVec<[Rc<Page>; 1]>, exist: bool, why: Why) {
         let (first, count) = (pages[0].first, pages.len());
         if exist
+            && !self.layout.is_plain()
             && count == 1
             && why.cause != WakeCause::Repair
             && self.load_through_flash(&pages[0], why).await
@@ -219,8 +220,29 @@ impl Homes {
                 None if is_read && count > 1 => read(nth, 1).await,
                 None => None,
             };
-            self.take_in(page, own.filter(|_| exist), exist).await;
+            let mut own = own.filter(|_| exist);
+            if exist && self.layout.is_plain() {
+                own = self.best_copy(page, own, why).await;
+            }
+            self.take_in(page, own, exist).await;
         }
+    }
+
+    /// A copy of `page` from its annex that has the right sum, if `read` has not. A scrub looks at them all.
+    async fn best_copy(self: &Rc<Self>, page: &Rc<Page>, read: Option<Buffer>, why: Why) -> Option<Buffer> {
+        let (first, is_right) = (page.first, |bytes: &Buffer| self.has_its_sum(page.first, bytes));
+        if read.as_ref().is_some_and(is_right) && why.cause != WakeCause::Repair
+            || self.members.has_failed(first.disk())
+        {
+            return read;
+        }
+        let offset = self.layout.places(first.disk()).page_offset(first.row());
+        let copies = self.io.salvage_copies(first.disk(), offset, BLOCK).await;
+        let Some(right) = copies.iter().find(|copy| is_right(copy)) else { return read };
+        if !copies.iter().all(is_right) {
+            self.base.exec.spawn(self.clone().restore(page.clone()));
+        }
+        Some(right.clone())
     }
 
     fn has_its_sum(&self, first: BlockId, bytes: &[u8]) -> bool {

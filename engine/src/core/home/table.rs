@@ -76,43 +76,53 @@ impl Homes {
         all(writes).await && self.io.flush(DiskSet::only(disk), why).await
     }
 
-    /// Gives `with` each block of the table as the disk has it.
-    async fn read_table(&self, disk: DiskId, mut with: impl FnMut(usize, &[u8])) {
+    /// Gives `with` each block of the table, from each copy that the disk has, with the number of that copy.
+    async fn read_table(&self, disk: DiskId, mut with: impl FnMut(usize, usize, &[u8])) {
         let places = self.layout.places(disk);
         let count = (places.sums_bytes() / BLOCK_BYTES) as usize;
         for first in (0..count).step_by(BATCH_BLOCKS) {
             let (offset, len) =
                 (places.sums_offset + first as u64 * BLOCK_BYTES, BATCH_BLOCKS.min(count - first) * BLOCK);
-            let bytes = self.io.salvage(disk, offset, len, BLOCK).await;
-            for (block, bytes) in (first..).zip(bytes.chunks(BLOCK)) {
-                with(block, bytes);
+            for (copy, bytes) in self.io.salvage_copies(disk, offset, len).await.iter().enumerate() {
+                for (block, bytes) in (first..).zip(bytes.chunks(BLOCK)) {
+                    with(copy, block, bytes);
+                }
             }
         }
     }
 
-    /// The latest note, and whether it is there twice. A disk that has never had one has only zeros.
+    /// The latest note, and whether it is there twice in each copy. A disk that has never had one has only zeros.
     async fn read_note(&self, disk: DiskId) -> (Note, bool) {
-        let bytes = self.io.salvage(disk, NOTE_OFFSETS[0], 4 * BLOCK, BLOCK).await;
+        let copies = self.io.salvage_copies(disk, NOTE_OFFSETS[0], 4 * BLOCK).await;
         let decode = |bytes| Note::decode(self.base.array, self.layout.id(disk), bytes);
-        let notes = Vec::from_iter(bytes.chunks(BLOCK).filter_map(decode));
+        let notes = Vec::from_iter(copies.iter().flat_map(|copy| copy.chunks(BLOCK)).filter_map(decode));
         match notes.iter().max_by_key(|note| note.serial) {
-            Some(latest) => (latest.clone(), notes.iter().filter(|note| *note == latest).count() > 1),
+            Some(latest) => {
+                (latest.clone(), notes.iter().filter(|note| *note == latest).count() >= 2 * copies.len())
+            }
             None => (Note { serial: 0, totals: [0; _], sums: Vec::new() }, true),
         }
     }
 
-    /// The sum of a page as the disk has it.
-    async fn read_sum(&self, disk: DiskId, page: u32) -> Option<u32> {
-        let first = BlockId::new(disk, u64::from(page) * ROWS_PER_PAGE);
+    /// The sum of a page that a crash may have left partly changed, if it is one of those that it may be. Copies that
+    /// differ are made alike.
+    async fn settle_sum(&self, disk: DiskId, change: &PageSum) -> Option<u32> {
+        let first = BlockId::new(disk, u64::from(change.page) * ROWS_PER_PAGE);
+        let may_be = |sum: &u32| (0..=u8::MAX).any(|sectors| change.without(sectors) == *sum);
         if !self.has_pages(first) {
-            return Some(0);
+            return Some(0).filter(may_be);
         }
         let offset = self.layout.places(disk).page_offset(first.row());
-        Some(self.salt(disk).sum(&self.io.read_at(disk, offset, BLOCK, why()).bytes().await?, first.row()))
+        let (copies, salt) = (self.io.salvage_copies(disk, offset, BLOCK).await, self.salt(disk));
+        let sound = copies.iter().find(|copy| may_be(&salt.sum(copy, first.row())))?;
+        if copies.iter().any(|copy| copy[..] != sound[..]) {
+            self.io.write_at(disk, offset, sound.clone().into(), true, why()).await;
+        }
+        Some(salt.sum(sound, first.row()))
     }
 
     /// Takes the filed sums of some blocks of the table from the pages themselves, a zone at a time.
-    pub(super) async fn sum_pages(&self, disk: DiskId, blocks: &[usize]) {
+    pub(super) async fn sum_pages(&self, disk: DiskId, blocks: &[usize], copy: usize) {
         let (places, salt) = (self.layout.places(disk), self.salt(disk));
         let step = (places.zone_pages() as usize).min(SUMS_PER_BLOCK);
         for first in blocks
@@ -121,7 +131,12 @@ impl Homes {
         {
             let (row, mut pages) = (first as u64 * ROWS_PER_PAGE, None);
             if self.has_pages(BlockId::new(disk, row)) {
-                pages = Some(self.io.salvage(disk, places.page_offset(row), step * BLOCK, BLOCK).await);
+                pages = self
+                    .io
+                    .salvage_copies(disk, places.page_offset(row), step * BLOCK)
+                    .await
+                    .into_iter()
+                    .nth(copy);
             }
             for (nth, page) in (first as u32..).take(step).enumerate() {
                 let sum = |pages: &Buffer| {
@@ -143,9 +158,35 @@ impl Homes {
             self.forget_sums(disk, note.serial);
             return true;
         }
+        let mut copies = 0..if self.layout.is_plain() { self.layout.shape.flash_disks } else { 1 };
+        let wrong = loop {
+            let Some(copy) = copies.next() else { return false };
+            if let Some(wrong) = self.load_table(disk, &note, copy).await {
+                break wrong;
+            }
+        };
+        let is_in_doubt = note.serial > mark;
+        for each in note.sums.iter().filter(|each| is_in_doubt && each.is_changing()) {
+            if let Some(sum) = self.settle_sum(disk, each).await {
+                self.with_sums(disk, |sums| sums.set(each.page, sum));
+            }
+        }
+        self.map_summed_zones(disk).await;
+        if !wrong.is_empty() && self.write_table(disk, &wrong, why()).await {
+            self.members.note_repaired(disk, 1);
+        }
+        if is_in_doubt || !is_doubled {
+            self.reaffirm(disk).await;
+            self.members.note_repaired(disk, u64::from(blames && !is_doubled));
+        }
+        true
+    }
+
+    /// Takes the sums from that `copy`. If `note` vouches for them, gives the blocks of the table that were wrong.
+    async fn load_table(&self, disk: DiskId, note: &Note, copy: usize) -> Option<Vec<usize>> {
         let mut sums = Sums::new(self.layout.places(disk).pages(), note.serial);
-        self.read_table(disk, |block, bytes| {
-            if !crate::coding::is_zero(bytes) {
+        self.read_table(disk, |its_copy, block, bytes| {
+            if its_copy == copy && !crate::coding::is_zero(bytes) {
                 for (page, sum) in (block * SUMS_PER_BLOCK..).zip(bytes.as_chunks().0) {
                     sums.set_filed(page as u32, u32::from_le_bytes(*sum));
                 }
@@ -160,27 +201,8 @@ impl Homes {
         };
         let wrong = Vec::from_iter((0..sums.len().div_ceil(SUMS_PER_BLOCK)).filter(is_wrong));
         self.sums.borrow_mut()[disk.index()] = sums;
-        self.sum_pages(disk, &wrong).await;
-        if self.with_sums(disk, |sums| sums.totals()) != note.totals {
-            return false;
-        }
-        let is_in_doubt = note.serial > mark;
-        for each in note.sums.iter().filter(|each| is_in_doubt && each.is_changing()) {
-            let found = self.read_sum(disk, each.page).await;
-            if let Some(sum) = found.filter(|&sum| (0..=u8::MAX).any(|sectors| each.without(sectors) == sum))
-            {
-                self.with_sums(disk, |sums| sums.set(each.page, sum));
-            }
-        }
-        self.map_summed_zones(disk).await;
-        if !wrong.is_empty() && self.write_table(disk, &wrong, why()).await {
-            self.members.note_repaired(disk, 1);
-        }
-        if is_in_doubt || !is_doubled {
-            self.reaffirm(disk).await;
-            self.members.note_repaired(disk, u64::from(blames && !is_doubled));
-        }
-        true
+        self.sum_pages(disk, &wrong, copy).await;
+        (self.with_sums(disk, |sums| sums.totals()) == note.totals).then_some(wrong)
     }
 
     /// A zone whose bit was lost would read as zeros.
@@ -202,7 +224,7 @@ impl Homes {
     /// Rewrites what the disk has of the table and the note, if that is not what is in memory.
     pub(super) async fn scrub_sums(&self, disk: DiskId) {
         let mut wrong = Vec::new();
-        self.read_table(disk, |block, bytes| {
+        self.read_table(disk, |_, block, bytes| {
             let sums = &self.sums.borrow()[disk.index()];
             let differs = |(page, sum): (usize, &[u8; 4])| {
                 sums.get(page as u32) != u32::from_le_bytes(*sum) && sums.is_filed(page as u32)
@@ -210,6 +232,8 @@ impl Homes {
             wrong.extend((block * SUMS_PER_BLOCK..).zip(bytes.as_chunks().0).any(differs).then_some(block));
         })
         .await;
+        wrong.sort_unstable();
+        wrong.dedup();
         if !wrong.is_empty() && self.write_table(disk, &wrong, why()).await {
             self.members.note_repaired(disk, wrong.len() as u64);
         }

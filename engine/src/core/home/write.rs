@@ -176,7 +176,8 @@ impl Homes {
 
     fn start_data_writes(&self, disk: DiskId, blocks: &[Homecoming], why: Why) -> Vec<Ticket<'_>> {
         let places = self.layout.places(disk);
-        let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.stores_zeros();
+        let is_plain = self.layout.plain_data_disks().contains(disk);
+        let is_stored = |block: &&Homecoming| block.digest != ZERO_DIGEST || self.stores_zeros() || is_plain;
         let mut stored = Vec::with_capacity(blocks.len());
         stored.extend(
             blocks.iter().filter(is_stored).filter_map(|block| Some((block.row, block.bytes.as_ref()?))),

@@ -19,7 +19,7 @@ impl Homes {
     pub async fn load(&self, disk: DiskId) {
         let copies = self.read_zone_maps(disk).await;
         self.zones.borrow_mut()[disk.index()] =
-            ZoneMap::decode(self.base.array, self.layout.id(disk), [&copies[0], &copies[1]]);
+            ZoneMap::decode(self.base.array, self.layout.id(disk), [&copies[0], &copies[copies.len() - 1]]);
         self.pages.borrow_mut().forget(disk);
         self.mend_zone_maps(disk, &copies).await;
     }
@@ -40,13 +40,16 @@ impl Homes {
         self.pages.borrow_mut().forget(disk);
     }
 
-    async fn read_zone_maps(&self, disk: DiskId) -> [Buffer; 2] {
-        let read = |offset| self.io.salvage(disk, offset, ZONE_MAP_BYTES, BLOCK);
-        [read(ZONE_MAP_OFFSETS[0]).await, read(ZONE_MAP_OFFSETS[1]).await]
+    async fn read_zone_maps(&self, disk: DiskId) -> Vec<Buffer> {
+        let mut copies = Vec::new();
+        for offset in ZONE_MAP_OFFSETS {
+            copies.extend(self.io.salvage_copies(disk, offset, ZONE_MAP_BYTES).await);
+        }
+        copies
     }
 
-    /// Rewrites the zone map of `disk` if either of `copies` is not what is in memory.
-    async fn mend_zone_maps(&self, disk: DiskId, copies: &[Buffer; 2]) {
+    /// Rewrites the zone map of `disk` if any of `copies` is not what is in memory.
+    async fn mend_zone_maps(&self, disk: DiskId, copies: &[Buffer]) {
         let right = self.encode_zone_map(disk, 0, ZONE_MAP_BYTES);
         let blocks = copies.iter().flat_map(|copy| copy.chunks(BLOCK).zip(right.chunks(BLOCK)));
         let damaged = blocks.filter(|(found, right)| found != right).count();

@@ -6,6 +6,7 @@
 //! - an operation ends by its deadline, unless so many members are stuck that only waiting can help;
 //! - a member that fails a write is dropped, or else the array halts, before the write's ticket ends.
 
+mod annex;
 mod deadline;
 mod device;
 mod energy;
@@ -18,11 +19,11 @@ mod ticket;
 mod transfer;
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use spindown_policies::{DiskId, DiskSet};
 
-use super::base::{Base, Signal};
+use super::base::{Base, Semaphore, Signal};
 use super::members::Members;
 use crate::layout::Layout;
 pub use device::Admits;
@@ -32,6 +33,7 @@ pub use successor::Successor;
 pub use ticket::{Ticket, Why, all};
 
 pub struct Io {
+    me: Weak<Self>,
     base: Rc<Base>,
     layout: Rc<Layout>,
     members: Rc<Members>,
@@ -45,13 +47,17 @@ pub struct Io {
     stirred: Vec<Signal>,
     /// Every change of a power state is an event.
     timeline: Cell<bool>,
+    /// A write to an annex takes one. Copying them to new flash takes all.
+    annexes: Semaphore,
 }
 
 impl Io {
     pub fn new(base: &Rc<Base>, members: &Rc<Members>) -> Rc<Self> {
         let devices =
             base.info.disks.iter().enumerate().map(|(bay, disk)| Device::new(bay, disk, base.now()));
-        Rc::new(Self {
+        Rc::new_cyclic(|me| Self {
+            me: me.clone(),
+            annexes: Semaphore::new(&base.exec, annex::MOST_WRITES),
             base: base.clone(),
             layout: base.layout.clone(),
             members: members.clone(),

@@ -22,7 +22,7 @@ impl Io {
             |disk, offset| self.read_at(disk, offset, SUPERBLOCK_BYTES, Why::urgent(WakeCause::Membership));
         let has_had_one = |disk: &DiskId| !self.members.assembly().members[disk.index()].is_new;
         let reads = Vec::from_iter(
-            (disks & self.members.present())
+            (disks & self.members.present() & self.layout.with_superblocks())
                 .iter()
                 .filter(has_had_one)
                 .map(|disk| (disk, read(disk, SUPERBLOCK_OFFSETS[0]))),
@@ -46,6 +46,9 @@ impl Io {
 
     /// Has the superblocks written again if a copy on `disk` is damaged.
     pub async fn scrub_superblocks(&self, disk: DiskId) -> Result<()> {
+        if !self.layout.with_superblocks().contains(disk) {
+            return Ok(());
+        }
         let mut copies = Vec::new();
         for offset in SUPERBLOCK_OFFSETS {
             copies.push(self.read_at(disk, offset, SUPERBLOCK_BYTES, WakeCause::Repair.into()).bytes().await);
@@ -92,7 +95,7 @@ impl Io {
                 continue;
             }
             let mut writes = Vec::new();
-            for disk in *members {
+            for disk in *members & self.layout.with_superblocks() {
                 let bytes = Slice::from(superblock.encode(disk));
                 let sound = self.members.assembly().members[disk.index()].sound_copy;
                 for (copy, offset) in SUPERBLOCK_OFFSETS.into_iter().enumerate() {

@@ -12,7 +12,7 @@ const MOST_JOINED_BYTES: usize = 1 << 20;
 
 impl Io {
     /// With `digests`, the finished operation has those of its blocks.
-    fn start(
+    pub(super) fn start(
         &self,
         disk: DiskId,
         action: Action,
@@ -20,7 +20,15 @@ impl Io {
         why: Why,
     ) -> Ticket<'_> {
         let (ticket, number) = self.tickets.book(why);
-        self.enqueue(Op { digests, ..Op::new(disk, action, number) }, why);
+        let mut op = Op { digests, ..Op::new(disk, action, number) };
+        if let Action::Read { offset, .. } | Action::Write { offset, .. } = &mut op.action {
+            let Some(on_device) = offset.checked_sub(self.layout.places(disk).annex_bytes) else {
+                self.start_in_annex(op, why);
+                return ticket;
+            };
+            *offset = on_device;
+        }
+        self.enqueue(op, why);
         ticket
     }
 

@@ -59,7 +59,7 @@ impl Slots {
     }
 
     pub fn usable(&self, disk: DiskId) -> usize {
-        self.total(disk) - self.reserve(disk)
+        self.total(disk).saturating_sub(self.reserve(disk))
     }
 
     /// The greatest share of its usable slots that any device has given out.

@@ -42,7 +42,10 @@ pub(super) struct Placement {
 impl Log {
     /// The device losses that the log must survive.
     fn redundancy(&self) -> usize {
-        self.base.settings.log.losses(&self.base.info, self.base.setup().log)
+        let wanted = self.base.settings.log.losses(&self.base.info, self.base.setup().log);
+        // Plain disks have no slots, and each flash device that is gone is one of the losses.
+        let flash = (self.layout.with_role(Role::Flash) & self.hosts()).len();
+        if self.layout.is_plain() { wanted.min(flash.saturating_sub(1)) } else { wanted }
     }
 
     /// The members that may take new areas. One that is being rebuilt may: its slots need no rebuilding.
@@ -62,6 +65,7 @@ impl Log {
     pub(super) fn site(&self) -> Site {
         let healthy = |role| self.layout.with_role(role) & self.hosts();
         match self.base.setup().log {
+            _ if self.layout.is_plain() => Site::Flash(healthy(Role::Flash)),
             LogPlace::Nvram => healthy(Role::Nvram).first().map_or(Site::Disks, Site::Nvram),
             LogPlace::Flash if !healthy(Role::Flash).is_empty() => Site::Flash(healthy(Role::Flash)),
             LogPlace::Coded(disks) => {
@@ -186,8 +190,8 @@ impl Log {
             Site::Flash(flash) => Some(Exposure { disks: flash | data, anchors: flash, tolerates }),
             Site::Coded { disks, parity } => Some(Exposure { disks, anchors, tolerates: parity }),
         };
-        let accepted =
-            (tolerates < self.layout.redundancy()).then_some(Exposure { disks: data, anchors, tolerates });
+        let accepted = (tolerates < self.layout.redundancy() && !self.layout.is_plain())
+            .then_some(Exposure { disks: data, anchors, tolerates });
         own.into_iter().chain(accepted).chain(self.buffer().map(alone)).collect()
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use spindown_policies::{DiskId, DiskSet};
 
+use super::plain::{plain_member, plain_seats};
 use super::reshape::Preparation;
 use crate::config::ArrayConfig;
 use crate::format::{ArrayId, Found, MemberState, Superblock};
@@ -16,6 +17,8 @@ pub struct Candidate {
     pub name: String,
     /// What it holds and its size, or why it cannot be opened.
     pub contents: Result<(Found, u64), String>,
+    /// A hash of its WWN or PARTUUID, or 0.
+    pub label: u64,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -123,7 +126,7 @@ impl Assembly {
     pub(super) fn gather(holder: &str, newest: &Superblock, candidates: &[Candidate]) -> Result<Self> {
         let (layout, mut superblock) = (Layout::new(newest.shape.clone()), newest.clone());
         let mut members: Vec<Option<Member>> = vec![None; layout.member_count()];
-        let mut strangers = Vec::new();
+        let (mut strangers, seats) = (Vec::new(), plain_seats(newest, candidates));
         for (position, candidate) in candidates.iter().enumerate() {
             let named = |problem| Member {
                 name: candidate.name.clone(),
@@ -131,6 +134,10 @@ impl Assembly {
                 problem,
                 ..Member::default()
             };
+            if let Some(disk) = seats.get(position) {
+                members[disk.index()] = Some(plain_member(newest, *disk, candidate, named(None)));
+                continue;
+            }
             let (own, sound_copy, damaged_copies, bytes) = match &candidate.contents {
                 Ok((Found::Member(own, sound, damaged), bytes)) if own.array == newest.array => {
                     (own, *sound, *damaged, *bytes)

@@ -4,6 +4,7 @@
 //! [`Members::settled`] waits until the superblocks say what has changed.
 
 mod assemble;
+mod plain;
 mod reliance;
 mod reshape;
 mod superblock;
@@ -19,6 +20,7 @@ use crate::format::{MemberState, Superblock};
 use crate::layout::{Layout, Set};
 use crate::{Error, ErrorKind, EventKind, Result};
 pub use assemble::{Assembly, Candidate, Member};
+pub use plain::CHANGED;
 pub use reliance::Reliance;
 pub use reshape::{Preparation, as_it_is};
 pub use superblock::{LogFacts, Revision};
@@ -188,6 +190,7 @@ impl Members {
     /// The members that would be gone, if losing `disks` too is more than the array or its log survives.
     pub fn fatal_losses(&self, disks: DiskSet) -> Option<DiskSet> {
         self.fatal_to_a_set(disks)
+            .or_else(|| self.fatal_to_annexes(disks))
             .or_else(|| self.reliances.broken_by((self.layout.all() - self.present()) | disks))
     }
 

@@ -158,7 +158,7 @@ impl Assembly {
             }
             (_, Some(_)) => Ok(Seat { was, bytes: 0 }),
             (Candidate { contents: Ok((_, bytes)), .. }, None) => Ok(Seat { was, bytes: *bytes }),
-            (Candidate { name, contents: Err(reason) }, None) => refusal(format_args!(
+            (Candidate { name, contents: Err(reason), .. }, None) => refusal(format_args!(
                 "{name} cannot be added: {reason}, and a file can be made only where disk_size is given"
             )),
         };

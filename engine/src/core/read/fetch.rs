@@ -20,15 +20,17 @@ pub struct Want {
     pub block: BlockId,
     /// With these, what is pending is laid over the base, and only these bytes of the result count.
     pub bytes: Option<Range<usize>>,
+    /// Then it gets what a plain disk holds, even where parity does not cover that yet.
+    pub is_for_client: bool,
 }
 
 impl Want {
     pub fn base(block: BlockId) -> Self {
-        Self { block, bytes: None }
+        Self { block, bytes: None, is_for_client: false }
     }
 
     pub fn current(block: BlockId) -> Self {
-        Self { block, bytes: Some(0..BLOCK) }
+        Self { block, bytes: Some(0..BLOCK), is_for_client: false }
     }
 }
 
@@ -81,6 +83,8 @@ struct Plan {
     pieces: Range<usize>,
     /// The flash cache expects the base.
     to_flash: bool,
+    /// A base of zeros would only mean that the block has never been folded in.
+    needs_data: bool,
 }
 
 type Pieces = SmallVec<[(Piece, Node); 1]>;
@@ -127,6 +131,16 @@ impl Reads {
             }
             hidden = reached >= bytes.end || pending.zeros(want.block.disk()).contains(want.block.row());
         }
+        let is_unfolded = want.is_for_client && !hidden && self.store.hides_unfolded(want.block);
+        if let Some(node) = is_unfolded.then(|| planner.unfolded(want.block)).flatten() {
+            return Ok(Plan {
+                index,
+                base: Some(node),
+                pieces: first..pieces.len(),
+                to_flash: false,
+                needs_data: false,
+            });
+        }
         let base = if hidden { None } else { Some(planner.choose(want.block, purpose).ok_or(Lost::Base)?) };
         let from_disks = matches!(base, Some(Node::Load(Source::Home { .. }) | Node::Decode(..)));
         let is_worth_a_copy = match purpose {
@@ -134,7 +148,7 @@ impl Reads {
             _ => purpose == Purpose::Prefetch,
         };
         let to_flash = is_worth_a_copy && self.caches.expect_in_flash(want.block, purpose);
-        Ok(Plan { index, base, pieces: first..pieces.len(), to_flash })
+        Ok(Plan { index, base, pieces: first..pieces.len(), to_flash, needs_data: is_unfolded })
     }
 
     fn evaluate(&self, node: &Node, loaded: &Loaded<'_>) -> Option<Block> {
@@ -254,6 +268,8 @@ impl Reads {
                     self.caches.deliver_to_flash(block, base.as_ref(), how.purpose);
                 }
                 match (&plan.base, &base) {
+                    (_, Some(base)) if plan.needs_data && base.is_zero() => continue,
+                    (Some(Node::Load(Source::Unfolded { .. })), _) => {}
                     // It was offered to the cache above.
                     (Some(Node::Load(Source::Home { block: own, .. })), _) if *own == block => {}
                     (Some(_), Some(base)) => self.caches.fill(block, base, tick),

@@ -28,6 +28,10 @@ pub(super) enum Source {
         block: BlockId,
         digest: Option<u32>,
     },
+    /// The home of a block that is not folded in. If its digest says zeros, it is whatever the disk holds.
+    Unfolded {
+        block: BlockId,
+    },
     /// Without a digest, the saved index has it.
     Flash {
         disk: DiskId,
@@ -71,7 +75,7 @@ enum Run<'a> {
 impl Reads {
     fn place_of(&self, source: &Source) -> (Space, Range<u64>) {
         let (space, start, len) = match *source {
-            Source::Home { block, .. } => {
+            Source::Home { block, .. } | Source::Unfolded { block } => {
                 let offset = self.layout.places(block.disk()).row_offset(block.row());
                 (Space::Device(block.disk()), offset, BLOCK_BYTES)
             }
@@ -108,12 +112,12 @@ impl Reads {
             Space::Log(lane) => (gap.max(BLOCK_BYTES), self.log.segment_end(lane, start)),
             Space::Device(_) => (gap, u64::MAX),
         };
-        let (mut count, limit) = (1, limit.min(start + MOST_RUN_BYTES));
+        let (mut count, mut last, limit) = (1, start, limit.min(start + MOST_RUN_BYTES));
         while let Some((other, next)) = sources.get(count).map(|source| self.place_of(source))
-            && (other == space && next.start <= end + gap && next.end <= limit)
+            && (other == space && last <= next.start && next.start <= end + gap && next.end <= limit)
         {
             gaps.bytes_left = gaps.bytes_left.saturating_sub(next.start.saturating_sub(end));
-            (count, end) = (count + 1, end.max(next.end));
+            (count, last, end) = (count + 1, next.start, end.max(next.end));
         }
         let disk = match space {
             Space::Log(lane) => return (count, Run::Log(self.log.read(lane, start..end, why))),
@@ -122,7 +126,7 @@ impl Reads {
         let mut checks = Checks::default();
         for source in &sources[..count] {
             match *source {
-                Source::Home { block, digest: None }
+                Source::Home { block, digest: None } | Source::Unfolded { block }
                     if checks
                         .pages
                         .last()
@@ -137,7 +141,7 @@ impl Reads {
             }
         }
         let reader = match sources[0] {
-            Source::Home { .. } => Some(self.homes.begin_reading(disk)),
+            Source::Home { .. } | Source::Unfolded { .. } => Some(self.homes.begin_reading(disk)),
             _ => None,
         };
         (
@@ -177,7 +181,7 @@ impl Reads {
                     let start = self.place_of(&sources[0]).1.start;
                     for source in sources {
                         let expected = match *source {
-                            Source::Home { block, digest: None } => {
+                            Source::Home { block, digest: None } | Source::Unfolded { block } => {
                                 let page =
                                     checks.pages.iter().rfind(|page| page.first().row() <= block.row());
                                 page.and_then(|page| page.digest(block))
@@ -188,16 +192,24 @@ impl Reads {
                             Source::Home { digest, .. } | Source::Flash { digest, .. } => digest,
                             Source::Log { digest, .. } => Some(digest),
                         };
+                        let (is_zero, is_unfolded) =
+                            (expected == Some(ZERO_DIGEST), matches!(source, Source::Unfolded { .. }));
+                        let is_exact =
+                            || matches!(source, Source::Home { block, .. } if self.members.is_exact(*block));
                         let found = match &raw {
                             // Nothing is stored for zeros.
-                            _ if expected == Some(ZERO_DIGEST) => Some((Block::Zero, ZERO_DIGEST)),
+                            _ if is_zero && !is_unfolded && !is_exact() => Some((Block::Zero, ZERO_DIGEST)),
                             Some(raw) => Some(
                                 raw.get(((self.place_of(source).1.start - start) / BLOCK_BYTES) as usize),
                             ),
                             None if sources.len() > 1 => self.load_alone(source, why).await,
                             None => None,
                         };
-                        blocks.push(found.filter(|found| Some(found.1) == expected).map(|found| found.0));
+                        blocks.push(
+                            found
+                                .filter(|found| Some(found.1) == expected || is_zero && is_unfolded)
+                                .map(|found| found.0),
+                        );
                     }
                 }
             }

@@ -87,7 +87,7 @@ struct HomeReads {
 impl HomeReads {
     fn add(&mut self, node: &Node) {
         node.visit_sources(&mut |source| {
-            if let Source::Home { block, .. } = source {
+            if let Source::Home { block, .. } | Source::Unfolded { block } = source {
                 self.disks.insert(block.disk());
                 self.count += 1;
             }
@@ -130,6 +130,11 @@ impl Planner<'_> {
         }
     }
 
+    /// What the disk has of a block that is not folded in, unless that has failed.
+    pub fn unfolded(&self, block: BlockId) -> Option<Node> {
+        self.load(Source::Unfolded { block }).filter(|_| self.part.members.is_usable(block))
+    }
+
     /// From memory, the log or flash: a way that reads no disk's home. Failing that, the home, if it will do.
     fn nearest(&self, block: BlockId) -> Nearest {
         let (part, known_as) = (self.part, self.part.layout.first_copy(block));
@@ -153,7 +158,9 @@ impl Planner<'_> {
                 .map(Node::Ready)
                 .or_else(|| self.logged(lane, lsn, BLOCK, digest)),
             Some(_) => None,
-            None => (part.homes.is_known_zero(block) && part.store.is_at_home(block)
+            None => (part.homes.is_known_zero(block)
+                && part.store.is_at_home(block)
+                && !(self.verify && part.members.is_exact(block))
                 || !part.layout.holds(block))
             .then_some(Node::Ready(Block::Zero)),
         };
@@ -252,20 +259,20 @@ impl Planner<'_> {
         ways
     }
 
-    fn is_plain(&self, block: BlockId) -> bool {
-        self.verify || self.part.is_plain(block.disk())
+    fn is_handy(&self, block: BlockId) -> bool {
+        self.verify || self.part.is_handy(block.disk())
     }
 
     /// The way that disturbs the least, without asking the policy.
     fn cheapest(&self, block: BlockId) -> Option<Node> {
         match self.nearest(block) {
             Nearest::Near(node) => Some(node),
-            Nearest::Home(Some(home)) if self.is_plain(block) => Some(home),
+            Nearest::Home(Some(home)) if self.is_handy(block) => Some(home),
             Nearest::Home(home) => self.best(self.ways(block, home).into_iter().map(|way| way.1)),
         }
     }
 
-    /// The way that a plain array would take, to weigh a parity update by.
+    /// The way that an array without a policy would take, to weigh a parity update by.
     fn usual(&self, block: BlockId) -> Option<Node> {
         match self.nearest(block) {
             Nearest::Near(node) | Nearest::Home(Some(node)) => Some(node),
@@ -277,7 +284,7 @@ impl Planner<'_> {
     pub fn choose(&self, block: BlockId, purpose: Purpose) -> Option<Node> {
         let mut ways = match self.nearest(block) {
             Nearest::Near(node) => return Some(node),
-            Nearest::Home(Some(home)) if self.is_plain(block) => return Some(home),
+            Nearest::Home(Some(home)) if self.is_handy(block) => return Some(home),
             Nearest::Home(home) => self.ways(block, home),
         };
         let mut offers = SmallVec::<[Way; 3]>::new();
@@ -309,7 +316,7 @@ pub(super) enum Tier {
 
 impl Reads {
     /// Whether nothing could serve the blocks of `disk` better than their homes.
-    pub(super) fn is_plain(&self, disk: DiskId) -> bool {
+    pub(super) fn is_handy(&self, disk: DiskId) -> bool {
         let set = self.layout.set_of(disk);
         self.power.handy().contains(disk)
             && !self.base.setup().weigh_every_read
@@ -334,7 +341,7 @@ impl Reads {
         self.layout.stripe(block).is_some_and(|stripe| stripe.blocks().any(is_cached))
     }
 
-    /// What it would take to get the bases of `blocks` as a plain array would, unless one is lost.
+    /// What it would take to get the bases of `blocks` as an array without a policy would, unless one is lost.
     pub fn quote(&self, kind: WayKind, blocks: impl Iterator<Item = BlockId>) -> Option<Way> {
         let planner = Planner { part: self, bad: &FxHashSet::default(), verify: false };
         let mut reads = HomeReads::default();

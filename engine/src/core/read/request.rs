@@ -52,6 +52,7 @@ impl Reads {
         for portion in self.layout.portions(range) {
             let is_all = |bytes: &&Block| {
                 !pending.touches(portion.block)
+                    && !self.members.is_unfolded(portion.block)
                     && !self.store.has_filler(portion.block, bytes, &portion.bytes)
             };
             copies.push(cache.get(portion.block).filter(is_all)?.clone(), portion.bytes);
@@ -67,9 +68,15 @@ impl Reads {
         if self.caches.uses_flash() {
             self.caches.note_read(wants.iter().map(|want| want.block));
         }
-        for Want { block, bytes } in wants {
+        for Want { block, bytes, .. } in wants {
             let hidden = bytes.as_ref().is_some_and(|bytes| self.store.pending().covers(*block, bytes));
-            let tier = if hidden { Tier::Log } else { self.tier(*block) };
+            let tier = if hidden {
+                Tier::Log
+            } else if self.store.hides_unfolded(*block) {
+                Tier::Disks
+            } else {
+                self.tier(*block)
+            };
             let is_hit = self.caches.ram().get(*block).is_some();
             self.base.count(|counters| {
                 counters.cache_hits += u64::from(is_hit);
@@ -142,14 +149,18 @@ impl Reads {
             }
             let portions = self.layout.portions(step.clone());
             let mut wants = SmallVec::<[_; 2]>::with_capacity(blocks as usize);
-            wants.extend(portions.map(|portion| Want { block: portion.block, bytes: Some(portion.bytes) }));
+            wants.extend(portions.map(|portion| Want {
+                block: portion.block,
+                bytes: Some(portion.bytes),
+                is_for_client: true,
+            }));
             if !is_classified {
                 self.classify(&step, &wants, request).await;
             }
             let fetched = self.fetch(&wants, How::new(Purpose::Read, WakeCause::Read)).await;
             let mut copies = Copies::with_capacity(wants.len());
             let mut unreadable = None;
-            for (Want { block, bytes: wanted }, found) in wants.into_iter().zip(fetched.blocks) {
+            for (Want { block, bytes: wanted, .. }, found) in wants.into_iter().zip(fetched.blocks) {
                 let wanted = wanted.unwrap_or_default();
                 let len = wanted.len();
                 if let Some(bytes) = found.ok().filter(|bytes| !self.store.has_filler(block, bytes, &wanted))

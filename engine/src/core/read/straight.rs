@@ -44,7 +44,7 @@ impl Reads {
         let disk = chunk.first.disk();
         let band = Band { disks: DiskSet::only(disk), rows: chunk.first.row()..chunk.end() };
         self.members.healthy().contains(disk)
-            && self.is_plain(disk)
+            && self.is_handy(disk)
             && self.store.first_obstacle(&band).is_none()
             && !chunk
                 .blocks()

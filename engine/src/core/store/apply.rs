@@ -18,6 +18,9 @@ impl Store {
                 Entry::Piece { block, bytes, digest, at } => {
                     let lsn = record.payload + u64::from(*at);
                     pending.write(log, *block, Piece::new(lsn, *digest, bytes.clone()));
+                    if self.layout.is_plain() {
+                        self.members.note_recent(*block);
+                    }
                     if self.has_losses() && pending.covers(*block, &(0..BLOCK)) {
                         self.find(block.disk(), block.row()..block.row() + 1, record.lsns.end);
                     }

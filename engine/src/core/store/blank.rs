@@ -1,4 +1,5 @@
 //! Which rows are *blank*: zeros that no disk need be asked about, since they were never written or have been discarded.
+//! A plain disk has none.
 
 use std::ops::Range;
 
@@ -17,12 +18,13 @@ impl Store {
             let mut zones = pieces(band.rows.clone(), self.layout.places(disk).zone_rows);
             zones.any(|rows| self.homes.has_pages(BlockId::new(disk, rows.start)))
         };
-        !band.disks.iter().any(has_pages) && self.is_all_at_home(&band)
+        !self.layout.is_plain() && !band.disks.iter().any(has_pages) && self.is_all_at_home(&band)
     }
 
     /// Whether the bases in `rows`, which lie in one zone, are known to be zeros.
     pub fn has_blank_bases(&self, disk: DiskId, rows: Range<u64>) -> bool {
-        if self.next_lost(DiskSet::only(disk), rows.start, 1).is_some_and(|lost| lost.rows.start < rows.end) {
+        let lost = self.next_lost(DiskSet::only(disk), rows.start, 1);
+        if self.layout.is_plain() || lost.is_some_and(|lost| lost.rows.start < rows.end) {
             return false;
         } else if !self.members.healthy().contains(disk) || self.layout.has_gears() {
             return !self.homes.stores_zeros()
@@ -32,6 +34,16 @@ impl Store {
         (!self.homes.may_have_data(BlockId::new(disk, rows.start)) || are_zeros())
             && self.images().within(disk, rows.clone()).next().is_none()
             && self.with_intended(disk, |intended| intended.first_in(rows)).flatten().is_none()
+    }
+
+    /// Whether the home of `block` may hold more than its base, since it is on a plain disk and not folded in yet.
+    pub fn hides_unfolded(&self, block: BlockId) -> bool {
+        self.members.is_unfolded(block) && self.images().get(block).is_none()
+    }
+
+    /// Whether blocks may become zeros by their digests alone, with no image.
+    pub fn may_wipe(&self) -> bool {
+        self.may_bypass_journal() && !self.layout.is_plain()
     }
 
     /// `band` without the rows at its ends that are known to read as zeros, unless all are.

@@ -48,6 +48,7 @@ impl Core {
                 self.upkeep.start_rebuild(disk);
             }
         }
+        self.upkeep.start_fold();
         self.upkeep.start_conversion(found.version);
         if self.store.are_losses_unchecked() {
             self.upkeep.start_salvage();

@@ -118,12 +118,17 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
         }
     };
     let disks: Vec<_> = layout.all().iter().map(describe).collect();
+    let unfolded = |disk: DiskId| {
+        layout.places(disk).rows.saturating_sub(assembly.superblock.members[disk.index()].plain.folded)
+    };
+    let unprotected_bytes = layout.plain_data_disks().iter().map(unfolded).sum::<u64>() * BLOCK_BYTES;
     let has = |health| disks.iter().any(|disk| disk.health == health);
     let health = match assembly.check_disks(layout) {
         Err(_) => Health::Failed,
         Ok(()) if lost_bytes > 0 => Health::Damaged,
         Ok(()) if has(Health::Rebuilding) => Health::Rebuilding,
         Ok(()) if has(Health::Failed) || has(Health::Degraded) => Health::Degraded,
+        Ok(()) if unprotected_bytes > 0 => Health::Rebuilding,
         Ok(()) => Health::Ok,
     };
     let log = LogStatus { capacity_bytes: layout.shape.log_bytes, ..LogStatus::default() };
@@ -142,6 +147,7 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
         health,
         lost_bytes,
         capacity_bytes: layout.capacity(),
+        protected_bytes: layout.capacity() - unprotected_bytes,
         was_clean: assembly.superblock.clean,
         log,
         disks,

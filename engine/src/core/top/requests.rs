@@ -252,7 +252,11 @@ impl Core {
                 core.end_unhurried(admission, Ok(()));
             }),
             Request::Discard { .. } => self.spawn(|core| async move {
-                let result = core.writes.discard(range).await;
+                let result = async {
+                    core.fold_ends(&range).await?;
+                    core.writes.discard(range).await
+                }
+                .await;
                 core.answer(admission, result.map(nothing_to_copy), None);
             }),
             Request::Flush | Request::Metadata(_) => self.spawn(|core| async move {
@@ -321,10 +325,18 @@ impl Core {
             self.report_accesses(range.clone(), AccessKind::Write);
         }
         self.spawn(|core| async move {
+            if let Err(error) = core.fold_ends(&range).await {
+                return core.answer(admission, Err(error), Some(buffer));
+            }
             let (result, buffer) = core.writes.write(range, buffer, fua, may_stream).await;
             let skipped_log = matches!(result, Ok(true)) && !fua;
             core.answer(Admission { skipped_log, ..admission }, result.map(nothing_to_copy), Some(buffer));
         });
+    }
+
+    async fn fold_ends(&self, range: &Range<u64>) -> Result<()> {
+        // Boxed, so that the task of a small write stays small.
+        if self.layout.is_plain() { Box::pin(self.upkeep.fold_ends(range)).await } else { Ok(()) }
     }
 
     fn start_warming(&self, admission: Admission, range: Range<u64>, class: Class) {

@@ -57,7 +57,7 @@ impl Mutator<'_> {
                 && self.members.healthy().contains(block.disk())
                 && self.store.images().get(*block).is_none()
         };
-        if self.homes.stores_zeros() || !self.store.may_bypass_journal() {
+        if self.homes.stores_zeros() || !self.store.may_wipe() {
             return;
         }
         let page = |block: BlockId| (block, self.homes.page(block, cause.into()));

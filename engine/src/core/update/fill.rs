@@ -21,17 +21,22 @@ pub struct Filling {
 }
 
 impl Mutator<'_> {
+    /// What stands for the data block `block` once it is lost.
+    pub fn filler(&self, block: BlockId) -> Block {
+        let offset = self.layout.offset_of(block).unwrap_or_default();
+        Block::build(|out| {
+            for (offset, sector) in (offset..).step_by(SECTOR).zip(out.chunks_mut(SECTOR)) {
+                sector.copy_from_slice(&filler(self.base.array, offset));
+            }
+        })
+    }
+
     /// What `stripe` needs, if its data is `found` as far as that can be read.
     pub fn filling(&self, stripe: &Stripe<'_>, found: impl Iterator<Item = Option<Block>>) -> Filling {
         let (mut shards, mut data) = (Vec::new(), Vec::new());
         for (block, found) in stripe.blocks().take(stripe.data).zip(found) {
             shards.push(found.unwrap_or_else(|| {
-                let offset = self.layout.offset_of(block).unwrap_or_default();
-                let bytes = Block::build(|out| {
-                    for (offset, sector) in (offset..).step_by(SECTOR).zip(out.chunks_mut(SECTOR)) {
-                        sector.copy_from_slice(&filler(self.base.array, offset));
-                    }
-                });
+                let bytes = self.filler(block);
                 if !self.store.pending().covers(block, &(0..BLOCK)) {
                     self.store.lose(block);
                 }
@@ -46,7 +51,7 @@ impl Mutator<'_> {
     }
 
     /// No filler is written before the superblocks have reads look out for them.
-    async fn announce_fillers(&self) -> Result<()> {
+    pub async fn announce_fillers(&self) -> Result<()> {
         if self.store.note_fillers() {
             self.members.record_change();
         }

@@ -63,7 +63,17 @@ impl InPlace {
 impl Mutator<'_> {
     /// The data lane must be durable.
     pub(super) async fn change_in_place(&self, in_place: InPlace, cause: WakeCause) -> Result<()> {
-        let InPlace { mut overwrite, parities, absorbed, .. } = in_place;
+        self.write_in_place(in_place.overwrite, in_place.parities, in_place.absorbed, cause).await
+    }
+
+    /// Adds `parities` to `overwrite`, and carries that out. The record that ends it has `items` too.
+    pub(super) async fn write_in_place(
+        &self,
+        mut overwrite: Overwrite,
+        parities: Vec<(BlockId, Block)>,
+        mut items: Vec<Item>,
+        cause: WakeCause,
+    ) -> Result<()> {
         if parities.is_empty() {
             return Ok(());
         }
@@ -76,7 +86,6 @@ impl Mutator<'_> {
         };
         let mut overwrite = self.base.computations.compute(work).await;
         self.power.wake_all(overwrite.disks(), cause).await;
-        let mut items = absorbed;
         items.extend(overwrite.bases_at_home());
         let next = self.next_in_place.lock().await;
         let _journal = self.hold_journal().await;

@@ -9,6 +9,7 @@
 
 mod commit;
 mod fill;
+mod fold;
 mod gears;
 mod in_place;
 mod journal;

@@ -136,7 +136,9 @@ impl Mutator<'_> {
                 && (1..=MOST_PARITIES_IN_PLACE).contains(&(stripe.width - stripe.data))
                 && self.may_write_in_place(stripe.disks(), written)
                 && !targets().any(|block| self.caches.is_kept(block))
-                && changes.iter().all(|change| change.origin.is_some() || change.reason == Reason::Discard)
+                && changes.iter().all(|change| {
+                    change.origin.is_some() || change.reason == Reason::Discard && self.store.may_wipe()
+                })
                 && stripe.blocks().all(|block| self.store.images().get(block).is_none())
         };
         let follows = |a: &Update<'_>, b: &Update<'_>| {

@@ -48,7 +48,7 @@ pub(super) struct Terms {
 }
 
 impl Terms {
-    fn sum(self) -> Parities {
+    pub fn sum(self) -> Parities {
         let Self { code, data, parities, blocks } = self;
         if blocks.is_empty() {
             return SmallVec::from_elem(Block::Zero, parities);

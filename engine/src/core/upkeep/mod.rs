@@ -9,6 +9,7 @@ mod clear;
 mod convert;
 mod copy;
 mod damage;
+mod fold;
 mod interrupted;
 mod jobs;
 mod rebuild;

@@ -13,7 +13,7 @@ use crate::core::base::{END_ROW, both};
 use crate::core::home::Homecoming;
 use crate::core::read::{How, Want};
 use crate::core::update::Mutator;
-use crate::format::{Lane, MemberState, ROWS_PER_PAGE};
+use crate::format::{Lane, MemberState, ROWS_PER_PAGE, ZERO_DIGEST};
 use crate::layout::Band;
 use crate::{Error, ErrorKind, EventKind, JobKind, Result};
 
@@ -40,6 +40,7 @@ impl Upkeep {
         let disks = self.jobs.members() - self.members.healthy();
         self.jobs.wait_for(disks).await;
         self.jobs.wait_for_kind(JobKind::Salvage).await;
+        self.jobs.wait_for_kind(JobKind::Fold).await;
         // A rebuild that has just ended counts only once it is recorded.
         self.members.settled().await?;
         match disks - self.members.healthy() {
@@ -68,6 +69,7 @@ impl Upkeep {
         if self.members.settled().await.is_ok() && self.members.healthy().contains(disk) {
             self.base.emit(disk, EventKind::Rebuilt);
             self.start_salvage();
+            self.start_fold();
         }
         drop(job);
         self.orders.dispatch();
@@ -158,9 +160,21 @@ impl Upkeep {
                 self.store.lose_in_rebuild(want.block);
             }
         }
-        let blocks = wants.iter().zip(fetched.blocks);
+        let mut blocks = Vec::with_capacity(wants.len());
+        for (Want { block, .. }, bytes) in wants.iter().zip(fetched.blocks) {
+            let mut each = Homecoming::new(block.row(), bytes.ok());
+            if each.digest == ZERO_DIGEST && self.members.is_unfolded(*block) {
+                // What the old disk held there was never covered. The fold takes in the filler.
+                if !self.store.has_fillers() {
+                    mutator.announce_fillers().await?;
+                }
+                each.bytes = Some(mutator.filler(*block));
+                self.store.lose_in_rebuild(*block);
+            }
+            blocks.push(each);
+        }
         Ok(Some(Step {
-            blocks: blocks.map(|(want, bytes)| Homecoming::new(want.block.row(), bytes.ok())).collect(),
+            blocks,
             end: band.rows.end,
             work: lacking.unwrap_or(band.rows.end - band.rows.start),
         }))

@@ -24,7 +24,8 @@ impl Upkeep {
             let what = format!("the log could not be moved off {}", self.members.name(disk));
             return Err(Error::refused(ErrorKind::Busy, what));
         }
-        Ok(())
+        // Nothing on a plain disk would tell the next device from this one.
+        self.members.settled().await
     }
 
     /// Drops a member that has not failed, unless the array needs it.
@@ -105,6 +106,9 @@ impl Upkeep {
 
     /// Makes an attached device a member, and starts to fill it.
     async fn count_on(self: &Rc<Self>, disk: DiskId) -> Result<()> {
+        if self.layout.role(disk) == Role::Flash {
+            self.io.copy_annexes(disk).await;
+        }
         self.members.take_in(disk);
         // No superblock may say that the log is on it before it has a superblock of its own.
         self.log.shun(disk);

@@ -51,7 +51,10 @@ impl Upkeep {
                 bytes.as_ref().is_ok_and(|bytes| !self.store.has_filler(block, bytes, &(0..BLOCK)));
             if !is_whole && !self.store.pending().covers(block, &(0..BLOCK)) {
                 self.store.lose(block);
-            } else if self.store.is_lost(block) && self.layout.offset_of(block).is_some() {
+            } else if self.store.is_lost(block)
+                && !self.store.hides_unfolded(block)
+                && self.layout.offset_of(block).is_some()
+            {
                 self.store.find_block(block);
             }
         }

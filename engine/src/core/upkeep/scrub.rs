@@ -77,7 +77,9 @@ impl Upkeep {
         for page in &pages {
             let disk = page.first().disk();
             let is_occupied = |row: &u64| {
-                self.homes.stores_zeros() || page.digest(BlockId::new(disk, *row)) != Some(ZERO_DIGEST)
+                self.homes.stores_zeros()
+                    || self.layout.is_plain()
+                    || page.digest(BlockId::new(disk, *row)) != Some(ZERO_DIGEST)
             };
             rows.extend(band.rows.clone().filter(is_occupied));
             rows.extend(self.store.images().within(disk, band.rows.clone()).map(|(row, _)| row));

@@ -27,7 +27,8 @@ fn range_of(offset: u64, bytes: &Slice) -> Range<u64> {
 
 impl Writes {
     pub fn may_stream(&self, len: u64) -> bool {
-        len >= LEAST_BYTES && !self.base.settings.log.every_write
+        // A plain disk could not hide a stream that a crash has cut short.
+        len >= LEAST_BYTES && !self.layout.is_plain() && !self.base.settings.log.every_write
     }
 
     /// Whether a write to some of `range` may have been answered that reads would not find yet.

@@ -54,6 +54,7 @@ impl Writes {
                 let Some(&(last, _)) = old.last() else { break };
                 from = if old[0].0 < last { last } else { last + 1 };
                 let want = |&(row, piece): &(u64, Piece)| Want {
+                    is_for_client: false,
                     block: BlockId::new(disk, row),
                     bytes: Some(piece.live()),
                 };

@@ -1,0 +1,70 @@
+//! Plain disks: what they hold before they are adopted, and what they must hold by themselves after a clean close.
+
+use std::ops::Range;
+
+use spindown::policies::DiskId;
+use spindown::{Health, JobControl, JobKind, Shelf, Status};
+
+use super::history::History;
+use super::life::Life;
+
+impl History {
+    /// The parts of the regions, each with its disk and its offset there.
+    fn on_disks(&self) -> Vec<(Range<u64>, DiskId, u64)> {
+        let mut parts = Vec::new();
+        for (region, extent) in
+            self.ledger.regions.iter().flat_map(|it| self.array.info.extents.iter().map(move |e| (it, e)))
+        {
+            let bytes = region.start.max(extent.volume.start)..region.end.min(extent.volume.end);
+            if let Some(disk) = extent.disks.first().filter(|_| !bytes.is_empty()) {
+                parts.push((bytes.clone(), disk, bytes.start - extent.volume.start));
+            }
+        }
+        parts
+    }
+
+    /// Fills most of the regions from the offset `from` on, and the same rows of the parities with noise.
+    pub(super) fn fill_plain_disks(&mut self, shelf: &mut Shelf, from: u64) {
+        for (bytes, disk, offset) in self.on_disks().into_iter().filter(|part| part.0.start >= from) {
+            let len =
+                self.random.u64((bytes.end - bytes.start) / 1024..=(bytes.end - bytes.start) / 512) * 512;
+            shelf.edit(disk.index(), offset, len as usize, |out| {
+                let version = self.ledger.begin_write(&(bytes.start..bytes.start + len), Some(out));
+                self.ledger.end_write(version, true);
+            });
+            for parity in
+                self.array.info.data_disks().iter().skip(self.array.info.extents.len()).filter(|_| from == 0)
+            {
+                shelf.edit(parity.index(), offset, len as usize, |out| self.random.fill(out));
+            }
+        }
+    }
+
+    /// Checks the bytes that each sound disk holds by itself.
+    pub(super) fn check_plain_disks(&mut self, shelf: &mut Shelf, status: &Status) -> Result<(), String> {
+        for (bytes, disk, offset) in self.on_disks() {
+            if status.disks[disk.index()].health == Health::Ok
+                && !(self.harm.lost | self.harm.damaged).contains(disk)
+            {
+                let (mut outcome, now) = (Ok(()), self.ledger.tick());
+                shelf.edit(disk.index(), offset, (bytes.end - bytes.start) as usize, |held| {
+                    outcome = self.ledger.check(bytes.start, held, now);
+                });
+                outcome.map_err(|what| format!("on the disk {} alone, {what}", disk.index()))?;
+                self.report.count("path: plain disk read alone");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Life<'_> {
+    /// Pauses the fold or lets it go on, so that it lasts through much work and many crashes.
+    pub fn steer_fold(&mut self, goes_on: bool) {
+        let control = if goes_on { JobControl::Resume } else { JobControl::Pause };
+        for job in self.simulator.status().jobs.iter().filter(|job| job.kind == JobKind::Fold) {
+            self.simulator.control_job(job.id, control).expect("the job is there");
+            self.history.report.count("path: fold under way");
+        }
+    }
+}
