@@ -178,10 +178,18 @@ pub enum ErrorKind {
     NoRoomInCache,
     /// See [`Error::ReadOnly`].
     ReadOnly,
+    /// A plain disk is not what the array left it as, and waits for its owner's word.
+    ChangedOutside,
+    /// A plain disk takes no request: there is none of that number, it is leaving, or nothing covers for it.
+    NotServed,
 }
 
 /// How the message of each kind of [`Error::Refused`] and [`Error::Mismatch`] ends.
-const REMEDIES: [(ErrorKind, &str); 15] = [
+const REMEDIES: [(ErrorKind, &str); 16] = [
+    (
+        ErrorKind::ChangedOutside,
+        "; `resync` takes it as it is, and `replace` with itself puts back what the array had",
+    ),
     (ErrorKind::MixedArrays, "; list only one array's"),
     (ErrorKind::Diverged, "; take away the one whose writes you can lose"),
     (ErrorKind::DuplicateMember, "; list only one"),

@@ -27,6 +27,8 @@ pub enum JobKind {
     Salvage,
     /// Builds parity and checksums for what plain disks already hold.
     Fold,
+    /// Takes a plain disk out of the parity, so that it can leave.
+    Release,
 }
 
 impl JobKind {
@@ -41,6 +43,7 @@ impl JobKind {
             Self::Convert => "convert",
             Self::Salvage => "salvage",
             Self::Fold => "fold",
+            Self::Release => "release",
         }
     }
 }

@@ -61,7 +61,7 @@ pub use format::ArrayId;
 pub use job::{Job, JobControl, JobKind, ScrubProgress};
 pub use listed::{describe, plan_space};
 pub use options::{CreateOptions, GrowOptions, OpenOptions, ReplaceOptions};
-pub use real::{Device, Examination, Examined, Membership, Occupied, Pending, Queue, Volume};
+pub use real::{Device, Examination, Examined, Membership, Occupied, Pending, PlainDisk, Queue, Volume};
 pub use request::{Completion, Request};
 #[doc(hidden)]
 pub use sim::faults;
@@ -69,7 +69,9 @@ pub use sim::{Shelf, Simulator};
 pub use space::{Space, Unused};
 pub use spindown_hwpower as hwpower;
 pub use spindown_policies as policies;
-pub use status::{Counters, DiskStatus, FlashCacheStatus, Health, LogStatus, ScrubReport, Smart, Status};
+pub use status::{
+    Counters, DiskStatus, FlashCacheStatus, Health, LogStatus, PlainStatus, ScrubReport, Smart, Status,
+};
 pub use storage::Storage;
 
 /// What `spindown-server` needs beyond the public API. It may change in any release.

@@ -20,6 +20,10 @@ pub(crate) struct Listed<'a> {
     pub devices: Option<&'a Devices>,
     /// The caller's device, which takes the place of the path.
     pub own: Option<Arc<dyn Device>>,
+    /// It is a disk of a plain `span`, and so has no superblock.
+    pub is_plain: bool,
+    /// It is one of those that keep what they hold.
+    pub is_adopted: bool,
 }
 
 impl Listed<'_> {
@@ -50,6 +54,7 @@ pub(crate) fn listed(config: &ArrayConfig) -> Result<Vec<Listed<'_>>> {
             };
             let number = all.iter().filter(|other| other.role == role).count();
             let name = path.map_or_else(|| format!("{prefix}{number}"), |path| config.member_name(path));
+            let is_plain = role == Role::Data && config.groups[0].plain;
             all.push(Listed {
                 name,
                 role,
@@ -57,6 +62,8 @@ pub(crate) fn listed(config: &ArrayConfig) -> Result<Vec<Listed<'_>>> {
                 bytes: devices.size_of(index),
                 devices: Some(devices),
                 own: None,
+                is_plain,
+                is_adopted: is_plain && index + config.groups[0].set_shape().1 < devices.count(),
             });
         }
     }
@@ -67,6 +74,8 @@ pub(crate) fn listed(config: &ArrayConfig) -> Result<Vec<Listed<'_>>> {
         bytes: Some(nvram.bytes),
         devices: None,
         own: None,
+        is_plain: false,
+        is_adopted: false,
     }));
     Ok(all)
 }

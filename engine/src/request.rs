@@ -57,6 +57,8 @@ pub enum Request {
     /// A read or a write of a filesystem's metadata, which the flash cache keeps ahead of all data. Any other
     /// request is carried out as it is.
     Metadata(Box<Request>),
+    /// A request with offsets on the plain disk of this number, which is 1 for `disk1`.
+    Disk(u16, Box<Request>),
 }
 
 impl Request {
@@ -64,7 +66,7 @@ impl Request {
     pub fn into_buffer(self) -> Option<Buffer> {
         match self {
             Self::Read { buffer, .. } | Self::Write { buffer, .. } => Some(buffer),
-            Self::Metadata(request) => request.into_buffer(),
+            Self::Metadata(request) | Self::Disk(_, request) => request.into_buffer(),
             _ => None,
         }
     }

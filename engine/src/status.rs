@@ -154,6 +154,24 @@ pub struct Counters {
     pub policy_failures: u64,
 }
 
+/// A disk that keeps its own filesystem.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct PlainStatus {
+    /// Its number for life, for [`Request::Disk`](crate::Request::Disk).
+    pub number: u16,
+    /// What it is served as, such as `disk1`.
+    pub export: String,
+    /// Its bytes in the volume. They move when an earlier disk leaves.
+    pub volume: std::ops::Range<u64>,
+    /// It is not what the array left it as, and takes no request until it is resynced or replaced.
+    pub changed_outside: bool,
+    /// Parity no longer covers it, and it takes no request.
+    pub released: bool,
+    /// It has every write that has been made to it, so it could be mounted without the array.
+    pub stands_alone: bool,
+}
+
 /// How the room of the flash cache is taken.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -179,6 +197,8 @@ pub struct DiskStatus {
     pub role: Role,
     /// Whether it is a group's disk that holds only parity, as the last of a `span` do.
     pub is_parity: bool,
+    /// What is particular to a plain data disk.
+    pub plain: Option<PlainStatus>,
     /// The name of its disk model.
     pub model: String,
     /// The energy that it would have used for the same work if it never rested, by its model. Flash has none, since

@@ -49,13 +49,22 @@ pub(crate) struct PlainRecord {
     pub label: u64,
     /// It has been changed behind the array's back, and waits for its owner's word.
     pub is_changed: bool,
+    /// It has been folded out, and is about to leave.
+    pub is_out: bool,
+    /// What a data disk is called by, for life: 1 for `disk1`.
+    pub number: u16,
     /// The last few [`PlainRecord::PLACE_ROWS`] that were written, by their numbers, the latest first.
     pub recent: [u32; 4],
 }
 
 impl PlainRecord {
     pub const PLACE_ROWS: u64 = 256;
-    pub const WHOLE: Self = Self { folded: u64::MAX, label: 0, is_changed: false, recent: [0; 4] };
+    pub const WHOLE: Self =
+        Self { folded: u64::MAX, label: 0, is_changed: false, is_out: false, number: 0, recent: [0; 4] };
+
+    pub fn unfolded(number: u16) -> Self {
+        Self { folded: 0, number, ..Self::WHOLE }
+    }
 }
 
 impl MemberRecord {
@@ -187,7 +196,9 @@ impl Superblock {
     pub fn first(array: ArrayId, shape: Shape) -> Self {
         let mut members = vec![MemberRecord::new(1); shape.member_count()];
         if shape.is_plain() {
-            members[..shape.groups[0].data_disks()].iter_mut().for_each(|member| member.plain.folded = 0);
+            for (number, member) in (1..).zip(&mut members[..shape.groups[0].data_disks()]) {
+                member.plain = PlainRecord::unfolded(number);
+            }
         }
         Self {
             version: VERSION,
@@ -263,8 +274,9 @@ impl Superblock {
             body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark);
             body.u8(u8::from(member.has_table) | u8::from(member.is_left) << 1);
             if self.shape.is_plain() {
-                let PlainRecord { folded, label, is_changed, recent } = member.plain;
-                recent.into_iter().fold(body.u64(folded).u64(label).u8(is_changed.into()), Writer::u32);
+                let PlainRecord { folded, label, is_changed, is_out, number, recent } = member.plain;
+                let flags = u8::from(is_changed) | u8::from(is_out) << 1;
+                recent.into_iter().fold(body.u64(folded).u64(label).u8(flags).u16(number), Writer::u32);
             }
         }
         body.u8(self.clean.into()).u64(self.epoch);
@@ -313,8 +325,10 @@ impl Superblock {
             let flags = if version > 2 { member.u8()? } else { implied };
             let mut plain = PlainRecord::WHOLE;
             if shape.is_plain() {
-                (plain.folded, plain.label, plain.is_changed) =
-                    (member.u64()?, member.u64()?, member.u8()? == 1);
+                (plain.folded, plain.label) = (member.u64()?, member.u64()?);
+                (plain.is_changed, plain.is_out) =
+                    member.u8().map(|flags| (flags & 1 != 0, flags & 2 != 0))?;
+                plain.number = member.u16()?;
                 plain.recent = member.list(plain.recent.len(), Reader::u32)?.try_into().ok()?;
             }
             Some(MemberRecord {

@@ -21,7 +21,7 @@ impl Shape {
             old[position].map_or(sizes[position] / BLOCK_BYTES * BLOCK_BYTES, |it| it.bytes)
         };
         let largest = (0..data).map(size).max().unwrap_or(0);
-        if let Some(small) = sizes[data..].iter().find(|&&bytes| bytes < largest) {
+        if let Some(small) = (data..sizes.len()).map(size).find(|&bytes| bytes < largest) {
             let cause = format!(
                 "a parity disk has {small} bytes, and needs as many as the largest data disk, which has {largest}. \
                  The parity disks are those that are listed last"
@@ -30,7 +30,7 @@ impl Shape {
         }
         // Annexes go down from the end of the flash. A parity gets all its rows, for the data disks that may come.
         let end = old.iter().flatten().filter_map(|disk| disk.annex).min().unwrap_or(self.flash_bytes);
-        let (end, mut taken) = (end / BLOCK_BYTES * BLOCK_BYTES, 0);
+        let (end, mut taken) = (end.min(self.flash_bytes) / BLOCK_BYTES * BLOCK_BYTES, 0);
         for (position, old) in old.iter().enumerate() {
             self.disks.push(old.unwrap_or_else(|| {
                 taken += Places::disk(self, &DiskShape::plain(size(position), 0)).annex_bytes;

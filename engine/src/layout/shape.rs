@@ -131,17 +131,17 @@ impl GroupShape {
         )
     }
 
-    /// Whether this group can be made into `other`: by giving up its gears, or by adding disks to the end
-    /// of a `jbod` or to a `span`.
+    /// Whether this group can be made into `other`: by giving up its gears or, where it is a `jbod` or a `span`, by adding
+    /// disks and by adding or dropping parities. Only plain data disks can leave.
     pub(super) fn can_become(&self, other: &Self) -> bool {
-        let grows = !self.is_striped()
-            && other.data_disks() >= self.data_disks()
-            && other.redundancy >= self.redundancy;
-        (self.layout, self.chunk_rows, self.is_plain) == (other.layout, other.chunk_rows, other.is_plain)
+        let changes = !self.is_striped()
+            && !other.is_striped()
+            && (other.data_disks() >= self.data_disks() || self.is_plain);
+        (self.chunk_rows, self.is_plain) == (other.chunk_rows, other.is_plain)
             && (other.gears.is_empty() || other.gears == self.gears)
-            && (grows
-                || (self.disks, self.set_size, self.redundancy)
-                    == (other.disks, other.set_size, other.redundancy))
+            && (changes
+                || (self.layout, self.disks, self.set_size, self.redundancy)
+                    == (other.layout, other.disks, other.set_size, other.redundancy))
     }
 }
 

@@ -81,6 +81,7 @@ impl Shape {
             let moved = |disk: DiskId| seats.iter().position(|seat| seat.was == Some(disk)).map(DiskId::new);
             extent.disks = extent.disks.iter().filter_map(moved).collect();
         }
+        shape.extents.retain(|extent| !extent.disks.is_empty());
         let (disks, others) = seats.split_at(shape.groups.iter().map(|group| group.disks).sum());
         let old = |seat: &Seat| seat.was.map(|was| self.disks[was.index()]);
         let sizes = Vec::from_iter(

@@ -56,7 +56,7 @@ impl Occupied {
     }
 
     pub(super) fn listed(each: &Listed<'_>) -> Option<Self> {
-        Self::look(each.path?, &each.name, each.power())
+        Self::look(each.path.filter(|_| !each.is_adopted)?, &each.name, each.power())
     }
 
     fn look(path: &Path, name: &str, power: PowerConfig) -> Option<Self> {
@@ -103,6 +103,33 @@ impl Opened {
         Ok(Some(Occupied { name: self.name.clone(), holds }))
     }
 
+    /// Refuses to adopt a member of an array, which holds no filesystem of its own.
+    pub(super) fn check_adoptable(&self) -> Result<()> {
+        match self.superblocks()? {
+            Found::Nothing => Ok(()),
+            _ => Occupied::refuse_any([self]),
+        }
+    }
+
+    /// A hash of what tells it from other devices, whatever it holds: its WWN, with its start if it is a partition, or
+    /// the UUID of its mapping.
+    /// Where there is none, that is 0.
+    pub(super) fn label(&self) -> u64 {
+        let label = || {
+            let file = self.file.as_ref().filter(|_| !self.is_file)?;
+            let number = file.metadata().ok()?.rdev();
+            let folder =
+                PathBuf::from(format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number)));
+            let read = |name: &str| std::fs::read_to_string(folder.join(name)).ok();
+            let said = match read("partition") {
+                Some(_) => ["../wwid", "../device/wwid"].into_iter().find_map(read)? + &read("start")?,
+                None => ["wwid", "device/wwid", "dm/uuid"].into_iter().find_map(read)?,
+            };
+            Some(said).filter(|said| !said.trim().is_empty())
+        };
+        label().map_or(0, |label| twox_hash::XxHash3_64::oneshot(label.as_bytes()).max(1))
+    }
+
     /// Where its last [`END_BYTES`] begin.
     fn tail(&self) -> u64 {
         self.bytes.saturating_sub(END_BYTES).next_multiple_of(BLOCK as u64)
@@ -142,7 +169,7 @@ impl Opened {
             self.clear(0, END_BYTES.min(whole_blocks))?;
             match &self.file {
                 // Direct I/O cannot write a file's last few bytes.
-                Some(file) if self.is_plain => {
+                Some(file) if self.is_file => {
                     self.clear(self.tail(), whole_blocks - self.tail())?;
                     file.set_len(whole_blocks).and_then(|()| file.set_len(self.bytes))?;
                     file.sync_all()

@@ -9,7 +9,7 @@ use super::contents::Occupied;
 use super::member::{Access, Opened, planned_size};
 use super::path_of;
 use crate::config::ArrayConfig;
-use crate::format::{ArrayId, Superblock, ZoneMap, new_header};
+use crate::format::{ArrayId, Superblock, ZoneMap, new_annexes, new_header};
 use crate::layout::{Layout, Shape};
 use crate::listed::{Listed, listed_with};
 use crate::{CreateOptions, Error, ErrorKind, Result};
@@ -23,10 +23,10 @@ pub(super) fn create(config: &ArrayConfig, options: &CreateOptions) -> Result<()
         path_of(config, each)?;
     }
     let sizes = listed.iter().map(|each| planned_size(config, each)).collect::<Result<Vec<_>>>()?;
-    let superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes)?);
+    let mut superblock = Superblock::first(random_identity()?, Shape::new(config, &sizes)?);
     let mut made = Vec::new();
     let outcome = claim(config, &listed, options.overwrite, &mut made)
-        .and_then(|files| format(&superblock, &listed, files, &sizes, options.overwrite));
+        .and_then(|files| format(&mut superblock, &listed, files, &sizes, options.overwrite));
     if outcome.is_err() {
         // They did not exist before, and hold nothing.
         for path in made {
@@ -52,21 +52,26 @@ fn claim<'a>(
 ) -> Result<Vec<Opened>> {
     let mut members = Vec::new();
     for each in listed {
-        if let Some(path) = each.path.filter(|_| each.own.is_none())
+        if let Some(path) =
+            each.path.filter(|_| each.own.is_none() && (!each.is_adopted || each.bytes.is_some()))
             && Opened::make_if_missing(path, &each.name)?
         {
             made.push(path);
         }
         members.push(Opened::listed(config, each, Access::Use { direct: true })?);
     }
+    let adopted = |is_adopted| {
+        members.iter().zip(listed).filter(move |it| it.1.is_adopted == is_adopted).map(|it| it.0)
+    };
+    adopted(true).try_for_each(Opened::check_adoptable)?;
     if !overwrite {
-        Occupied::refuse_any(&members)?;
+        Occupied::refuse_any(adopted(false))?;
     }
     Ok(members)
 }
 
 fn format(
-    superblock: &Superblock,
+    superblock: &mut Superblock,
     listed: &[Listed<'_>],
     mut files: Vec<Opened>,
     sizes: &[u64],
@@ -75,7 +80,10 @@ fn format(
     let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(false));
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&mut files) {
         let needed = layout.places(disk).bytes;
-        member.grow(sizes[disk.index()], each.role)?;
+        if member.bytes < sizes[disk.index()] || !each.is_adopted {
+            member.grow(sizes[disk.index()], each.role)?;
+        }
+        superblock.members[disk.index()].plain.label = if each.is_plain { member.label() } else { 0 };
         if member.bytes < needed {
             let what = format!("{} has {} bytes, and needs {needed}", member.name, member.bytes);
             return Err(Error::mismatch(ErrorKind::TooSmall, what));
@@ -83,11 +91,17 @@ fn format(
     }
     for ((disk, each), member) in layout.all().iter().zip(listed).zip(&files) {
         let places = layout.places(disk);
-        if overwrite {
+        if overwrite && !each.is_adopted {
             member.erase_signatures()?;
+        }
+        if each.is_plain {
+            continue;
         }
         member
             .clear(places.sums_offset, places.sums_room)
+            .and_then(|()| {
+                new_annexes(superblock).try_for_each(|(offset, bytes)| member.write(offset, &bytes))
+            })
             .and_then(|()| member.write(0, &new_header(superblock, disk, each.role, &zones)))
             .map_err(|error| Error::device(&member.name, "format it", error))?;
     }

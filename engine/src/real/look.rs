@@ -26,6 +26,10 @@ pub(super) fn candidate(
     match Opened::listed(config, listed, access)
         .and_then(|file| Ok((file.superblocks_within(config.io.deadline)?, file)))
     {
+        // Whatever a plain disk holds is its owner's, even if that looks like a member.
+        Ok((_, file)) if listed.is_plain => {
+            Ok((Candidate { label: file.label(), ..named(Ok((Found::Nothing, file.bytes))) }, Some(file)))
+        }
         Ok((found, file)) => Ok((named(Ok((found, file.bytes))), Some(file))),
         Err(Error::Device { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {
             Ok((named(Err("it is missing".to_owned())), None))
@@ -69,7 +73,9 @@ pub(super) fn look_at(
         |found: &Found| if let Found::Member(own, ..) = found { Some(own.generation) } else { None };
     for _ in 0..MOST_LOOKS {
         let mut has_changed = false;
-        for (candidate, file) in candidates.iter_mut().zip(&files) {
+        for ((candidate, file), _) in
+            candidates.iter_mut().zip(&files).zip(listed).filter(|it| !it.1.is_plain)
+        {
             if let (Ok((before, _)), Some(file)) = (&mut candidate.contents, file)
                 && let Ok(now) = file.superblocks_within(config.io.deadline)
             {
@@ -94,13 +100,14 @@ pub(super) fn holds_data(config: &ArrayConfig) -> Result<bool> {
     let (candidates, files) = look(config)?;
     let assembly = Assembly::new(config, &candidates)?;
     let (_, info) = lay_out(config, &assembly);
-    Ok(info.data_disks().iter().any(|disk| {
-        let member = &assembly.members[disk.index()];
-        let file = files[member.candidate].as_ref().filter(|_| member.problem.is_none());
-        file.is_some_and(|file| {
-            file.has_written_zones(assembly.superblock.array, assembly.superblock.shape.ids[disk.index()])
-        })
-    }))
+    Ok(assembly.superblock.shape.is_plain()
+        || info.data_disks().iter().any(|disk| {
+            let member = &assembly.members[disk.index()];
+            let file = files[member.candidate].as_ref().filter(|_| member.problem.is_none());
+            file.is_some_and(|file| {
+                file.has_written_zones(assembly.superblock.array, assembly.superblock.shape.ids[disk.index()])
+            })
+        }))
 }
 
 /// Drives that have been stopped are started together, up to the cap on wakes.

@@ -41,7 +41,7 @@ pub(super) struct Opened {
     pub suits_a_ring: bool,
     pub bytes: u64,
     /// It is a plain file, which can grow and may have holes.
-    pub is_plain: bool,
+    pub is_file: bool,
     /// What the system refused, and what is done instead.
     pub note: Option<String>,
 }
@@ -64,8 +64,9 @@ pub(super) fn is_block_device(path: &Path) -> bool {
 
 /// The size that a listed device has, or is to get.
 pub(crate) fn planned_size(config: &ArrayConfig, listed: &Listed<'_>) -> Result<u64> {
-    let existing =
-        listed.path.filter(|path| is_block_device(path) || listed.bytes.is_none() && path.exists());
+    let existing = listed.path.filter(|path| {
+        is_block_device(path) || (listed.bytes.is_none() || listed.is_adopted) && path.exists()
+    });
     if let Some(device) = listed.own.as_ref().filter(|_| listed.role != Role::Nvram) {
         return Ok(Opened::own(device.clone(), &listed.name)?.bytes);
     }
@@ -109,7 +110,7 @@ impl Opened {
             file: None,
             suits_a_ring: false,
             bytes,
-            is_plain: false,
+            is_file: false,
             note: None,
         })
     }
@@ -163,7 +164,7 @@ impl Opened {
             file: Some(file),
             suits_a_ring: true,
             bytes,
-            is_plain: !is_device,
+            is_file: !is_device,
             note,
         })
     }
@@ -196,7 +197,7 @@ impl Opened {
     /// filesystem.
     pub fn grow(&mut self, bytes: u64, role: Role) -> Result<()> {
         let failed = |error| Error::device(&self.name, "give it its size", error);
-        let Some(file) = self.file.as_ref().filter(|_| self.is_plain) else { return Ok(()) };
+        let Some(file) = self.file.as_ref().filter(|_| self.is_file) else { return Ok(()) };
         if self.bytes < bytes {
             file.set_len(bytes).map_err(failed)?;
             self.bytes = bytes;
@@ -215,7 +216,7 @@ impl Opened {
 
     /// Makes `len` bytes at `offset` zeros. A hole in a file stays one.
     pub fn clear(&self, offset: u64, len: u64) -> io::Result<()> {
-        let is_hole = self.is_plain && self.next_data(offset).is_none_or(|data| data >= offset + len);
+        let is_hole = self.is_file && self.next_data(offset).is_none_or(|data| data >= offset + len);
         if is_hole || len == 0 { Ok(()) } else { self.write(offset, &Buffer::new(len as usize)) }
     }
 
@@ -301,7 +302,7 @@ impl Opened {
 
     /// Where a plain file next has a block that is allocated.
     pub fn next_data(&self, from: u64) -> Option<u64> {
-        let file = self.file.as_ref().filter(|_| self.is_plain)?;
+        let file = self.file.as_ref().filter(|_| self.is_file)?;
         // SAFETY: the call takes no pointer, and the descriptor is open.
         let found = unsafe { libc::lseek(file.as_raw_fd(), from as libc::off_t, libc::SEEK_DATA) };
         u64::try_from(found).ok().map(|found| found / BLOCK as u64 * BLOCK as u64)

@@ -4,8 +4,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use spindown_policies::{DiskId, Role};
+use spindown_policies::{DiskId, DiskSet, Role};
 
+use super::contents::Occupied;
 use super::member::{Access, Opened};
 use super::power::Control;
 use super::running::Running;
@@ -141,12 +142,29 @@ impl Running {
         let mut workers = self.workers.lock();
         let (disk, name) = (self.find(old)?, self.config().member_name(path));
         let (bay, other_bay) = self.bays(&workers, disk)?;
+        let is_changed = self
+            .hub
+            .step(|core| core.status().disks.swap_remove(disk.index()))
+            .plain
+            .is_some_and(|it| it.changed_outside);
+        if is_changed && !options.overwrite && self.hub.step(|core| core.name(disk)) == name {
+            // In its own place it would be overwritten without a look.
+            if let Some(occupied) = Occupied::at(path) {
+                return Err(Error::HoldsData { occupied: vec![Occupied { name, ..occupied }] });
+            }
+        }
         let mut claimed = match holder(&workers, path, options.device.as_ref()) {
             // In its own place, it can be claimed only once it has been let go.
             Some(holder) if holder == bay => None,
             Some(_) => return Err(Error::Locked(name)),
             None => Some(self.claim(&workers, disk, path, &options)?),
         };
+        if claimed.is_some() && self.is_plain(disk) && self.health(disk) == Health::Ok {
+            let what = format_args!(
+                "{old} works, and a plain disk cannot be copied yet. Add the new disk, move the files, and remove this one"
+            );
+            return Err(Error::refused(ErrorKind::Other, what));
+        }
         let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
         if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
             self.erase_if_foreign(&file, &options)?;
@@ -176,8 +194,48 @@ impl Running {
             None => self.claim(&workers, disk, path, &options.clone().overwrite(true))?,
         };
         self.erase_if_foreign(&file, &options)?;
+        let label = file.label();
         self.install(&mut workers, bay, file, control)?;
-        self.command(Command::Adopt(disk, name)).finish().result
+        self.command(Command::Adopt(disk, name, label)).finish().result
+    }
+
+    fn is_plain(&self, disk: DiskId) -> bool {
+        self.hub.step(|core| !core.layout().with_superblocks().contains(disk))
+    }
+
+    fn health(&self, disk: DiskId) -> Health {
+        self.hub.step(|core| core.status().disks[disk.index()].health)
+    }
+
+    /// Opens afresh what is now at the path of the retired plain disk `disk`, and gives its label.
+    fn reopen_plain(&self, workers: &mut [Option<Worker>], disk: DiskId) -> Result<u64> {
+        let (name, (bay, _)) = (self.hub.step(|core| core.name(disk)), self.bays(workers, disk)?);
+        self.check_answers(bay, &name)?;
+        self.detach(workers, bay);
+        let own_device = self.own_devices.lock().0.get(&name).cloned();
+        let (file, control) = self.open_as(disk, &self.path_of_member(&name), own_device.as_ref())?;
+        file.check_size(self.needed_bytes(disk))?;
+        let label = file.label();
+        self.install(workers, bay, file, control).map(|()| label)
+    }
+
+    pub fn resync(&self, names: &[&str]) -> Result<()> {
+        self.check_changeable()?;
+        let mut workers = self.workers.lock();
+        let disks = names.iter().map(|name| self.find(name)).collect::<Result<DiskSet>>()?;
+        for name in disks.iter().map(|disk| self.hub.step(|core| core.name(disk))) {
+            if !self.own_devices.lock().0.contains_key(&name) {
+                Opened::open(&self.path_of_member(&name), &name, Access::Look)?;
+            }
+        }
+        self.command(Command::RetireToResync(disks)).finish().result?;
+        let labels = disks.iter().map(|disk| Ok((disk, self.reopen_plain(&mut workers, disk)?)));
+        self.command(Command::Resync(labels.collect::<Result<_>>()?)).finish().result
+    }
+
+    pub fn release(&self, name: &str) -> Result<()> {
+        self.check_changeable()?;
+        self.command(Command::Release(self.find(name)?)).finish().result
     }
 
     fn superblock_of(&self, file: &Opened) -> Result<(Box<Superblock>, usize)> {
@@ -211,6 +269,19 @@ impl Running {
                 Opened::open(&path, &name, Access::Look)?
             }
         };
+        if self.is_plain(listed_as) {
+            drop(look);
+            self.hub.step(|core| core.check_may_return(listed_as))?;
+            self.command(Command::Retire(listed_as)).finish().result?;
+            let label = self.reopen_plain(&mut workers, listed_as)?;
+            let returned = self.command(Command::Return(listed_as, name, label)).finish().result;
+            // Its owner may want to mount it.
+            if returned.is_err() && self.health(listed_as) == Health::Failed {
+                let (bay, _) = self.bays(&workers, listed_as)?;
+                self.detach(&mut workers, bay);
+            }
+            return returned.map(|()| true);
+        }
         let (own, _) = self.superblock_of(&look)?;
         let disk = self.hub.step(|core| core.recognise(&name, &own))?;
         look.check_size(self.needed_bytes(disk))?;

@@ -88,7 +88,7 @@ impl Opening {
 
 fn alone_on_their_filesystems(members: &[Option<(Opened, Control)>]) -> DiskSet {
     let filesystem = |member: &Option<(Opened, Control)>| {
-        let (opened, _) = member.as_ref().filter(|(opened, _)| opened.is_plain)?;
+        let (opened, _) = member.as_ref().filter(|(opened, _)| opened.is_file)?;
         Some(opened.file.as_ref()?.metadata().ok()?.dev())
     };
     let all = Vec::from_iter(members.iter().map(filesystem));

@@ -164,7 +164,9 @@ impl Running {
         let mut foreign = Vec::new();
         for (each, _) in new.iter().filter(|(each, _)| !is_unmade(each)) {
             let file = Opened::listed(config, each, Access::Use { direct: true })?;
-            if !file.was_formatted_for(self.array)? {
+            if each.is_adopted {
+                file.check_adoptable()?;
+            } else if !file.was_formatted_for(self.array)? {
                 foreign.push(file);
             }
         }
@@ -172,7 +174,12 @@ impl Running {
             Occupied::refuse_any(&foreign)?;
         }
         foreign.into_iter().filter(|_| overwrite).try_for_each(|file| file.erase_signatures())?;
-        for (each, bytes) in new {
+        for (each, bytes) in new.into_iter().filter(|(each, bytes)| {
+            !each.is_adopted
+                || each
+                    .path
+                    .is_some_and(|path| path.metadata().map_or(true, |it| it.is_file() && it.len() < *bytes))
+        }) {
             if let Some(path) = each.path.filter(|_| each.own.is_none()) {
                 Opened::make_if_missing(path, &each.name)?;
             }

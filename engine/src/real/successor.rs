@@ -77,7 +77,7 @@ pub fn plan_replacement(config: &ArrayConfig, old: &str, new: &Path) -> Result<R
         Control::start(new, &name, listed(config)?[disk.index()].power());
         let (file, current) = (Opened::open(new, &name, Access::Look)?, &assembly.superblock);
         // A file grows to fit.
-        file.check_size(if file.is_plain { 0 } else { needed_bytes })?;
+        file.check_size(if file.is_file { 0 } else { needed_bytes })?;
         let is_spent = matches!(file.superblocks()?, Found::Member(own, ..) if own.array == current.array
             && (current.place_of(&own) == Some(disk) || current.has_replaced(&own)));
         occupied.extend(file.occupied()?.filter(|_| !is_spent));

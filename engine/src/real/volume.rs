@@ -10,6 +10,7 @@ use std::time::Instant;
 use super::hub::{Hub, IS_ENGINE_THREAD};
 use super::lent::LentRing;
 use super::mailbox::Mailbox;
+use super::plain_disk::PlainDisk;
 use super::queue::{Pending, Queue};
 use super::running::Running;
 use crate::config::ArrayConfig;
@@ -301,6 +302,31 @@ impl Volume {
     /// If the device is not there, still hangs, is not that member, or has been used without the others.
     pub fn readmit(&self, name: &str) -> Result<bool> {
         self.0.0.readmit(name)
+    }
+
+    /// Takes the plain disks with these `names` as they now are, after a change outside the array. They are served at
+    /// once. Parity is then made again, and until that is done it protects no disk.
+    ///
+    /// # Errors
+    /// If one of them is a member that works, or a data disk that is not named has failed.
+    pub fn resync(&self, names: &[&str]) -> Result<()> {
+        self.0.0.resync(names)
+    }
+
+    /// Takes the plain data disk called `name` out of the parity, and leaves it whole by itself. It takes no request from
+    /// the start of this, and [growing](Volume::grow) into a description without it then lets it go.
+    ///
+    /// # Errors
+    /// If it is the last data disk, a job is under way, or another disk has failed. It is then folded in again.
+    pub fn release(&self, name: &str) -> Result<()> {
+        self.0.0.release(name)
+    }
+
+    /// The plain disk that is served as `export`, such as `disk1`.
+    pub fn disk(&self, export: &str) -> Option<PlainDisk> {
+        let plain =
+            self.status().disks.into_iter().filter_map(|disk| disk.plain).find(|it| it.export == export)?;
+        Some(PlainDisk::new(self.clone(), &plain))
     }
 
     /// Whether a range is known to read as zeros, because it and what lies near it on the disks were never written, or

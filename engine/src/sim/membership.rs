@@ -1,6 +1,6 @@
 //! Changing the device under a member of a simulated array.
 
-use spindown_policies::DiskId;
+use spindown_policies::{DiskId, DiskSet};
 
 use super::Simulator;
 use crate::core::Command;
@@ -60,6 +60,24 @@ impl Simulator {
         copied.map(drop)
     }
 
+    /// As [`Volume::resync`](crate::Volume::resync).
+    ///
+    /// # Errors
+    /// The same.
+    pub fn resync(&mut self, names: &[&str]) -> Result<()> {
+        let disks = names.iter().map(|name| self.find(name)).collect::<Result<DiskSet>>()?;
+        self.command(Command::RetireToResync(disks))?;
+        self.command(Command::Resync(disks.iter().map(|disk| (disk, 0)).collect())).map(drop)
+    }
+
+    /// As [`Volume::release`](crate::Volume::release).
+    ///
+    /// # Errors
+    /// The same.
+    pub fn release(&mut self, name: &str) -> Result<()> {
+        self.command(Command::Release(self.find(name)?)).map(drop)
+    }
+
     fn retire_and_swap(&mut self, disk: DiskId, swap: Swap) -> Result<()> {
         self.command(Command::Retire(disk))?;
         let command = self.swap(disk, swap)?;
@@ -81,7 +99,9 @@ impl Simulator {
         }
         if swap != Swap::Return {
             device.renew(swap == Swap::InPlace);
-            return Ok(Command::Adopt(disk, name));
+            return Ok(Command::Adopt(disk, name, 0));
+        } else if !self.engine.layout().with_superblocks().contains(disk) && device.probe().contents.is_ok() {
+            return Ok(Command::Return(disk, name, 0));
         }
         match device.probe().contents {
             Ok((Found::Member(own, sound_copy, _), _)) if self.engine.recognise(&name, &own)? == disk => {

@@ -102,8 +102,11 @@ impl Harm {
 
     /// Whether the array must survive the loss of `disks`, NVRAM aside.
     pub fn tolerates(&self, disks: DiskSet) -> bool {
-        (disks - self.array.with_role(Role::Nvram)).len() <= self.most_losses
-            && self.array.sets.iter().all(|set| (set.disks & disks).len() <= set.redundancy)
+        (disks - self.array.with_role(Role::Nvram)).len() <= self.most_losses && self.sets_tolerate(disks)
+    }
+
+    pub fn sets_tolerate(&self, disks: DiskSet) -> bool {
+        self.array.sets.iter().all(|set| (set.disks & disks).len() <= set.redundancy)
     }
 
     fn any(&mut self, disks: DiskSet) -> Option<DiskId> {

@@ -95,6 +95,12 @@ impl History {
             {
                 self.rescue(&shelf)?;
             }
+            if self.array.is_plain() && !self.harm.sets_tolerate(self.harm.lost | self.harm.excess) {
+                self.go_on_beyond_parity(&shelf)?;
+                self.harm.relent(&mut shelf);
+                self.is_clean = is_clean;
+                continue;
+            }
             shelf = match Simulator::try_open(&self.array.config, shelf, options) {
                 Ok(simulator) => {
                     self.follow(&simulator, is_reshaping);
@@ -314,7 +320,7 @@ impl Life<'_> {
             }
             self.restore()?;
         }
-        if ruins && self.history.harm.unprotected.is_empty() {
+        if ruins && !self.history.array.is_plain() {
             self.history.harm.ruin(self.simulator.shelf());
         }
         let (count, ending) = (4 << self.history.random.u8(..6), self.history.random.u8(..10));

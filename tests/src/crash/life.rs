@@ -171,6 +171,12 @@ impl<'a> Life<'a> {
                 self.unreadable.insert(offset);
                 report.count("path: read refused beyond redundancy");
             }
+            // Rot where any mount would write cannot be told from a mount.
+            (_, Err(error))
+                if error.kind() == ErrorKind::ChangedOutside && !(harm.damaged | harm.lost).is_empty() =>
+            {
+                report.count("path: plain disk taken for changed");
+            }
             (_, Err(Error::NoSpace(_) | Error::TooManyFailures(_))) if harm.may_halt => {
                 report.count("path: array halted");
             }

@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use spindown::policies::DiskId;
-use spindown::{Health, JobControl, JobKind, Shelf, Status};
+use spindown::{Error, Health, JobControl, JobKind, OpenOptions, Shelf, Simulator, Status};
 
-use super::history::History;
+use super::history::{ENDLESS, History};
 use super::life::Life;
+use super::remains::{Allowed, read_all};
 
 impl History {
     /// The parts of the regions, each with its disk and its offset there.
@@ -38,6 +39,28 @@ impl History {
                 shelf.edit(parity.index(), offset, len as usize, |out| self.random.fill(out));
             }
         }
+    }
+
+    /// Opens a copy of `shelf`, which lacks more disks than parity covers. Only their own blocks may fail.
+    pub(super) fn go_on_beyond_parity(&mut self, shelf: &Shelf) -> Result<(), String> {
+        let mut copy = shelf.clone();
+        copy.crash_after(ENDLESS);
+        "always-on".clone_into(&mut self.array.config.policy);
+        let mut simulator = match Simulator::open(&self.array.config, copy, OpenOptions::new()) {
+            Err(Error::NotCreated(_) | Error::LogLost(_)) => return Ok(()),
+            opened => opened.map_err(|error| format!("the disks that are left do not open: {error}"))?,
+        };
+        let (status, failed) = (simulator.status(), read_all(&mut simulator, &self.ledger, Allowed::Legal)?);
+        let is_sound = |disk: DiskId| status.disks[disk.index()].health == Health::Ok;
+        if let Some(offset) =
+            failed.iter().find(|&&offset| simulator.homes_of(offset).first().is_some_and(is_sound))
+        {
+            return Err(format!("the block at {offset} fails, though its plain disk is there"));
+        } else if !failed.is_empty() && status.health != Health::Damaged {
+            return Err(format!("with disks gone beyond parity, the health is {:?}", status.health));
+        }
+        self.report.add("path: plain disks served beyond parity", u64::from(!failed.is_empty()));
+        simulator.close().map(drop).map_err(|error| format!("the disks that are left do not close: {error}"))
     }
 
     /// Checks the bytes that each sound disk holds by itself.

@@ -49,7 +49,7 @@ pub(super) fn compare(what: &str, listed: &Blocks, failed: &Blocks) -> Result<()
 
 /// What a read may give.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Allowed {
+pub(super) enum Allowed {
     Legal,
     AnyVersion,
     /// The array goes on without its journal, so what is computed from parity may be wrong.
@@ -57,7 +57,11 @@ enum Allowed {
 }
 
 /// Reads each block of the regions, and gives those that fail.
-fn read_all(simulator: &mut Simulator, ledger: &Ledger, allowed: Allowed) -> Result<Blocks, String> {
+pub(super) fn read_all(
+    simulator: &mut Simulator,
+    ledger: &Ledger,
+    allowed: Allowed,
+) -> Result<Blocks, String> {
     let (mut ledger, mut failed, mut done) = (ledger.clone(), Blocks::new(), Vec::new());
     let (began, offsets) = (ledger.tick(), Vec::from_iter(blocks_of(&ledger.regions)));
     for &offset in &offsets {

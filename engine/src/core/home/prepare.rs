@@ -68,7 +68,12 @@ impl Homes {
                 // With no floor it loses to every real superblock, and is current once one of those counts on it.
                 let bytes =
                     Superblock { floor: 0, ..self.members.assembly().superblock.clone() }.encode(disk);
-                for offset in SUPERBLOCK_OFFSETS {
+                if self.layout.role(disk) == Role::Flash {
+                    self.io.copy_annexes(disk).await;
+                }
+                for offset in
+                    SUPERBLOCK_OFFSETS.into_iter().filter(|_| self.layout.with_superblocks().contains(disk))
+                {
                     self.io
                         .write_at(disk, offset, bytes.clone().into(), true, WakeCause::Repair.into())
                         .await;

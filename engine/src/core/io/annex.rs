@@ -6,7 +6,7 @@ use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 
 use super::{Io, Why, all};
 use crate::Buffer;
-use crate::core::base::{Action, Op, pieces};
+use crate::core::base::{Action, Op, Phase, pieces};
 use crate::format::BLOCK;
 
 pub(super) const MOST_WRITES: usize = 256;
@@ -15,7 +15,11 @@ const COPY_BYTES: u64 = 1 << 20;
 impl Io {
     /// The flash that has current annexes.
     fn annex_holders(&self) -> DiskSet {
-        self.layout.with_role(Role::Flash) & self.members.healthy()
+        let is_ready = |flash: &DiskId| {
+            self.base.phase() > Phase::Opening
+                || self.members.assembly().members[flash.index()].preparation.is_none()
+        };
+        (self.layout.with_role(Role::Flash) & self.members.healthy()).iter().filter(is_ready).collect()
     }
 
     pub(super) fn start_in_annex(&self, mut op: Op, why: Why) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use spindown_policies::{DiskId, DiskSet};
+use spindown_policies::{DiskId, DiskSet, Role};
 
 use super::plain::{plain_member, plain_seats};
 use super::reshape::Preparation;
@@ -224,6 +224,11 @@ impl Assembly {
         let names = Vec::from_iter(names.map(|member| member.name.clone()));
         let position =
             names.iter().position(|known| known == name).ok_or_else(|| Error::not_a_member(name, &names))?;
+        // Nothing on a plain disk shows that it is another device.
+        if layout.is_plain() && layout.role(DiskId::new(position)) == Role::Data {
+            self.members[position].problem.get_or_insert_with(|| "it is new".to_owned());
+            self.superblock.members[position].state = MemberState::Failed;
+        }
         if self.members[position].problem.is_none()
             || !self.beyond_redundancy(&layout).contains(DiskId::new(position))
         {

@@ -15,12 +15,11 @@ use std::rc::Rc;
 
 use spindown_policies::{BlockId, DiskId, DiskSet, Role};
 
-use super::base::{Base, END_ROW, Notice, Remark, Runs};
+use super::base::{Base, END_ROW, Notice, Phase, Remark, Runs};
 use crate::format::{MemberState, Superblock};
 use crate::layout::{Layout, Set};
 use crate::{Error, ErrorKind, EventKind, Result};
 pub use assemble::{Assembly, Candidate, Member};
-pub use plain::CHANGED;
 pub use reliance::Reliance;
 pub use reshape::{Preparation, as_it_is};
 pub use superblock::{LogFacts, Revision};
@@ -38,6 +37,7 @@ pub struct Members {
     halted: RefCell<Option<Error>>,
     /// In a read-only array: the stale disks that are read, each with the rows that it has missed.
     stale: RefCell<BTreeMap<DiskId, Runs>>,
+    leaving: Cell<DiskSet>,
     changes: superblock::Changes,
     reliances: Rc<reliance::Reliances>,
 }
@@ -55,6 +55,7 @@ impl Members {
             assembly: RefCell::new(assembly),
             halted: RefCell::new(None),
             stale: RefCell::default(),
+            leaving: Cell::default(),
             reliances: Rc::default(),
         })
     }
@@ -189,7 +190,10 @@ impl Members {
 
     /// The members that would be gone, if losing `disks` too is more than the array or its log survives.
     pub fn fatal_losses(&self, disks: DiskSet) -> Option<DiskSet> {
+        // Plain disks that are found missing or changed at an open take only their own files with them.
+        let is_opening_plain = self.layout.is_plain() && self.base.phase() == Phase::Opening;
         self.fatal_to_a_set(disks)
+            .filter(|_| !is_opening_plain)
             .or_else(|| self.fatal_to_annexes(disks))
             .or_else(|| self.reliances.broken_by((self.layout.all() - self.present()) | disks))
     }
@@ -278,6 +282,7 @@ impl Members {
         self.superblock(|superblock| {
             superblock.members[disk.index()].incarnation = superblock.generation + 1
         });
+        self.amend_plain(disk, |plain| plain.is_changed = false);
         let is_data = self.layout.role(disk) == Role::Data;
         self.set_state(disk, if is_data { MemberState::Rebuilding(0) } else { MemberState::Healthy });
     }

@@ -5,12 +5,15 @@
 
 use std::ops::Range;
 
-use spindown_policies::{BlockId, DiskId, Layout as Kind};
+use spindown_policies::{BlockId, DiskId};
 
 use super::assemble::{newest, superblock_of};
+use super::plain::plain_roll;
 use super::{Assembly, Candidate};
 use crate::config::{ArrayConfig, Members};
-use crate::format::{Absence, Found, GearState, Losses, MemberRecord, MemberState, Places, Superblock};
+use crate::format::{
+    Absence, Found, GearState, Losses, MemberRecord, MemberState, Places, PlainRecord, Superblock,
+};
 use crate::layout::{Layout, Seat, Shape};
 use crate::{Error, ErrorKind, Result};
 
@@ -30,13 +33,22 @@ fn refusal<T>(what: impl std::fmt::Display) -> Result<T> {
 struct Roll<'a> {
     superblock: &'a Superblock,
     candidates: &'a [Candidate],
+    /// For each listed plain disk.
+    plain: Vec<Option<DiskId>>,
 }
 
 /// A member of the new shape, and the position of its candidate.
 type Seated = (Option<DiskId>, usize);
 
-impl Roll<'_> {
+impl<'a> Roll<'a> {
+    fn new(config: &ArrayConfig, superblock: &'a Superblock, candidates: &'a [Candidate]) -> Self {
+        Self { superblock, candidates, plain: plain_roll(config, superblock, candidates) }
+    }
+
     fn member(&self, candidate: usize) -> Option<DiskId> {
+        if let Some(&plain) = self.plain.get(candidate) {
+            return plain;
+        }
         let own =
             superblock_of(&self.candidates[candidate]).filter(|own| !self.superblock.has_replaced(own))?;
         self.superblock.place_of(own)
@@ -61,16 +73,21 @@ impl Roll<'_> {
 
     /// The members at `old`, in order, and then the new ones. If there are no more than before, what is listed
     /// and is no member stands for one that is away.
-    fn seat(&self, old: Range<usize>, listed: Range<usize>, may_drop: bool) -> Result<Vec<Seated>> {
+    fn seat(
+        &self,
+        old: Range<usize>,
+        listed: Range<usize>,
+        may_drop: impl Fn(DiskId) -> bool,
+    ) -> Result<Vec<Seated>> {
         let (members, others) = self.sort(old.clone(), listed.clone())?;
         let (mut seats, mut others) = (Vec::new(), others.into_iter());
         for (member, candidate) in old.clone().map(DiskId::new).zip(members) {
             match candidate {
                 Some(candidate) => seats.push((Some(member), candidate)),
-                None if listed.len() == old.len() => {
+                None if listed.len() == old.len() && self.plain.get(listed.start).is_none() => {
                     seats.extend(others.next().map(|other| (Some(member), other)))
                 }
-                None if may_drop => {}
+                None if may_drop(member) => {}
                 None => return refusal("a disk of the group is away, or is not listed"),
             }
         }
@@ -84,21 +101,37 @@ impl Roll<'_> {
         for (number, group) in config.groups.iter().enumerate() {
             let old = shape.groups.get(number);
             let positions = old.map_or(0..0, |_| shape.positions(number));
-            let mut own = self.seat(positions, seats.len()..seats.len() + group.devices.count(), false)?;
-            // New data disks come before the parities. The last that are listed are the new parities.
-            if let Some(old) = old.filter(|old| old.layout == Kind::Span) {
+            let kept = old.map_or(0, |old| old.redundancy.min(group.set_shape().1));
+            let end = old.map_or(0, |old| positions.start + old.data_disks() + kept);
+            let may_drop = |disk: DiskId| {
+                old.is_some_and(|old| !old.is_striped())
+                    && (disk.index() >= end || self.superblock.members[disk.index()].plain.is_out)
+            };
+            let mut own = self.seat(positions, seats.len()..seats.len() + group.devices.count(), may_drop)?;
+            if let Some(old) = old.filter(|old| !old.is_striped()) {
+                if let Some(&(_, candidate)) =
+                    own.iter().find(|seat| seat.0.is_some_and(|was| was.index() >= end))
+                {
+                    let name = &self.candidates[candidate].name;
+                    return refusal(format_args!("only the last parity can be dropped, which is {name}"));
+                }
+                // New data disks come before the parities. The last that are listed are the new parities.
+                let staying = own.iter().filter(|seat| seat.0.is_some()).count() - kept;
                 let data = own.len() - group.set_shape().1;
-                own[old.data_disks()..data + old.redundancy].rotate_left(old.redundancy);
+                if data < staying || staying < old.data_disks() && !old.is_plain {
+                    return refusal("a data disk cannot become a parity");
+                }
+                own[staying..data + kept].rotate_left(kept);
             }
             seats.extend(own);
         }
         let (flash, listed) = (shape.disks.len()..shape.disks.len() + shape.flash_disks, seats.len());
         let count = config.flash.as_ref().map_or(0, |flash| flash.count());
-        seats.extend(self.seat(flash.clone(), listed..listed + count, true)?);
+        seats.extend(self.seat(flash.clone(), listed..listed + count, |_| true)?);
         seats.extend(self.seat(
             flash.end..shape.member_count(),
             listed + count..self.candidates.len(),
-            false,
+            |_| false,
         )?);
         Ok(seats)
     }
@@ -115,8 +148,15 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
     for (number, (before, group)) in old.shape.groups.iter().zip(&shape.groups).enumerate() {
         let positions = shape.positions(number);
         // A new data disk is zeros, which the parities cover as they are. A new parity must be filled.
-        for parity in &mut members[positions.end - (group.redundancy - before.redundancy)..positions.end] {
+        for parity in
+            &mut members[positions.end - group.redundancy.saturating_sub(before.redundancy)..positions.end]
+        {
             parity.state = MemberState::Rebuilding(0);
+        }
+        let mut number_given = old.members.iter().map(|member| member.plain.number).max().unwrap_or(0);
+        for position in (0..group.data_disks()).filter(|&it| group.is_plain && seats[it].0.is_none()) {
+            number_given += 1;
+            members[position].plain = PlainRecord::unfolded(number_given);
         }
         if !group.gears.is_empty() {
             gears.rotations[number] = old.gears.rotations[number];
@@ -149,7 +189,7 @@ impl Assembly {
         if !old.shape.can_become(config) {
             old.shape.check(config)?;
         }
-        let seats = Roll { superblock: old, candidates }.seat_all(config)?;
+        let seats = Roll::new(config, old, candidates).seat_all(config)?;
         let size = |&(was, candidate): &Seated| match (&candidates[candidate], was) {
             (Candidate { contents: Ok((Found::Member(own, ..), bytes)), .. }, Some(_))
                 if !old.has_replaced(own) =>
@@ -164,8 +204,11 @@ impl Assembly {
         };
         let sized = seats.iter().map(size).collect::<Result<Vec<_>>>()?;
         check_parities(config, &old.shape, &sized, |seat| &candidates[seats[seat].1].name)?;
-        let new = renumbered(old, old.shape.grown(config, &sized)?, &seats);
+        let mut new = renumbered(old, old.shape.grown(config, &sized)?, &seats);
         let mut candidates = candidates.to_vec();
+        for (record, seat) in new.members.iter_mut().zip(&seats).filter(|(_, seat)| seat.0.is_none()) {
+            record.plain.label = candidates[seat.1].label;
+        }
         for (position, &(_, candidate)) in seats.iter().enumerate().filter(|(_, seat)| seat.0.is_none()) {
             let own = Superblock { member: DiskId::new(position), ..new.clone() };
             candidates[candidate].contents = Ok((Found::Member(own.into(), 0, 0), sized[position].bytes));
@@ -217,8 +260,8 @@ fn check_parities<'a>(
         end += group.devices.count();
         let data = old.disks[old.positions(number)].iter().take(before.data_disks());
         let needed = data.map(|disk| disk.bytes).max().unwrap_or(0);
-        if let Some(seat) =
-            (end - (group.set_shape().1 - before.redundancy)..end).find(|&seat| seats[seat].bytes < needed)
+        if let Some(seat) = (end - group.set_shape().1.saturating_sub(before.redundancy)..end)
+            .find(|&seat| seats[seat].bytes < needed)
         {
             let what =
                 format!("{} has {} bytes, and as a parity needs {needed}", name(seat), seats[seat].bytes);
@@ -235,7 +278,7 @@ pub fn as_it_is(config: &ArrayConfig, candidates: &[Candidate]) -> Result<ArrayC
     if !shape.can_become(config) {
         return shape.check(config).map(|()| present);
     }
-    let seats = Roll { superblock, candidates }.seat_all(config)?;
+    let seats = Roll::new(config, superblock, candidates).seat_all(config)?;
     let is_old = |candidate: usize| seats.iter().any(|seat| seat.0.is_some() && seat.1 == candidate);
     let mut next = 0..;
     for devices in present.groups.iter_mut().map(|group| &mut group.devices).chain(&mut present.flash) {
@@ -243,9 +286,26 @@ pub fn as_it_is(config: &ArrayConfig, candidates: &[Candidate]) -> Result<ArrayC
         devices.retain(&kept);
     }
     present.groups.truncate(shape.groups.len());
-    for (group, old) in present.groups.iter_mut().zip(&shape.groups) {
+    for (number, (group, old)) in present.groups.iter_mut().zip(&shape.groups).enumerate() {
         group.gears.clone_from(&old.gears);
-        group.parity = group.parity.map(|_| old.redundancy);
+        if !old.is_striped() {
+            (group.layout, group.parity) = (old.layout, Some(old.redundancy).filter(|&count| count > 0));
+        }
+        // A disk that is to go is no longer listed, and counts as missing.
+        let is_gone = |position: &usize| seats.iter().all(|seat| seat.0 != Some(DiskId::new(*position)));
+        for position in shape.positions(number).filter(is_gone) {
+            let at = position - shape.positions(number).start;
+            match &mut group.devices.members {
+                Members::Paths(paths) => {
+                    paths.insert(at, format!("/dev/null/unlisted-disk-{position}").into())
+                }
+                members => *members = Members::Count(old.disks),
+            }
+            let sizes = &mut group.devices.disk_sizes;
+            if !sizes.is_empty() {
+                sizes.insert(at, shape.disks[position].bytes);
+            }
+        }
     }
     // Flash that is to go is no longer listed, and counts as missing.
     let mut flash = present.flash.take().unwrap_or_else(crate::config::Devices::no_flash);

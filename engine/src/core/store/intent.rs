@@ -53,7 +53,7 @@ impl Store {
         self.intent.borrow().as_ref().map(|open| with(&open.rows[disk.index()]))
     }
 
-    pub(super) fn is_intended(&self, block: BlockId) -> bool {
+    pub fn is_intended(&self, block: BlockId) -> bool {
         self.with_intended(block.disk(), |rows| rows.contains(block.row())) == Some(true)
     }
 

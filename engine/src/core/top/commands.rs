@@ -1,6 +1,6 @@
 //! What a driver may ask of the array as a whole.
 
-use spindown_policies::{DiskId, Event, WakeCause};
+use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 
 use super::requests::Parked;
 use super::{Core, Reply, Token, Tuning};
@@ -17,8 +17,16 @@ pub enum Command {
     Scrub(ScrubProgress),
     /// Let go of a member, so that the driver can put another device in its place.
     Retire(DiskId),
-    /// Take in the device that is now in a retired member's place, under this name.
-    Adopt(DiskId, String),
+    /// Take in the device that is now in a retired member's place, under this name. A plain disk is known by its label.
+    Adopt(DiskId, String, u64),
+    /// The same for a plain disk that has been that member.
+    Return(DiskId, String, u64),
+    /// Let go of these plain disks, which are to be taken as they are.
+    RetireToResync(DiskSet),
+    /// Take in the devices that are now in their places, with what they hold.
+    Resync(Vec<(DiskId, u64)>),
+    /// Fold a plain disk out.
+    Release(DiskId),
     /// The same for a device that has been that member, with its superblock and the copy that this is from.
     Readmit(String, Box<Superblock>, usize),
     /// Copy a member to the device in its other bay, which then takes its place under this name.
@@ -75,7 +83,13 @@ impl Core {
             Command::Wake => self.power.wake_all(self.layout.all(), WakeCause::Operator).await,
             Command::Scrub(from) => return self.upkeep.scrub(from).await.map(Some),
             Command::Retire(disk) => self.upkeep.retire(disk).await?,
-            Command::Adopt(disk, name) => self.upkeep.adopt(disk, name).await?,
+            Command::Adopt(disk, name, label) => self.upkeep.adopt(disk, name, label).await?,
+            Command::Return(disk, name, label) => self.upkeep.readmit_plain(disk, name, label).await?,
+            Command::RetireToResync(disks) => self.upkeep.retire_to_resync(disks).await?,
+            Command::Resync(labels) => self.upkeep.resync(labels).await?,
+            Command::Release(disk) => {
+                self.upkeep.release(disk, self.requests.writes.wait_for_earlier()).await?
+            }
             Command::Readmit(name, own, copy) => self.upkeep.readmit(name, &own, copy).await?,
             Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
             Command::Retune(tuning) => self.retune(*tuning).await?,

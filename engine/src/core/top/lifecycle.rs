@@ -8,13 +8,13 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 use super::Core;
 use crate::core::base::Phase;
 use crate::core::io::Why;
-use crate::format::{Absence, Lane, Lanes, MemberState, Superblock};
+use crate::format::{Absence, Lane, Lanes, Superblock};
 use crate::{Error, ErrorKind, Result};
 
 impl Core {
     pub(super) async fn open(&self) -> Result<()> {
         let accepted = self.members.assembly().members.iter().position(|member| member.is_accepted);
-        if accepted.is_none() && !self.base.settings.read_only {
+        if accepted.is_none() && !self.base.settings.read_only && !self.layout.is_plain() {
             self.members.assembly().check_disks(&self.layout)?;
         }
         self.base.exec.spawn(self.io.clone().run_watchdog());
@@ -29,12 +29,15 @@ impl Core {
         } else if let Some(disk) = accepted {
             self.upkeep.accept_loss(DiskId::new(disk)).await?;
         }
+        self.upkeep.check_plain_disks().await;
         // What recovery has read may have been only in the disks' caches.
         self.io.flush(self.layout.all() - self.members.failed(), Why::urgent(WakeCause::Operator)).await;
         self.members.check_writable()?;
         self.begin_epoch(&found).await?;
         // It may take more than one new disk.
-        self.members.assembly().check_disks(&self.layout)?;
+        if !self.layout.is_plain() {
+            self.members.assembly().check_disks(&self.layout)?;
+        }
         self.upkeep.finish_intent().await?;
         self.upkeep.make_tables().await?;
         self.start_tasks();
@@ -42,12 +45,12 @@ impl Core {
         if self.log.early_end().is_some() {
             self.leave_broken_log(&found).await?;
         }
-        self.io.restart_counts();
-        for disk in self.layout.all() {
-            if matches!(self.members.state(disk), MemberState::Rebuilding(_)) {
-                self.upkeep.start_rebuild(disk);
-            }
+        // No disk can make up for a copy that the log lacks.
+        if self.layout.is_plain() && self.log.is_weak() {
+            self.writes.renew_log().await?;
         }
+        self.io.restart_counts();
+        self.upkeep.start_rebuilds();
         self.upkeep.start_fold();
         self.upkeep.start_conversion(found.version);
         if self.store.are_losses_unchecked() {

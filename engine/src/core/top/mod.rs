@@ -6,6 +6,7 @@
 mod commands;
 mod lifecycle;
 mod notices;
+mod plain;
 mod policy;
 mod recovery;
 mod reply;
@@ -111,8 +112,8 @@ impl Engine {
             let writes =
                 Writes::new(&base, &members, &io, &power, &log, &store, &reads, &orders, &updates, &streams);
             let upkeep = Upkeep::new(
-                &base, &members, &io, &power, &log, &homes, &store, &reads, &orders, &updates, &destage,
-                &writes,
+                &base, &members, &io, &power, &log, &homes, &caches, &store, &reads, &orders, &updates,
+                &destage, &writes,
             );
             Core {
                 me: me.clone(),

@@ -8,9 +8,11 @@ use spindown_policies::{
 };
 
 use super::Core;
+use crate::PlainStatus;
 use crate::config::ArrayConfig;
 use crate::core::cache::Class;
 use crate::core::members::Assembly;
+use crate::format::PlainRecord;
 use crate::format::{FLASH_LINE_BLOCKS, MemberState};
 use crate::layout::Layout;
 use crate::{DiskStatus, Error, FlashCacheStatus, Health, LogStatus, Status};
@@ -111,6 +113,22 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
                 member.problem.clone()
             },
             absent: member.is_absent,
+            plain: layout.extents.iter().find(|it| layout.is_plain() && it.extent.disks.contains(disk)).map(
+                |it| {
+                    let PlainRecord { number, is_changed, is_out, .. } =
+                        assembly.superblock.members[disk.index()].plain;
+                    let (volume, stands_alone) =
+                        (it.volume.clone(), assembly.superblock.clean && health == Health::Ok);
+                    PlainStatus {
+                        number,
+                        export: format!("disk{number}"),
+                        volume,
+                        changed_outside: is_changed,
+                        released: is_out,
+                        stands_alone,
+                    }
+                },
+            ),
             power: "unknown".to_owned(),
             health,
             rebuilt,
@@ -124,6 +142,7 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
     let unprotected_bytes = layout.plain_data_disks().iter().map(unfolded).sum::<u64>() * BLOCK_BYTES;
     let has = |health| disks.iter().any(|disk| disk.health == health);
     let health = match assembly.check_disks(layout) {
+        Err(_) if layout.is_plain() => Health::Damaged,
         Err(_) => Health::Failed,
         Ok(()) if lost_bytes > 0 => Health::Damaged,
         Ok(()) if has(Health::Rebuilding) => Health::Rebuilding,
@@ -216,6 +235,11 @@ impl Core {
         for (disk, each) in self.layout.all().iter().zip(&mut status.disks) {
             each.in_use = in_use.contains(disk);
             self.power.report(disk, each);
+            if let Some(plain) = &mut each.plain {
+                let logged = self.store.pending().count(disk) + self.store.images().count(disk);
+                plain.stands_alone =
+                    logged == 0 && self.store.intent().is_none() && each.health == Health::Ok;
+            }
             each.kept_up = self.power.why_up(disk, self.work_in_words(disk));
         }
         status

@@ -2,13 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
 use slab::Slab;
 use spindown_policies::{AccessKind, Event, WakeCause};
 
 use super::{Command, Core, Reply, Token};
-use crate::core::base::{Base, Signal};
+use crate::core::base::{Base, Generation, Readers, Signal};
 use crate::core::cache::Class;
 use crate::core::read::{Copies, LOOKUPS, Sink};
 use crate::{Buffer, Completion, Culprit, Error, Request, Result};
@@ -51,6 +52,8 @@ pub(super) struct Requests {
     /// When the last stalled request was answered.
     wait_ended: Cell<Option<Duration>>,
     finished: Signal,
+    /// The writes to plain disks that are in flight.
+    pub(super) writes: Readers,
     reads: RefCell<Slab<Reading>>,
     pub(super) replies: RefCell<Vec<Reply>>,
     pub(super) parked: RefCell<Option<Vec<Parked>>>,
@@ -63,6 +66,7 @@ impl Requests {
             bytes_in_flight: Cell::new(0),
             wait_ended: Cell::new(None),
             finished: base.signal(),
+            writes: Readers::new(&base.exec),
             reads: RefCell::default(),
             replies: RefCell::default(),
             parked: RefCell::default(),
@@ -172,7 +176,7 @@ impl Core {
             | Request::Warm { offset, len }
             | Request::Pin { offset, len }
             | Request::Unpin { offset, len } => (*offset, *len),
-            Request::Metadata(request) => return self.range_of(request),
+            Request::Metadata(request) | Request::Disk(_, request) => return self.range_of(request),
             Request::Flush => (0, 0),
         };
         let capacity = self.layout.capacity();
@@ -216,13 +220,19 @@ impl Core {
         if let Some(parked) = &mut *self.requests.parked.borrow_mut() {
             return parked.push(Parked::Request(token, request));
         }
-        let range = match self.range_of(&request) {
+        let mut request = request;
+        let found = self.place_on_disk(&mut request).and_then(|()| self.range_of(&request));
+        let range = match found.and_then(|range| self.check_served(&range, &request).map(|()| range)) {
             Ok(range) => range,
             Err(error) => return self.reply(token, Err(error), request.into_buffer()),
         };
-        let (mut request, mut is_metadata) = (request, false);
-        while let Request::Metadata(inner) = request {
-            (request, is_metadata) = (*inner, self.caches.uses_flash());
+        let mut is_metadata = false;
+        loop {
+            (request, is_metadata) = match request {
+                Request::Metadata(inner) => (*inner, self.caches.uses_flash()),
+                Request::Disk(_, inner) => (*inner, is_metadata),
+                _ => break,
+            };
         }
         let has_bytes = matches!(request, Request::Read { .. } | Request::Write { .. });
         let admission = Admission {
@@ -251,15 +261,19 @@ impl Core {
                 core.reads.unpin(range).await;
                 core.end_unhurried(admission, Ok(()));
             }),
-            Request::Discard { .. } => self.spawn(|core| async move {
-                let result = async {
-                    core.fold_ends(&range).await?;
-                    core.writes.discard(range).await
+            Request::Discard { .. } => self.spawn(|core| {
+                let write = core.begin_write();
+                async move {
+                    let _write = write;
+                    let result = async {
+                        core.fold_ends(&range).await?;
+                        core.writes.discard(range).await
+                    }
+                    .await;
+                    core.answer(admission, result.map(nothing_to_copy), None);
                 }
-                .await;
-                core.answer(admission, result.map(nothing_to_copy), None);
             }),
-            Request::Flush | Request::Metadata(_) => self.spawn(|core| async move {
+            Request::Flush | Request::Metadata(_) | Request::Disk(..) => self.spawn(|core| async move {
                 let result = core.writes.flush().await;
                 core.answer(admission, result.map(nothing_to_copy), None);
             }),
@@ -324,7 +338,9 @@ impl Core {
         if !may_stream {
             self.report_accesses(range.clone(), AccessKind::Write);
         }
+        let write = self.begin_write();
         self.spawn(|core| async move {
+            let _write = write;
             if let Err(error) = core.fold_ends(&range).await {
                 return core.answer(admission, Err(error), Some(buffer));
             }
@@ -332,6 +348,10 @@ impl Core {
             let skipped_log = matches!(result, Ok(true)) && !fua;
             core.answer(Admission { skipped_log, ..admission }, result.map(nothing_to_copy), Some(buffer));
         });
+    }
+
+    fn begin_write(&self) -> Option<Rc<Generation>> {
+        self.layout.is_plain().then(|| self.requests.writes.enter())
     }
 
     async fn fold_ends(&self, range: &Range<u64>) -> Result<()> {

@@ -14,6 +14,7 @@ impl Mutator<'_> {
             (self.layout.set_of(block.disk()).disks.first(), block.row(), block.disk())
         });
         blocks.dedup();
+        blocks.retain(|block| !self.members.is_cut_off(block.disk()));
         self.members.check_writable()?;
         self.drop_needless_discards(&blocks, cause).await;
         let mut changes = Vec::with_capacity(blocks.len());

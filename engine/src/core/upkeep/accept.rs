@@ -27,6 +27,7 @@ impl Upkeep {
         }
         self.store.forget_failed_images();
         self.members.take_in(disk);
+        self.members.amend_plain(disk, |plain| (plain.folded, plain.label) = (u64::MAX, 0));
         if self.members.has_failed(disk) || self.members.is_halted() {
             return Err(self.rebuild_failure(DiskSet::only(disk)));
         }

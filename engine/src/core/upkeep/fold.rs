@@ -1,18 +1,18 @@
-//! The job that folds plain disks in, row by row, while they are served.
+//! The jobs that fold plain disks in, while they are served, and out again.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 
-use spindown_policies::{BLOCK_BYTES, BlockId, DiskSet, WakeCause};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet, WakeCause};
 
 use super::Upkeep;
 use super::jobs::Running;
 use crate::core::base::both;
 use crate::core::update::Overwrite;
 use crate::layout::Band;
-use crate::{JobKind, Result};
+use crate::{Error, ErrorKind, JobKind, Result};
 
 const CAUSE: WakeCause = WakeCause::Repair;
 /// While the array is idle, this many batches follow each other without a break.
@@ -21,7 +21,12 @@ const BATCHES_IN_ROUND: u64 = 64;
 impl Upkeep {
     /// The disks that can be folded now, and the rows that some of them have left.
     fn left_to_fold(&self) -> Option<Band> {
-        let disks = (self.layout.plain_data_disks() & self.members.healthy()).iter();
+        // With a member short, all of the new parity would have to pass through the journal.
+        if !(self.layout.sets[0].disks - self.members.healthy()).is_empty() {
+            return None;
+        }
+        let disks = self.layout.plain_data_disks() - self.members.leaving();
+        let disks = disks.iter().filter(|&disk| !self.members.plain(disk).is_out);
         let left = disks.map(|disk| (disk, self.members.unfolded_rows(disk))).filter(|it| !it.1.is_empty());
         left.map(|(disk, rows)| Band { disks: DiskSet::only(disk), rows }).reduce(|a, b| Band {
             disks: a.disks | b.disks,
@@ -38,7 +43,6 @@ impl Upkeep {
             (self.clone(), self.jobs.begin(JobKind::Fold, None, self.layout.sets[0].disks));
         self.base.exec.spawn(async move {
             upkeep.fold_all(&mut job).await.ok();
-            upkeep.members.settled().await.ok();
         });
     }
 
@@ -46,7 +50,7 @@ impl Upkeep {
         let left = || self.left_to_fold().map_or(0, |band| band.len());
         job.start(self.left_to_fold().map_or(0, |band| band.rows.start), left());
         while let Some(band) = self.left_to_fold() {
-            let reached = self.fold_round(&band, job).await?;
+            let reached = self.fold_round(&band, false, job).await?;
             for disk in band.disks & self.members.healthy() {
                 let is_whole = reached >= self.layout.places(disk).rows;
                 self.members.amend_plain(disk, |it| {
@@ -59,8 +63,8 @@ impl Upkeep {
         Ok(())
     }
 
-    /// Folds the first rows of `band`, and gives the row that it has reached. One batch is read while the last is written.
-    async fn fold_round(&self, band: &Band, job: &Running) -> Result<u64> {
+    /// Folds the first rows of `band` in or out, and gives the row that it has reached. One batch is read while the last is written.
+    async fn fold_round(&self, band: &Band, is_out: bool, job: &Running) -> Result<u64> {
         let set = self.layout.sets[0].disks;
         let in_memory = self.base.settings.stream_bytes / BLOCK_BYTES / (4 * set.len() as u64);
         let in_intent = (Overwrite::most_items(&self.layout) / (set.len() + 1)) as u64;
@@ -79,7 +83,12 @@ impl Upkeep {
                 next.set(rows.end);
                 let batch = Band { disks: band.disks, rows: rows.clone() };
                 let blocks = Vec::from_iter(batch.blocks().filter(|&block| self.members.is_unfolded(block)));
-                self.updates.lock_band(&Band { disks: set, rows }).await.fold(&blocks, false, CAUSE).await?;
+                let mutator = self.updates.lock_band(&Band { disks: set, rows }).await;
+                if is_out {
+                    mutator.fold_out(&blocks, CAUSE).await?
+                } else {
+                    mutator.fold(&blocks, false, CAUSE).await?
+                }
             }
             Ok(())
         };
@@ -89,6 +98,60 @@ impl Upkeep {
         self.orders.wait_until(|book| book.writing().is_empty() || !self.has_many_checksums()).await;
         // A disk that has been replaced meanwhile may have been passed over.
         Ok(if incarnations() == before { next.get() } else { band.rows.start })
+    }
+
+    /// Takes a plain data disk out of the parity, and leaves it whole by itself. If that is cut short, it is folded in again.
+    pub async fn release(
+        self: &Rc<Self>,
+        disk: DiskId,
+        are_writes_over: impl Future<Output = ()>,
+    ) -> Result<()> {
+        let (name, data) = (self.members.name(disk), self.layout.plain_data_disks());
+        let staying: DiskSet =
+            data.iter().filter(|&other| other != disk && !self.members.plain(other).is_out).collect();
+        let refusal = |kind, reason| Err(Error::refused(kind, format_args!("{name} cannot leave: {reason}")));
+        if !data.contains(disk) || staying.is_empty() {
+            return refusal(ErrorKind::CannotGrow, "only one of several plain data disks can");
+        } else if self.layout.redundancy() > 1 && staying.iter().any(|other| other > disk) {
+            return refusal(
+                ErrorKind::CannotGrow,
+                "a second parity counts on its position. Drop that parity first",
+            );
+        } else if !self.jobs().is_empty() || !self.members.leaving().is_empty() {
+            return refusal(ErrorKind::Busy, "a job is under way");
+        } else if !(self.layout.sets[0].disks - self.members.healthy() - DiskSet::only(disk)).is_empty() {
+            return refusal(ErrorKind::CannotGrow, "another disk is not current");
+        }
+        let mut job = self.jobs.begin(JobKind::Release, Some(disk), self.layout.sets[0].disks);
+        self.members.set_leaving(DiskSet::only(disk));
+        are_writes_over.await;
+        let outcome = self.fold_all_out(disk, &mut job).await;
+        self.members.set_leaving(DiskSet::EMPTY);
+        drop(job);
+        self.start_fold();
+        outcome
+    }
+
+    async fn fold_all_out(&self, disk: DiskId, job: &mut Running) -> Result<()> {
+        // That also keeps recovery from replaying its last writes.
+        self.writes.renew_log().await?;
+        if self.store.pending().count(disk) + self.store.images().count(disk) > 0 {
+            return Err(Error::refused(ErrorKind::Busy, "some of the log has not gone home"));
+        }
+        self.members.amend_plain(disk, |plain| plain.folded = 0);
+        self.members.record_change();
+        self.members.settled().await?;
+        let mut band = Band { disks: DiskSet::only(disk), rows: self.members.unfolded_rows(disk) };
+        job.start(0, band.len());
+        while !band.rows.is_empty() {
+            let from = band.rows.start;
+            band.rows.start = self.fold_round(&band, true, job).await?;
+            job.end_batch(band.rows.start - from, band.len()).await?;
+        }
+        self.store.find(disk, 0..self.layout.places(disk).rows, 0);
+        self.members.amend_plain(disk, |plain| plain.is_out = true);
+        self.members.record_change();
+        self.members.settled().await
     }
 
     fn has_many_checksums(&self) -> bool {

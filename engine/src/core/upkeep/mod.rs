@@ -12,6 +12,7 @@ mod damage;
 mod fold;
 mod interrupted;
 mod jobs;
+mod outside;
 mod rebuild;
 mod repair;
 mod replace;
@@ -24,6 +25,7 @@ mod windows;
 use std::rc::Rc;
 
 use super::base::Base;
+use super::cache::Caches;
 use super::destage::Destage;
 use super::home::Homes;
 use super::io::Io;
@@ -45,6 +47,7 @@ pub struct Upkeep {
     power: Rc<Gates>,
     log: Rc<Log>,
     homes: Rc<Homes>,
+    caches: Rc<Caches>,
     store: Rc<Store>,
     reads: Rc<Reads>,
     orders: Rc<Orders>,
@@ -55,6 +58,7 @@ pub struct Upkeep {
     damage: damage::Damage,
     salvage: salvage::Salvage,
     conversion: convert::Conversion,
+    overwritten: outside::Overwritten,
     jobs: Rc<jobs::Jobs>,
 }
 
@@ -67,6 +71,7 @@ impl Upkeep {
         power: &Rc<Gates>,
         log: &Rc<Log>,
         homes: &Rc<Homes>,
+        caches: &Rc<Caches>,
         store: &Rc<Store>,
         reads: &Rc<Reads>,
         orders: &Rc<Orders>,
@@ -82,6 +87,7 @@ impl Upkeep {
             power: power.clone(),
             log: log.clone(),
             homes: homes.clone(),
+            caches: caches.clone(),
             store: store.clone(),
             reads: reads.clone(),
             orders: orders.clone(),
@@ -92,6 +98,7 @@ impl Upkeep {
             damage: damage::Damage::new(base),
             salvage: salvage::Salvage::default(),
             conversion: convert::Conversion::new(base),
+            overwritten: outside::Overwritten::default(),
             jobs: jobs::Jobs::new(base, members, power),
         })
     }

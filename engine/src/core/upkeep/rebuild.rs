@@ -50,7 +50,19 @@ impl Upkeep {
         }
     }
 
-    pub fn start_rebuild(self: &Rc<Self>, disk: DiskId) {
+    /// Begins to fill the members that need it, and have no job.
+    pub fn start_rebuilds(self: &Rc<Self>) {
+        for disk in self.members.present() - self.members.healthy() - self.jobs.members() {
+            // What could not be computed now would be given up, though the disk that is needed may return.
+            if !self.members.is_beyond_parity()
+                || self.store.missed(disk, |missed| missed.is_empty()) == Some(true)
+            {
+                self.start_rebuild(disk);
+            }
+        }
+    }
+
+    fn start_rebuild(self: &Rc<Self>, disk: DiskId) {
         let kind = self.store.missed(disk, |_| JobKind::CatchUp).unwrap_or(JobKind::Rebuild);
         let job = self.jobs.begin(kind, Some(disk), self.layout.set_of(disk).disks);
         self.base.emit(disk, EventKind::Rebuilding);
@@ -70,6 +82,9 @@ impl Upkeep {
             self.base.emit(disk, EventKind::Rebuilt);
             self.start_salvage();
             self.start_fold();
+            if self.layout.is_plain() && !self.base.is_closing() {
+                self.start_rebuilds();
+            }
         }
         drop(job);
         self.orders.dispatch();

@@ -117,6 +117,9 @@ impl Upkeep {
         }
         for blocks in mended.chunk_by(|a, b| a.0.disk() == b.0.disk()) {
             let disk = blocks[0].0.disk();
+            if !self.may_repair(blocks).await {
+                continue;
+            }
             let blocks: Vec<_> = blocks
                 .iter()
                 .map(|(block, bytes)| Homecoming::new(block.row(), Some(bytes.clone())))

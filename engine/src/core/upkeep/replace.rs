@@ -59,8 +59,16 @@ impl Upkeep {
     }
 
     /// Takes in the device that is now in a retired member's place, as if it were blank.
-    pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String) -> Result<()> {
+    pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String, label: u64) -> Result<()> {
         self.members.settled().await?;
+        if self.layout.role(disk) == Role::Data && self.members.is_beyond_parity() {
+            let what = format_args!(
+                "{} cannot be rebuilt, since more disks are gone than parity covers",
+                self.members.name(disk)
+            );
+            return Err(Error::refused(ErrorKind::Indispensable, what));
+        }
+        self.members.amend_plain(disk, |plain| plain.label = label);
         self.store.miss_everything(disk);
         self.attach(disk, name, 0);
         self.homes.format(disk).await;
@@ -105,7 +113,7 @@ impl Upkeep {
     }
 
     /// Makes an attached device a member, and starts to fill it.
-    async fn count_on(self: &Rc<Self>, disk: DiskId) -> Result<()> {
+    pub(super) async fn count_on(self: &Rc<Self>, disk: DiskId) -> Result<()> {
         if self.layout.role(disk) == Role::Flash {
             self.io.copy_annexes(disk).await;
         }
@@ -118,9 +126,12 @@ impl Upkeep {
         self.log.stop_shunning(disk);
         self.members.record_change();
         self.members.settled().await?;
+        if self.layout.is_plain() && self.layout.role(disk) == Role::Flash {
+            self.writes.renew_log().await?;
+        }
         match self.members.state(disk) {
             MemberState::Failed => return Err(self.rebuild_failure(DiskSet::only(disk))),
-            MemberState::Rebuilding(_) => self.start_rebuild(disk),
+            MemberState::Rebuilding(_) => self.start_rebuilds(),
             MemberState::Healthy => self.base.emit(disk, EventKind::Rebuilt),
         }
         Ok(())

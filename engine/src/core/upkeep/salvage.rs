@@ -63,7 +63,7 @@ impl Upkeep {
 
     /// Has the list gone through, from its start.
     pub fn start_salvage(self: &Rc<Self>) {
-        if !self.store.has_losses() || self.base.is_closing() {
+        if !self.store.has_losses() || self.base.is_closing() || self.members.is_beyond_parity() {
             return;
         }
         self.store.set_losses_unchecked(true);

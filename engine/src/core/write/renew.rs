@@ -3,10 +3,11 @@
 use spindown_policies::{DiskSet, WakeCause};
 
 use super::Writes;
-use crate::Result;
 use crate::core::io::Why;
-use crate::core::log::LEAST_ROOM;
-use crate::format::Lane;
+use crate::core::log::{Claim, LEAST_ROOM};
+use crate::format::{Entry, Lane, RecordBuilder};
+use crate::layout::Band;
+use crate::{Error, ErrorKind, Result};
 
 impl Writes {
     pub fn is_renewing(&self) -> bool {
@@ -19,6 +20,21 @@ impl Writes {
         let renewed = self.leave_areas().await;
         self.renewals.update(|count| count - 1);
         renewed
+    }
+
+    /// Drops all that is pending for `disks`, for good.
+    pub async fn cancel_all(&self, disks: DiskSet) -> Result<()> {
+        let (_mutator, appender) = (self.updates.lock().await, self.log.lock(Lane::Data).await);
+        if appender.room(LEAST_ROOM, Claim::Upkeep, DiskSet::EMPTY, WakeCause::Repair).await?.is_none() {
+            return Err(Error::refused(ErrorKind::Busy, "the log is full"));
+        }
+        let mut record = RecordBuilder::default();
+        for disk in disks {
+            let band = Band { disks: DiskSet::only(disk), rows: 0..self.layout.places(disk).rows };
+            record.entry(Entry::Cancel(band, self.log.head().data));
+        }
+        self.store.apply_data(&appender.append(record, true, WakeCause::Repair.into()).await?);
+        Ok(())
     }
 
     async fn leave_areas(&self) -> Result<()> {
