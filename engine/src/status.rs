@@ -210,6 +210,10 @@ pub struct DiskStatus {
     pub problem: Option<String>,
     /// Whether the array counted on it at the last close, and nothing was at its path.
     pub absent: bool,
+    /// It changes when another device takes its place.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub incarnation: u64,
     /// The share of a rebuild that is done, from 0 to 1.
     pub rebuilt: Option<f64>,
     /// `active`, `idle`, a mode's name, `enter:MODE` or `wake:MODE`.

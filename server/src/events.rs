@@ -9,6 +9,7 @@ use tracing::{error, info, warn};
 
 use crate::alerts::Alert;
 use crate::service::Service;
+use crate::share::plain_disks;
 use crate::usage::{Wake, exact_now};
 
 /// A scrub may find lost blocks for hours. Each member raises one alert in this time for that.
@@ -54,12 +55,19 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
         match kind {
             EventKind::Waking(cause) => {
                 info!("{disk} is waking, cause: {}", cause.name());
+                let plain = culprit.and_then(|request| {
+                    plain_disks(&service.volume.status())
+                        .find(|it| it.volume.contains(&request.offset))
+                        .cloned()
+                });
                 service.recorder.note_wake(Wake {
                     time: exact_now() - service.volume.origin().elapsed().saturating_sub(time).as_secs_f64(),
                     disk: disk.to_owned(),
                     from: modes.remove(disk).unwrap_or_else(|| "unknown".to_owned()),
                     cause: cause.name().to_owned(),
-                    offset: culprit.map(|request| request.offset),
+                    offset: culprit
+                        .map(|request| request.offset - plain.as_ref().map_or(0, |it| it.volume.start)),
+                    export: plain.map(|it| it.export),
                     length: culprit.map(|request| request.len),
                     client: culprit.and_then(|request| service.clients.lock().get(&request.client).cloned()),
                 });
@@ -85,7 +93,7 @@ pub fn follow(service: &Service, events: Receiver<Event>) {
                 info!("{disk} is rebuilt");
                 alert("rebuilt", format!("{disk} is up to date"));
             }
-            EventKind::Failed(reason) => alert("failed", format!("{disk} has failed: {reason}")),
+            EventKind::Failed(reason) => service.alert_failure(disk, format!("{disk} has failed: {reason}")),
             EventKind::Damaged => {
                 service.history.change(|facts| (facts.needs_repair, facts.unfinished_scrub) = (true, None));
                 alert("damaged", format!("{disk} is widely damaged, and a scrub has begun to repair it"));

@@ -3,14 +3,15 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use crate::listener::Listener;
 use crate::service::Service;
-use crate::ublk::BlockDevice;
 use crate::{Error, Result, nbd};
 
 /// One way for clients to reach the volume. A server may have several.
+///
+/// Plain disks are served each by itself: as the NBD exports `disk1`, `disk2` and so on, and as block devices whose links
+/// end in `-disk1`, `-disk2` and so on.
 #[derive(Clone, Debug)]
 pub struct Export {
     address: Address,
@@ -81,9 +82,8 @@ impl Export {
             Address::Unix(path) => Listener::unix(path),
             Address::Tcp(address) => Listener::tcp(*address, self.other_users),
             Address::BlockDevice(link) => {
-                let device = Arc::new(BlockDevice::open(service, link)?);
-                service.block_devices.lock().push(device.clone());
-                return Ok(OpenExport { address: self.address, way: Way::Ublk(device) });
+                service.block_devices.start(service, link)?;
+                return Ok(OpenExport { address: self.address, way: Way::Ublk });
             }
         };
         match listener {
@@ -112,7 +112,7 @@ pub(crate) struct OpenExport {
 
 enum Way {
     Nbd(Listener),
-    Ublk(Arc<BlockDevice>),
+    Ublk,
 }
 
 impl OpenExport {
@@ -126,10 +126,10 @@ impl OpenExport {
         }
     }
 
-    pub fn close(&self) {
+    pub fn close(&self, service: &Service) {
         match &self.way {
             Way::Nbd(listener) => listener.close(),
-            Way::Ublk(device) => device.close(),
+            Way::Ublk => service.block_devices.close(),
         }
     }
 }

@@ -55,6 +55,8 @@ pub struct Facts {
     pub failed_start: Option<u64>,
     /// The last link that was made to its block device.
     pub block_link: Option<PathBuf>,
+    /// The logical sector of each plain disk that is a whole device, by its export.
+    pub sector_bytes: BTreeMap<String, u64>,
 }
 
 pub struct History {

@@ -9,11 +9,12 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use spindown::policies::WakeCause;
-use spindown::{DiskStatus, Health, Smart, Status};
+use spindown::{DiskStatus, Health, PlainStatus, Smart, Status};
 
 use crate::history::now;
 use crate::report::StatusDocument;
 use crate::service::Service;
+use crate::share::is_plain;
 
 const INTERVAL: Duration = Duration::from_secs(15);
 
@@ -102,6 +103,9 @@ fn render(service: &Service, is_up: bool) -> String {
         render_work(&mut page, &status);
         render_scrubs(&mut page, &document);
         render_disks(&mut page, &status.disks);
+        if is_plain(&status) {
+            render_plain_disks(&mut page, &status.disks);
+        }
     }
     page.text
 }
@@ -131,6 +135,7 @@ fn render_work(page: &mut Page, status: &Status) {
     page.single("log_fill_ratio", "The share of the log's room that is taken.", log.fill);
     for (name, help, value) in [
         ("capacity_bytes", "The size of the volume.", status.capacity_bytes),
+        ("protected_bytes", "How much of it has been folded into parity.", status.protected_bytes),
         ("lost_bytes", "How much of the volume is known to be unreadable.", status.lost_bytes),
         ("log_capacity_bytes", "What the log can hold.", log.capacity_bytes),
         ("log_live_bytes", "What is in the log and has yet to go home.", log.live_bytes),
@@ -157,6 +162,20 @@ fn render_work(page: &mut Page, status: &Status) {
     ] {
         page.single(name, help, value);
     }
+}
+
+fn render_plain_disks(page: &mut Page, disks: &[DiskStatus]) {
+    let mut each = |name, help, holds: fn(&PlainStatus) -> bool| {
+        let sample = |disk: &DiskStatus| {
+            let plain = disk.plain.as_ref()?;
+            Some((labels(&[("disk", &disk.name), ("export", &plain.export)]), u8::from(holds(plain))))
+        };
+        page.family(name, help, disks.iter().filter_map(sample));
+    };
+    each("disk_changed_outside", "1 if the plain disk waits for a resync.", |plain| plain.changed_outside);
+    each("disk_stands_alone", "1 if the plain disk has every write that was made to it.", |plain| {
+        plain.stands_alone
+    });
 }
 
 fn render_disks(page: &mut Page, disks: &[DiskStatus]) {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use spindown::{DiskStatus, Health, Occupied, ScrubReport, Smart, Status, Unused};
+use spindown::{DiskStatus, Health, Occupied, PlainStatus, ScrubReport, Smart, Status, Unused};
 
 use crate::history::Facts;
 
@@ -41,6 +41,9 @@ pub struct StatusDocument {
     pub halted: Option<String>,
     /// The size of the volume.
     pub capacity_bytes: u64,
+    /// As [`Status::protected_bytes`].
+    #[serde(default)]
+    pub protected_bytes: u64,
     /// Whether a server has the array open.
     pub serving: bool,
     /// Whether its last close was clean, so that an open needs no recovery.
@@ -244,6 +247,33 @@ pub struct Disk {
     pub unloads: u64,
     /// Its wakes from any mode, by cause.
     pub wakes: BTreeMap<String, u64>,
+    /// Present for a data disk that keeps its own filesystem.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plain: Option<Plain>,
+}
+
+/// A plain data disk at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Plain {
+    /// What the engine says of it.
+    #[serde(flatten)]
+    pub status: PlainStatus,
+    /// The kernel block device that a server exports it as.
+    pub device: Option<PathBuf>,
+}
+
+impl Disk {
+    /// What its owner is told if it has been changed outside the array.
+    pub fn change_in_words(&self) -> Option<String> {
+        self.plain.as_ref().filter(|plain| plain.status.changed_outside).map(|plain| {
+            format!(
+                "it has been changed outside the array, so {} is not served and nothing is written to it. \
+                 `spindown resync` takes it as it is, and `spindown replace --force` onto itself undoes the change",
+                plain.status.export
+            )
+        })
+    }
 }
 
 impl From<&DiskStatus> for Disk {
@@ -258,6 +288,7 @@ impl From<&DiskStatus> for Disk {
             power: power.to_owned(),
             problem: disk.problem.clone(),
             kept_up: disk.kept_up.clone(),
+            plain: disk.plain.clone().map(|status| Plain { status, device: None }),
             smart: disk.smart,
             rebuilt: disk.rebuilt,
             reads: disk.reads,
@@ -274,6 +305,18 @@ impl From<&DiskStatus> for Disk {
 }
 
 impl StatusDocument {
+    /// Its plain data disks, if it has any.
+    pub fn plain_disks(&self) -> impl Iterator<Item = &Plain> {
+        self.disks.iter().filter_map(|disk| disk.plain.as_ref())
+    }
+
+    /// The array has since been closed cleanly.
+    pub(crate) fn note_disks_whole(&mut self) {
+        for Disk { plain, health, .. } in &mut self.disks {
+            plain.iter_mut().for_each(|plain| plain.status.stands_alone = health == Health::Ok.name());
+        }
+    }
+
     /// What keeps the array from being whole, redundant and answering, with a clean last scrub. Each is a sentence.
     pub fn troubles(&self) -> Vec<String> {
         let mut troubles =
@@ -289,7 +332,19 @@ impl StatusDocument {
             troubles.push(format!(
                 "{}: {}",
                 disk.name,
-                disk.problem.as_deref().unwrap_or("it is being rebuilt")
+                disk.change_in_words().or(disk.problem.clone()).as_deref().unwrap_or("it is being rebuilt")
+            ));
+        }
+        let released = self.disks.iter().filter(|it| it.plain.as_ref().is_some_and(|it| it.status.released));
+        troubles.extend(
+            released.map(|disk| format!("{}: it is released, and `spindown remove` lets it go", disk.name)),
+        );
+        let kept = self.plain_disks().map(|it| &it.status).filter(|it| !it.released);
+        let bytes: u64 = kept.map(|it| it.volume.end - it.volume.start).sum();
+        if self.protected_bytes < bytes {
+            troubles.push(format!(
+                "parity covers only {}% of the disks so far",
+                100 * self.protected_bytes / bytes
             ));
         }
         if troubles.is_empty() && self.health != Health::Ok.name() {
@@ -348,6 +403,7 @@ impl StatusDocument {
             jobs: status.jobs.iter().map(job).collect(),
             last_scrub: facts.last_scrub.clone(),
             capacity_bytes: status.capacity_bytes,
+            protected_bytes: status.protected_bytes,
             serving,
             closed_cleanly: status.was_clean,
             log: Log {

@@ -183,14 +183,13 @@ impl Server {
     fn stop_in_order(&mut self) -> Result<StatusDocument> {
         self.is_stopped = true;
         for export in &self.exports {
-            export.close();
+            export.close(&self.service);
         }
-        self.service.block_devices.lock().clear();
         self.service.end_news();
         self.tickers.clear();
         let ended = join(&mut self.first_threads);
         self.service.recorder.sample(&self.service.volume);
-        let status = self.service.status(true);
+        let mut status = self.service.status(true);
         let closed = self.service.volume.close();
         if let Some(control) = &self.control {
             control.close();
@@ -201,6 +200,7 @@ impl Server {
         closed?;
         ended.and(others_ended).and(alerts_ended)?;
         info!("closed cleanly");
+        status.note_disks_whole();
         Ok(status)
     }
 }

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use parking_lot::Mutex;
@@ -14,7 +13,8 @@ use crate::alerts::{Alert, Alerts};
 use crate::history::{History, now};
 use crate::nbd::Order;
 use crate::report::{LastScrub, ScrubDocument, StatusDocument};
-use crate::ublk::BlockDevice;
+use crate::share::Doors;
+use crate::ublk::BlockDevices;
 use crate::usage::Recorder;
 use crate::{Error, Result};
 
@@ -28,7 +28,8 @@ pub struct Service {
     /// Whom each of the volume's queues serves.
     pub clients: Mutex<HashMap<u64, String>>,
     pub nbd_order: Order,
-    pub block_devices: Mutex<Vec<Arc<BlockDevice>>>,
+    pub doors: Doors,
+    pub block_devices: BlockDevices,
     /// The description that holds now, if one was given.
     config: Mutex<Option<ArrayConfig>>,
     /// They outlast a reload.
@@ -53,7 +54,8 @@ impl Service {
             turns: Turns::default(),
             clients: Mutex::default(),
             nbd_order: Order::default(),
-            block_devices: Mutex::default(),
+            doors: Doors::default(),
+            block_devices: BlockDevices::default(),
             volume,
             array_file,
             history,
@@ -117,7 +119,13 @@ impl Service {
     pub fn status(&self, serving: bool) -> StatusDocument {
         let mut status =
             StatusDocument::new(&self.volume.status(), serving, &self.history.facts(), &self.spares());
-        status.block_devices = self.block_devices.lock().iter().map(|device| device.path()).collect();
+        for (number, path) in self.block_devices.paths() {
+            let mut disks = status.disks.iter_mut().filter_map(|disk| disk.plain.as_mut());
+            if let Some(plain) = disks.find(|plain| Some(plain.status.number) == number) {
+                plain.device = Some(path.clone());
+            }
+            status.block_devices.push(path);
+        }
         status
     }
 
@@ -157,6 +165,15 @@ impl Service {
         self.history
             .change(|facts| facts.end_scrub(LastScrub { ended: now(), found: found.clone() }, is_damaged));
         found
+    }
+
+    /// Tells that the member called `name` is out of the array, in `words` unless it has been changed outside.
+    pub fn alert_failure(&self, name: &str, words: String) {
+        let disk = self.status(true).disks.into_iter().find(|disk| disk.name == name);
+        self.alert(match disk.and_then(|disk| disk.change_in_words()) {
+            Some(change) => Alert::new("changed", name, format!("{name}: {change}")),
+            None => Alert::new("failed", name, words),
+        });
     }
 
     /// Has the user's command run for `alert`, without waiting for it.

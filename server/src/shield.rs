@@ -39,7 +39,9 @@ pub fn hold_memory(array: &ArrayConfig) -> io::Result<()> {
     let [ratio, bytes] = ["dirty_ratio", "dirty_bytes"].map(|name| setting(name).unwrap_or(0));
     let spare = Spare::new(&fs::read_to_string("/proc/meminfo")?, ratio, bytes);
     let checksums = array.checksum_cache_bytes.saturating_mul(1 + u64::from(array.flash.is_some()));
-    let buffers = ublk::BUFFER_BYTES + WORKING_BYTES + spindown::admin::stream_memory_bytes();
+    let buffers = ublk::buffer_bytes(array.adopted_paths().len())
+        + WORKING_BYTES
+        + spindown::admin::stream_memory_bytes();
     let wanted = buffers.saturating_add(array.cache_bytes).saturating_add(checksums);
     // Caches that do not fit may never fill, and are not given the whole machine.
     let taken = if wanted <= spare.now { wanted } else { buffers.min(spare.now) };

@@ -40,7 +40,10 @@ pub struct Wake {
     pub from: String,
     /// As [`WakeCause::name`](spindown::policies::WakeCause::name) gives it.
     pub cause: String,
-    /// Where the request behind it starts in the volume, if there was one.
+    /// The plain disk that the request behind it was for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub export: Option<String>,
+    /// Where that request starts, in that disk or else in the volume, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub offset: Option<u64>,
     /// That request's bytes.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use spindown::config::ArrayConfig;
 use spindown::reliability::Sharing;
-use spindown::{OpenOptions, Volume};
+use spindown::{Examination, OpenOptions, Volume};
 use spindown_server::report::{ByteRange, GrowthPlan};
 use spindown_server::usage::Usage;
 use spindown_server::{Action, ArrayLock, Client, Growth, Outcome, Update};
@@ -116,6 +116,7 @@ impl ArrayArgs {
         let work = match action {
             Action::Scrub => "scrubbing",
             Action::Grow(_) => "growing",
+            Action::Resync(_) => "resyncing",
             _ => "replacing",
         };
         let mut bar = None;
@@ -135,7 +136,9 @@ impl ArrayArgs {
         let server = match server {
             Ok(server) => server,
             Err(_lock) => {
-                return spindown_server::perform_offline(&self.load()?, action, show).map_err(with_remedy);
+                let config = self.load()?;
+                return spindown_server::perform_offline(&config, action, show)
+                    .map_err(|error| with_remedy_for(&config, error));
             }
         };
         if self.overrides.policy.is_some() || !self.overrides.set.is_empty() {
@@ -150,6 +153,25 @@ pub fn warn_of_sharing(config: &ArrayConfig) -> Sharing {
     let sharing = Sharing::of(config);
     sharing.warning().into_iter().for_each(|warning| diagnose("warning", warning));
     sharing
+}
+
+/// As [`with_remedy`], for an error in opening the array of `config`.
+pub fn with_remedy_for(config: &ArrayConfig, error: impl Into<spindown_server::Error>) -> Error {
+    let is_flash_gone = || {
+        let mut flash = config.paths().skip(config.plain_paths().len());
+        !config.plain_paths().is_empty() && flash.all(|path| Examination::array_at(path) != config.id)
+    };
+    match error.into() {
+        spindown_server::Error::Engine(spindown::Error::TooManyFailures(_)) if is_flash_gone() => {
+            Error::failed(
+                "none of the array's flash is left, and it had the log and the checksums. Each data disk still has its \
+             filesystem, but lacks the writes that were in the log, unless the array was stopped cleanly. Bring the flash \
+             back if you can. Otherwise list new flash, run `spindown create --force`, which adopts the data disks \
+             again and overwrites only parity and flash, and check each filesystem",
+            )
+        }
+        error => with_remedy(error),
+    }
 }
 
 /// Names the flag that overrules `error`, if there is one.

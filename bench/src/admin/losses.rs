@@ -45,6 +45,24 @@ impl Losses {
         Ok(Self { bytes, is_exact, ranges: ranges.collect(), out_of_date, cut_at, capacity })
     }
 
+    /// The losses of the plain disk that lies at `part` of the volume, in its own offsets.
+    pub fn within(&self, part: &Range<u64>) -> Self {
+        let own = |offset: u64| offset.clamp(part.start, part.end) - part.start;
+        let cut = |ranges: &[ByteRange]| {
+            let ranges = ranges.iter().map(|it| own(it.offset)..own(it.offset + it.length));
+            Vec::from_iter(ranges.filter(|it| !it.is_empty()).map(ByteRange::from))
+        };
+        let ranges = cut(&self.ranges);
+        Self {
+            bytes: ranges.iter().map(|range| range.length).sum(),
+            is_exact: self.is_exact,
+            ranges,
+            out_of_date: cut(&self.out_of_date),
+            cut_at: self.cut_at.filter(|&at| at < part.end).map(own),
+            capacity: own(part.end),
+        }
+    }
+
     /// What can be read is marked as finished, what is lost as bad, and what the list does not reach as not tried.
     pub fn write_map(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(

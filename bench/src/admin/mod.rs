@@ -7,8 +7,10 @@ mod commands;
 mod files;
 mod identity;
 mod losses;
+mod plain;
 mod ranges;
 mod space_text;
 mod status_text;
+mod udev;
 
 pub use commands::Command;

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use spindown::policies::units::format_bytes;
-use spindown_server::report::{Disk, Job, StatusDocument};
+use spindown_server::report::{Disk, Job, Plain, StatusDocument};
 
 use crate::common::error::Result;
 use crate::common::output::{Output, human_duration};
@@ -36,7 +36,16 @@ pub fn job(job: &Job) -> String {
 
 /// The lines under a member's row.
 fn remarks(disk: &Disk) -> Vec<String> {
-    let mut remarks = Vec::from_iter(disk.problem.clone());
+    let mut remarks = Vec::from_iter(disk.change_in_words().or(disk.problem.clone()));
+    if let Some(Plain { status, device, .. }) = disk.plain.as_ref().filter(|it| !it.status.changed_outside) {
+        let device = device.as_ref().map_or(String::new(), |path| format!(", on {}", path.display()));
+        let state = match () {
+            _ if status.released => "released, and `spindown remove` lets it go",
+            _ if status.stands_alone => "it has every write, and could be mounted alone",
+            _ => "it may lack writes, so do not mount it alone",
+        };
+        remarks.push(format!("{}{device}: {state}", status.export));
+    }
     remarks.extend(disk.kept_up.iter().map(|reason| format!("kept up: {reason}")));
     if let Some(smart) = disk.smart {
         let verdict =
@@ -57,6 +66,10 @@ fn remarks(disk: &Disk) -> Vec<String> {
 
 fn overview(status: &StatusDocument) -> String {
     let mut rows = vec![("health", status.health.clone()), ("capacity", format_bytes(status.capacity_bytes))];
+    if status.plain_disks().next().is_some() {
+        let share = 100 * status.protected_bytes / status.capacity_bytes.max(1);
+        rows.push(("protected", format!("{}, or {share}%", format_bytes(status.protected_bytes))));
+    }
     rows.extend(status.halted.clone().map(|reason| ("halted", reason)));
     if status.lost_bytes > 0 {
         rows.push(("lost", format!("{}, which `spindown lost` lists", format_bytes(status.lost_bytes))));
@@ -89,7 +102,8 @@ fn overview(status: &StatusDocument) -> String {
                     [it.flash_cache_bytes, it.pinned_bytes, it.metadata_bytes].map(format_bytes);
                 rows.push(("flash", format!("a cache of {all}: {pinned} pinned, {metadata} of metadata")));
             }
-            rows.extend(status.block_devices.iter().map(|path| ("device", path.display().to_string())));
+            let whole = status.block_devices.iter().filter(|_| status.plain_disks().next().is_none());
+            rows.extend(whole.map(|path| ("device", path.display().to_string())));
         }
         None => {
             let log = if status.closed_cleanly { "empty" } else { "not closed cleanly; an open recovers it" };

@@ -37,6 +37,11 @@ pub fn header(kind: u16, flags: u16, cookie: u64, offset: u64, len: u32) -> Vec<
     [&start[..], &cookie.to_be_bytes(), &offset.to_be_bytes(), &len.to_be_bytes()].concat()
 }
 
+/// The data of INFO or GO, for the export called `name`.
+pub fn naming(name: &str) -> Vec<u8> {
+    [&(name.len() as u32).to_be_bytes(), name.as_bytes(), &[0; 2]].concat()
+}
+
 pub fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
@@ -61,8 +66,12 @@ impl Client {
 
     /// Negotiates on any connected stream.
     pub fn over(stream: UnixStream) -> Self {
+        Self::to_export(stream, "")
+    }
+
+    pub fn to_export(stream: UnixStream, name: &str) -> Self {
         let mut client = Self::greet_over(stream, 3);
-        let replies = client.option(GO, DEFAULT_EXPORT);
+        let replies = client.option(GO, &naming(name));
         assert_eq!(replies.last().unwrap().0, ACK);
         client.capacity = number(&replies[0].1[2..10]);
         client

@@ -18,6 +18,7 @@ mod losses;
 mod lost_writes;
 mod members;
 mod occupied;
+mod plain;
 mod protocol;
 mod reloading;
 mod repair;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf, absolute};
 
 use spindown_policies::Layout;
-use spindown_text::toml::{MAX_FILE_BYTES, Node, document};
+use spindown_text::toml::{MAX_FILE_BYTES, Node, document, fold};
 use spindown_text::units::format_bytes;
 use spindown_text::{decode, read_bytes};
 use toml_edit::{DocumentMut, TableLike, Value};
@@ -19,7 +19,7 @@ use crate::ArrayId;
 pub enum AddAs {
     /// A data disk of a `span` or a `jbod`.
     Data,
-    /// A parity disk of a `span`.
+    /// A parity disk of a `span`, or the first of a `jbod`, which becomes one.
     Parity,
     /// A device for the log and the read cache.
     Flash,
@@ -52,7 +52,9 @@ fn refusal(cause: impl std::fmt::Display) -> ConfigError {
 
 /// The group that takes the disk. It may go unnamed if only one can.
 fn group_for(config: &ArrayConfig, role: AddAs, named: Option<usize>) -> Result<usize, ConfigError> {
-    let takes = |layout| layout == Layout::Span || layout == Layout::Jbod && role == AddAs::Data;
+    let has_span = config.groups.iter().any(|group| group.layout == Layout::Span);
+    let is_for_jbod = role == AddAs::Data || named.is_some() || !has_span;
+    let takes = |layout| layout == Layout::Span || layout == Layout::Jbod && is_for_jbod;
     let able = Vec::from_iter((0..config.groups.len()).filter(|&number| takes(config.groups[number].layout)));
     match (named, &able[..]) {
         (Some(number), _) if number >= config.groups.len() => Err(refusal(format_args!(
@@ -63,7 +65,7 @@ fn group_for(config: &ArrayConfig, role: AddAs, named: Option<usize>) -> Result<
         (None, &[only]) => Ok(only),
         (None, [_, ..]) => Err(refusal(format_args!("the groups {able:?} could each take it; name one"))),
         _ => Err(refusal(
-            "only a span takes another data or parity disk, and a jbod another data disk. To grow another layout, \
+            "only a span or a jbod takes another data or parity disk. To grow another layout, \
              replace its disks with larger ones or list a further [[group]], and run `spindown grow`",
         )),
     }
@@ -87,6 +89,29 @@ fn members(document: &mut DocumentMut) -> Vec<Value> {
 /// The last of the sizes in `table`, if it gives one for each device.
 fn last_size(table: &mut dyn TableLike) -> Option<Value> {
     edit::values(edit::entry(table, "disk_size")).into_iter().skip(1).next_back().cloned()
+}
+
+/// A `span` without a parity is a `jbod`.
+fn set_parities(group: &mut dyn TableLike, parities: usize) {
+    let (layout, listed) =
+        (if parities == 0 { Layout::Jbod } else { Layout::Span }, edit::entry(group, "layout"));
+    if listed.and_then(|it| it.as_str()).is_none_or(|it| !it.trim().eq_ignore_ascii_case(layout.name())) {
+        edit::set(group, "layout", layout.name().into());
+    }
+    if parities > 0 {
+        edit::set(group, "parity", (parities as i64).into());
+    } else if let Some(key) =
+        group.iter().map(|(key, _)| key.to_owned()).filter(|key| fold(key) == "parity").last()
+    {
+        group.remove(&key);
+    }
+}
+
+fn remove_disk(table: &mut dyn TableLike, index: usize) {
+    edit::remove(edit::list(table, "disks"), index);
+    if last_size(table).is_some() && index < edit::list(table, "disk_size").len() {
+        edit::remove(edit::list(table, "disk_size"), index);
+    }
 }
 
 impl Draft {
@@ -230,16 +255,16 @@ impl Draft {
                 );
             }
             if role == AddAs::Parity {
-                edit::set(table, "parity", (parities as i64 + 1).into());
+                set_parities(table, parities + 1);
             }
             Ok(())
         })
     }
 
-    /// This without the flash device or the spare at `path`, which may also start from the file's directory.
+    /// This without the flash device, the spare, the last parity or the plain data disk at `path`, which may also start from the file's directory.
     ///
     /// # Errors
-    /// If this is no valid array, or does not list the device as either.
+    /// If this is no valid array, or does not list the device as one of those.
     pub fn without(&self, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let (path, config) = (path.as_ref(), self.config(&[])?);
         let meanings = [path.to_owned(), directory_of(&self.file).join(path)];
@@ -249,7 +274,15 @@ impl Draft {
                 return Ok(());
             }
             let is_it = |listed: &PathBuf| meanings.iter().any(|path| resolved(path) == resolved(listed));
-            Err(refusal(format_args!("`{}` {}", path.display(), why_it_stays(&config, is_it))))
+            let (number, index) = may_leave(&config, is_it)
+                .map_err(|why| refusal(format_args!("`{}` {why}", path.display())))?;
+            let (table, (disks, parities)) =
+                (edit::tables(document, "group").swap_remove(number), config.groups[number].set_shape());
+            remove_disk(table, index);
+            if index + parities >= disks {
+                set_parities(table, parities - 1);
+            }
+            Ok(())
         })
     }
 
@@ -258,10 +291,7 @@ impl Draft {
         let Some(table) = edit::tables(document, name).pop() else { return false };
         let disks = edit::values(edit::entry(table, "disks"));
         let Some(index) = disks.iter().position(|disk| self.leads_to(disk, path)) else { return false };
-        edit::remove(edit::list(table, "disks"), index);
-        if last_size(table).is_some() && index < edit::list(table, "disk_size").len() {
-            edit::remove(edit::list(table, "disk_size"), index);
-        }
+        remove_disk(table, index);
         true
     }
 
@@ -299,21 +329,28 @@ impl Draft {
     }
 }
 
-/// Why the device that `is_it` picks cannot be taken out, given that it is neither flash nor a spare.
-fn why_it_stays(config: &ArrayConfig, is_it: impl Fn(&PathBuf) -> bool) -> &'static str {
-    let Some(mut place) = config.paths().position(is_it) else {
-        return "is neither a member nor a spare";
-    };
-    for group in &config.groups {
-        match group.devices.count().checked_sub(place + 1) {
-            Some(after) if group.layout == Layout::Span && after < group.set_shape().1 => {
-                return "is a parity disk, and a span cannot give up a parity. `spindown replace` puts another disk in its place";
+/// The group of the device that `is_it` picks and its place there, or why it stays. It is neither flash nor a spare.
+fn may_leave(config: &ArrayConfig, is_it: impl Fn(&PathBuf) -> bool) -> Result<(usize, usize), &'static str> {
+    let mut place = config.paths().position(is_it).ok_or("is neither a member nor a spare")?;
+    for (number, group) in config.groups.iter().enumerate() {
+        let Some(after) = group.devices.count().checked_sub(place + 1) else {
+            place -= group.devices.count();
+            continue;
+        };
+        let parities = if group.layout == Layout::Span { group.set_shape().1 } else { 0 };
+        let is_parity = after < parities;
+        return Err(match () {
+            _ if is_parity && after > 0 => "is a parity disk, and only the last of those can be dropped",
+            _ if group.plain
+                && (if is_parity { parities } else { group.devices.count() - parities }) == 1 =>
+            {
+                "is the last disk of its kind. To move out, stop the server: each data disk then mounts by itself"
             }
-            Some(_) => {
-                return "holds data, and the volume cannot shrink. `spindown replace` puts another disk in its place";
+            _ if is_parity || group.plain => return Ok((number, place)),
+            _ => {
+                "holds data, and the volume cannot shrink. `spindown replace` puts another disk in its place"
             }
-            None => place -= group.devices.count(),
-        }
+        });
     }
-    "is the NVRAM, which stays for the array's life. `spindown replace` puts another file in its place"
+    Err("is the NVRAM, which stays for the array's life. `spindown replace` puts another file in its place")
 }

@@ -226,6 +226,20 @@ impl Default for IoConfig {
 }
 
 impl ArrayConfig {
+    /// The paths of its plain disks, the parities last. An ordinary array has none.
+    pub fn plain_paths(&self) -> &[PathBuf] {
+        match self.groups.first().filter(|group| group.plain).map(|group| &group.devices.members) {
+            Some(Members::Paths(paths)) => paths,
+            _ => &[],
+        }
+    }
+
+    /// Those of them that keep what they hold.
+    pub fn adopted_paths(&self) -> &[PathBuf] {
+        let (paths, parities) = (self.plain_paths(), self.groups.first().map_or(0, |it| it.set_shape().1));
+        &paths[..paths.len().saturating_sub(parities)]
+    }
+
     fn spare_paths(&self) -> &[PathBuf] {
         match self.spares.as_ref().map(|spares| &spares.members) {
             Some(Members::Paths(paths)) => paths,

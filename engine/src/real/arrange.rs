@@ -5,7 +5,7 @@
 use std::path::PathBuf;
 
 use crate::config::{ArrayConfig, Members};
-use crate::core::Candidate;
+use crate::core::{Assembly, Candidate};
 use crate::format::{Found, Superblock};
 
 /// A part of an array's description that lists members.
@@ -62,6 +62,14 @@ pub(super) fn arranged(config: &ArrayConfig, candidates: &[Candidate]) -> ArrayC
     }) {
         paths.swap(stray, place);
         homes.swap(stray, place);
+    }
+    // Among plain disks, the place in the list says which is a parity.
+    if let Some(assembly) =
+        (!config.plain_paths().is_empty()).then(|| Assembly::new(config, candidates).ok()).flatten()
+    {
+        for (path, member) in paths.iter_mut().zip(&assembly.members).take(config.plain_paths().len()) {
+            path.clone_from(&config.plain_paths()[member.candidate]);
+        }
     }
     with_paths(config.clone(), paths.into_iter())
 }

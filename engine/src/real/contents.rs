@@ -55,6 +55,14 @@ impl Occupied {
         Self::look(path.as_ref(), &path.as_ref().display().to_string(), PowerConfig::default())
     }
 
+    /// Whether it holds a filesystem, partitions or the like, which would be of use on this device alone.
+    pub fn stands_alone(&self) -> bool {
+        let kind = self.holds.split(' ').next().unwrap_or_default();
+        !["data", "member", "what", "zfs_member"].contains(&kind)
+            && !kind.ends_with("_raid_member")
+            && !self.holds.starts_with("a member")
+    }
+
     pub(super) fn listed(each: &Listed<'_>) -> Option<Self> {
         Self::look(each.path.filter(|_| !each.is_adopted)?, &each.name, each.power())
     }

@@ -65,6 +65,16 @@ fn superblock_at(path: &Path) -> Result<Superblock, String> {
     }
 }
 
+/// The superblock that the plain disk at `path` would have, if some flash among `found` knows it by its WWN.
+fn plain_record(path: &Path, found: &[Result<Superblock, String>]) -> Option<Superblock> {
+    let label = Some(Opened::open(path, "", Access::Look).ok()?.label()).filter(|&label| label != 0)?;
+    let knowing = found.iter().flatten().filter(|flash| flash.shape.is_plain()).filter_map(|flash| {
+        let position = flash.members.iter().position(|member| member.plain.label == label)?;
+        Some(Superblock { member: DiskId::new(position), ..flash.clone() })
+    });
+    knowing.max_by_key(Superblock::recency)
+}
+
 fn judge(path: &Path, own: &Superblock, newest: &Superblock) -> Examined {
     let (shape, place) =
         newest.place_of(own).map_or((&own.shape, own.member), |place| (&newest.shape, place));
@@ -101,13 +111,16 @@ impl Examination {
             fellows.max_by_key(|other| other.recency()).unwrap_or(own).clone()
         };
         let (mut devices, mut arrays) = (Vec::new(), Vec::<Superblock>::new());
-        for (path, found) in paths.iter().map(AsRef::as_ref).zip(&found) {
-            match found {
+        for (path, own) in paths.iter().map(AsRef::as_ref).zip(&found) {
+            match own {
                 Ok(own) => {
                     devices.push(judge(path, own, &newest(own)));
                     if arrays.iter().all(|known| known.array != own.array) {
                         arrays.push(newest(own));
                     }
+                }
+                Err(_) if let Some(own) = plain_record(path, &found) => {
+                    devices.push(judge(path, &own, &newest(&own)))
                 }
                 Err(problem) => devices.push(Examined {
                     path: path.to_owned(),
@@ -184,7 +197,15 @@ impl Examination {
             } else {
                 format!("{sizes:?}")
             };
-            add(format!("disk_size = {size}\nchunk = \"{}KiB\"", shape.chunk_rows * BLOCK_BYTES / 1024));
+            add(if shape.is_plain { "plain = true".to_owned() } else { format!("disk_size = {size}") });
+            for disk in group.disks().iter().filter(|_| shape.is_plain) {
+                let what = match layout.plain_data_disks().contains(disk) {
+                    true => format!("disk{}", superblock.members[disk.index()].plain.number),
+                    false => "a parity".to_owned(),
+                };
+                add(format!("# Member {} is {what}, of {} bytes.", disk.index(), layout.places(disk).bytes));
+            }
+            add(format!("chunk = \"{}KiB\"", shape.chunk_rows * BLOCK_BYTES / 1024));
             match shape.layout {
                 Kind::Erasure | Kind::Span => add(format!("parity = {}", shape.redundancy)),
                 Kind::Raid10 => add(format!("copies = {}", shape.set_size)),

@@ -5,6 +5,7 @@ use spindown::{ErrorKind, Health, OpenOptions, Volume};
 
 use super::replace::{Change, Replacement};
 use super::{OnUpdate, Update, with_progress};
+use crate::share::is_beyond_parity;
 use crate::{Error, Result};
 
 /// Opens the array, and gives up no more than that takes. Says whether `replacement` has been carried out on the way.
@@ -14,21 +15,30 @@ pub(super) fn open(
     on_update: OnUpdate,
 ) -> Result<(Volume, bool)> {
     let refusal = match Volume::open(config) {
-        Err(error) if matches!(error.kind(), ErrorKind::TooManyFailures | ErrorKind::LogLost) => error,
+        Err(error) if matches!(error.kind(), ErrorKind::TooManyFailures | ErrorKind::LogLost) => error.kind(),
+        // Plain disks go on without those that are gone.
+        Ok(volume) if is_beyond_parity(&volume.status()) => {
+            volume.close()?;
+            ErrorKind::TooManyFailures
+        }
         opened => return Ok((opened?, false)),
     };
     let array_file =
         config.file().ok_or_else(|| Error::Input("a replacement needs the array file".to_owned()))?;
-    let disks = Volume::inspect(config)?.disks;
-    let name = &replacement.old_among(&disks, array_file)?.name;
+    let status = Volume::inspect(config)?;
+    let name = &replacement.old_among(&status.disks, array_file)?.name;
     // A filesystem must not go on over what it has lost.
-    if let Some(device) = crate::detach(config)? {
+    let gone = || {
+        status.disks.iter().filter(|disk| disk.health != Health::Ok).filter_map(|disk| disk.plain.as_ref())
+    };
+    let loses = |number| refusal == ErrorKind::LogLost || gone().any(|plain| plain.number == number);
+    for device in crate::ublk::detach_some(config, loses)? {
         on_update(Update::Note(format!("{} has been removed: unmount what was on it", device.display())));
     }
-    if refusal.kind() == ErrorKind::LogLost {
+    if refusal == ErrorKind::LogLost {
         return Ok((Volume::open_with(config, OpenOptions::new().discard_log(true))?, false));
     }
-    let change = Change::new(array_file, name, replacement.new_path())?;
+    let change = Change::new(array_file, &status, name, replacement.new_path())?;
     let (record, locked) = change.record_beside(array_file)?;
     let opened = Volume::accept_loss(config, name, &change.spelling(array_file)?, replacement.options());
     drop(locked);

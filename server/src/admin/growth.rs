@@ -16,11 +16,12 @@ use spindown::config::{AddAs, ArrayConfig, Draft};
 use spindown::policies::Role;
 use spindown::{ErrorKind, GrowOptions, Health, Space, Status, Volume};
 
+use super::release::Release;
 use super::turns::Claim;
 use super::{absolute_path, companion, flush_members, is_same, listed_path};
 use crate::report::GrowthPlan;
 use crate::service::{Service, spares_of};
-use crate::{Error, Result};
+use crate::{Error, Result, udev};
 
 /// A way for an array to grow. Its paths mean the same in the server's directory.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,7 +55,8 @@ impl Growth {
         Ok(Self { edit: Some(Edit::Add { path: absolute_path(path.as_ref())?, role, group }), force: false })
     }
 
-    /// Takes out the flash device or the spare at `path`, which may be missing.
+    /// Takes out the flash device, the spare, the last parity or the plain data disk at `path`, which may be missing. A
+    /// plain disk leaves with its files.
     ///
     /// # Errors
     /// As [`Growth::add`].
@@ -80,6 +82,12 @@ impl Growth {
         }))
     }
 
+    /// The plain data disk that this takes out, if it does.
+    fn release(&self, status: &Status, array_file: &Path) -> Result<Option<Release>> {
+        let Some(Edit::Remove([here, there])) = &self.edit else { return Ok(None) };
+        Release::of(status, array_file, &[here.clone(), listed_path(array_file, there)])
+    }
+
     fn next_config(&self, array_file: &Path, overrides: &[(String, String)]) -> Result<ArrayConfig> {
         Ok(match self.draft(array_file)? {
             Some(draft) => draft.config(overrides)?,
@@ -100,6 +108,9 @@ impl Growth {
         let present = describe_as_it_is(&ArrayConfig::load_with(&array_file, overrides)?)?;
         let next = self.next_config(array_file.as_ref(), overrides)?;
         let before = Volume::inspect(&present)?;
+        if let Some(release) = self.release(&before, array_file.as_ref())? {
+            return Ok(release.plan(&before));
+        }
         let Space { capacity_bytes, log_bytes, unused, .. } =
             Volume::plan_growth(&next).map_err(|error| naming_failed_disks(error, &before))?;
         let (capacity_before_bytes, occupied) = (before.capacity_bytes, occupied_by_growth(&next)?);
@@ -127,9 +138,14 @@ impl Growth {
         }
     }
 
-    /// It ends when a new parity has been filled.
+    /// It ends when a new parity has been filled, or a new plain disk is covered.
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let array_file = service.array_file_for("growing")?;
+        // That takes hours, in which a spare may be needed, so it has no turn.
+        if let Some(release) = self.release(&service.volume.status(), array_file)? {
+            self.next_config(array_file, &service.overrides)?;
+            release.carry_out(service)?;
+        }
         loop {
             let claim = self.claim(service, array_file);
             let _turn = service.turns.take(claim.clone(), &service.volume)?;
@@ -139,9 +155,16 @@ impl Growth {
             }
             let _file_lock = service.turns.lock_array_file();
             let config = ArrayConfig::load_with(array_file, &service.overrides)?;
+            // This refuses if another disk has been released meanwhile.
+            self.release(&service.volume.status(), array_file)?;
             match self.draft(array_file)? {
-                None => self.grow(service, config)?,
+                None => self.grow(service, config.clone())?,
                 Some(draft) => self.apply(service, &config, &draft)?,
+            }
+            if let Some(Edit::Add { path, .. } | Edit::Remove([path, _])) = &self.edit
+                && !config.plain_paths().is_empty()
+            {
+                udev::announce(path);
             }
             break;
         }
@@ -152,7 +175,7 @@ impl Growth {
         service.volume.grow(&config, GrowOptions::new().overwrite(self.force))?;
         tracing::info!("the volume has {} bytes", service.volume.capacity());
         service.adopt(config);
-        service.block_devices.lock().iter().for_each(|device| device.follow_size(&service.volume));
+        service.block_devices.follow(service);
         Ok(())
     }
 

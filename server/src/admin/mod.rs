@@ -5,8 +5,10 @@ pub mod cache;
 pub mod control;
 pub mod growth;
 pub mod lock;
+mod release;
 pub mod replace;
 pub mod rest;
+pub mod resync;
 pub mod turns;
 
 use std::fmt;
@@ -17,7 +19,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spindown::admin::describe_as_it_is;
 use spindown::config::ArrayConfig;
-use spindown::{Health, JobControl, JobKind, Volume};
+use spindown::{DiskStatus, Health, JobControl, JobKind, Volume};
 
 use crate::history::History;
 use crate::report::{ByteRange, GrowthPlan, ScrubDocument, StatusDocument};
@@ -27,6 +29,7 @@ use crate::{Error, Result, alerts};
 use cache::Caching;
 use growth::Growth;
 use replace::Replacement;
+use resync::Resync;
 use turns::Claim;
 
 /// Something that an administrator asks of an array.
@@ -62,6 +65,10 @@ pub enum Action {
     Plan(Growth),
     /// Give the next lost parts of the volume, from this offset on. A server touches no disk for that.
     Lost(u64),
+    /// Take plain disks as they are after a change outside, and make parity again.
+    Resync(Resync),
+    /// As [`Action::Cache`], with ranges of the plain disk that has this export name.
+    CacheOnDisk(String, Caching, Vec<(u64, u64)>),
 }
 
 /// What is asked, in words that follow "to".
@@ -80,6 +87,10 @@ impl fmt::Display for Action {
             Self::Grow(growth) => growth.fmt(f),
             Self::Upgrade => f.write_str("upgrade the format"),
             Self::Cache(what, ranges) => write!(f, "{} {} ranges", verb(what), ranges.len()),
+            Self::CacheOnDisk(disk, what, ranges) => {
+                write!(f, "{} {} ranges of {disk}", verb(what), ranges.len())
+            }
+            Self::Resync(resync) => resync.fmt(f),
             Self::Usage(_) => f.write_str("give the wakes and the energy"),
             Self::Plan(growth) => write!(f, "say what it would take to {growth}"),
             Self::Lost(_) => f.write_str("list what is lost"),
@@ -182,6 +193,7 @@ pub fn perform_offline(
         rest::send_back_to_sleep(config, &disks)?;
     }
     (status.closed_cleanly, status.log.live_bytes, status.log.fill) = (true, 0, 0.0);
+    status.note_disks_whole();
     status.jobs.clear();
     status.disks.iter_mut().for_each(|disk| disk.kept_up = None);
     Ok(Outcome { status, scrub, usage: None, plan: None, lost: Vec::new() })
@@ -225,7 +237,21 @@ impl Action {
         let volume = &service.volume;
         match self {
             Self::Status | Self::Usage(_) | Self::Plan(_) | Self::Lost(_) => {}
-            Self::Cache(what, ranges) => what.carry_out(volume, ranges)?,
+            Self::Cache(what, ranges) => what.carry_out(ranges, |request| volume.submit(request))?,
+            Self::CacheOnDisk(export, what, ranges) => {
+                let disk = volume
+                    .disk(export)
+                    .ok_or_else(|| Error::Input(format!("there is no plain disk called {export}")))?;
+                what.carry_out(ranges, |request| disk.submit(request))?;
+            }
+            Self::Resync(resync) => {
+                with_progress(
+                    volume,
+                    |kind| kind != JobKind::Scrub,
+                    on_update,
+                    || resync.carry_out(service),
+                )?;
+            }
             Self::Scrub => {
                 let report =
                     with_progress(volume, |kind| kind == JobKind::Scrub, on_update, || Ok(volume.scrub()?))?;
@@ -300,6 +326,27 @@ fn with_progress<T: Send>(
 
 fn absolute_path(path: &Path) -> Result<PathBuf> {
     absolute(path).map_err(|error| Error::in_file(path.display(), error))
+}
+
+/// What a user may mean by `path`: taken from the current directory, and then from that of `array_file`.
+fn meanings(array_file: &Path, path: &Path) -> Result<[PathBuf; 2]> {
+    Ok([absolute_path(path)?, absolute_path(&listed_path(array_file, path))?])
+}
+
+fn member_at<'a>(disks: &'a [DiskStatus], array_file: &Path, path: &Path) -> Option<&'a DiskStatus> {
+    disks.iter().find(|disk| is_same(&listed_path(array_file, &disk.name), path))
+}
+
+/// The member at the first of `meanings` that has one.
+fn member_among<'a>(
+    disks: &'a [DiskStatus],
+    array_file: &Path,
+    meanings: &[PathBuf; 2],
+) -> Result<&'a DiskStatus> {
+    meanings.iter().find_map(|path| member_at(disks, array_file, path)).ok_or_else(|| {
+        let names = Vec::from_iter(disks.iter().map(|disk| disk.name.as_str())).join(", ");
+        Error::in_file(meanings[0].display(), format_args!("it is not a member; those are {names}"))
+    })
 }
 
 /// Whether two paths lead to one file, which may be missing.

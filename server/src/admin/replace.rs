@@ -13,11 +13,15 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use spindown::admin::{ReplacementPlan, plan_replacement};
 use spindown::config::{ArrayConfig, Draft, Members};
+use spindown::policies::Role;
 use spindown::{DiskStatus, Health, ReplaceOptions, Status, Volume};
 
 use super::turns::{Claim, Turn};
-use super::{absolute_path, companion, flush_members, is_same, listed_path};
+use super::{
+    absolute_path, companion, flush_members, is_same, listed_path, meanings, member_among, member_at,
+};
 use crate::service::Service;
+use crate::share::{is_beyond_parity, is_plain};
 use crate::{Error, Result};
 
 /// A copy keeps its record for hours, and other members may fail meanwhile.
@@ -45,10 +49,9 @@ pub struct Replacement {
 pub(super) struct Change {
     old: PathBuf,
     new: PathBuf,
-}
-
-fn member_at<'a>(disks: &'a [DiskStatus], array_file: &Path, path: &Path) -> Option<&'a DiskStatus> {
-    disks.iter().find(|disk| is_same(&listed_path(array_file, &disk.name), path))
+    /// That of the old member, in an array of plain disks. Nothing on one of those shows whether it has been taken in.
+    #[serde(default)]
+    incarnation: Option<u64>,
 }
 
 impl Replacement {
@@ -61,14 +64,8 @@ impl Replacement {
     /// If a path is empty, or the current directory is gone.
     pub fn new(array_file: impl AsRef<Path>, old: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Self> {
         let (old, new) = (old.as_ref(), new.as_ref());
-        let beside = listed_path(array_file.as_ref(), old);
         let new = if new == old { None } else { Some(absolute_path(new)?) };
-        Ok(Self {
-            old: [absolute_path(old)?, absolute_path(&beside)?],
-            new,
-            force: false,
-            accept_loss: false,
-        })
+        Ok(Self { old: meanings(array_file.as_ref(), old)?, new, force: false, accept_loss: false })
     }
 
     /// Overwrites the new device although it holds data.
@@ -100,20 +97,17 @@ impl Replacement {
     pub fn foresee(&self, config: &ArrayConfig) -> Result<ReplacementPlan> {
         let array_file =
             config.file().ok_or_else(|| Error::Input("a plan needs the array file".to_owned()))?;
-        let disks = Volume::inspect(config)?.disks;
-        let name = &self.old_among(&disks, array_file)?.name;
-        let new = match member_at(&disks, array_file, self.new_path()) {
+        let status = Volume::inspect(config)?;
+        let name = &self.old_among(&status.disks, array_file)?.name;
+        let new = match member_at(&status.disks, array_file, self.new_path()) {
             Some(member) => listed_path(array_file, &member.name),
-            None => Change::new(array_file, name, self.new_path())?.spelling(array_file)?,
+            None => Change::new(array_file, &status, name, self.new_path())?.spelling(array_file)?,
         };
         Ok(plan_replacement(config, name, &new)?)
     }
 
     pub(super) fn old_among<'a>(&self, disks: &'a [DiskStatus], array_file: &Path) -> Result<&'a DiskStatus> {
-        self.old.iter().find_map(|path| member_at(disks, array_file, path)).ok_or_else(|| {
-            let names = Vec::from_iter(disks.iter().map(|disk| disk.name.as_str())).join(", ");
-            Error::in_file(self.old[0].display(), format_args!("it is not a member; those are {names}"))
-        })
+        member_among(disks, array_file, &self.old)
     }
 
     /// Where the new device is.
@@ -126,13 +120,23 @@ impl Replacement {
     pub(super) fn carry_out(&self, service: &Service) -> Result<()> {
         let (volume, array_file) = (&service.volume, service.array_file_for("a replacement")?);
         let turn = self.take_turn(service)?;
-        let Status { disks, health, .. } = volume.status();
-        if self.accept_loss && health == Health::Failed {
+        let status = volume.status();
+        let (is_beyond_parity, Status { disks, health, .. }) = (is_beyond_parity(&status), status);
+        if self.accept_loss && (health == Health::Failed || is_beyond_parity) {
             return Err(Error::failed(
                 "a loss cannot be accepted while a server has the array; stop that first",
             ));
         }
         let old = self.old_among(&disks, array_file).ok();
+        if let Some(old) =
+            old.filter(|old| is_beyond_parity && old.role == Role::Data && old.health == Health::Failed)
+        {
+            return Err(Error::failed(format_args!(
+                "more disks are gone than parity covers, so {} cannot be rebuilt. Bring one back, or stop the server and \
+                 give --accept-loss",
+                old.name
+            )));
+        }
         let new = self.new.as_deref().map_or(old, |path| member_at(&disks, array_file, path));
         match (old, new) {
             (_, Some(new))
@@ -154,6 +158,7 @@ impl Replacement {
     pub(crate) fn begin(&self, service: &Service, _: &Turn<'_>, name: &str) -> Result<()> {
         self.change_device(service, name)?;
         service.history.change(|facts| facts.forget_member(name));
+        service.block_devices.follow(service);
         Ok(())
     }
 
@@ -167,7 +172,7 @@ impl Replacement {
             drop(file_lock);
             return Ok(volume.replace_with(name, &old, self.options())?);
         };
-        let change = Change::new(array_file, name, new)?;
+        let change = Change::new(array_file, &volume.status(), name, new)?;
         let (record, _locked) = change.record_beside(array_file)?;
         drop(file_lock);
         let begun = volume.replace_with(name, &change.spelling(array_file)?, self.options());
@@ -175,6 +180,9 @@ impl Replacement {
             let _file_lock = service.turns.lock_array_file();
             service.forget_spare(|spare| is_same(spare, new));
             change.apply(array_file)?;
+            if change.incarnation.is_some() {
+                [&change.old, new].into_iter().for_each(|path| crate::udev::announce(path));
+            }
         }
         forget(&record)?;
         Ok(begun?)
@@ -191,8 +199,13 @@ impl fmt::Display for Replacement {
 
 impl Change {
     /// `new` takes the place of the member called `name`.
-    pub fn new(array_file: &Path, name: &str, new: &Path) -> Result<Self> {
-        Ok(Self { old: absolute_path(&listed_path(array_file, name))?, new: new.to_owned() })
+    pub fn new(array_file: &Path, status: &Status, name: &str, new: &Path) -> Result<Self> {
+        let old = status.disks.iter().find(|disk| disk.name == name && is_plain(status));
+        Ok(Self {
+            old: absolute_path(&listed_path(array_file, name))?,
+            new: new.to_owned(),
+            incarnation: old.filter(|old| old.role == Role::Data).map(|old| old.incarnation),
+        })
     }
 
     /// The new path as the array file will have it. So spelt, the member keeps its name at the next open.
@@ -253,7 +266,10 @@ impl Change {
         path.clone_from(&self.new);
         flush_members(&config);
         let disks = Volume::inspect(&config).map(|status| status.disks).unwrap_or_default();
-        Ok(member_at(&disks, array_file, &self.new).is_some_and(|disk| disk.health != Health::Failed))
+        Ok(member_at(&disks, array_file, &self.new).is_some_and(|disk| match self.incarnation {
+            Some(before) => disk.incarnation != before,
+            None => disk.health != Health::Failed,
+        }))
     }
 }
 

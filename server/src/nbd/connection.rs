@@ -20,6 +20,7 @@ use super::window::{Next, Slot, Window};
 use super::{MOST_PAYLOAD_BYTES, allocation, handshake, skip, violation};
 use crate::listener::Peer;
 use crate::service::Service;
+use crate::share::Share;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A client that has written, or has sent this many requests, never has to make room for another.
@@ -41,16 +42,21 @@ pub fn serve(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomi
 
 fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &AtomicBool) -> io::Result<()> {
     let (volume, mut socket) = (&service.volume, &peer.socket);
-    let (mut incoming, capacity) = (BufReader::with_capacity(READ_AHEAD_BYTES, socket), volume.capacity());
+    let mut incoming = BufReader::with_capacity(READ_AHEAD_BYTES, socket);
     socket
         .set_read_timeout(Some(HANDSHAKE_TIMEOUT))
         .and(socket.set_write_timeout(Some(HANDSHAKE_TIMEOUT)))?;
     // Before the handshake, after which the client may send its writes and hang up at any moment.
     let seat = service.nbd_order.seat(socket);
-    let Some(terms) = handshake::negotiate(&mut incoming, &mut socket, capacity, volume.status().read_only)?
+    let shares = || service.doors.shares(&volume.status());
+    let Some((share, terms)) =
+        handshake::negotiate(&mut incoming, &mut socket, shares, volume.status().read_only)?
     else {
         return Ok(());
     };
+    seat.choose(share.disk);
+    let _attachment =
+        service.doors.attach(&share).ok_or_else(|| io::Error::other("its export has just been closed"))?;
     socket.set_read_timeout(None).and(socket.set_write_timeout(Some(STALL)))?;
     let queue = service.queue_for(format!("nbd {}", peer.describe()));
     let connection = Connection {
@@ -58,7 +64,7 @@ fn converse(service: &Service, budget: &Budget, peer: &Peer, is_closing: &Atomic
         peer,
         terms,
         queue,
-        capacity,
+        share,
         window: Window::new(budget),
         seat,
         outgoing: Mutex::new(socket),
@@ -81,7 +87,7 @@ struct Connection<'a> {
     peer: &'a Peer,
     terms: Terms,
     queue: Queue,
-    capacity: u64,
+    share: Share,
     window: Window<'a>,
     seat: Seat<'a>,
     /// Locked while a reply is being written, since refusals come from the receiving thread.
@@ -96,7 +102,7 @@ impl Connection<'_> {
             return;
         }
         let refused = self.seat.begin(batch);
-        self.queue.submit_all(batch.drain(..));
+        self.queue.submit_all(batch.drain(..).map(|(tag, request)| (tag, self.share.request(request))));
         for (tag, _) in refused {
             let head = self.head(self.window.advance(tag), Some(Errno::Shutdown));
             self.send(&mut [IoSlice::new(head.bytes())]);
@@ -143,7 +149,7 @@ impl Connection<'_> {
             let mut admit =
                 |bytes, next| self.window.admit(Slot { cookie, offset, bytes, next }, || self.submit(batch));
             let sized = |spare: Option<Buffer>| spare.unwrap_or_else(|| Buffer::new(len as usize));
-            let tagged = match header.command(self.capacity) {
+            let tagged = match header.command(self.share.bytes) {
                 Ok(Command::Read) => {
                     let (tag, spare) = admit(len as usize, Next::ReplyWithData);
                     (tag, Request::Read { offset, buffer: sized(spare) })
@@ -166,7 +172,11 @@ impl Connection<'_> {
                 Ok(Command::Disconnect) => break,
                 Ok(Command::Status) if self.terms.has_status => {
                     self.submit(batch);
-                    let runs = allocation::runs(self.volume, offset, len);
+                    let runs = if self.share.is_sparse() {
+                        allocation::runs(self.volume, offset, len)
+                    } else {
+                        vec![(len, false)]
+                    };
                     let count = if header.wants_one_run() { 1 } else { runs.len() };
                     self.send(&mut [IoSlice::new(&reply::block_status(cookie, &runs[..count]))]);
                     continue;

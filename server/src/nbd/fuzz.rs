@@ -5,6 +5,7 @@ use fastrand::Rng;
 use super::handshake::{OPTION_MAGIC, negotiate};
 use super::request::{Command, Header, REQUEST_MAGIC};
 use super::{MOST_PAYLOAD_BYTES, skip};
+use crate::share::Share;
 
 const CAPACITY: u64 = 1 << 33;
 
@@ -64,7 +65,7 @@ fn no_stream_of_bytes_yields_a_panic_a_torn_reply_or_a_request_out_of_bounds() {
     for seed in 0..cases {
         let bytes = conversation(&mut Rng::with_seed(seed));
         let (from, mut sent) = (&mut &bytes[..], Vec::new());
-        if !matches!(negotiate(from, &mut sent, CAPACITY, false), Ok(Some(_))) {
+        if !matches!(negotiate(from, &mut sent, || vec![Share::whole(CAPACITY)], false), Ok(Some(_))) {
             assert!(unframed(&sent).is_empty(), "seed {seed}");
             dropped += 1;
             continue;

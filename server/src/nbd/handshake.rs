@@ -1,18 +1,21 @@
 //! Negotiation: the greeting, and options until the client picks the export or leaves.
 //!
-//! There is one export, and it answers to every name.
+//! A whole volume is the one export, and answers to every name. Plain disks answer only to their own.
 
 use std::io::{self, Read, Write};
 
 use super::{MOST_PAYLOAD_BYTES, read_array, violation};
+use crate::share::Share;
 
 pub const OPTION_MAGIC: &[u8; 8] = b"IHAVEOPT";
 const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 
 const FIXED_NEWSTYLE: u16 = 1 << 0;
 const NO_ZEROES: u16 = 1 << 1;
-/// HAS_FLAGS, SEND_FLUSH, SEND_FUA, SEND_TRIM, SEND_WRITE_ZEROES and CAN_MULTI_CONN.
-const EXPORT_FLAGS: u16 = 1 << 0 | 1 << 2 | 1 << 3 | 1 << 5 | 1 << 6 | 1 << 8;
+/// HAS_FLAGS, SEND_FLUSH, SEND_FUA, SEND_WRITE_ZEROES and CAN_MULTI_CONN.
+const EXPORT_FLAGS: u16 = 1 << 0 | 1 << 2 | 1 << 3 | 1 << 6 | 1 << 8;
+const READ_ONLY: u16 = 1 << 1;
+const SEND_TRIM: u16 = 1 << 5;
 
 const OPTION_EXPORT_NAME: u32 = 1;
 const OPTION_ABORT: u32 = 2;
@@ -29,6 +32,7 @@ const REPLY_INFO: u32 = 3;
 const REPLY_CONTEXT: u32 = 4;
 const REPLY_UNSUPPORTED: u32 = 1 << 31 | 1;
 const REPLY_INVALID: u32 = 1 << 31 | 3;
+const REPLY_UNKNOWN: u32 = 1 << 31 | 6;
 const REPLY_TOO_BIG: u32 = 1 << 31 | 9;
 
 const INFO_EXPORT: u16 = 0;
@@ -48,13 +52,27 @@ pub struct Terms {
     pub has_status: bool,
 }
 
-/// Negotiates an export of `capacity` bytes. `None` if the client does not go on to send requests.
+/// The share called `name`, or why there is none.
+fn find(shares: Vec<Share>, name: &[u8]) -> Result<Share, String> {
+    let names = Vec::from_iter(shares.iter().map(|share| share.name.as_str())).join(", ");
+    let found = shares.into_iter().find(|share| share.disk.is_none() || share.name.as_bytes() == name);
+    found.ok_or_else(|| format!("each plain disk is an export of its own; name one of {names}"))
+}
+
+/// Its size and flags.
+fn facts(share: &Share, read_only: bool) -> Vec<u8> {
+    let flags =
+        EXPORT_FLAGS | if read_only { READ_ONLY } else { 0 } | if share.is_sparse() { SEND_TRIM } else { 0 };
+    [&share.bytes.to_be_bytes()[..], &flags.to_be_bytes()].concat()
+}
+
+/// Negotiates one of `shares`. `None` if the client does not go on to send requests.
 pub fn negotiate(
     from: &mut impl Read,
     to: &mut impl Write,
-    capacity: u64,
+    shares: impl Fn() -> Vec<Share>,
     read_only: bool,
-) -> io::Result<Option<Terms>> {
+) -> io::Result<Option<(Share, Terms)>> {
     let mut terms = Terms::default();
     let offered = FIXED_NEWSTYLE | NO_ZEROES;
     to.write_all(&[b"NBDMAGIC", &OPTION_MAGIC[..], &offered.to_be_bytes()].concat())?;
@@ -62,8 +80,6 @@ pub fn negotiate(
     if flags & !u32::from(offered) != 0 {
         return Err(violation(format!("it sent the unknown handshake flags {flags:#x}")));
     }
-    let export =
-        [&capacity.to_be_bytes()[..], &(EXPORT_FLAGS | u16::from(read_only) << 1).to_be_bytes()].concat();
     for _ in 0..MOST_OPTIONS {
         if read_array(from)? != *OPTION_MAGIC {
             return Err(violation("an option has the wrong magic number"));
@@ -83,7 +99,10 @@ pub fn negotiate(
         match option {
             OPTION_EXPORT_NAME => {
                 let padding = if flags & u32::from(NO_ZEROES) == 0 { &[0; 124][..] } else { &[] };
-                return to.write_all(&[&export, padding].concat()).map(|()| Some(terms));
+                let share = find(shares(), &data).map_err(violation)?;
+                return to
+                    .write_all(&[&facts(&share, read_only), padding].concat())
+                    .map(|()| Some((share, terms)));
             }
             OPTION_ABORT => {
                 // The client need not stay for the answer.
@@ -91,15 +110,25 @@ pub fn negotiate(
                 return Ok(None);
             }
             OPTION_LIST if data.is_empty() => {
-                reply(to, option, REPLY_SERVER, &0u32.to_be_bytes())?;
+                for Share { name, .. } in shares() {
+                    reply(
+                        to,
+                        option,
+                        REPLY_SERVER,
+                        &[&(name.len() as u32).to_be_bytes(), name.as_bytes()].concat(),
+                    )?;
+                }
                 reply(to, option, REPLY_ACK, &[])?;
             }
-            OPTION_INFO | OPTION_GO if is_export_request(&data) => {
-                describe_export(to, option, &export)?;
-                if option == OPTION_GO {
-                    return Ok(Some(terms));
+            OPTION_INFO | OPTION_GO if let Some(name) = requested_name(&data) => match find(shares(), name) {
+                Ok(share) => {
+                    describe_export(to, option, &facts(&share, read_only))?;
+                    if option == OPTION_GO {
+                        return Ok(Some((share, terms)));
+                    }
                 }
-            }
+                Err(cause) => reply(to, option, REPLY_UNKNOWN, cause.as_bytes())?,
+            },
             OPTION_STRUCTURED_REPLY if data.is_empty() => {
                 terms.is_structured = true;
                 reply(to, option, REPLY_ACK, &[])?;
@@ -150,11 +179,11 @@ fn context_queries(data: &[u8]) -> Option<Vec<&[u8]>> {
     rest.is_empty().then_some(queries)
 }
 
-/// Whether `data` is a name and then a list of 16-bit items, each after its length.
-fn is_export_request(data: &[u8]) -> bool {
-    let after_name = split_text(data).map(|(_, rest)| rest);
-    let list = after_name.and_then(<[u8]>::split_first_chunk);
-    list.is_some_and(|(count, items)| items.len() == 2 * usize::from(u16::from_be_bytes(*count)))
+/// The name, if `data` is that and then a list of 16-bit items, each after its length.
+fn requested_name(data: &[u8]) -> Option<&[u8]> {
+    let (name, list) = split_text(data)?;
+    let (count, items) = list.split_first_chunk()?;
+    (items.len() == 2 * usize::from(u16::from_be_bytes(*count))).then_some(name)
 }
 
 /// The block sizes go out unasked, which is allowed because they bind no client more than the defaults do.

@@ -7,6 +7,8 @@
 //!
 //! A client may also end only its sending, and wait for its replies. TCP cannot tell that from a hang-up. Such a
 //! client's writes go on until another client writes.
+//!
+//! Each plain disk has an order of its own.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -26,6 +28,8 @@ pub struct Order {
 
 #[derive(Default)]
 struct Writer {
+    /// The number of its plain disk. Until that is known, it may be any.
+    disk: Option<u16>,
     /// Its writes and discards that have begun and not ended, by tag.
     begun: HashMap<u64, Range<u64>>,
     /// It will send no more.
@@ -78,6 +82,11 @@ impl Order {
 }
 
 impl Seat<'_> {
+    /// Notes the plain disk that the client has chosen, if any.
+    pub fn choose(&self, disk: Option<u16>) {
+        self.order.connections.lock().entry(self.socket.as_raw_fd()).and_modify(|writer| writer.disk = disk);
+    }
+
     /// Waits until `batch` may go to the volume. The writes that never may are taken out of it, and given back.
     pub fn begin(&self, batch: &mut Vec<(u64, Request)>) -> Vec<(u64, Request)> {
         let (own, mut connections) = (self.socket.as_raw_fd(), self.order.connections.lock());
@@ -89,10 +98,12 @@ impl Seat<'_> {
             let mut wanted = batch.iter().map(|(_, request)| bytes_of(request));
             wanted.any(|bytes| bytes.start < begun.end && begun.start < bytes.end)
         };
+        let disk = connections[&own].disk;
+        let is_rival = |other: &Writer| other.has_ended && (other.disk.is_none() || other.disk == disk);
         loop {
             note_hang_ups(&mut connections);
             let (will_write, mut must_wait) = (has_writes && !connections[&own].is_barred, false);
-            for (_, other) in connections.iter_mut().filter(|(fd, other)| **fd != own && other.has_ended) {
+            for (_, other) in connections.iter_mut().filter(|(fd, other)| **fd != own && is_rival(other)) {
                 other.is_barred |= will_write;
                 if other.begun.values().any(is_wanted) {
                     (other.is_awaited, must_wait) = (true, true);

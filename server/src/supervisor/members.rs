@@ -14,6 +14,7 @@ use crate::admin::listed_path;
 use crate::alerts::Alert;
 use crate::history::now;
 use crate::service::Service;
+use crate::share::is_beyond_parity;
 use crate::{Error, Replacement};
 
 /// A member that has been taken back this often within this time stays out when it next fails.
@@ -61,6 +62,20 @@ fn failed(service: &Service) -> impl Iterator<Item = DiskStatus> {
     service.volume.status().disks.into_iter().filter(|disk| disk.health == Health::Failed)
 }
 
+/// Whether a spare may take the place of the failed member `name`. That gives up what is on its device, so for a plain
+/// disk the parity must have all of that.
+fn may_be_given_up(service: &Service, name: &str) -> bool {
+    let status = service.volume.status();
+    let Some(disk) = status.disks.iter().find(|disk| disk.name == name && disk.health == Health::Failed)
+    else {
+        return false;
+    };
+    !is_beyond_parity(&status)
+        && disk.plain.as_ref().is_none_or(|plain| {
+            !plain.changed_outside && !plain.released && status.protected_bytes == status.capacity_bytes
+        })
+}
+
 fn path_of(config: &ArrayConfig, name: &str) -> PathBuf {
     listed_path(config.file().unwrap_or(Path::new("")), name)
 }
@@ -71,11 +86,7 @@ impl Members {
         for DiskStatus { name, problem, .. } in failed(service) {
             let mut absence = Absence::new(fingerprint(&path_of(config, &name)));
             if !try_to_readmit(service, &name, &mut absence) {
-                service.alert(Alert::new(
-                    "failed",
-                    &name,
-                    format!("{name} is left out: {}", problem.unwrap_or_default()),
-                ));
+                service.alert_failure(&name, format!("{name} is left out: {}", problem.unwrap_or_default()));
                 self.0.insert(name, absence);
             }
         }
@@ -168,8 +179,7 @@ fn try_spares(service: &Service, name: &str, absence: &mut Absence) -> bool {
         let bring_in = |replacement: Replacement| {
             let turn = replacement.take_turn(service)?;
             // A command may have had its turn first.
-            let is_wanted =
-                failed(service).any(|disk| disk.name == name) && service.spares().contains(&spare);
+            let is_wanted = may_be_given_up(service, name) && service.spares().contains(&spare);
             is_wanted.then(|| replacement.begin(service, &turn, name)).transpose()
         };
         match Replacement::new(file, listed_path(file, name), &spare).and_then(bring_in) {

@@ -1,9 +1,10 @@
-//! The volume as a kernel block device, through ublk.
+//! The volume, or a plain disk, as a kernel block device, through ublk.
 //!
 //! A device carries a part of its array's identity. It outlives a server that is killed, or that stops while it is
 //! in use, and the next server of that array finds it and takes it over.
 
 mod control;
+mod devices;
 mod leftover;
 mod openers;
 mod pump;
@@ -16,24 +17,34 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use spindown::{Queue, Request, Status, Volume};
+use spindown::{ArrayId, Queue, Request, Status};
 use tracing::{error, info, warn};
 
 use crate::service::Service;
+use crate::share::Share;
 use crate::{Error, Result};
 use control::{Command, Control, Info, Params};
-pub use leftover::detach;
+pub use devices::BlockDevices;
+pub use leftover::{detach, detach_all, detach_some};
 use pump::Pump;
 
-const DEPTH: u16 = 64;
 const MOST_BYTES: usize = 1 << 20;
-/// The memory that a device takes.
-pub const BUFFER_BYTES: u64 = DEPTH as u64 * MOST_BYTES as u64;
 const SECTOR: u64 = 512;
 /// How long the kernel may take to let go of a dead server, and udev to make a node.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub struct BlockDevice {
+/// How many requests a device takes at once. Plain disks are many, and each is one spindle.
+fn depth(is_plain: bool) -> u16 {
+    if is_plain { 16 } else { 64 }
+}
+
+/// The memory that the devices of an array with this many plain disks take.
+pub fn buffer_bytes(plain_disks: usize) -> u64 {
+    (plain_disks.max(1) * usize::from(depth(plain_disks > 0)) * MOST_BYTES) as u64
+}
+
+struct BlockDevice {
+    share: Share,
     control: Control,
     info: Info,
     link: PathBuf,
@@ -76,32 +87,35 @@ fn unavailable(error: &io::Error) -> Error {
     ))
 }
 
-fn params_for(status: &Status) -> Params {
+fn params_for(status: &Status, share: &Share, sector_bytes: u64) -> Params {
     let (rotational, volatile_cache, fua) = (1 << 1, 1 << 2, 1 << 3);
     // The driver takes only powers of two.
     let best = if status.stripe_bytes.is_power_of_two() { status.stripe_bytes } else { status.chunk_bytes };
+    let block = spindown::policies::BLOCK_BYTES;
+    let (best, least) = if share.disk.is_some() { (block, block) } else { (best, status.chunk_bytes) };
     Params {
         len: size_of::<Params>() as u32,
         kinds: 0b11,
         attributes: u32::from(status.read_only) | rotational | volatile_cache | fua,
-        shifts: [SECTOR, spindown::policies::BLOCK_BYTES, best, status.chunk_bytes]
-            .map(|bytes| bytes.ilog2() as u8),
+        shifts: [sector_bytes, block, best, least].map(|bytes| bytes.ilog2() as u8),
         most_sectors: (MOST_BYTES as u64 / SECTOR) as u32,
-        sectors: status.capacity_bytes / SECTOR,
-        discard_granularity: spindown::policies::BLOCK_BYTES as u32,
-        most_discard_sectors: 1 << 22,
-        most_zeroed_sectors: 1 << 22,
+        sectors: share.bytes / SECTOR,
+        discard_granularity: block as u32,
+        most_discard_sectors: if share.is_sparse() { 1 << 22 } else { 0 },
+        most_zeroed_sectors: if share.is_sparse() { 1 << 22 } else { 1 << 14 },
         most_discard_segments: 1,
         ..Params::default()
     }
 }
 
-/// The device that an earlier server has left for the array with this mark.
-fn left_behind(control: &Control, mark: u64) -> io::Result<Option<Info>> {
-    for info in leftover::marked(control, mark) {
+/// The device that an earlier server has left for `share` of `array`.
+fn left_behind(control: &Control, array: ArrayId, share: &Share) -> io::Result<Option<Info>> {
+    for (_, info) in leftover::of_array(control, array).into_iter().filter(|it| it.0 == share.disk) {
         if info.state == control::DEAD {
             leftover::delete(info.id);
-        } else if (info.queues, info.depth, info.most_bytes as usize) == (1, DEPTH, MOST_BYTES) {
+        } else if (info.queues, info.depth, info.most_bytes as usize)
+            == (1, depth(share.disk.is_some()), MOST_BYTES)
+        {
             return Ok(Some(info));
         } else {
             return Err(io::Error::other(format!(
@@ -124,30 +138,40 @@ fn point(link: &Path, target: &Path) -> io::Result<()> {
 
 impl BlockDevice {
     /// Makes the device, or takes over the one that is waiting. It serves from then on.
-    pub fn open(service: &Service, link: &Path) -> Result<Self> {
+    fn open(service: &Service, share: Share, link: &Path, sector_bytes: u64) -> Result<Self> {
         if link.symlink_metadata().is_ok_and(|found| !found.is_symlink()) {
             return Err(Error::in_file(link.display(), "it exists, and is not a symbolic link"));
         }
         let control = Control::open().map_err(|error| unavailable(&error))?;
         let (status, queue) = (service.volume.status(), Arc::new(service.queue_for("ublk".to_owned())));
-        let device = Self::start(control, &status, link, queue).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => unavailable(&error),
-            _ => Error::failed(format_args!("cannot make the block device: {error}")),
-        })?;
+        let params = params_for(&status, &share, sector_bytes);
+        let device =
+            Self::start(control, &status, share, params, link, queue).map_err(|error| {
+                match error.kind() {
+                    ErrorKind::PermissionDenied => unavailable(&error),
+                    _ => Error::failed(format_args!("cannot make the block device: {error}")),
+                }
+            })?;
         point(link, &device.path())
             .map_err(|error| Error::in_file(link.display(), format_args!("cannot make the link: {error}")))?;
-        service.history.change(|facts| facts.block_link = std::path::absolute(link).ok());
-        device.follow_size(&service.volume);
+        device.follow_size(device.share.bytes);
         Ok(device)
     }
 
-    fn start(control: Control, status: &Status, link: &Path, queue: Arc<Queue>) -> io::Result<Self> {
-        let mark = leftover::mark_of(status.id);
-        let (old, server) = (left_behind(&control, mark)?, std::process::id());
+    fn start(
+        control: Control,
+        status: &Status,
+        share: Share,
+        mut params: Params,
+        link: &Path,
+        queue: Arc<Queue>,
+    ) -> io::Result<Self> {
+        let mark = leftover::mark_of(status.id, share.disk);
+        let (old, server) = (left_behind(&control, status.id, &share)?, std::process::id());
         let flags = control::USER_RECOVERY | control::REISSUE | control::RESIZABLE;
         let new = Info {
             queues: 1,
-            depth: DEPTH,
+            depth: depth(share.disk.is_some()),
             most_bytes: MOST_BYTES as u32,
             id: u32::MAX,
             server: server as i32,
@@ -179,23 +203,24 @@ impl BlockDevice {
             })?;
         } else {
             control.exchange(Command::Add, u32::MAX, &mut info)?;
-            control.exchange(Command::SetParams, info.id, &mut params_for(status))?;
+            control.exchange(Command::SetParams, info.id, &mut params)?;
         }
         let file = patiently(PATIENCE, || {
             File::options().read(true).write(true).open(format!("/dev/ublkc{}", info.id))
         })?;
         let (opcodes, own_queue) =
             ([0x20, 0x21].map(|number| control.opcode(number, 16, false)), queue.clone());
-        let (report, readiness) = mpsc::channel();
+        let ((report, readiness), own_share) = (mpsc::channel(), share.clone());
         let pump = thread::Builder::new().name("ublk".to_owned()).spawn(move || {
-            let pump = Pump::new(file, &own_queue, opcodes);
+            let pump = Pump::new(file, &own_queue, own_share, opcodes);
             report.send(pump.as_ref().map(drop).map_err(ToString::to_string)).ok();
             if let Ok(Err(error)) = pump.map(Pump::run) {
                 error!("the block device waits for another server, since this one cannot serve it: {error}");
             }
         })?;
         readiness.recv().map_err(io::Error::other)?.map_err(io::Error::other)?;
-        let device = Self { control, info, link: link.to_owned(), queue, pump: Mutex::new(Some(pump)) };
+        let device =
+            Self { share, control, info, link: link.to_owned(), queue, pump: Mutex::new(Some(pump)) };
         device.control.order(
             if old.is_some() { Command::EndRecovery } else { Command::Start },
             info.id,
@@ -204,13 +229,13 @@ impl BlockDevice {
         Ok(device)
     }
 
-    pub fn path(&self) -> PathBuf {
+    fn path(&self) -> PathBuf {
         path_of(self.info.id)
     }
 
-    /// Gives the device the volume's size, where the kernel can.
-    pub fn follow_size(&self, volume: &Volume) {
-        let (sectors, id) = (volume.capacity() / SECTOR, self.info.id);
+    /// Gives the device this size, where the kernel can.
+    fn follow_size(&self, bytes: u64) {
+        let (sectors, id) = (bytes / SECTOR, self.info.id);
         let mut params = Params { len: size_of::<Params>() as u32, ..Params::default() };
         if self.control.exchange(Command::GetParams, id, &mut params).is_ok()
             && params.sectors < sectors
@@ -223,10 +248,20 @@ impl BlockDevice {
         }
     }
 
+    /// A plain disk that fails every read has nothing to keep for whoever has it open.
+    fn is_in_use(&self) -> bool {
+        openers::is_in_use(&self.path(), self.share.disk.is_none())
+    }
+
     /// Takes the device away, unless it is in use.
-    pub fn close(&self) {
+    fn close(&self) {
+        let is_open = self.pump.lock().is_some();
+        self.end(is_open && self.is_in_use());
+    }
+
+    /// Stops serving. A device that `stays` waits for the next server.
+    fn end(&self, stays: bool) {
         let Some(pump) = self.pump.lock().take() else { return };
-        let stays = openers::is_in_use(&self.path());
         if stays {
             warn!(
                 "{} is in use, so it stays, and its I/O waits for the next server, or for `spindown detach`",

@@ -23,14 +23,14 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// How far on the next page lies, after one that cannot be read.
 const STEP_BYTES: u64 = 256 << 10;
 
-/// If that cannot be told, the device counts as in use.
-pub fn is_in_use(device: &Path) -> bool {
+/// If that cannot be told, the device counts as in use. One that is not mounted and cannot be read counts as `if_unreadable` says.
+pub fn is_in_use(device: &Path, if_unreadable: bool) -> bool {
     let (device, (sender, verdict)) = (device.to_owned(), mpsc::channel());
-    thread::spawn(move || sender.send(has_an_opener(&device)).ok());
+    thread::spawn(move || sender.send(has_an_opener(&device, if_unreadable)).ok());
     verdict.recv_timeout(PATIENCE).unwrap_or(true)
 }
 
-fn has_an_opener(device: &Path) -> bool {
+fn has_an_opener(device: &Path, if_unreadable: bool) -> bool {
     let claimed = File::options().read(true).custom_flags(libc::O_EXCL).open(device).map(drop);
     if let Err(error) = claimed {
         return error.kind() == ErrorKind::ResourceBusy;
@@ -46,7 +46,7 @@ fn has_an_opener(device: &Path) -> bool {
             Some(Err(_)) => offset += STEP_BYTES,
         }
     }
-    true
+    if_unreadable || offset < LOOKS as u64 * STEP_BYTES
 }
 
 fn keeps_a_page(device: &Path, offset: u64) -> io::Result<bool> {

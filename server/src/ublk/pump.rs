@@ -12,8 +12,9 @@ use io_uring::{IoUring, opcode, types};
 use memmap2::{MmapOptions, MmapRaw};
 use spindown::{Buffer, Completion, Queue, Request};
 
-use super::{DEPTH, MOST_BYTES, SECTOR};
+use super::{MOST_BYTES, SECTOR, depth};
 use crate::nbd::Errno;
+use crate::share::Share;
 
 /// The tag of an empty request, whose answer ends the thread.
 pub const LAST_TAG: u64 = u64::MAX;
@@ -42,6 +43,7 @@ pub struct Pump<'a> {
     descriptors: MmapRaw,
     file: File,
     queue: &'a Queue,
+    share: Share,
     /// For a first fetch, and for an answer with the next fetch.
     opcodes: [u32; 2],
     /// By tag. The volume has those that are `None`.
@@ -56,21 +58,23 @@ pub struct Pump<'a> {
 
 impl<'a> Pump<'a> {
     /// Offers the kernel every tag. The thread that does so must be the one that runs it.
-    pub fn new(file: File, queue: &'a Queue, opcodes: [u32; 2]) -> io::Result<Self> {
-        let len = (usize::from(DEPTH) * size_of::<Descriptor>()).next_multiple_of(page_bytes());
+    pub fn new(file: File, queue: &'a Queue, share: Share, opcodes: [u32; 2]) -> io::Result<Self> {
+        let depth = depth(share.disk.is_some());
+        let len = (usize::from(depth) * size_of::<Descriptor>()).next_multiple_of(page_bytes());
         let mut pump = Self {
-            ring: IoUring::new(DEPTH.into())?,
+            ring: IoUring::new(depth.into())?,
             descriptors: MmapOptions::new().len(len).populate().map_raw_read_only(&file)?,
             file,
             queue,
+            share,
             opcodes,
-            buffers: (0..DEPTH).map(|_| Some(Buffer::new(MOST_BYTES))).collect(),
+            buffers: (0..depth).map(|_| Some(Buffer::new(MOST_BYTES))).collect(),
             unflushed: Vec::new(),
             flushing: Vec::new(),
-            live: DEPTH.into(),
+            live: depth.into(),
             last_failure: String::new(),
         };
-        (0..DEPTH).for_each(|tag| pump.command(0, tag, 0));
+        (0..depth).for_each(|tag| pump.command(0, tag, 0));
         pump.ring.submit()?;
         Ok(pump)
     }
@@ -114,7 +118,11 @@ impl<'a> Pump<'a> {
             DISCARD | WRITE_ZEROES => Request::Discard { offset, len },
             _ => return None,
         };
-        Some(if operation & METADATA != 0 { Request::Metadata(request.into()) } else { request })
+        Some(self.share.request(if operation & METADATA != 0 {
+            Request::Metadata(request.into())
+        } else {
+            request
+        }))
     }
 
     fn errno(&mut self, error: &spindown::Error) -> i32 {

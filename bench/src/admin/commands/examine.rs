@@ -7,6 +7,7 @@ use serde::Serialize;
 use spindown::config::{ArrayConfig, Draft};
 use spindown::{Examination, Examined, Volume};
 
+use crate::admin::udev;
 use crate::common::error::{Error, Result};
 use crate::common::output::{Output, note, print};
 use crate::common::table;
@@ -22,6 +23,9 @@ pub struct Args {
     /// Print udev's properties for one device if it is a member, and otherwise nothing. No power command is sent
     #[arg(long, conflicts_with = "write")]
     udev: bool,
+    /// The same if an array file in this folder has the device as a plain disk. The device is not read
+    #[arg(long, value_name = "FOLDER", conflicts_with_all = ["write", "udev"])]
+    udev_plain: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -51,8 +55,8 @@ impl From<&Examined> for Device {
 }
 
 pub fn run(args: &Args, output: &Output) -> Result<()> {
-    if args.udev {
-        return print_for_udev(&args.devices);
+    if args.udev || args.udev_plain.is_some() {
+        return print_for_udev(args);
     }
     let examination = Examination::of(&args.devices);
     let devices = Vec::from_iter(examination.devices().iter().map(Device::from));
@@ -67,13 +71,13 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     }
 }
 
-fn print_for_udev(devices: &[PathBuf]) -> Result<()> {
-    let [device] = devices else { return Err(Error::input("--udev takes one device")) };
-    Examination::array_at(device).map_or(Ok(()), |id| {
-        print(&format!(
-            "ID_FS_TYPE=spindown_member\nID_FS_USAGE=raid\nID_FS_UUID={id}\nID_FS_UUID_ENC={id}\n"
-        ))
-    })
+fn print_for_udev(args: &Args) -> Result<()> {
+    let [device] = &args.devices[..] else { return Err(Error::input("--udev takes one device")) };
+    let properties = match &args.udev_plain {
+        Some(folder) => udev::plain_properties(folder, device),
+        None => Examination::array_at(device).map(udev::member_properties),
+    };
+    properties.map_or(Ok(()), |properties| print(&properties))
 }
 
 fn text(devices: &[Device]) -> String {
@@ -99,6 +103,11 @@ fn restore(file: &Path, examination: &Examination) -> Result<()> {
         "wrote {}; add the policy, limits, disk models, spares and alerts that it had",
         file.display()
     ));
+    if text.contains("\nplain = true") && text.contains("\"missing-member-") {
+        note(
+            "a plain disk has no superblock, so put each one's path in its place there before you serve the array",
+        );
+    }
     Ok(())
 }
 

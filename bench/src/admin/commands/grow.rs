@@ -9,7 +9,7 @@ use spindown_server::report::{GrowthPlan, StatusDocument};
 use spindown_server::{Action, Growth};
 
 use crate::admin::array::ArrayArgs;
-use crate::admin::space_text;
+use crate::admin::{plain, space_text};
 use crate::common::error::Result;
 use crate::common::output::Output;
 
@@ -22,7 +22,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
 
-    /// Format new members although they hold data, which is lost
+    /// Format new members although they hold data, which is lost. A plain data disk is never formatted
     #[arg(long)]
     force: bool,
 }
@@ -57,7 +57,7 @@ pub struct RemoveArgs {
     #[command(flatten)]
     common: Args,
 
-    /// The flash device or the spare. It may be dead or gone
+    /// The flash device, the spare, the last parity or the plain data disk. It may be dead or gone
     path: PathBuf,
 }
 
@@ -77,6 +77,10 @@ pub fn add(args: &AddArgs, output: &Output) -> Result<()> {
         Role::Flash => AddAs::Flash,
         Role::Spare => AddAs::Spare,
     };
+    if args.common.array.overrides.load(&args.common.array.file).is_ok_and(|it| !it.plain_paths().is_empty())
+    {
+        plain::check_name(&args.path)?;
+    }
     carry_out(&args.common, Growth::add(&args.path, role, args.group)?, output)
 }
 

@@ -12,6 +12,7 @@ mod power;
 mod reload;
 mod replace;
 mod report;
+mod resync;
 mod scrub;
 mod serve;
 mod status;
@@ -28,7 +29,7 @@ use crate::common::output::Output;
 pub enum Command {
     /// Propose an array file for some devices, and format nothing
     Init(init::Args),
-    /// Format an array's members
+    /// Format an array's members, or adopt its plain disks
     Create(create::Args),
     /// Export an array, as a block device or over NBD, until SIGTERM or SIGINT
     Serve(serve::Args),
@@ -42,9 +43,11 @@ pub enum Command {
     Lost(lost::Args),
     /// Copy or rebuild a member onto another device
     Replace(replace::Args),
+    /// Take plain disks as they now are, after a change outside the array
+    Resync(resync::Args),
     /// Add a data disk, a parity disk, flash or a spare to an array
     Add(grow::AddArgs),
-    /// Take flash or a spare out of an array
+    /// Take flash, a spare, a parity, or a plain disk with its files out of an array
     Remove(grow::RemoveArgs),
     /// Take in what an array's members can now hold, and what its file adds or gives up
     Grow(grow::Args),
@@ -82,6 +85,7 @@ impl Command {
             Self::Scrub(args) => scrub::run(&args, output),
             Self::Lost(args) => lost::run(&args, output),
             Self::Replace(args) => replace::run(&args, output),
+            Self::Resync(args) => resync::run(&args, output),
             Self::Init(args) => init::run(&args, output),
             Self::Add(args) => grow::add(&args, output),
             Self::Remove(args) => grow::remove(&args, output),

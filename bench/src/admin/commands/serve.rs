@@ -11,7 +11,7 @@ use spindown_server::{Action, Export, Server, ServerOptions};
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
 
-use crate::admin::array::{ArrayArgs, with_remedy};
+use crate::admin::array::{ArrayArgs, with_remedy, with_remedy_for};
 use crate::admin::status_text;
 use crate::common::error::{Error, Result};
 use crate::common::output::Output;
@@ -22,7 +22,7 @@ pub struct Args {
     #[command(flatten)]
     array: ArrayArgs,
 
-    /// Make a kernel block device, and keep a symbolic link to it at this path
+    /// Make a kernel block device, and keep a symbolic link to it at this path. Plain disks get LINK-disk1 and so on
     #[arg(long, value_name = "LINK")]
     ublk: Option<PathBuf>,
 
@@ -130,9 +130,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
 /// Members that are `absent` may yet appear, so that is a failure to try again, and no mistake of the user's.
 fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> {
     // Before the open, so that no crash can leave the device waiting over an array that has lost writes.
-    if args.discard_log
-        && let Some(device) = spindown_server::detach(config)?
-    {
+    for device in if args.discard_log { spindown_server::detach_all(config)? } else { Vec::new() } {
         warn!(
             "{} has been removed, since it may lose writes: unmount what was on it, and check that",
             device.display()
@@ -145,7 +143,7 @@ fn open(args: &Args, config: &ArrayConfig, absent: &[String]) -> Result<Volume> 
              create it first",
             absent.join(", ")
         )),
-        error => with_remedy(error),
+        error => with_remedy_for(config, error),
     })
 }
 

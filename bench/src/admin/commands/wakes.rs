@@ -24,9 +24,9 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
     since: Duration,
 
-    /// Name the file that now lies where each request was, by searching this folder of the mounted volume
+    /// Name the file that now lies where each request was, by searching this folder of the mounted volume. May be repeated, for plain disks
     #[arg(long, value_name = "MOUNTPOINT")]
-    files: Option<PathBuf>,
+    files: Vec<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -46,7 +46,9 @@ fn name_files(args: &Args, root: &Path, entries: &mut [Entry]) -> Result<()> {
     let tree = Tree::new(root, &args.array.perform(&Action::Status)?.status)?;
     let request =
         |(position, entry): (usize, &Entry)| Some((entry.wake.offset?, entry.wake.length?, position));
-    let mut requests = Vec::from_iter(entries.iter().enumerate().filter_map(request));
+    let is_on_it =
+        |(_, entry): &(usize, &Entry)| entry.wake.export.as_ref() == tree.disk.as_ref().map(|it| &it.export);
+    let mut requests = Vec::from_iter(entries.iter().enumerate().filter(is_on_it).filter_map(request));
     requests.sort_unstable();
     let longest = requests.iter().map(|request| request.1).max().unwrap_or(0);
     tree.visit(|path, extents| {
@@ -69,7 +71,7 @@ pub fn run(args: &Args, output: &Output) -> Result<()> {
     let mut wakes = Vec::from_iter(
         args.array.usage(args.since)?.wakes.into_iter().map(|wake| Entry { wake, file: None }),
     );
-    if let Some(root) = &args.files {
+    for root in &args.files {
         name_files(args, root, &mut wakes)?;
     }
     let document = Document { wakes };
@@ -82,10 +84,11 @@ fn text(entries: &[Entry], args: &Args) -> String {
     }
     let mut rows = vec![table::row(&["time", "disk", "from", "cause", "client", "request"])];
     for Entry { wake, file } in entries {
-        let range = wake.offset.zip(wake.length).map(|(offset, len)| format!("{offset}:{len}"));
+        let export = wake.export.as_ref().map_or(String::new(), |export| format!(" of {export}"));
+        let range = wake.offset.zip(wake.length).map(|(offset, len)| format!("{offset}:{len}{export}"));
         let request = match (file, range) {
             (Some(file), _) => file.clone(),
-            (None, Some(range)) if args.files.is_some() => {
+            (None, Some(range)) if !args.files.is_empty() && wake.export.is_none() => {
                 format!("{range}, which is metadata or no file now")
             }
             (None, range) => range.unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! Files on a mounted volume, and the ranges of the volume that hold them.
+//! Files on a mounted volume, and the ranges that hold them: of the volume, or of their plain disk.
 
 mod fiemap;
 
@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use spindown_server::report::StatusDocument;
+use spindown::PlainStatus;
+use spindown_server::report::{Plain, StatusDocument};
 use walkdir::WalkDir;
 
 use crate::common::error::{Error, Result};
@@ -16,8 +17,8 @@ use crate::common::output::note;
 /// These count their addresses across several devices, whatever they are on.
 const POOLING: [&str; 3] = ["btrfs", "bcachefs", "zfs"];
 
-/// Where the filesystem that has `path` begins in the volume.
-fn start_in_volume(path: &Path, status: &StatusDocument) -> Result<u64> {
+/// Where the filesystem that has `path` begins: in which plain disk, or else in the volume.
+fn start_of(path: &Path, status: &StatusDocument) -> Result<(Option<PlainStatus>, u64)> {
     let refusal = |why: &str| Err(Error::in_file(path.display(), format_args!("{why}, so nothing was done")));
     let device = path.metadata().map_err(|error| Error::in_file(path.display(), error))?.dev();
     let number = format!("{}:{}", libc::major(device), libc::minor(device));
@@ -28,7 +29,7 @@ fn start_in_volume(path: &Path, status: &StatusDocument) -> Result<u64> {
         .any(|line| POOLING.iter().any(|kind| line.contains(&format!(" - {kind} "))));
     let Some(own) = fs::canonicalize(format!("/sys/dev/block/{number}")).ok().filter(|_| !is_pooled) else {
         return refusal(
-            "its filesystem's addresses are not those of a device, as with btrfs, ZFS or a network share",
+            "its filesystem's addresses are not those of a device, as with btrfs, ZFS, mergerfs or a network share",
         );
     };
     let sectors =
@@ -37,9 +38,19 @@ fn start_in_volume(path: &Path, status: &StatusDocument) -> Result<u64> {
     let whole = own.parent().filter(|_| start.is_some()).unwrap_or(&own);
     let name = whole.file_name().unwrap_or_default().to_string_lossy();
     // Nothing tells which server an NBD device is connected to, but for its size.
-    let is_over_nbd = name.starts_with("nbd") && sectors(whole, "size") == Some(status.capacity_bytes / 512);
-    if is_over_nbd || status.block_devices.contains(&Path::new("/dev").join(&*name)) {
-        Ok(start.unwrap_or(0) * 512)
+    let is_it = |device: &[PathBuf], bytes: u64| {
+        device.contains(&Path::new("/dev").join(&*name))
+            || name.starts_with("nbd") && sectors(whole, "size") == Some(bytes / 512)
+    };
+    let has_it =
+        |disk: &&Plain| is_it(disk.device.as_slice(), disk.status.volume.end - disk.status.volume.start);
+    let (disks, start) = (Vec::from_iter(status.plain_disks().filter(has_it)), start.unwrap_or(0) * 512);
+    if let [disk] = disks[..] {
+        Ok((Some(disk.status.clone()), start))
+    } else if !disks.is_empty() {
+        refusal(&format!("its filesystem is on {name}, and several of the plain disks have that size"))
+    } else if status.plain_disks().next().is_none() && is_it(&status.block_devices, status.capacity_bytes) {
+        Ok((None, start))
     } else if ["dm-", "md", "loop"].iter().any(|layer| name.starts_with(layer)) {
         refusal(&format!("its filesystem is on {name}, whose addresses are not the volume's"))
     } else {
@@ -50,16 +61,18 @@ fn start_in_volume(path: &Path, status: &StatusDocument) -> Result<u64> {
 /// A file or a folder, and what lies under it on the same filesystem.
 pub struct Tree {
     root: PathBuf,
+    /// The plain disk that it is on.
+    pub disk: Option<PlainStatus>,
     start: u64,
 }
 
 impl Tree {
     /// Refuses one whose places in the volume cannot be told.
     pub fn new(root: &Path, status: &StatusDocument) -> Result<Self> {
-        Ok(Self { root: root.to_owned(), start: start_in_volume(root, status)? })
+        start_of(root, status).map(|(disk, start)| Self { root: root.to_owned(), disk, start })
     }
 
-    /// Gives `with` each file and folder, and its ranges of the volume. One that cannot be read gets a note, unless
+    /// Gives `with` each file and folder, and its ranges. One that cannot be read gets a note, unless
     /// it is the root.
     pub fn visit(&self, mut with: impl FnMut(&Path, &[Range<u64>])) -> Result<()> {
         for entry in WalkDir::new(&self.root).same_file_system(true).sort_by_file_name() {

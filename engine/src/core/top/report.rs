@@ -113,6 +113,7 @@ fn status_of_members(assembly: &Assembly, layout: &Layout, info: &ArrayInfo, los
                 member.problem.clone()
             },
             absent: member.is_absent,
+            incarnation: assembly.superblock.members[disk.index()].incarnation,
             plain: layout.extents.iter().find(|it| layout.is_plain() && it.extent.disks.contains(disk)).map(
                 |it| {
                     let PlainRecord { number, is_changed, is_out, .. } =
