@@ -272,8 +272,8 @@ fn a_parity_disk_is_called_one_and_a_degraded_span_names_the_disk_to_mend() {
     let rig = Rig::created(SPAN);
     assert!(rig.member("d1.img")["role"] == "data" && rig.member("p0.img")["role"] == "parity");
     assert_eq!(rig.json("examine p0.img")["devices"][0]["role"], "parity");
-    rig.refuses("remove a.toml p0.img", 2, &["is a parity disk"]);
     rig.remove("d1.img");
+    rig.refuses("remove a.toml p0.img", 1, &["Bring back d1.img"]);
     make_file(&rig, "new.img", 32);
     rig.refuses("add a.toml new.img", 1, &["Bring back d1.img", "spindown replace"]);
     let server = rig.serve("");

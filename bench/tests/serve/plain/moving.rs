@@ -56,7 +56,7 @@ fn create_says_what_it_adopts_and_destroys_and_nothing_overwrites_the_disks() {
         rig.json_with(1, "check a.toml")["troubles"],
         json!(["parity covers only 0% of the disks so far"])
     );
-    rig.refuses("run a.toml --name=w --rw=write --size=1m", 2, &["--overwrite"]);
+    rig.refuses("run --array a.toml --name=w --rw=write --size=1m", 2, &["--overwrite"]);
     rig.refuses("add a.toml /dev/disk/by-uuid/1", 2, &["by-id"]);
     assert!(DISKS.iter().all(|name| rig.holds(name, &original(name))));
 }
