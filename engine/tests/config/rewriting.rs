@@ -157,7 +157,8 @@ fn a_new_table_goes_below_what_is_commented_out() {
 
 #[test]
 fn what_cannot_be_removed_is_told_why() {
-    let text = "[[group]]\nlayout = 'span'\ndisks = ['a', 'p', 'q']\nparity = 2\n[nvram]\npath = 'n'\nsize = '1M'";
+    let text =
+        "[[group]]\nlayout = 'span'\ndisks = ['a', 'p', 'q']\nparity = 2\n[nvram]\npath = 'n'\nsize = '1M'";
     for (path, why) in
         [("a", "cannot shrink"), ("p", "is a parity disk"), ("n", "is the NVRAM"), ("x", "neither a member")]
     {
