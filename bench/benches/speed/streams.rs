@@ -6,7 +6,7 @@ use std::path::Path;
 
 use spindown::config::ArrayConfig;
 use spindown::policies::Role;
-use spindown::{Buffer, OpenOptions, Request, Simulator, Status};
+use spindown::{Buffer, OpenOptions, Request, Shelf, Simulator, Status};
 
 use crate::scale::{FLASH, GIB, disk_rate, group, run};
 use crate::tools::{MIB, Result};
@@ -170,9 +170,37 @@ fn measure_striped(name: &str, layout: &str, data_disks: f64) -> Result<()> {
     Ok(())
 }
 
+/// Four full disks of 6 GiB are adopted, and then a fifth.
+fn measure_plain() -> Result<()> {
+    let config = |disks: usize| {
+        let group =
+            format!("[[group]]\nlayout = 'span'\nplain = true\ndisks = {disks}\ndisk_size = '6GiB'\n");
+        (group + "[flash]\ndisks = 2\ndisk_size = '64GiB'\n[log]\nsize = '4GiB'").parse::<ArrayConfig>()
+    };
+    let fill = |shelf: &mut Shelf, disk: usize| {
+        let mark = |bytes: &mut [u8]| bytes.chunks_mut(4096).for_each(|block| block[0] = 1 << disk);
+        (0..6 << 10).for_each(|nth| shelf.edit(disk, nth << 20, 1 << 20, mark));
+    };
+    let fold = |work: &str, mut simulator: Simulator, target| {
+        simulator.wait_for_rebuild()?;
+        simulator.drain()?;
+        row(work, "MiB/s", (6144.0 / simulator.now().as_secs_f64(), disk_rate()?), target);
+        Result::Ok(simulator)
+    };
+    let mut shelf = Shelf::create(&config(5)?, false)?;
+    (0..4).for_each(|disk| fill(&mut shelf, disk));
+    let simulator = Simulator::open(&config(5)?, shelf, OpenOptions::new())?;
+    let mut shelf = fold("Plain disks, folding in four", simulator, Target::AtLeast(0.9))?.close()?;
+    shelf.insert_device(4, 6 * GIB);
+    fill(&mut shelf, 4);
+    let simulator = Simulator::open(&config(6)?, shelf, OpenOptions::new().growing())?;
+    fold("  folding in a fifth", simulator, Target::Reported).map(drop)
+}
+
 pub fn measure(_: &Path) -> Result<()> {
     measure_span("Span with flash", FLASH)?;
     measure_span("Span without flash", "")?;
     measure_striped("RAID-5", "raid5", 4.0)?;
-    measure_striped("RAID-6", "raid6", 3.0)
+    measure_striped("RAID-6", "raid6", 3.0)?;
+    measure_plain()
 }

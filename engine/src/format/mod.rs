@@ -34,7 +34,7 @@ pub(crate) use record::{
 };
 pub(crate) use seal::Seal;
 pub(crate) use superblock::{
-    Absence, Exposure, Found, MemberRecord, MemberState, PlainRecord, Superblock, VERSION,
+    Absence, DeviceLabel, Exposure, Found, MemberRecord, MemberState, PlainRecord, Superblock, VERSION,
 };
 
 /// The size of a block, for indexing.

@@ -190,8 +190,11 @@ impl Places {
         is_page(blocks.start) || is_page(next_zone)
     }
 
-    /// The row at `offset`, if there is one.
-    pub fn row_at(&self, offset: u64) -> Option<u64> {
+    /// The row at `offset` of the device itself, if there is one.
+    pub fn row_on_device(&self, offset: u64) -> Option<u64> {
+        if self.annex.is_some() {
+            return Some(offset / BLOCK_BYTES).filter(|&row| row < self.rows);
+        }
         let block = offset.checked_sub(self.log_end).filter(|_| self.rows > 0)? / BLOCK_BYTES;
         let zone_blocks = self.zone_pages() + self.zone_rows;
         let row =

@@ -45,8 +45,9 @@ pub(crate) struct MemberRecord {
 pub(crate) struct PlainRecord {
     /// Parity covers the rows below this one. Above it, a block with the digest of zeros is whatever the disk holds.
     pub folded: u64,
-    /// A hash of its WWN or PARTUUID, or 0.
-    pub label: u64,
+    /// What tells its device from others, and the device that it had before.
+    pub label: DeviceLabel,
+    pub former: DeviceLabel,
     /// It has been changed behind the array's back, and waits for its owner's word.
     pub is_changed: bool,
     /// It has been folded out, and is about to leave.
@@ -57,10 +58,44 @@ pub(crate) struct PlainRecord {
     pub recent: [u32; 4],
 }
 
+/// A hash of a device's WWN, with the top bit set, or of a file's inode. 0 says nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct DeviceLabel(u64);
+
+impl DeviceLabel {
+    /// `is_lasting` is false for a file, whose copies are as good as it is.
+    pub fn new(identity: &[u8], is_lasting: bool) -> Self {
+        Self(twox_hash::XxHash3_64::oneshot(identity) >> 1 | 1 | u64::from(is_lasting) << 63)
+    }
+
+    pub fn is(self, other: Self) -> bool {
+        self == other && self.0 != 0
+    }
+
+    /// Whether the two are certainly of different devices.
+    pub fn contradicts(self, other: Self) -> bool {
+        self != other && (self.0 & other.0) >> 63 == 1
+    }
+}
+
 impl PlainRecord {
     pub const PLACE_ROWS: u64 = 256;
-    pub const WHOLE: Self =
-        Self { folded: u64::MAX, label: 0, is_changed: false, is_out: false, number: 0, recent: [0; 4] };
+    pub const WHOLE: Self = Self {
+        folded: u64::MAX,
+        label: DeviceLabel(0),
+        former: DeviceLabel(0),
+        is_changed: false,
+        is_out: false,
+        number: 0,
+        recent: [0; 4],
+    };
+
+    /// The device with `label` has taken its place.
+    pub fn succeed(&mut self, label: DeviceLabel) {
+        if label != self.label {
+            self.former = std::mem::replace(&mut self.label, label);
+        }
+    }
 
     pub fn unfolded(number: u16) -> Self {
         Self { folded: 0, number, ..Self::WHOLE }
@@ -274,9 +309,11 @@ impl Superblock {
             body.u64(member.incarnation).u8(state).u64(cursor).u32(member.mark);
             body.u8(u8::from(member.has_table) | u8::from(member.is_left) << 1);
             if self.shape.is_plain() {
-                let PlainRecord { folded, label, is_changed, is_out, number, recent } = member.plain;
+                let PlainRecord { folded, label, former, is_changed, is_out, number, recent } = member.plain;
                 let flags = u8::from(is_changed) | u8::from(is_out) << 1;
-                recent.into_iter().fold(body.u64(folded).u64(label).u8(flags).u16(number), Writer::u32);
+                recent
+                    .into_iter()
+                    .fold(body.u64(folded).u64(label.0).u64(former.0).u8(flags).u16(number), Writer::u32);
             }
         }
         body.u8(self.clean.into()).u64(self.epoch);
@@ -325,7 +362,8 @@ impl Superblock {
             let flags = if version > 2 { member.u8()? } else { implied };
             let mut plain = PlainRecord::WHOLE;
             if shape.is_plain() {
-                (plain.folded, plain.label) = (member.u64()?, member.u64()?);
+                plain.folded = member.u64()?;
+                (plain.label, plain.former) = (DeviceLabel(member.u64()?), DeviceLabel(member.u64()?));
                 (plain.is_changed, plain.is_out) =
                     member.u8().map(|flags| (flags & 1 != 0, flags & 2 != 0))?;
                 plain.number = member.u16()?;

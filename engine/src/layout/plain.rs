@@ -17,10 +17,19 @@ impl Shape {
         sizes: &[u64],
     ) -> Result<()> {
         let data = self.groups[0].data_disks();
-        let size = |position: usize| {
-            old[position].map_or(sizes[position] / BLOCK_BYTES * BLOCK_BYTES, |it| it.bytes)
+        let whole_blocks = |position: usize| sizes[position] / BLOCK_BYTES * BLOCK_BYTES;
+        let most = (data..sizes.len()).map(whole_blocks).min().unwrap_or(0);
+        // A disk that has been replaced by a larger one grows, as far as parity can cover it.
+        let data_size = |position: usize| {
+            old[position]
+                .map_or(whole_blocks(position), |old| old.bytes.max(whole_blocks(position).min(most)))
         };
-        let largest = (0..data).map(size).max().unwrap_or(0);
+        let largest = (0..data).map(data_size).max().unwrap_or(0);
+        let size = |position: usize| match old[position] {
+            _ if position < data => data_size(position),
+            Some(old) if old.bytes >= largest => old.bytes,
+            _ => whole_blocks(position),
+        };
         if let Some(small) = (data..sizes.len()).map(size).find(|&bytes| bytes < largest) {
             let cause = format!(
                 "a parity disk has {small} bytes, and needs as many as the largest data disk, which has {largest}. \
@@ -32,15 +41,20 @@ impl Shape {
         let end = old.iter().flatten().filter_map(|disk| disk.annex).min().unwrap_or(self.flash_bytes);
         let (end, mut taken) = (end.min(self.flash_bytes) / BLOCK_BYTES * BLOCK_BYTES, 0);
         for (position, old) in old.iter().enumerate() {
-            self.disks.push(old.unwrap_or_else(|| {
+            let shape = old.filter(|old| old.bytes == size(position)).unwrap_or_else(|| {
                 taken += Places::disk(self, &DiskShape::plain(size(position), 0)).annex_bytes;
                 DiskShape::plain(size(position), end.saturating_sub(taken))
-            }));
-            if old.is_none() && position < data {
-                let disks = DiskSet::only(DiskId::new(position));
-                self.extents.push(Extent { disks, rows: 0..size(position) / BLOCK_BYTES });
+            });
+            if old.is_some_and(|old| old.zone_rows != shape.zone_rows) {
+                return Err(config.error_at("group.0.disks", "a plain disk cannot grow by so much").into());
             }
+            self.disks.push(shape);
         }
+        let extent = |position| Extent {
+            disks: DiskSet::only(DiskId::new(position)),
+            rows: 0..size(position) / BLOCK_BYTES,
+        };
+        self.extents = (0..data).map(extent).collect();
         self.groups[0].main_rows = largest / BLOCK_BYTES;
         let log_end = HEADER_BYTES + self.wanted_slots() * self.slot_bytes;
         if log_end + taken > end {

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +14,7 @@ use super::member::{Access, Opened};
 use super::power::Control;
 use crate::coding::is_zero;
 use crate::config::{ArrayConfig, PowerConfig};
-use crate::format::{BLOCK, Found};
+use crate::format::{BLOCK, DeviceLabel, Found};
 use crate::listed::{Listed, listed};
 use crate::{Error, Result};
 
@@ -119,23 +120,30 @@ impl Opened {
         }
     }
 
-    /// A hash of what tells it from other devices, whatever it holds: its WWN, with its start if it is a partition, or
-    /// the UUID of its mapping.
-    /// Where there is none, that is 0.
-    pub(super) fn label(&self) -> u64 {
+    /// What tells it from other devices, whatever it holds: its WWN, with its start if it is a partition, or the UUID of
+    /// its mapping. A file has its inode.
+    pub(super) fn label(&self) -> DeviceLabel {
         let label = || {
-            let file = self.file.as_ref().filter(|_| !self.is_file)?;
-            let number = file.metadata().ok()?.rdev();
-            let folder =
-                PathBuf::from(format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number)));
-            let read = |name: &str| std::fs::read_to_string(folder.join(name)).ok();
-            let said = match read("partition") {
+            let metadata = self.file.as_ref()?.metadata().ok()?;
+            if self.is_file {
+                let identity = format!(
+                    "{} {}",
+                    metadata.ino(),
+                    metadata.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos()
+                );
+                return Some(DeviceLabel::new(identity.as_bytes(), false));
+            }
+            let folder = sysfs_folder(metadata.rdev());
+            let read = |name: &str| {
+                std::fs::read_to_string(folder.join(name)).ok().filter(|it| !it.trim().is_empty())
+            };
+            let identity = match read("partition") {
                 Some(_) => ["../wwid", "../device/wwid"].into_iter().find_map(read)? + &read("start")?,
                 None => ["wwid", "device/wwid", "dm/uuid"].into_iter().find_map(read)?,
             };
-            Some(said).filter(|said| !said.trim().is_empty())
+            Some(DeviceLabel::new(identity.as_bytes(), true))
         };
-        label().map_or(0, |label| twox_hash::XxHash3_64::oneshot(label.as_bytes()).max(1))
+        label().unwrap_or_default()
     }
 
     /// Where its last [`END_BYTES`] begin.
@@ -195,9 +203,12 @@ impl Opened {
     }
 }
 
+fn sysfs_folder(device: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device)).into()
+}
+
 fn partitions_of(device: &Path) -> Vec<PathBuf> {
-    let number = device.metadata().map_or(0, |found| found.rdev());
-    let folder = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+    let folder = sysfs_folder(device.metadata().map_or(0, |found| found.rdev()));
     let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
     let partitions = entries.filter(|entry| entry.path().join("partition").exists());
     let mut paths = Vec::from_iter(partitions.map(|entry| Path::new("/dev").join(entry.file_name())));

@@ -83,7 +83,8 @@ fn format(
         if member.bytes < sizes[disk.index()] || !each.is_adopted {
             member.grow(sizes[disk.index()], each.role)?;
         }
-        superblock.members[disk.index()].plain.label = if each.is_plain { member.label() } else { 0 };
+        superblock.members[disk.index()].plain.label =
+            if each.is_plain { member.label() } else { Default::default() };
         if member.bytes < needed {
             let what = format!("{} has {} bytes, and needs {needed}", member.name, member.bytes);
             return Err(Error::mismatch(ErrorKind::TooSmall, what));

@@ -8,7 +8,7 @@ use super::path_of;
 use super::power::Control;
 use crate::config::ArrayConfig;
 use crate::core::{Assembly, Candidate, describe_array, status_of_closed};
-use crate::format::Found;
+use crate::format::{DeviceLabel, Found};
 use crate::layout::Layout;
 use crate::listed::{Listed, listed};
 use crate::{Error, Result, Status};
@@ -21,8 +21,10 @@ pub(super) fn candidate(
     listed: &Listed<'_>,
     access: Access,
 ) -> Result<(Candidate, Option<Opened>)> {
-    let (named, is_own) =
-        (|contents| Candidate { name: listed.name.clone(), contents, label: 0 }, listed.own.is_some());
+    let (named, is_own) = (
+        |contents| Candidate { name: listed.name.clone(), contents, label: DeviceLabel::default() },
+        listed.own.is_some(),
+    );
     match Opened::listed(config, listed, access)
         .and_then(|file| Ok((file.superblocks_within(config.io.deadline)?, file)))
     {

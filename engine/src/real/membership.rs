@@ -13,7 +13,7 @@ use super::running::Running;
 use super::successor::find_member;
 use super::worker::Worker;
 use crate::core::Command;
-use crate::format::{Found, Superblock};
+use crate::format::{DeviceLabel, Found, Superblock};
 use crate::listed::listed;
 use crate::{Device, Error, ErrorKind, Health, ReplaceOptions, Result};
 
@@ -159,17 +159,12 @@ impl Running {
             Some(_) => return Err(Error::Locked(name)),
             None => Some(self.claim(&workers, disk, path, &options)?),
         };
-        if claimed.is_some() && self.is_plain(disk) && self.health(disk) == Health::Ok {
-            let what = format_args!(
-                "{old} works, and a plain disk cannot be copied yet. Add the new disk, move the files, and remove this one"
-            );
-            return Err(Error::refused(ErrorKind::Other, what));
-        }
         let can_be_copied = || self.hub.step(|core| core.can_be_copied(disk));
         if let Some((file, control)) = claimed.take_if(|_| can_be_copied()) {
             self.erase_if_foreign(&file, &options)?;
+            let label = file.label();
             self.install(&mut workers, other_bay, file, control)?;
-            let copy = || self.command(Command::Copy(disk, name.clone())).finish().result;
+            let copy = || self.command(Command::Copy(disk, name.clone(), label)).finish().result;
             let copied = parking_lot::MutexGuard::unlocked(&mut workers, copy);
             let (left_bay, successor_has_hung) =
                 self.hub.step(|core| (core.other_bay(disk), core.is_hung(other_bay)));
@@ -208,7 +203,7 @@ impl Running {
     }
 
     /// Opens afresh what is now at the path of the retired plain disk `disk`, and gives its label.
-    fn reopen_plain(&self, workers: &mut [Option<Worker>], disk: DiskId) -> Result<u64> {
+    fn reopen_plain(&self, workers: &mut [Option<Worker>], disk: DiskId) -> Result<DeviceLabel> {
         let (name, (bay, _)) = (self.hub.step(|core| core.name(disk)), self.bays(workers, disk)?);
         self.check_answers(bay, &name)?;
         self.detach(workers, bay);

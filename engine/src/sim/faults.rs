@@ -58,6 +58,7 @@ impl Shelf {
         device.renew(false);
         device.frailty.iter_mut().for_each(|frailty| frailty.tally.clear());
         device.bytes = bytes;
+        device.serial = (self.devices.iter().map(|it| it.serial >> 32).max().unwrap_or(0) + 1) << 32;
         for offset in (0..bytes)
             .step_by((bytes / 64).next_multiple_of(4096) as usize)
             .chain((0..128).map(|block| block * 4096))

@@ -67,7 +67,9 @@ impl Simulator {
     pub fn resync(&mut self, names: &[&str]) -> Result<()> {
         let disks = names.iter().map(|name| self.find(name)).collect::<Result<DiskSet>>()?;
         self.command(Command::RetireToResync(disks))?;
-        self.command(Command::Resync(disks.iter().map(|disk| (disk, 0)).collect())).map(drop)
+        let labels =
+            disks.iter().map(|disk| (disk, self.shelf.devices[self.device_of(disk)].label())).collect();
+        self.command(Command::Resync(labels)).map(drop)
     }
 
     /// As [`Volume::release`](crate::Volume::release).
@@ -99,9 +101,9 @@ impl Simulator {
         }
         if swap != Swap::Return {
             device.renew(swap == Swap::InPlace);
-            return Ok(Command::Adopt(disk, name, 0));
+            return Ok(Command::Adopt(disk, name, device.label()));
         } else if !self.engine.layout().with_superblocks().contains(disk) && device.probe().contents.is_ok() {
-            return Ok(Command::Return(disk, name, 0));
+            return Ok(Command::Return(disk, name, device.label()));
         }
         match device.probe().contents {
             Ok((Found::Member(own, sound_copy, _), _)) if self.engine.recognise(&name, &own)? == disk => {
@@ -122,7 +124,7 @@ impl Simulator {
         }
         self.bays[other].device = Some(self.shelf.add_successor(self.device_of(disk)));
         self.retiring.0 = disk;
-        Ok(Command::Copy(disk, name))
+        Ok(Command::Copy(disk, name, self.shelf.devices[self.shelf.devices.len() - 1].label()))
     }
 
     /// Takes away whichever device the copy has left over.

@@ -10,7 +10,7 @@ use crate::Result;
 use crate::config::ArrayConfig;
 use crate::core::{Action, Assembly, Candidate, Fault, Op};
 use crate::format::{
-    ArrayId, Found, Places, PlainRecord, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap,
+    ArrayId, DeviceLabel, Found, Places, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS, Salt, Superblock, ZoneMap,
     new_annexes, new_header,
 };
 use crate::layout::{Layout, Shape};
@@ -18,11 +18,17 @@ use crate::listed::listed;
 
 const FIRST_ARRAY: ArrayId = ArrayId(0x5D1D_0000_0000_0000_0000_0000_5EED);
 
+fn label_of(serial: u64) -> DeviceLabel {
+    DeviceLabel::new(&serial.to_le_bytes(), true)
+}
+
 #[derive(Clone)]
 pub(super) struct Device {
     /// Its size, which may be more than the array uses.
     pub bytes: u64,
     pub name: String,
+    /// Another device has another.
+    pub serial: u64,
     pub places: Places,
     pub store: Store,
     /// The device's own view, which does not depend on the engine's.
@@ -60,7 +66,10 @@ impl Shelf {
             listed.iter().map(|each| crate::real::planned_size(config, each)).collect::<Result<Vec<_>>>()?;
         let mut superblock = Superblock::first(array, Shape::new(config, &sizes)?);
         if full {
-            superblock.members.iter_mut().for_each(|member| member.plain = PlainRecord::WHOLE);
+            superblock.members.iter_mut().for_each(|member| member.plain.folded = u64::MAX);
+        }
+        for (position, member) in (0..).zip(&mut superblock.members).filter(|_| config.groups[0].plain) {
+            member.plain.label = label_of(position << 32);
         }
         let (layout, zones) = (Layout::new(superblock.shape.clone()), ZoneMap::new(full));
         let device = |(disk, each): (DiskId, crate::listed::Listed<'_>)| {
@@ -73,6 +82,7 @@ impl Shelf {
                 .then_some(Prefilled { places, salt: Salt::new(superblock.array, layout.id(disk)) });
             Device {
                 name: each.name,
+                serial: (disk.index() as u64) << 32,
                 bytes: sizes[disk.index()],
                 places,
                 store,
@@ -135,6 +145,10 @@ impl Shelf {
 }
 
 impl Device {
+    pub fn label(&self) -> DeviceLabel {
+        label_of(self.serial)
+    }
+
     /// Powers the device on, and reads its superblocks.
     pub fn probe(&mut self) -> Candidate {
         self.is_asleep = false;
@@ -142,7 +156,7 @@ impl Device {
             return Candidate {
                 name: self.name.clone(),
                 contents: Err("it is missing".to_owned()),
-                label: 0,
+                label: DeviceLabel::default(),
             };
         }
         let copies = SUPERBLOCK_OFFSETS.map(|offset| {
@@ -152,7 +166,7 @@ impl Device {
             self.frailty.as_ref().is_none_or(|frailty| frailty.can_read(bytes)).then_some(copy)
         });
         let found = Found::from_copies(copies.each_ref().map(Option::as_deref));
-        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)), label: 0 }
+        Candidate { name: self.name.clone(), contents: Ok((found, self.bytes)), label: self.label() }
     }
 
     /// Becomes a device that works: a new one, or with `in_place` the same one with all that it holds.
@@ -165,7 +179,7 @@ impl Device {
             frailty.tally = tally;
         }
         if !in_place {
-            self.store = Store::default();
+            (self.store, self.serial) = (Store::default(), self.serial + 1);
         }
     }
 

@@ -98,18 +98,24 @@ fn the_owner_can_have_a_change_undone() {
 }
 
 #[test]
-fn disks_that_have_swapped_their_paths_are_not_written() {
-    let home = Home::new();
+fn disks_that_have_swapped_their_paths_are_known_or_else_left_alone() {
+    let mut home = Home::new();
     home.adopt().close().unwrap();
-    let swap = || {
+    let swap = |home: &Home, move_file: fn(PathBuf, PathBuf)| {
         [("c", "x"), ("p", "c"), ("x", "p")]
-            .map(|(from, to)| std::fs::rename(home.path(from), home.path(to)).unwrap())
+            .into_iter()
+            .for_each(|(from, to)| move_file(home.path(from), home.path(to)));
     };
-    swap();
+    let rename = |from, to| std::fs::rename(from, to).unwrap();
+    swap(&home, rename);
+    assert_eq!(home.open().status().health, Health::Ok);
+    swap(&home, rename);
+    // A copy has nothing but its contents to be known by.
+    swap(&home, |from, to| std::fs::copy(&from, to).and_then(|_| std::fs::remove_file(from)).unwrap());
     let volume = home.open();
     assert!(is_changed(&volume, "c") && member(&volume, "p").health == Health::Failed);
-    home.handle(&volume, 0).write_at(&home.data[0].1[..8192], 0).unwrap();
+    home.write(&volume, 0, 0, &[1; 8192]);
     volume.close().unwrap();
-    swap();
+    swap(&home, rename);
     assert!(home.holds_all());
 }

@@ -22,6 +22,41 @@ fn a_dead_disk_goes_on_serving_and_its_successor_is_whole_by_itself() {
 }
 
 #[test]
+fn a_disk_larger_than_the_parity_becomes_it_and_the_old_parity_takes_the_data() {
+    let mut home = Home::new();
+    home.adopt().close().unwrap();
+    home.pull("a");
+    home.blank("large", 40 * MIB);
+    let volume = home.open();
+    volume.replace_with("p", &home.path("large"), ReplaceOptions::new()).unwrap();
+    assert!(home.serves_all(&volume));
+    volume.replace_with("a", &home.path("p"), ReplaceOptions::new().overwrite(true)).unwrap();
+    volume.wait_for_rebuild().unwrap();
+    (home.data[0].0, home.parities) = ("p".to_owned(), vec!["large"]);
+    // The data disk grows into its new device, and a disk that only the new parity can cover joins.
+    let whole = std::fs::read(home.path("p")).unwrap();
+    home.data[0].1.extend(&whole[20 * MIB..]);
+    home.bring("d", 36 * MIB);
+    volume.grow(&home.config(), CreateOptions::new()).unwrap();
+    volume.wait_for_rebuild().unwrap();
+    assert_eq!(volume.scrub().unwrap().repaired_blocks, 0);
+    volume.close().unwrap();
+    assert!(home.holds_all() && home.survives_without(&["p"]) && home.survives_without(&["d"]));
+}
+
+#[test]
+fn a_working_disk_is_copied_and_its_old_self_is_not_taken_back() {
+    let mut home = Home::new();
+    let volume = home.adopt();
+    volume.replace_with("a", &home.path("new"), ReplaceOptions::new()).unwrap();
+    assert_eq!(volume.status().health, Health::Ok);
+    volume.close().unwrap();
+    assert_eq!(Volume::inspect(&home.config()).unwrap().disks[0].health, Health::Failed);
+    home.data[0].0 = "new".to_owned();
+    assert!(home.holds_all() && home.survives_without(&["b"]));
+}
+
+#[test]
 fn a_disk_that_was_only_away_catches_up() {
     let mut home = Home::new();
     home.adopt().close().unwrap();

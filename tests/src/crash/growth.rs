@@ -36,18 +36,51 @@ impl Growth {
             growth.added.push(position);
         };
         let may_widen = matches!(group.layout, Layout::Jbod | Layout::Span) && members.len() < 7;
+        let is_plain = group.plain;
         let size = [12, 16, 24, 70][random.usize(..4)];
         growth.name = match random.u8(..10) {
             _ if !group.gears.is_empty() && random.bool() => {
                 group.gears.clear();
                 "gears given up"
             }
+            choice if is_plain && choice < 2 => {
+                // Only the last data disk can grow without moving the others' addresses.
+                (end - parities - 1..end).for_each(|device| shelf.enlarge_device(device, 4 * MIB));
+                "larger plain disks"
+            }
+            choice if is_plain && may_widen && choice < 6 => {
+                recount(&mut group.devices, members.len() + 1);
+                add(end - parities, 12);
+                "a plain disk"
+            }
+            choice if is_plain && parities == 1 && choice < 8 => {
+                recount(&mut group.devices, members.len() + 1);
+                group.parity = Some(2);
+                add(end, 70);
+                config.flash.iter_mut().for_each(|devices| recount(devices, flash + 1));
+                add(disks + 1 + flash, 8);
+                "a parity disk"
+            }
+            _ if is_plain && parities == 1 => {
+                config.flash.iter_mut().for_each(|devices| recount(devices, flash + 1));
+                add(disks + flash, 8);
+                "flash added"
+            }
+            choice if is_plain || choice == 9 && group.layout == Layout::Span => {
+                recount(&mut group.devices, members.len() - 1);
+                group.parity = Some(parities - 1).filter(|&count| count > 0);
+                group.layout = group.parity.map_or(Layout::Jbod, |_| Layout::Span);
+                growth.removed = Some((shelf.clone(), end - 1));
+                shelf.remove_device(end - 1);
+                "a parity dropped"
+            }
             0..5 if may_widen => {
                 recount(&mut group.devices, members.len() + 1);
                 add(end - parities, size);
                 "a data disk"
             }
-            5..8 if may_widen && (1..3).contains(&parities) => {
+            5..8 if may_widen && parities < 3 => {
+                group.layout = Layout::Span;
                 recount(&mut group.devices, members.len() + 1);
                 group.parity = Some(parities + 1);
                 add(end, 70);

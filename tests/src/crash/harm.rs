@@ -276,9 +276,9 @@ impl Harm {
 
     /// Takes in who the array has opened with.
     pub fn opened(&mut self, status: &Status) -> Result<(), String> {
-        if status.protected_bytes == status.capacity_bytes {
-            self.unprotected = DiskSet::EMPTY;
-        }
+        let is_plain = |disk: &DiskId| status.disks[disk.index()].plain.is_some();
+        let is_folding = status.protected_bytes < status.capacity_bytes;
+        self.unprotected = self.all().iter().filter(|disk| is_folding && is_plain(disk)).collect();
         self.doomed |= self.excess;
         self.lost |= std::mem::take(&mut self.excess);
         self.check_members(status)?;

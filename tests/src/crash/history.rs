@@ -31,6 +31,8 @@ pub(super) struct History {
     is_clean: bool,
     /// Until the array has opened with it, or without it.
     growth: Option<Growth>,
+    /// It has what the plain disks of that growth bring along.
+    grown_ledger: Option<Ledger>,
 }
 
 impl History {
@@ -52,6 +54,7 @@ impl History {
             is_clean: false,
             keeps_power: false,
             growth: None,
+            grown_ledger: None,
         }
     }
 
@@ -59,7 +62,7 @@ impl History {
         let mut shelf = Shelf::create(&self.array.config, false).map_err(|error| error.to_string())?;
         shelf.seed_faults(self.random.u64(..));
         if self.array.is_plain() {
-            self.fill_plain_disks(&mut shelf, 0);
+            self.fill_plain_disks(&mut shelf);
             self.harm.unprotected = self.array.info.extents.iter().flat_map(|it| it.disks).collect();
         }
         let ruin_from = if self.random.u8(..4) == 0 { OPENINGS - 3 } else { OPENINGS };
@@ -166,6 +169,10 @@ impl History {
             self.report.count(&format!("growth: {}", growth.name));
             self.report.add("path: growth finished after a crash", u64::from(!is_reshaping));
             self.harm.follow(&self.array.info, self.array.config.log.survives_only, &status);
+            if let Some(ledger) = self.grown_ledger.take() {
+                self.ledger = ledger;
+                return;
+            }
         }
         let region = self.array.region_in_last(status.capacity_bytes - before, &mut self.random);
         region.into_iter().for_each(|region| self.ledger.add_region(region));
@@ -221,11 +228,13 @@ impl History {
             if self.is_clean && self.array.is_plain() {
                 self.check_plain_disks(&mut shelf, &status)?;
             }
-            if self.is_clean && self.harm.is_calm() && !self.array.is_plain() && self.random.u8(..4) > 0 {
+            if self.is_clean && self.harm.is_calm() && self.random.u8(..4) > 0 {
                 (0..status.disks.len()).for_each(|device| shelf.inject(device, Mishap::Recover));
                 let growth =
                     Growth::draw(&mut self.array.config, &self.array.info, &mut shelf, &mut self.random);
                 self.trace.note(format_args!("growth: {}", growth.name));
+                self.grown_ledger =
+                    self.array.is_plain().then(|| self.fill_new_rows(&mut shelf, growth.name));
                 self.growth = Some(growth);
             } else {
                 self.harm.at_rest(&mut shelf, self.is_clean, true);

@@ -6,6 +6,7 @@ use spindown::policies::DiskId;
 use spindown::{Error, Health, JobControl, JobKind, OpenOptions, Shelf, Simulator, Status};
 
 use super::history::{ENDLESS, History};
+use super::ledger::Ledger;
 use super::life::Life;
 use super::remains::{Allowed, read_all};
 
@@ -24,21 +25,38 @@ impl History {
         parts
     }
 
-    /// Fills most of the regions from the offset `from` on, and the same rows of the parities with noise.
-    pub(super) fn fill_plain_disks(&mut self, shelf: &mut Shelf, from: u64) {
-        for (bytes, disk, offset) in self.on_disks().into_iter().filter(|part| part.0.start >= from) {
+    /// Fills most of the regions, and the same rows of the parities with noise.
+    pub(super) fn fill_plain_disks(&mut self, shelf: &mut Shelf) {
+        for (bytes, disk, offset) in self.on_disks() {
             let len =
                 self.random.u64((bytes.end - bytes.start) / 1024..=(bytes.end - bytes.start) / 512) * 512;
             shelf.edit(disk.index(), offset, len as usize, |out| {
                 let version = self.ledger.begin_write(&(bytes.start..bytes.start + len), Some(out));
                 self.ledger.end_write(version, true);
             });
-            for parity in
-                self.array.info.data_disks().iter().skip(self.array.info.extents.len()).filter(|_| from == 0)
-            {
+            for parity in self.array.info.data_disks().iter().skip(self.array.info.extents.len()) {
                 shelf.edit(parity.index(), offset, len as usize, |out| self.random.fill(out));
             }
         }
+    }
+
+    /// Puts data in the rows that the growth called `name` brings into the volume, and gives a ledger that has it.
+    pub(super) fn fill_new_rows(&mut self, shelf: &mut Shelf, name: &str) -> Ledger {
+        let (mut ledger, extents) = (self.ledger.clone(), &self.array.info.extents);
+        let last = &extents[extents.len() - 1].volume;
+        let (device, offset) = match name {
+            "a plain disk" => (extents.len(), 0),
+            "larger plain disks" => (extents.len() - 1, last.end - last.start),
+            _ => return ledger,
+        };
+        let skipped = self.random.u64(..768) * 4096;
+        let region = last.end + skipped..last.end + skipped + (192 << 10);
+        ledger.add_region(region.clone());
+        shelf.edit(device, offset + skipped, 192 << 10, |out| {
+            let version = ledger.begin_write(&region, Some(out));
+            ledger.end_write(version, true);
+        });
+        ledger
     }
 
     /// Opens a copy of `shelf`, which lacks more disks than parity covers. Only their own blocks may fail.

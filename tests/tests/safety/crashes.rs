@@ -46,6 +46,8 @@ const RARE: &[&str] = &[
     "path: foreign wake noticed",
     "path: job cancelled",
     "path: log replayed",
+    "path: fold under way",
+    "path: plain disk read alone",
     "path: loss accepted",
     "path: lost blocks listed",
     "path: rescue with blocks lost",

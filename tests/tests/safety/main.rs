@@ -5,6 +5,7 @@ mod damage;
 mod losses;
 mod members;
 mod overwrites;
+mod plain;
 mod restarts;
 mod sizes;
 mod upkeep;

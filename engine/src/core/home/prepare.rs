@@ -8,7 +8,7 @@ use super::Homes;
 use super::sums::Sums;
 use crate::Buffer;
 use crate::core::members::Preparation;
-use crate::format::{BLOCK, NOTE_OFFSETS, SUPERBLOCK_OFFSETS, Superblock, ZoneMap, blank_header};
+use crate::format::{BLOCK, NOTE_OFFSETS, Places, SUPERBLOCK_OFFSETS, Superblock, ZoneMap, blank_header};
 
 const BATCH_BYTES: u64 = 1 << 20;
 
@@ -78,6 +78,18 @@ impl Homes {
                         .write_at(disk, offset, bytes.clone().into(), true, WakeCause::Repair.into())
                         .await;
                 }
+            }
+            Preparation::MoveAnnex(old) => {
+                let (old, new) = (Places::disk(&self.layout.shape, &old), self.layout.places(disk));
+                let (Some(from), Some(to)) = (old.annex, new.annex) else { return };
+                self.fill_table(disk, 0..0).await;
+                self.io.move_within_flash(from..from + old.zone_offset(0), to).await;
+                self.io
+                    .move_within_flash(
+                        from + old.zone_offset(0)..from + old.annex_bytes,
+                        to + new.zone_offset(0),
+                    )
+                    .await;
             }
             Preparation::MoveSums(from) => self.fill_table(disk, from).await,
         }

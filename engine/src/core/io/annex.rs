@@ -2,6 +2,8 @@
 //!
 //! Later parts address them as if the disk had them before its rows. A write there is durable on all copies when it ends.
 
+use std::ops::Range;
+
 use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 
 use super::{Io, Why, all};
@@ -70,6 +72,18 @@ impl Io {
         copies.sort_by_key(|copy| self.members.has_failed(copy.0));
         copies.truncate(self.annex_holders().len().max(1));
         copies.into_iter().map(|copy| copy.1).collect()
+    }
+
+    /// Has each flash device copy its `bytes` to the offset `to`. No annex may be written meanwhile.
+    pub async fn move_within_flash(&self, bytes: Range<u64>, to: u64) {
+        let why = WakeCause::Repair.into();
+        for flash in self.annex_holders() {
+            for part in pieces(bytes.clone(), COPY_BYTES) {
+                let copy = self.salvage(flash, part.start, (part.end - part.start) as usize, BLOCK).await;
+                self.write_at(flash, to + part.start - bytes.start, copy.into(), false, why).await;
+            }
+        }
+        self.flush(self.annex_holders(), why).await;
     }
 
     /// Gives the annexes to `flash`, which is attached and is no member yet.

@@ -30,6 +30,8 @@ pub enum Admits {
 pub(super) struct Device {
     pub bay: usize,
     pub admits: Admits,
+    /// Superblocks are not copied, so a copy begins here.
+    pub copied_from: u64,
     /// While it is copied: the blocks of the device in which its successor may differ.
     pub uncopied: Option<Runs>,
     pub smart: Option<Smart>,
@@ -64,10 +66,11 @@ pub(super) struct Device {
 }
 
 impl Device {
-    pub fn new(bay: usize, disk: &DiskInfo, now: Duration) -> Self {
+    pub fn new(bay: usize, disk: &DiskInfo, has_superblocks: bool, now: Duration) -> Self {
         Self {
             bay,
             admits: Admits::All,
+            copied_from: if has_superblocks { STAMP_OFFSET } else { 0 },
             uncopied: None,
             smart: None,
             power: Power::Awake,
@@ -173,8 +176,8 @@ impl Device {
         if self.admits == Admits::All {
             return held.pop_front();
         }
-        // Superblocks are not copied.
-        let is_change = |op: &Op| matches!(op.action, Action::Write { offset, .. } if offset >= STAMP_OFFSET);
+        let is_change =
+            |op: &Op| matches!(op.action, Action::Write { offset, .. } if offset >= self.copied_from);
         held.remove(held.iter().position(|op| !is_change(op))?)
     }
 

@@ -53,8 +53,9 @@ pub struct Io {
 
 impl Io {
     pub fn new(base: &Rc<Base>, members: &Rc<Members>) -> Rc<Self> {
-        let devices =
-            base.info.disks.iter().enumerate().map(|(bay, disk)| Device::new(bay, disk, base.now()));
+        let devices = base.info.disks.iter().enumerate().map(|(bay, disk)| {
+            Device::new(bay, disk, base.layout.with_superblocks().contains(DiskId::new(bay)), base.now())
+        });
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
             annexes: Semaphore::new(&base.exec, annex::MOST_WRITES),

@@ -103,7 +103,7 @@ impl Io {
         self.device(disk, |device| {
             device.take_back(&op, notes, result.is_ok());
             if let Some(uncopied) = &mut device.uncopied {
-                super::successor::note_change(uncopied, &op);
+                super::successor::note_change(uncopied, &op, device.copied_from);
             }
             device.idle_since = self.base.now();
         });

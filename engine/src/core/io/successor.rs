@@ -6,19 +6,18 @@ use spindown_policies::{BLOCK_BYTES, DiskId, WakeCause};
 
 use super::{Admits, Io};
 use crate::core::base::{Action, Op, Runs};
-use crate::format::STAMP_OFFSET;
 
 /// It bounds the memory that scattered writes take. Beyond it, more is copied than has changed.
 const MOST_RUNS: usize = 1 << 20;
 
-fn blocks_of(bytes: Range<u64>) -> Range<u64> {
-    bytes.start.max(STAMP_OFFSET) / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
+fn blocks_of(bytes: Range<u64>, from: u64) -> Range<u64> {
+    bytes.start.max(from) / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
 }
 
 /// Notes what an operation that has ended may have changed, even if it failed.
-pub(super) fn note_change(uncopied: &mut Runs, op: &Op) {
+pub(super) fn note_change(uncopied: &mut Runs, op: &Op, from: u64) {
     if let Action::Write { offset, .. } = op.action {
-        uncopied.insert(blocks_of(offset..offset + op.len() as u64), ());
+        uncopied.insert(blocks_of(offset..offset + op.len() as u64, from), ());
         if uncopied.run_count() > MOST_RUNS {
             uncopied.coarsen(MOST_RUNS / 2);
         }
@@ -43,7 +42,7 @@ impl Io {
     pub fn successor(&self, disk: DiskId, extents: Vec<Range<u64>>) -> Successor<'_> {
         let mut uncopied = Runs::default();
         for extent in extents {
-            uncopied.insert(blocks_of(extent), ());
+            uncopied.insert(blocks_of(extent, self.device(disk, |device| device.copied_from)), ());
         }
         let earlier = self.device(disk, |device| device.uncopied.replace(uncopied));
         assert!(earlier.is_none(), "a member has one successor at a time");

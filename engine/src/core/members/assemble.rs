@@ -7,7 +7,7 @@ use spindown_policies::{DiskId, DiskSet, Role};
 use super::plain::{plain_member, plain_seats};
 use super::reshape::Preparation;
 use crate::config::ArrayConfig;
-use crate::format::{ArrayId, Found, MemberState, Superblock};
+use crate::format::{ArrayId, DeviceLabel, Found, MemberState, Superblock};
 use crate::layout::Layout;
 use crate::{Error, ErrorKind, Result};
 
@@ -17,8 +17,7 @@ pub struct Candidate {
     pub name: String,
     /// What it holds and its size, or why it cannot be opened.
     pub contents: Result<(Found, u64), String>,
-    /// A hash of its WWN or PARTUUID, or 0.
-    pub label: u64,
+    pub label: DeviceLabel,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -16,8 +16,8 @@ pub(super) fn plain_seats(superblock: &Superblock, candidates: &[Candidate]) -> 
     let count = if superblock.shape.is_plain() { superblock.shape.disks.len() } else { 0 };
     let mut left: DiskSet = (0..count).map(DiskId::new).collect();
     let by_label = |candidate: &Candidate| {
-        let has_it = |disk: &DiskId| superblock.members[disk.index()].plain.label == candidate.label;
-        left.iter().find(has_it).filter(|_| candidate.label != 0).inspect(|&disk| left.remove(disk))
+        let has_it = |disk: &DiskId| superblock.members[disk.index()].plain.label.is(candidate.label);
+        left.iter().find(has_it).inspect(|&disk| left.remove(disk))
     };
     let labelled = Vec::from_iter(candidates.iter().take(count).map(by_label));
     let mut left = left.iter();
@@ -37,9 +37,7 @@ pub(super) fn plain_roll(
         (count.saturating_sub(group.set_shape().1), |position: usize| superblock.members[position].plain);
     let staying =
         Vec::from_iter((0..old.data_disks()).filter(|&it| !record(it).is_out || data >= old.data_disks()));
-    let has_label = |position: usize, candidate: &Candidate| {
-        candidate.label != 0 && record(position).label == candidate.label
-    };
+    let has_label = |position: usize, candidate: &Candidate| record(position).label.is(candidate.label);
     let member = |(listed, candidate): (usize, &Candidate)| {
         let in_order = match listed.checked_sub(data) {
             None => staying.get(listed).copied(),
@@ -64,7 +62,10 @@ pub(super) fn plain_member(
     let problem = match &candidate.contents {
         Err(reason) => Some(reason.clone()),
         Ok(_) if record.plain.is_changed => Some(CHANGED.to_owned()),
-        Ok(_) if record.plain.label != 0 && ![0, record.plain.label].contains(&candidate.label) => {
+        Ok(_) if record.plain.former.is(candidate.label) => {
+            Some("it is stale: it has been replaced".to_owned())
+        }
+        Ok(_) if record.plain.label.contradicts(candidate.label) => {
             Some("it is another device than the array has had in this place".to_owned())
         }
         Ok(_) if record.state == MemberState::Failed => Some("it is stale: it has missed writes".to_owned()),
@@ -170,7 +171,7 @@ impl Members {
         for disk in disks {
             self.take_in(disk);
             self.amend_plain(disk, |it| {
-                *it = PlainRecord { label: it.label, ..PlainRecord::unfolded(it.number) }
+                *it = PlainRecord { label: it.label, former: it.former, ..PlainRecord::unfolded(it.number) }
             });
             self.set_state(disk, MemberState::Healthy);
         }

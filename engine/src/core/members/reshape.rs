@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use spindown_policies::{BlockId, DiskId};
+use spindown_policies::{BLOCK_BYTES, BlockId, DiskId};
 
 use super::assemble::{newest, superblock_of};
 use super::plain::plain_roll;
@@ -14,7 +14,7 @@ use crate::config::{ArrayConfig, Members};
 use crate::format::{
     Absence, Found, GearState, Losses, MemberRecord, MemberState, Places, PlainRecord, Superblock,
 };
-use crate::layout::{Layout, Seat, Shape};
+use crate::layout::{DiskShape, Layout, Seat, Shape};
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub enum Preparation {
     Format,
     /// Its table has been at these bytes.
     MoveSums(Range<u64>),
+    /// It is a plain disk that has grown from this shape.
+    MoveAnnex(DiskShape),
 }
 
 fn refusal<T>(what: impl std::fmt::Display) -> Result<T> {
@@ -154,9 +156,18 @@ fn renumbered(old: &Superblock, shape: Shape, seats: &[Seated]) -> Superblock {
             parity.state = MemberState::Rebuilding(0);
         }
         let mut number_given = old.members.iter().map(|member| member.plain.number).max().unwrap_or(0);
-        for position in (0..group.data_disks()).filter(|&it| group.is_plain && seats[it].0.is_none()) {
-            number_given += 1;
-            members[position].plain = PlainRecord::unfolded(number_given);
+        for position in (0..group.data_disks()).filter(|_| group.is_plain) {
+            let plain = &mut members[position].plain;
+            match seats[position].0.map(|was| old.shape.disks[was.index()].bytes) {
+                Some(bytes) if bytes < shape.disks[position].bytes => {
+                    plain.folded = plain.folded.min(bytes / BLOCK_BYTES)
+                }
+                Some(_) => {}
+                None => {
+                    number_given += 1;
+                    *plain = PlainRecord::unfolded(number_given);
+                }
+            }
         }
         if !group.gears.is_empty() {
             gears.rotations[number] = old.gears.rotations[number];
@@ -195,6 +206,11 @@ impl Assembly {
                 if !old.has_replaced(own) =>
             {
                 Ok(Seat { was, bytes: *bytes })
+            }
+            (Candidate { contents: Ok((_, bytes)), .. }, Some(was))
+                if old.shape.disks.get(was.index()).is_some_and(|it| it.annex.is_some()) =>
+            {
+                Ok(Seat { was: Some(was), bytes: *bytes })
             }
             (_, Some(_)) => Ok(Seat { was, bytes: 0 }),
             (Candidate { contents: Ok((_, bytes)), .. }, None) => Ok(Seat { was, bytes: *bytes }),
@@ -236,6 +252,9 @@ impl Assembly {
             member.is_new = seat.0.is_none();
             member.preparation = match seat.0.map(|was| old.disks.get(was.index())) {
                 None => Some(Preparation::Format),
+                Some(Some(disk)) if disk.annex != shape.disks[position].annex => {
+                    Some(Preparation::MoveAnnex(*disk))
+                }
                 Some(Some(disk)) if disk.sums_offset != shape.disks[position].sums_offset => {
                     Some(Preparation::MoveSums(
                         disk.sums_offset..disk.sums_offset + Places::disk(old, disk).sums_bytes(),

@@ -5,7 +5,7 @@ use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
 use super::requests::Parked;
 use super::{Core, Reply, Token, Tuning};
 use crate::core::read::Copies;
-use crate::format::Superblock;
+use crate::format::{DeviceLabel, Superblock};
 use crate::{Completion, Error, Result, ScrubProgress, ScrubReport};
 
 pub enum Command {
@@ -18,19 +18,19 @@ pub enum Command {
     /// Let go of a member, so that the driver can put another device in its place.
     Retire(DiskId),
     /// Take in the device that is now in a retired member's place, under this name. A plain disk is known by its label.
-    Adopt(DiskId, String, u64),
+    Adopt(DiskId, String, DeviceLabel),
     /// The same for a plain disk that has been that member.
-    Return(DiskId, String, u64),
+    Return(DiskId, String, DeviceLabel),
     /// Let go of these plain disks, which are to be taken as they are.
     RetireToResync(DiskSet),
     /// Take in the devices that are now in their places, with what they hold.
-    Resync(Vec<(DiskId, u64)>),
+    Resync(Vec<(DiskId, DeviceLabel)>),
     /// Fold a plain disk out.
     Release(DiskId),
     /// The same for a device that has been that member, with its superblock and the copy that this is from.
     Readmit(String, Box<Superblock>, usize),
     /// Copy a member to the device in its other bay, which then takes its place under this name.
-    Copy(DiskId, String),
+    Copy(DiskId, String, DeviceLabel),
     /// Put another policy in charge.
     Retune(Box<Tuning>),
     WaitForRebuild,
@@ -91,7 +91,7 @@ impl Core {
                 self.upkeep.release(disk, self.requests.writes.wait_for_earlier()).await?
             }
             Command::Readmit(name, own, copy) => self.upkeep.readmit(name, &own, copy).await?,
-            Command::Copy(disk, name) => self.upkeep.copy(disk, name).await?,
+            Command::Copy(disk, name, label) => self.upkeep.copy(disk, name, label).await?,
             Command::Retune(tuning) => self.retune(*tuning).await?,
             Command::WaitForRebuild => self.upkeep.wait_for_rebuild().await?,
             Command::WaitForConversion => self.upkeep.wait_for_conversion().await?,

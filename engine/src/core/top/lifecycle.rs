@@ -1,12 +1,9 @@
 //! Opening and closing an array.
 
-use std::cell::Cell;
-use std::rc::Rc;
-
-use spindown_policies::{DiskId, DiskSet, Event, WakeCause};
+use spindown_policies::{DiskId, DiskSet, Event, Role, WakeCause};
 
 use super::Core;
-use crate::core::base::Phase;
+use crate::core::base::{Phase, together};
 use crate::core::io::Why;
 use crate::format::{Absence, Lane, Lanes, Superblock};
 use crate::{Error, ErrorKind, Result};
@@ -83,18 +80,13 @@ impl Core {
     async fn prepare_members(&self) -> Result<()> {
         let (before, members) = (self.members.failed(), self.members.assembly().members.clone());
         let preparations = self.layout.all().iter().zip(members).filter(|(disk, _)| !before.contains(*disk));
-        let (left, ended) = (Rc::new(Cell::new(0)), Rc::new(self.base.signal()));
-        for (disk, preparation) in preparations.filter_map(|(disk, member)| Some((disk, member.preparation?)))
-        {
-            left.update(|count| count + 1);
-            let (left, ended) = (left.clone(), ended.clone());
-            self.spawn(|core| async move {
-                core.homes.prepare(disk, preparation).await;
-                left.update(|count| count - 1);
-                ended.notify();
-            });
+        let preparations = preparations.filter_map(|(disk, member)| Some((disk, member.preparation?)));
+        // New flash copies the annexes of plain disks, so it comes last.
+        let (flash, disks): (Vec<_>, Vec<_>) =
+            preparations.partition(|it| self.layout.role(it.0) == Role::Flash);
+        for some in [disks, flash] {
+            together(some.into_iter().map(|(disk, preparation)| self.homes.prepare(disk, preparation))).await;
         }
-        ended.until(|| left.get() == 0).await;
         self.members.check_writable()?;
         match self.members.failed() - before {
             DiskSet::EMPTY => Ok(()),

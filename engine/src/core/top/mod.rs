@@ -170,7 +170,7 @@ impl Core {
 
     /// Whether `disk` is a group's disk, and current.
     pub fn can_be_copied(&self, disk: DiskId) -> bool {
-        (self.members.healthy() & self.base.info.data_disks()).contains(disk) && !self.layout.is_plain()
+        (self.members.healthy() & self.base.info.data_disks()).contains(disk)
     }
 
     /// The failed member that the device called `name`, which has the superblock `own`, may become again.

@@ -27,7 +27,10 @@ impl Upkeep {
         }
         self.store.forget_failed_images();
         self.members.take_in(disk);
-        self.members.amend_plain(disk, |plain| (plain.folded, plain.label) = (u64::MAX, 0));
+        self.members.amend_plain(disk, |plain| {
+            plain.folded = u64::MAX;
+            plain.succeed(Default::default());
+        });
         if self.members.has_failed(disk) || self.members.is_halted() {
             return Err(self.rebuild_failure(DiskSet::only(disk)));
         }

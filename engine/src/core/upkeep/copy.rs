@@ -5,6 +5,7 @@ use spindown_policies::{BLOCK_BYTES, BlockId, DiskId, DiskSet};
 use super::Upkeep;
 use super::jobs::Running;
 use super::succession::Succession;
+use crate::format::DeviceLabel;
 use crate::{Error, ErrorKind, EventKind, JobKind, Result};
 
 /// The blocks that a copy could not read are repaired one by one, up to this many. A scrub finds the rest.
@@ -12,8 +13,15 @@ const MOST_UNREADABLE: usize = 1 << 16;
 
 impl Upkeep {
     /// Copies `disk` to the device called `name` in its other bay, which then takes its place.
-    pub async fn copy(self: &std::rc::Rc<Self>, disk: DiskId, name: String) -> Result<()> {
-        if !self.members.healthy().contains(disk) || self.jobs.members().contains(disk) {
+    pub async fn copy(
+        self: &std::rc::Rc<Self>,
+        disk: DiskId,
+        name: String,
+        label: DeviceLabel,
+    ) -> Result<()> {
+        // What could not be read of a disk that is not folded in would pass for data.
+        let is_unfolded = self.layout.is_plain() && !self.members.unfolded_rows(disk).is_empty();
+        if is_unfolded || !self.members.healthy().contains(disk) || self.jobs.members().contains(disk) {
             let what = format!("{} cannot be copied just now", self.members.name(disk));
             return Err(Error::refused(ErrorKind::Busy, what));
         }
@@ -26,14 +34,17 @@ impl Upkeep {
         for rows in self.store.written(only, 0) {
             extents.push(places.page_offset(rows.start)..places.row_offset(rows.end - 1) + BLOCK_BYTES);
         }
+        if self.layout.is_plain() {
+            extents = Vec::from_iter(Some(0..places.bytes));
+        }
         let mut succession = self.begin_succession(disk, name, extents).await?;
         drop(settled);
         let mut unreadable = Vec::new();
         copy_most(&mut succession, &mut job, &mut unreadable).await?;
-        succession.hand_over(&mut unreadable).await?;
+        succession.hand_over(label, &mut unreadable).await?;
         self.base.emit(disk, EventKind::Rebuilt);
 
-        let rows = Vec::from_iter(unreadable.iter().filter_map(|&offset| places.row_at(offset)));
+        let rows = Vec::from_iter(unreadable.iter().filter_map(|&offset| places.row_on_device(offset)));
         if rows.len() < unreadable.len() || rows.len() == MOST_UNREADABLE {
             self.scrub_for_damage(disk);
         }

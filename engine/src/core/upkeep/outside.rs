@@ -13,7 +13,7 @@ use spindown_policies::{BlockId, DiskId, DiskSet, WakeCause};
 use super::Upkeep;
 use crate::core::base::{Block, END_ROW, Runs, pieces, together};
 use crate::core::update::Item;
-use crate::format::{Entry, LOST_DIGEST, PlainRecord, ZERO_DIGEST};
+use crate::format::{DeviceLabel, Entry, LOST_DIGEST, PlainRecord, ZERO_DIGEST};
 use crate::layout::Band;
 use crate::{Error, ErrorKind, Result};
 
@@ -26,6 +26,11 @@ const CAUSE: WakeCause = WakeCause::Repair;
 /// What repairs have overwritten since the array was opened, each with the digest of what took its place.
 #[derive(Default)]
 pub(super) struct Overwritten(RefCell<BTreeMap<BlockId, (Block, u32)>>);
+
+/// A copy leaves ones where it could not read.
+fn is_from_copy(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == u8::MAX)
+}
 
 impl Upkeep {
     /// The rows of both ends of `disk`, and those around its last writes.
@@ -52,7 +57,7 @@ impl Upkeep {
             {
                 (Some(LOST_DIGEST), _) | (_, None) => false,
                 (Some(ZERO_DIGEST), _) if !self.members.is_exact(*block) => false,
-                (digest, Some((_, found))) => digest != Some(*found),
+                (digest, Some((bytes, found))) => digest != Some(*found) && !is_from_copy(bytes),
             };
             let is_settled =
                 |block| self.store.images().get(block).is_none() && !self.store.is_intended(block);
@@ -96,7 +101,7 @@ impl Upkeep {
         for (block, right) in blocks {
             let read = self.read_raw(disk, places.row_offset(block.row()), 1).await.pop().flatten();
             found.extend(
-                read.filter(|read| read.1 != right.digest())
+                read.filter(|read| read.1 != right.digest() && !is_from_copy(&read.0))
                     .map(|read| (*block, (read.0.detached(), right.digest()))),
             );
             if found.len() > room {
@@ -143,12 +148,17 @@ impl Upkeep {
     }
 
     /// Takes a retired plain disk back, if it is as it was when it left.
-    pub async fn readmit_plain(self: &Rc<Self>, disk: DiskId, name: String, label: u64) -> Result<()> {
+    pub async fn readmit_plain(
+        self: &Rc<Self>,
+        disk: DiskId,
+        name: String,
+        label: DeviceLabel,
+    ) -> Result<()> {
         let mutator = self.updates.lock().await;
         self.members.settled().await?;
-        let (missed, known) = (self.missed_by_plain(disk)?, self.members.plain(disk).label);
+        let (missed, known) = (self.missed_by_plain(disk)?, self.members.plain(disk));
         let refusal = |reason| Err(Error::refused(ErrorKind::NotReturning, format_args!("{name} {reason}")));
-        if known != label && known != 0 {
+        if known.label.contradicts(label) || known.former.is(label) {
             return refusal("is another device");
         }
         self.attach(disk, name.clone(), 0);
@@ -206,7 +216,7 @@ impl Upkeep {
     }
 
     /// Takes the retired `disks`, which have these labels, as they now are. What the log still has for them is dropped.
-    pub async fn resync(self: &Rc<Self>, labels: Vec<(DiskId, u64)>) -> Result<()> {
+    pub async fn resync(self: &Rc<Self>, labels: Vec<(DiskId, DeviceLabel)>) -> Result<()> {
         let disks: DiskSet = labels.iter().map(|it| it.0).collect();
         self.check_resync(disks)?;
         self.writes.cancel_all(disks).await?;
@@ -226,7 +236,7 @@ impl Upkeep {
         mutator.journal(&Vec::from_iter(items.chain([Item::End])), CAUSE).await?;
         for (disk, label) in labels {
             self.store.miss_everything(disk);
-            self.members.amend_plain(disk, |plain| plain.label = label);
+            self.members.amend_plain(disk, |plain| plain.succeed(label));
             self.attach(disk, self.members.name(disk), 0);
             self.homes.format(disk).await;
         }

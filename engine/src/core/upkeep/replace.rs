@@ -5,7 +5,7 @@ use std::rc::Rc;
 use spindown_policies::{DiskId, DiskSet, Role, WakeCause};
 
 use super::Upkeep;
-use crate::format::{MemberState, Superblock};
+use crate::format::{DeviceLabel, MemberState, Superblock};
 use crate::{Error, ErrorKind, EventKind, Result};
 
 impl Upkeep {
@@ -59,7 +59,7 @@ impl Upkeep {
     }
 
     /// Takes in the device that is now in a retired member's place, as if it were blank.
-    pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String, label: u64) -> Result<()> {
+    pub async fn adopt(self: &Rc<Self>, disk: DiskId, name: String, label: DeviceLabel) -> Result<()> {
         self.members.settled().await?;
         if self.layout.role(disk) == Role::Data && self.members.is_beyond_parity() {
             let what = format_args!(
@@ -68,7 +68,7 @@ impl Upkeep {
             );
             return Err(Error::refused(ErrorKind::Indispensable, what));
         }
-        self.members.amend_plain(disk, |plain| plain.label = label);
+        self.members.amend_plain(disk, |plain| plain.succeed(label));
         self.store.miss_everything(disk);
         self.attach(disk, name, 0);
         self.homes.format(disk).await;

@@ -12,7 +12,7 @@ use super::Upkeep;
 use crate::coding::is_zero;
 use crate::core::base::{Action, END_ROW, Op, Slice};
 use crate::core::io::{Admits, Successor};
-use crate::format::{BLOCK, MemberRecord, MemberState, SUPERBLOCK_OFFSETS, Superblock};
+use crate::format::{BLOCK, DeviceLabel, MemberRecord, MemberState, SUPERBLOCK_OFFSETS, Superblock};
 use crate::{Buffer, Error, ErrorKind, Result};
 
 const BATCH_BLOCKS: u64 = 1024;
@@ -40,6 +40,9 @@ impl Upkeep {
     ) -> Result<Succession<'_>> {
         let successor = self.io.successor(disk, extents);
         let succession = Succession { part: self, successor, disk, name, cursor: 0, has_swept: false };
+        if self.layout.is_plain() {
+            return Ok(succession);
+        }
         // This shows whose bytes the device holds, and loses to any real superblock.
         let mut placeholder =
             Superblock { generation: 0, floor: 0, ..self.members.assembly().superblock.clone() };
@@ -122,15 +125,17 @@ impl Succession<'_> {
     /// Gives the offsets of the blocks that could not be read. On the successor, no checksum accepts them.
     async fn copy_batch(&mut self) -> Result<Vec<u64>> {
         let (batch, part, disk) = (self.take_batch(), self.part, self.disk);
+        let annex_bytes = part.layout.places(disk).annex_bytes;
         let place = |run: &Range<u64>| (run.start * BLOCK_BYTES, (run.end - run.start) as usize * BLOCK);
-        let start =
-            |(offset, len)| (offset, len, part.io.read_at(disk, offset, len, WakeCause::Repair.into()));
+        let start = |(offset, len)| {
+            (offset, len, part.io.read_at(disk, annex_bytes + offset, len, WakeCause::Repair.into()))
+        };
         let (mut writes, mut unreadable) = (Vec::new(), Vec::new());
         for (offset, len, read) in Vec::from_iter(batch.iter().map(place).map(start)) {
             let bytes = match read.bytes().await {
                 Some(bytes) => bytes,
                 None => {
-                    let bytes = part.io.salvage(disk, offset, len, BLOCK).await;
+                    let bytes = part.io.salvage(disk, annex_bytes + offset, len, BLOCK).await;
                     let blocks = (offset..).step_by(BLOCK).zip(bytes.chunks(BLOCK));
                     unreadable
                         .extend(blocks.filter(|(_, block)| *block == [u8::MAX; BLOCK]).map(|(at, _)| at));
@@ -172,27 +177,41 @@ impl Succession<'_> {
     }
 
     /// Copies the rest, and makes the successor the member.
-    pub async fn hand_over(mut self, unreadable: &mut Vec<u64>) -> Result<()> {
+    pub async fn hand_over(mut self, label: DeviceLabel, unreadable: &mut Vec<u64>) -> Result<()> {
         let part = self.part;
         // Most of the flush is done before any write waits for it.
         self.on_successor(|| Action::Flush).await?;
         part.power.wake_all(DiskSet::only(self.disk), WakeCause::Repair).await;
         self.copy_down_to(0, unreadable).await?;
         self.on_successor(|| Action::Flush).await?;
-        let placeholder = self.read(SUPERBLOCK_OFFSETS[0], BLOCK).await;
-        if placeholder.is_none_or(|bytes| is_zero(&bytes)) {
+        if !self.keeps_writes().await {
             return Err(self.failure("it does not keep what is written to it"));
         }
-        let outcome = self.take_the_place().await;
+        let outcome = self.take_the_place(label).await;
         // If that failed, this makes the successor's superblock stale before the member changes again.
         self.successor.admit(Admits::NoChanges).await;
         part.members.record_change();
         part.members.settled().await.and(outcome)
     }
 
+    /// Whether its first block is what it has been given: a superblock, or that of a plain disk.
+    async fn keeps_writes(&self) -> bool {
+        let (Some(found), layout) = (self.read(0, BLOCK).await, &self.part.layout) else { return false };
+        if !layout.is_plain() {
+            return !is_zero(&found);
+        }
+        let own = self.part.io.read_at(
+            self.disk,
+            layout.places(self.disk).row_offset(0),
+            BLOCK,
+            WakeCause::Repair.into(),
+        );
+        own.bytes().await.is_none_or(|own| own[..] == found[..])
+    }
+
     /// The successor gets its superblocks first. Until the others have theirs, the two devices are the same,
     /// and the array opens with either.
-    async fn take_the_place(&self) -> Result<()> {
+    async fn take_the_place(&self, label: DeviceLabel) -> Result<()> {
         let (part, disk) = (self.part, self.disk);
         loop {
             part.members.settled().await?;
@@ -201,7 +220,9 @@ impl Succession<'_> {
             let (generation, incarnation) = (superblock.generation, superblock.generation + 1);
             (superblock.generation, superblock.members[disk.index()].incarnation) =
                 (generation + 1, incarnation);
-            self.write_superblocks(&superblock).await?;
+            if !part.layout.is_plain() {
+                self.write_superblocks(&superblock).await?;
+            }
             self.successor.admit(Admits::Nothing).await;
             self.check_member()?;
             let is_unchanged =
@@ -209,6 +230,7 @@ impl Succession<'_> {
             if is_unchanged && !part.io.is_coming(disk) {
                 self.successor.take_over();
                 part.members.hand_over(disk, &self.name, incarnation);
+                part.members.amend_plain(disk, |plain| plain.succeed(label));
                 part.power.renew(disk);
                 return Ok(());
             }
