@@ -89,8 +89,14 @@ impl Block {
         }
     }
 
+    /// Whether it is known to be zeros without a look at its bytes. That serves shortcuts only.
     pub fn is_zero(&self) -> bool {
         matches!(self, Self::Zero)
+    }
+
+    /// Whether it is zeros, however it was read or computed.
+    pub fn holds_zeros(&self) -> bool {
+        self.is_zero() || is_zero(self)
     }
 
     pub fn digest(&self) -> u32 {

@@ -268,7 +268,7 @@ impl Reads {
                     self.caches.deliver_to_flash(block, base.as_ref(), how.purpose);
                 }
                 match (&plan.base, &base) {
-                    (_, Some(base)) if plan.needs_data && base.is_zero() => continue,
+                    (_, Some(base)) if plan.needs_data && base.holds_zeros() => continue,
                     (Some(Node::Load(Source::Unfolded { .. })), _) => {}
                     // It was offered to the cache above.
                     (Some(Node::Load(Source::Home { block: own, .. })), _) if *own == block => {}

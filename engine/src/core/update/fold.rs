@@ -31,13 +31,13 @@ impl Mutator<'_> {
         let bases = Vec::from_iter(hidden.map(Want::base));
         let found = self.reads.fetch(&bases, how).await.blocks;
         let zeros =
-            bases.iter().zip(found).filter(|(_, base)| base.as_ref().is_ok_and(|base| base.is_zero()));
+            bases.iter().zip(found).filter(|(_, base)| base.as_ref().is_ok_and(|base| base.holds_zeros()));
         let wants = Vec::from_iter(zeros.map(|(want, _)| Want { is_for_client: true, ..want.clone() }));
         let mut shares = Vec::with_capacity(wants.len());
         for (Want { block, .. }, read) in wants.iter().zip(self.reads.fetch(&wants, how).await.blocks) {
             let (block, is_at_home) = (*block, read.is_ok());
             let bytes = match read {
-                Ok(bytes) if bytes.is_zero() => continue,
+                Ok(bytes) if bytes.holds_zeros() => continue,
                 Err(_) if !gives_up && !self.members.is_usable(block) => continue,
                 read => read.unwrap_or_else(|_| self.filler(block)),
             };
@@ -80,7 +80,7 @@ impl Mutator<'_> {
                 parities.into_iter().for_each(|parity| self.base.notice(Notice::Rewrite(parity)));
                 continue;
             };
-            leaving.extend((!bytes.is_zero()).then_some(Share { block, bytes, is_at_home: true }));
+            leaving.extend((!bytes.holds_zeros()).then_some(Share { block, bytes, is_at_home: true }));
         }
         self.add_to_parity(leaving, true, cause).await
     }
