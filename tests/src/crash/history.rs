@@ -31,7 +31,7 @@ pub(super) struct History {
     is_clean: bool,
     /// Until the array has opened with it, or without it.
     growth: Option<Growth>,
-    /// It has what the plain disks of that growth bring along.
+    /// It has what the plain disks of that growth bring along. It stays if they are left out, and bars further growth.
     grown_ledger: Option<Ledger>,
 }
 
@@ -169,8 +169,11 @@ impl History {
             self.report.count(&format!("growth: {}", growth.name));
             self.report.add("path: growth finished after a crash", u64::from(!is_reshaping));
             self.harm.follow(&self.array.info, self.array.config.log.survives_only, &status);
-            if let Some(ledger) = self.grown_ledger.take() {
-                self.ledger = ledger;
+            if self.array.is_plain() {
+                let is_left_out = growth.name == "larger plain disks" && status.capacity_bytes == before;
+                if let Some(ledger) = self.grown_ledger.take_if(|_| !is_left_out) {
+                    self.ledger = ledger;
+                }
                 return;
             }
         }
@@ -228,7 +231,8 @@ impl History {
             if self.is_clean && self.array.is_plain() {
                 self.check_plain_disks(&mut shelf, &status)?;
             }
-            if self.is_clean && self.harm.is_calm() && self.random.u8(..4) > 0 {
+            let may_grow = self.is_clean && self.harm.is_calm() && self.grown_ledger.is_none();
+            if may_grow && self.random.u8(..4) > 0 {
                 (0..status.disks.len()).for_each(|device| shelf.inject(device, Mishap::Recover));
                 let growth =
                     Growth::draw(&mut self.array.config, &self.array.info, &mut shelf, &mut self.random);

@@ -86,3 +86,21 @@ fn a_resync_that_is_cut_short_undoes_nothing_and_can_be_finished() {
     };
     crash_everywhere(&config, &before, work, check);
 }
+
+#[test]
+fn a_parity_whose_replacement_was_cut_short_is_not_taken_for_one_that_only_missed_some_writes() {
+    let config = plain("16MiB", "32MiB");
+    let mut before = adopted(&config);
+    before.inject(3, Mishap::Die(0));
+    let before = open(&config, before).close().unwrap();
+    let check = |mut shelf: Shelf| {
+        shelf.inject(3, Mishap::Recover);
+        let mut simulator = open(&config, shelf);
+        simulator.readmit("d3").map(drop).or_else(|_| simulator.replace("d3")).unwrap();
+        simulator.wait_for_rebuild().unwrap();
+        let mut shelf = simulator.close().unwrap();
+        shelf.inject(0, Mishap::Die(0));
+        assert!(holds(&mut open(&config, shelf), 0, LEN, 1));
+    };
+    crash_everywhere(&config, &before, |simulator| drop(simulator.replace("d3")), check);
+}

@@ -70,6 +70,11 @@ impl Upkeep {
         }
         self.members.amend_plain(disk, |plain| plain.succeed(label));
         self.store.miss_everything(disk);
+        if self.layout.is_plain() {
+            // Only the others' superblocks can say that it is no longer fit to catch up.
+            self.members.record_change();
+            self.members.settled().await?;
+        }
         self.attach(disk, name, 0);
         self.homes.format(disk).await;
         self.count_on(disk).await
