@@ -32,6 +32,10 @@ const ARRAYS: &[&[(&str, usize)]] = &[
     &[("layout = 'raid10'", 8)],
     &[("layout = 'raid1'", 2), ("layout = 'raid5'\ngears = [2, 3]", 3)],
     &[("layout = 'raid6'\ngears = [3, 4, 6]", 6)],
+];
+
+/// These take the place of the others in every eighth turn.
+const PLAIN_ARRAYS: &[&[(&str, usize)]] = &[
     &[("layout = 'span'\nplain = true", 4)],
     &[("layout = 'span'\nplain = true\nparity = 2", 5)],
     &[("layout = 'span'\nplain = true", 2)],
@@ -69,10 +73,11 @@ impl Array {
         text += ["", "checksum_cache = 0\n", "checksum_cache = '16KiB'\n"][seed as usize / ARRAYS.len() % 3];
         let mut add =
             |table: std::fmt::Arguments<'_>| writeln!(text, "{table}").expect("a string takes any text");
-        let first_keys = ARRAYS[seed as usize % ARRAYS.len()][0].0;
-        let (is_plain, parities) =
-            (first_keys.contains("plain"), 1 + usize::from(first_keys.contains("parity = 2")));
-        for (keys, disks) in ARRAYS[seed as usize % ARRAYS.len()] {
+        let is_plain = seed as usize / ARRAYS.len() % 8 == 6;
+        let arrays = if is_plain { PLAIN_ARRAYS } else { ARRAYS };
+        let groups = arrays[seed as usize % arrays.len()];
+        let parities = 1 + usize::from(groups[0].0.contains("parity = 2"));
+        for (keys, disks) in groups {
             let (chunk, model) = (pick(&["4KiB", "4KiB", "16KiB", "64KiB"]), pick(&["nearline", "36z15"]));
             // The larger size has two zones.
             let size = if pick(&["large", "", "", "", "", "", "", "", "", ""]).is_empty() { 16 } else { 70 };
@@ -95,7 +100,7 @@ impl Array {
         }
         if pick(&["nvram", ""]) == "nvram" && !is_plain {
             // Wide stripes need larger slots.
-            let is_wide = ARRAYS[seed as usize % ARRAYS.len()].iter().any(|group| group.1 > 5);
+            let is_wide = groups.iter().any(|group| group.1 > 5);
             let size = if is_wide { "2MiB" } else { pick(&["1MiB", "2MiB"]) };
             add(format_args!("[nvram]\npath = 'nvram'\nsize = '{size}'"));
         }
@@ -106,11 +111,9 @@ impl Array {
         match rare.u8(..12) {
             _ if is_plain => {}
             0 => add(format_args!("survives_only = {}", rare.u8(..2))),
-            1 if ARRAYS[seed as usize % ARRAYS.len()][0].1 > 3 => add(format_args!("parity = 3")),
+            1 if groups[0].1 > 3 => add(format_args!("parity = 3")),
             // Mirrors with a log of one copy, on which ERAID can be tried.
-            2..=4 if ARRAYS[seed as usize % ARRAYS.len()][0].0.contains("raid10") => {
-                add(format_args!("survives_only = 0"))
-            }
+            2..=4 if groups[0].0.contains("raid10") => add(format_args!("survives_only = 0")),
             _ => {}
         }
         add(format_args!("[limits]\nparallel_wakes = {}", pick(&["1", "8"])));

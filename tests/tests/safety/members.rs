@@ -161,7 +161,7 @@ fn a_crash_at_any_step_of_replacing_the_nvram_leaves_an_array_that_opens() {
         closed.inject(4, Mishap::Die(0));
         let mut simulator = open(&config, closed.clone());
         simulator.shelf().crash_after(operations);
-        if simulator.replace("./nvram.img").is_ok() {
+        if simulator.replace("nvram.img").is_ok() {
             return assert!(operations > 10);
         }
         let mut shelf = simulator.abandon();

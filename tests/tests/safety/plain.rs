@@ -91,6 +91,7 @@ fn a_resync_that_is_cut_short_undoes_nothing_and_can_be_finished() {
 fn a_parity_whose_replacement_was_cut_short_is_not_taken_for_one_that_only_missed_some_writes() {
     let config = plain("16MiB", "32MiB");
     let mut before = adopted(&config);
+    before.seed_faults(0);
     before.inject(3, Mishap::Die(0));
     let before = open(&config, before).close().unwrap();
     let check = |mut shelf: Shelf| {
