@@ -67,9 +67,9 @@ fn superblock_at(path: &Path) -> Result<Superblock, String> {
 
 /// The superblock that the plain disk at `path` would have, if some flash among `found` knows it by its WWN.
 fn plain_record(path: &Path, found: &[Result<Superblock, String>]) -> Option<Superblock> {
-    let label = Some(Opened::open(path, "", Access::Look).ok()?.label()).filter(|&label| label != 0)?;
+    let label = Opened::open(path, "", Access::Look).ok()?.label();
     let knowing = found.iter().flatten().filter(|flash| flash.shape.is_plain()).filter_map(|flash| {
-        let position = flash.members.iter().position(|member| member.plain.label == label)?;
+        let position = flash.members.iter().position(|member| member.plain.label.is(label))?;
         Some(Superblock { member: DiskId::new(position), ..flash.clone() })
     });
     knowing.max_by_key(Superblock::recency)
