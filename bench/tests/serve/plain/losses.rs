@@ -88,3 +88,36 @@ fn without_any_flash_the_owner_is_told_the_way_on() {
     server.stop();
     rig.assert_covered("b", "disk2", &original("b"));
 }
+
+#[test]
+fn a_disk_larger_than_the_parity_becomes_it_and_the_old_parity_takes_the_data() {
+    let (rig, server) = Rig::adopted("");
+    server.stop();
+    rig.remove("a");
+    rig.blank("large", 40);
+    let server = rig.serve("");
+    rig.json("replace a.toml p large");
+    rig.json("replace a.toml a p --force");
+    rig.await_health("ok");
+    assert!(server.serves("disk1", &original("a")));
+    rig.json("grow a.toml");
+    rig.await_health("ok");
+    server.stop();
+    assert!(rig.text("a.toml").contains(r#"["p", "b", "c", "large"]"#));
+    let whole = fs::read(rig.path("p")).unwrap();
+    assert!(whole.starts_with(&original("a")));
+    rig.assert_covered("p", "disk1", &whole);
+}
+
+#[test]
+fn a_working_disk_is_copied_while_it_serves() {
+    let (rig, server) = Rig::adopted("");
+    let mut client = server.export("disk2");
+    rig.json("replace a.toml b spare");
+    client.write(9, b"afterwards");
+    drop(client);
+    server.stop();
+    let bytes = with(original("b"), 9, b"afterwards");
+    assert!(rig.holds("b", &original("b")) && fs::read(rig.path("spare")).unwrap().starts_with(&bytes));
+    rig.assert_covered("spare", "disk2", &bytes);
+}
